@@ -1,0 +1,1 @@
+"""Threshold hidden Markov models in PyTorch."""

@@ -1,0 +1,1 @@
+"""Files to tables, fixes to steps and exposure, tables to tensors."""
