@@ -1,0 +1,94 @@
+"""How numbers, labels and missing values are spelled in a cell."""
+
+import re
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+MISSING = frozenset({"", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NaT", "NULL", "null", "<NA>"})
+# "None" is a fair label for a level of disturbance, so it is missing only among numbers.
+_WORDS_AMONG_NUMBERS = {"true": 1.0, "false": 0.0, "none": np.nan, "na": np.nan, "n/a": np.nan, "null": np.nan}
+
+NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
+ZERO_PADDED = re.compile(r"0\d+")
+NUMBER_WITH_UNIT = re.compile(r"[+-]?\d[\d.,]*\s*[^\W\d]*[°%/\w]{0,5}")
+FORMULA_START = re.compile(r"'*[=+\-@\t\r]")
+_MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_WHOLE_WITH_POINT = re.compile(r"(-?(?:0|[1-9]\d*))[.,]0+")
+
+
+def decimal_mark(cells: Iterable[Any]) -> str | None:
+    """The decimal mark that these cells prove; None if they prove both or neither, as 1,234 does."""
+    proofs = [c for c in cells if isinstance(c, str) and NUMBER.fullmatch(c) and not _MAYBE_THOUSANDS.fullmatch(c)]
+    marks = [mark for mark in ".," if any(mark in cell for cell in proofs)]
+    return marks[0] if len(marks) == 1 else None
+
+
+def unescape(cell: str) -> str:
+    """Remove the apostrophe that keeps a spreadsheet from running a cell as a formula."""
+    return cell[1:] if cell.startswith("'") and FORMULA_START.match(cell) else cell
+
+
+def label(cell: Any, missing: frozenset[str]) -> str | None:
+    """A cell as text, such that 1, 1.0 and "1" agree while "007", "1.1" and "1.10" stay as they are."""
+    text = str(cell).strip()
+    if whole := _WHOLE_WITH_POINT.fullmatch(text):
+        text = whole[1]
+    return None if text in missing else text
+
+
+def distinct(column: pd.Series) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's code and the distinct cells, so that a cell is parsed once. A null becomes an empty cell."""
+    try:
+        codes, values = pd.factorize(column)
+    except TypeError:  # cells that hold lists or the like
+        codes, values = pd.factorize(column.map(str))
+    cells = np.append(np.asarray(values, dtype=object), np.array([""], dtype=object))
+    return np.where(codes < 0, len(values), codes), cells
+
+
+def parse_numbers(
+    column: pd.Series, missing: frozenset[str], stated: str | None, in_file: str | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The values, and a mask of the cells that are neither a number nor missing.
+
+    `stated` is the decimal mark that the user gave, and `in_file` the one that other columns prove.
+    """
+    if pd.api.types.is_numeric_dtype(column) and not pd.api.types.is_complex_dtype(column):
+        values = column.to_numpy(dtype=np.float64, na_value=np.nan, copy=True)
+        unreadable = np.zeros(len(values), dtype=bool)
+    elif (stated or in_file) != "," and (plain := _plain_numbers(column, missing)) is not None:
+        values, unreadable = plain, np.zeros(len(plain), dtype=bool)
+    else:
+        codes, cells = distinct(column)
+        texts = [str(cell).strip().replace("\N{MINUS SIGN}", "-") for cell in cells]
+        mark = stated or decimal_mark(texts) or in_file or "."
+        parsed = [np.nan if text in missing else _number(text, mark) for text in texts]
+        values = np.array(parsed, dtype=np.float64)[codes]
+        unreadable = np.array([value is None for value in parsed])[codes]
+    for spelling in missing - MISSING:
+        if NUMBER.fullmatch(spelling):
+            values[values == float(spelling.replace(",", "."))] = np.nan
+    return values, unreadable
+
+
+def _plain_numbers(column: pd.Series, missing: frozenset[str]) -> np.ndarray | None:
+    """The quick way, for text that holds only numbers with a decimal point and missing values."""
+    cells = column.to_numpy(dtype=object)
+    try:
+        if "_" in "".join(cells):  # float() would read the label 1_2 as 12
+            return None
+        return np.where(column.isin(missing), "nan", cells).astype(np.float64)
+    except (TypeError, ValueError):
+        return None
+
+
+def _number(text: str, mark: str) -> float | None:
+    if "_" in text or ("," if mark == "." else ".") in text:
+        return None
+    try:
+        return float(text.replace(",", "."))
+    except ValueError:
+        return _WORDS_AMONG_NUMBERS.get(text.lower())

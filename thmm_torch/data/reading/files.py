@@ -1,0 +1,187 @@
+"""From the bytes of a text file or a workbook to rows of cells. The content decides the format, not the name."""
+
+import bz2
+import codecs
+import csv
+import gzip
+import io
+import lzma
+import re
+import warnings
+import zipfile
+import zlib
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from itertools import chain, islice
+from pathlib import Path
+from typing import Any
+
+from thmm_torch.data.reading.options import ReadOptions, did_you_mean
+from thmm_torch.errors import InputError
+from thmm_torch.extras import require
+
+SAMPLE_ROWS = 200
+_BLOCK_BYTES = 1 << 22
+_COMPRESSIONS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
+# UTF-32 comes first because its little-endian mark begins with that of UTF-16.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+
+def existing_file(source: Any) -> Path:
+    path = Path(source).expanduser()
+    if path.is_dir():
+        raise InputError(f"{path} is a folder. Name a file in it.")
+    if not path.exists():
+        beside = [entry.name for entry in islice(path.parent.glob("*"), 1000)]
+        raise InputError(f"There is no file {path}.{did_you_mean(path.name, beside)}")
+    return path
+
+
+@contextmanager
+def reporting_damage(path: Path, options: ReadOptions) -> Iterator[None]:
+    """Turn the errors of a damaged or unreadable file into an InputError."""
+    try:
+        yield
+    except UnicodeError as error:
+        raise InputError(f"{path.name} cannot be decoded ({error}). Set {options.prefix}.encoding.") from error
+    except (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
+        raise InputError(f"{path.name} cannot be read ({error}). Check that it is complete and readable.") from error
+
+
+def file_format(path: Path) -> str:
+    with path.open("rb") as stream:
+        start = stream.read(4)
+    if start == b"PAR1":
+        return "parquet"
+    if start == b"\xd0\xcf\x11\xe0":
+        raise InputError(f"{path.name} is an old or password-protected Excel file. Save it as plain .xlsx or as CSV.")
+    if start == b"PK\x03\x04":
+        with zipfile.ZipFile(path) as archive:
+            if "xl/workbook.xml" in archive.namelist():
+                return "excel"
+    return "text"
+
+
+def excel_rows(path: Path, options: ReadOptions) -> Iterator[list[str]]:
+    openpyxl = require("openpyxl", "formats")
+    with path.open("rb") as stream:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", UserWarning)  # about styles and extensions, which hold no data
+            try:
+                book = openpyxl.load_workbook(stream, read_only=True, data_only=True)
+            except (KeyError, ValueError, SyntaxError) as error:
+                raise InputError(f"{path.name} is a damaged workbook ({error}). Save it again.") from error
+        for sheet in book.worksheets:
+            sheet.reset_dimensions()  # some writers record a wrong size
+        filled = [s.title for s in book.worksheets if any(cell is not None for row in s.values for cell in row)]
+        names = filled if options.sheet is None else [sheet.title for sheet in book.worksheets]
+        for row in book[_choose(names, "sheets", path, options)].values:
+            yield ["" if cell is None else str(cell) for cell in row]
+
+
+def text_rows(path: Path, options: ReadOptions, notes: list[str], max_bytes: int | None) -> Iterator[list[str]]:
+    encoding = _encoding(path, options, notes, max_bytes)
+    with _open_bytes(path, options) as raw, io.TextIOWrapper(raw, encoding=encoding, newline="") as stream:
+        head = list(islice(stream, SAMPLE_ROWS))
+        if any("\0" in line for line in head):
+            raise InputError(f"{path.name} is not a table. Save it as CSV, .xlsx or Parquet.")
+        declared = None
+        if head:
+            head[0] = head[0].lstrip("\ufeff")
+            if declared := re.fullmatch(r'"?sep=(.)"?\s*', head[0]):
+                head[0] = "\n"
+        delimiter = options.delimiter or (declared[1] if declared else _delimiter(head))
+        reader = csv.reader(chain(head, stream), delimiter=delimiter, skipinitialspace=True)
+        try:
+            yield from reader
+        except csv.Error as error:
+            raise InputError(
+                f"{path.name}, line {reader.line_num}: {error}. Look for a quotation mark that is not closed."
+            ) from error
+
+
+def _choose(names: list[str], kind: str, path: Path, options: ReadOptions) -> str:
+    if not names:
+        raise InputError(f"{path.name} is empty. Export it again.")
+    if options.sheet is None and len(names) == 1:
+        return names[0]
+    if str(options.sheet) in names:
+        return str(options.sheet)
+    if isinstance(options.sheet, int) and 1 <= options.sheet <= len(names):
+        return names[options.sheet - 1]
+    raise InputError(f"{path.name} holds the {kind} {', '.join(names)}. Set {options.prefix}.sheet to one of them.")
+
+
+@contextmanager
+def _open_bytes(path: Path, options: ReadOptions) -> Iterator[Any]:
+    with ExitStack() as stack:
+        stream: Any = stack.enter_context(path.open("rb"))
+        start = stream.peek(8)
+        if start.startswith(b"PK\x03\x04"):
+            archive = stack.enter_context(zipfile.ZipFile(stream))
+            names = [n for n in archive.namelist() if not n.endswith("/") and not Path(n).name.startswith(".")]
+            tables = [name for name in names if name.lower().endswith((".csv", ".tsv"))]
+            member = _choose(tables if tables and options.sheet is None else names, "files", path, options)
+            try:
+                stream = stack.enter_context(archive.open(member))
+            except RuntimeError as error:  # a password, or a compression that Python lacks
+                raise InputError(f"{path.name} cannot be opened ({error}). Unpack it first.") from error
+        for magic, opener in _COMPRESSIONS.items():
+            if start.startswith(magic):
+                stream = stack.enter_context(opener(stream))
+        yield stream
+
+
+def _encoding(path: Path, options: ReadOptions, notes: list[str], max_bytes: int | None) -> str:
+    """Scan the whole file, since the one accented name may be in its last row."""
+    decoder = codecs.getincrementaldecoder("utf-8")()
+    is_utf8, size = True, 0
+    with _open_bytes(path, options) as stream:
+        block = stream.read(_BLOCK_BYTES)
+        start = block[:400]
+        while block:
+            size += len(block)
+            if max_bytes and max(size, path.stat().st_size) > max_bytes:
+                raise InputError(
+                    f"{path.name} holds more than {max_bytes / 1e9:g} GB of text, the limit for a table that is "
+                    "read whole. Remove columns or rows that the analysis does not use."
+                )
+            try:
+                is_utf8 = is_utf8 and decoder.decode(block) is not None
+            except UnicodeDecodeError:
+                is_utf8 = False
+            block = stream.read(_BLOCK_BYTES)
+    marked = next((name for mark, name in _MARKS.items() if start.startswith(mark)), None)
+    if stated := marked or options.encoding:
+        return stated
+    if start.count(0) > len(start) / 3:
+        return "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
+    if is_utf8:
+        return "utf-8"
+    notes.append(
+        f"{path.name} is not UTF-8 and was read as Windows-1252. If names look wrong, set {options.prefix}.encoding."
+    )
+    return "cp1252"
+
+
+def _delimiter(lines: list[str]) -> str:
+    """The delimiter that gives the most rows one width. A comma loses ties, as it may be a decimal mark."""
+
+    def agreement(delimiter: str) -> int:
+        try:
+            widths = Counter(len(row) for row in csv.reader(lines, delimiter=delimiter, skipinitialspace=True) if row)
+        except csv.Error:
+            return 0
+        width, count = max(widths.items(), key=lambda item: item[::-1], default=(0, 0))
+        return count if width > 1 else 0
+
+    best = max("\t;|,", key=agreement)
+    if agreement(best):
+        return best
+    return " " if agreement(" ") and len(lines[0].split()) > 1 else ","

@@ -1,0 +1,187 @@
+"""Where the table is among a file's rows: its header, and which rows hold data."""
+
+import re
+from collections import Counter
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from itertools import chain, islice
+from operator import itemgetter
+
+import numpy as np
+import pandas as pd
+
+from thmm_torch.data.reading.cells import MISSING, NUMBER, decimal_mark, unescape
+from thmm_torch.data.reading.files import SAMPLE_ROWS
+from thmm_torch.data.reading.options import ReadOptions
+from thmm_torch.data.reading.times import has_date
+from thmm_torch.errors import InputError
+
+# Small enough that the rows in hand stay in the processor's cache and out of the garbage collector's way.
+_BATCH_ROWS = 500
+_TOTAL = re.compile(r"(grand )?(totals?|sum):?", re.IGNORECASE)
+
+# Given the headers, names the columns to keep.
+Selector = Callable[[list[str]], list[str]]
+
+
+@dataclass(frozen=True)
+class Block:
+    cells: pd.DataFrame
+    row_numbers: np.ndarray | None = None  # as a spreadsheet shows them
+    decimal: str | None = None
+
+
+def blocks(
+    rows: Iterator[list[str]],
+    name: str,
+    options: ReadOptions,
+    notes: list[str],
+    *,
+    ragged: bool,
+    select: Selector | None,
+    size: int,
+) -> Iterator[Block]:
+    """The data rows, about `size` at a time. `ragged` rows may leave out the empty cells at their end."""
+    head = list(islice(rows, SAMPLE_ROWS + (options.header_row or 0)))
+    position = _header_position(head, name, options, ragged)
+    sample = [row for row in head[position + 1 :] if not _is_empty(row)]
+    headers = _headers(head[position], sample, ragged)
+    if above := sum(not _is_empty(row) for row in head[:position]):
+        notes.append(f"{name}: the header is row {position + 1}; {above} row(s) of text above it were passed over.")
+    decimal = decimal_mark(cell.strip() for row in sample for cell in row)
+    kept = range(len(headers)) if select is None else [headers.index(header) for header in select(headers)]
+    body = _Body(name, options, len(headers), ragged, _only_measurements(sample))
+
+    remaining = chain(head[position + 1 :], rows)
+    next_number, finished = position + 2, False
+    while not finished:
+        columns: list[list[str]] = [[] for _ in kept]
+        numbers = [np.empty(0, dtype=np.int64)]
+        for _ in range(max(size // _BATCH_ROWS, 1)):
+            if finished := not (batch := list(islice(remaining, _BATCH_ROWS))):
+                break
+            data, data_numbers = body.data_rows(batch, next_number)
+            next_number += len(batch)
+            numbers.append(data_numbers)
+            for column, index in zip(columns, kept, strict=True):
+                column.extend(map(itemgetter(index), data))
+        if finished:
+            body.finish(notes)
+        cells = pd.DataFrame(dict(enumerate(np.array(column, dtype=object) for column in columns)), dtype=object)
+        yield Block(cells.set_axis([headers[index] for index in kept], axis=1), np.concatenate(numbers), decimal)
+
+
+class _Body:
+    """Sorts the rows under the header into data, padding and faults."""
+
+    def __init__(self, name: str, options: ReadOptions, width: int, ragged: bool, keep_empty: bool) -> None:
+        self.name, self.options, self.width, self.ragged, self.keep_empty = name, options, width, ragged, keep_empty
+        self.waiting: list[int] = []  # empty rows, which count only if data follows
+        self.inner_empty: list[int] = []
+        self.last: tuple[int, list[str]] | None = None
+
+    def data_rows(self, batch: list[list[str]], first: int) -> tuple[list[list[str]], np.ndarray]:
+        regular = self.width > 1 and not self.waiting and set(map(len, batch)) == {self.width}
+        if regular and all(map(str.strip, map(itemgetter(0), batch))):
+            self.last = (first + len(batch) - 1, batch[-1])
+            return batch, np.arange(first, first + len(batch))
+        data, numbers = [], []
+        for number, row in enumerate(batch, first):
+            if _is_empty(row):
+                if len(row) >= self.width or self.width == 1 or self.ragged:
+                    self.waiting.append(number)
+            elif not _is_comment(row, self.width):
+                self.inner_empty += self.waiting
+                if self.keep_empty:
+                    data += [[""] * self.width] * len(self.waiting)
+                    numbers += self.waiting
+                self.waiting = []
+                data.append(self._fitted(row, number))
+                numbers.append(number)
+                self.last = (number, row)
+        return data, np.array(numbers, dtype=np.int64)
+
+    def _fitted(self, row: list[str], number: int) -> list[str]:
+        if not _is_empty(row[self.width :]) or (len(row) < self.width and not self.ragged):
+            prefix = self.options.prefix
+            raise InputError(
+                f"{self.name}, row {number}: it has {len(row)} cell(s) but the header has {self.width} "
+                f"({', '.join(row)[:60]!r}). Mend or remove the row, and put quotation marks round cells that hold "
+                f"the delimiter. If the layout was misjudged, set {prefix}.delimiter or {prefix}.header_row."
+            )
+        return row + [""] * (self.width - len(row))
+
+    def finish(self, notes: list[str]) -> None:
+        if self.last is None:
+            raise InputError(f"{self.name} has a header but no rows of data. Export it again.")
+        number, row = self.last
+        words = [cell.strip() for cell in row if cell.strip() and not NUMBER.fullmatch(cell.strip())]
+        if len(words) == 1 and _TOTAL.fullmatch(words[0]):
+            raise InputError(f"{self.name}, row {number}: {words[0]!r} marks a summary, not data. Remove the row.")
+        if self.inner_empty:
+            fate = "kept as missing observations" if self.keep_empty else "passed over"
+            notes.append(
+                f"{self.name}: {len(self.inner_empty)} empty row(s), first row {self.inner_empty[0]}, were {fate}."
+            )
+
+
+def _is_empty(row: list[str]) -> bool:
+    return not "".join(row).strip()
+
+
+def _is_comment(row: list[str], width: int) -> bool:
+    return row[0].startswith("```") or (row[0].startswith("#") and len(row) < width)
+
+
+def _only_measurements(sample: list[list[str]]) -> bool:
+    """With no label or time column, a row of empty cells is how a missing observation is written."""
+
+    def is_measurement(column: tuple[str, ...]) -> bool:
+        filled = [cell.strip() for cell in column if cell.strip() not in MISSING]
+        return all(NUMBER.fullmatch(cell) for cell in filled) and not (filled and all(map(str.isdigit, filled)))
+
+    columns = list(zip(*sample, strict=False))
+    return len(columns) == 1 or all(map(is_measurement, columns))
+
+
+def _usual_width(rows: list[list[str]]) -> int:
+    widths = Counter(len(row) for row in rows if not _is_empty(row))
+    return max(widths, key=lambda width: (widths[width], width), default=0)
+
+
+def _header_position(head: list[list[str]], name: str, options: ReadOptions, ragged: bool) -> int:
+    """The row with the most different words, of those that fit the table's width."""
+    if all(map(_is_empty, head)):
+        raise InputError(f"{name} is empty. Export it again.")
+    if options.header_row:
+        if options.header_row > len(head) or _is_empty(head[options.header_row - 1]):
+            raise InputError(f"{name}, row {options.header_row} is empty. Correct {options.prefix}.header_row.")
+        return options.header_row - 1
+    width = _usual_width(head)
+
+    def merit(position: int) -> tuple[int, bool, int]:
+        row = head[position]
+        cells = {cell.strip() for cell in row} - MISSING
+        words = [cell for cell in cells if not NUMBER.fullmatch(cell) and not has_date(cell) and cell[:3] != "```"]
+        fits = ragged or (len(row) >= width - 1 and _is_empty(row[width:]))
+        followed = position + 1 < len(head) and not _is_empty(head[position + 1])
+        return len(words) if fits else 0, followed, -position
+
+    position = max(range(len(head)), key=merit)
+    if merit(position)[0] == 0:
+        raise InputError(
+            f"{name} has no row of column names that fits its {width} column(s). Add one, or set "
+            f"{options.prefix}.header_row or {options.prefix}.delimiter."
+        )
+    return position
+
+
+def _headers(row: list[str], sample: list[list[str]], ragged: bool) -> list[str]:
+    names = [unescape(cell.strip()) for cell in row]
+    if not ragged and len(names) > 1 and _usual_width(sample) == len(names) + 1:
+        ends_in_data = any(not _is_empty(data[len(names) :]) for data in sample)
+        if ends_in_data and len({data[0] for data in sample}) == len(sample):
+            names.insert(0, "")  # R's write.table gives its row names no header
+    while not names[-1] and all(_is_empty(data[len(names) - 1 :]) for data in sample):
+        names.pop()
+    return [name or f"column_{number}" for number, name in enumerate(names, 1)]

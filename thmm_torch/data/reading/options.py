@@ -1,0 +1,84 @@
+"""What a user can say about a file when the file does not say it."""
+
+import codecs
+import difflib
+import zoneinfo
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, fields
+from typing import Any
+
+from thmm_torch.errors import InputError
+
+
+def did_you_mean(name: object, known: Iterable[str]) -> str:
+    """A sentence, with a leading space, that offers the closest known name; empty if none is close."""
+    by_lower = {candidate.lower(): candidate for candidate in known}
+    close = difflib.get_close_matches(str(name).lower(), by_lower, n=1)
+    return f" Did you mean {by_lower[close[0]]!r}?" if close else ""
+
+
+def refuse_unknown(given: Iterable[str], known: list[str], prefix: str) -> None:
+    for key in given:
+        if key not in known:
+            raise InputError(
+                f"There is no option {prefix}{key}.{did_you_mean(key, known)} The options are {', '.join(known)}."
+            )
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    """How to read a table. An option left at None is worked out from the file."""
+
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    sheet: str | int | None = None  # a sheet's name or number from 1, or a file's name in a zip archive
+    header_row: int | None = None  # counted from 1
+    missing: tuple[str, ...] = ()  # more spellings of a missing value, such as -9999
+    dayfirst: bool | None = None
+    timezone: str | None = None  # of times that carry no offset; UTC if None
+    time_format: str | None = None  # a strptime pattern, "excel", "unix" or "unix_ms"
+    prefix: str = "read"  # what messages call this set of options
+
+    def __post_init__(self) -> None:
+        given: Any = () if self.missing is None else self.missing
+        spellings = [given] if isinstance(given, str | int | float) else given
+        object.__setattr__(self, "missing", tuple(str(spelling) for spelling in spellings))
+        if self.delimiter in ("tab", "\\t"):
+            object.__setattr__(self, "delimiter", "\t")
+        self._check("delimiter", isinstance(self.delimiter, str) and len(self.delimiter) == 1, "one character or 'tab'")
+        self._check("decimal", self.decimal in (".", ","), "'.' or ','")
+        self._check("dayfirst", isinstance(self.dayfirst, bool), "true or false")
+        self._check("header_row", isinstance(self.header_row, int) and self.header_row >= 1, "a row number from 1")
+        self._check("encoding", _finds(codecs.lookup, self.encoding), "an encoding such as utf-8 or cp1250")
+        self._check("timezone", _finds(zoneinfo.ZoneInfo, self.timezone), "a zone such as UTC or America/Iqaluit")
+        self._check(
+            "time_format",
+            self.time_format in ("excel", "unix", "unix_ms") or "%" in str(self.time_format),
+            "excel, unix, unix_ms or a pattern such as %d/%m/%Y %H:%M",
+        )
+
+    def _check(self, option: str, valid: bool, expected: str) -> None:
+        value = getattr(self, option)
+        if value is not None and not valid:
+            raise InputError(f"{self.prefix}.{option} must be {expected}, not {value!r}.")
+
+    @classmethod
+    def of(cls, options: "ReadOptions | Mapping[str, Any] | None", prefix: str = "read") -> "ReadOptions":
+        if isinstance(options, ReadOptions):
+            return options
+        if options is not None and not isinstance(options, Mapping):
+            raise InputError(f"{prefix} must be a mapping such as {{'dayfirst': True}}, not {options!r}.")
+        given = {"prefix": prefix, **(options or {})}
+        refuse_unknown(set(given) - {"prefix"}, [f.name for f in fields(cls) if f.name != "prefix"], f"{prefix}.")
+        return cls(**given)
+
+
+def _finds(lookup: Any, name: str | None) -> bool:
+    if not isinstance(name, str):
+        return False
+    try:
+        lookup(name)
+    except (LookupError, ValueError, OSError):
+        return False
+    return True

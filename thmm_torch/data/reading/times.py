@@ -1,0 +1,156 @@
+"""How dates and times are spelled in a cell."""
+
+import re
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+
+from thmm_torch.data.reading.options import ReadOptions
+
+# Builds the error for a mask of offending values, a problem and a remedy.
+Complaint = Callable[[np.ndarray, str, str], Exception]
+
+_MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
+_MONTH = rf"(?P<month>{'|'.join(_MONTHS)})[a-z]*\.?"
+_YEAR = r"(?P<year>\d{4}|\d\d)(?![\d:])"
+_YEAR_FIRST = re.compile(r"(?<![\d:.])(?P<year>\d{4})([-/.])(?P<month>\d\d?)\2(?P<day>\d\d?)(?!\d)")
+_YEAR_LAST = re.compile(rf"(?<![\d:.])(?P<first>\d\d?)([-/.])(?P<second>\d\d?)\2{_YEAR}")
+_DATES = [
+    _YEAR_FIRST,
+    _YEAR_LAST,
+    re.compile(rf"(?<![\d:])(?P<day>\d\d?)\.?[- /]?{_MONTH}[- /,]*{_YEAR}", re.IGNORECASE),
+    re.compile(rf"{_MONTH} (?P<day>\d\d?),? {_YEAR}", re.IGNORECASE),
+    re.compile(r"^(?P<year>(?:19|20)\d\d)(?P<month>[01]\d)(?P<day>[0-3]\d)(?=$|[T ]|\d{4}$|\d{6}$)"),
+]
+_CLOCK = re.compile(
+    r"(?:(?P<hour>\d\d?):?(?P<minute>\d\d)(?::?(?P<second>\d\d(?:[.,]\d+)?))?)?\s*(?P<half>[ap]\.?m\.?)?"
+    r"\s*(?P<utc>Z|UTC|GMT)?\s*(?P<offset>[+-]\d\d(?::?\d\d)?)?",
+    re.IGNORECASE,
+)
+TIME_OF_DAY = re.compile(r"\d\d?:\d\d(:\d\d([.,]\d+)?)?\s*([ap]m)?", re.IGNORECASE)
+_EPOCHS = {"excel": ("1899-12-30", 86_400_000), "unix": ("1970-01-01", 1000), "unix_ms": ("1970-01-01", 1)}
+_EARLIEST, _LATEST = np.datetime64("1700-01-01"), np.datetime64("2200-01-01")
+
+
+def has_date(text: str) -> bool:
+    return any(pattern.search(text) for pattern in _DATES)
+
+
+def counts_from_epoch(options: ReadOptions) -> bool:
+    return options.time_format in _EPOCHS
+
+
+def from_numbers(values: np.ndarray, options: ReadOptions, complain: Complaint) -> np.ndarray:
+    """Spreadsheet serial days, which are local time, or Unix time, which is UTC."""
+    origin, milliseconds = _EPOCHS[str(options.time_format)]
+    # A serial day is a rounded fraction, so its milliseconds are noise.
+    tick = 1000 if options.time_format == "excel" else 1
+    counts = np.round(np.clip(values * milliseconds, -1e14, 1e14) / tick) * tick
+    stamps = pd.DatetimeIndex(np.datetime64(origin, "ms") + counts.astype("timedelta64[ms]"))
+    return to_utc(stamps if options.time_format == "excel" else stamps.tz_localize("UTC"), options, complain)
+
+
+def from_text(texts: np.ndarray, options: ReadOptions, complain: Complaint) -> np.ndarray:
+    """UTC times of distinct, non-empty spellings."""
+    unreadable = (
+        "is not a date and time",
+        f"Write it like 2024-01-31 13:30:00, or set {options.prefix}.time_format to a pattern such as "
+        "'%d/%m/%Y %H:%M', or to excel, unix or unix_ms for numbers.",
+    )
+    if options.time_format:
+        zoned = "%z" in options.time_format or "%Z" in options.time_format
+        try:
+            stamps = pd.to_datetime(texts, format=options.time_format, errors="coerce", utc=zoned)
+        except (ValueError, re.error) as error:
+            raise complain(np.ones(len(texts), dtype=bool), f"cannot be read ({error})", unreadable[1]) from error
+        if stamps.hasnans:
+            raise complain(stamps.isna(), f"does not match {options.time_format!r}", unreadable[1])
+        return to_utc(stamps, options, complain)
+    if (stamps := _plain_iso(texts)) is not None:
+        return to_utc(stamps, options, complain)
+
+    dayfirst = _day_comes_first(texts, options, complain)
+    spelled = [_as_iso(text, dayfirst) for text in texts]
+    iso = np.array([text for text, _ in spelled], dtype=object)
+    zoned_rows = np.array([has_zone for _, has_zone in spelled], dtype=bool)
+    local = pd.to_datetime(np.where(zoned_rows, None, iso), format="ISO8601", errors="coerce")
+    absolute = pd.to_datetime(np.where(zoned_rows, iso, None), format="ISO8601", errors="coerce", utc=True)
+    if (failed := local.isna() & absolute.isna()).any():
+        raise complain(failed, *unreadable)
+    return np.where(zoned_rows, to_utc(absolute, options, complain), to_utc(local, options, complain))
+
+
+def to_utc(stamps: pd.DatetimeIndex, options: ReadOptions, complain: Complaint) -> np.ndarray:
+    clock = stamps.tz_localize(None).to_numpy()
+    if (absurd := (clock < _EARLIEST) | (clock > _LATEST)).any():
+        raise complain(absurd, "is not between the years 1700 and 2200", "Correct it or remove the row.")
+    if stamps.tz is None:
+        placed = stamps.tz_localize(options.timezone or "UTC", ambiguous="NaT", nonexistent="NaT")
+        if (lost := placed.isna() & ~stamps.isna()).any():
+            raise complain(
+                lost,
+                f"is skipped or repeated when the clocks change in {options.timezone}",
+                f"Add its offset, such as -04:00. If the clock never changed, set {options.prefix}.timezone "
+                "to a fixed zone such as Etc/GMT+5, which is 5 hours behind UTC.",
+            )
+        stamps = placed
+    return stamps.tz_convert(None).to_numpy().astype("datetime64[ns]")
+
+
+def _plain_iso(texts: np.ndarray) -> pd.DatetimeIndex | None:
+    """The quick way, for ISO 8601 with one offset or none."""
+    # pandas would also take "2024", "2024-01" and "now".
+    if not all(len(text) >= 10 and text[4] == "-" for text in texts):
+        return None
+    if len({text[-1] == "Z" or "+" in text or text.count("-") > 2 for text in texts}) > 1:
+        return None
+    zoned = len(texts) > 0 and (texts[0][-1] == "Z" or "+" in texts[0] or texts[0].count("-") > 2)
+    try:
+        return pd.to_datetime(texts, format="ISO8601", utc=zoned)
+    except ValueError:
+        return None
+
+
+def _day_comes_first(texts: np.ndarray, options: ReadOptions, complain: Complaint) -> bool:
+    if options.dayfirst is not None:
+        return options.dayfirst
+    matches = [None if _YEAR_FIRST.search(text) else _YEAR_LAST.search(text) for text in texts]
+    parts = np.array([(int(m["first"]), int(m["second"]), len(m["year"])) if m else (0, 0, 4) for m in matches])
+    first, second, year_digits = parts.T
+    remedy = (
+        f"Set {options.prefix}.dayfirst=true if the day comes first, or {options.prefix}.dayfirst=false "
+        "if the month does."
+    )
+    if (first > 12).any() and (second > 12).any():
+        raise complain(second > 12, "has the month first, while other rows have the day first", "Use one order.")
+    if (second > 12).any():
+        return False
+    if (year_digits == 2).any():  # 17/08/10 may also begin with its year
+        remedy += f" If the year does, set {options.prefix}.time_format."
+        raise complain(year_digits == 2, "does not show which number is the day, the month and the year", remedy)
+    if not (first > 12).any() and (first != second).any():
+        raise complain(first != second, "could have the day or the month first", remedy)
+    return True
+
+
+def _as_iso(text: str, dayfirst: bool) -> tuple[str | None, bool]:
+    """A spelling rewritten as ISO 8601 (None if it is no time), and whether it names its offset."""
+    date = next((match for pattern in _DATES if (match := pattern.search(text))), None)
+    clock = date and _CLOCK.fullmatch((text[: date.start()] + text[date.end() :]).strip(" ,").removeprefix("T"))
+    if not date or not clock:
+        return None, False
+    if date.re is _YEAR_LAST:
+        day, month = (date["first"], date["second"]) if dayfirst else (date["second"], date["first"])
+    else:
+        day, month = date["day"], date["month"]
+    month_number = int(month) if month.isdigit() else _MONTHS.index(month.lower()) + 1
+    year = int(date["year"])
+    if len(date["year"]) == 2:
+        year += 1900 if year >= 69 else 2000  # the POSIX rule
+    hour = int(clock["hour"] or 0)
+    if clock["half"] and hour <= 12:
+        hour = hour % 12 + (12 if clock["half"][0] in "pP" else 0)
+    zone = clock["offset"] or ("Z" if clock["utc"] else "")
+    second = (clock["second"] or "00").replace(",", ".")
+    return f"{year:04}-{month_number:02}-{int(day):02}T{hour:02}:{clock['minute'] or '00'}:{second}{zone}", bool(zone)

@@ -1,0 +1,254 @@
+"""The one table reader. Cells are kept as the file spells them, and typed when a column is asked for."""
+
+import os
+import re
+import unicodedata
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from thmm_torch.data.reading import cells, files, layout, times
+from thmm_torch.data.reading.options import ReadOptions, did_you_mean
+from thmm_torch.errors import InputError
+from thmm_torch.extras import require
+
+__all__ = ["ReadOptions", "Table", "name_key", "read_chunks", "read_table"]
+
+MAX_TEXT_BYTES = 1_000_000_000
+CHUNK_ROWS = 250_000
+
+
+def name_key(name: str) -> str:
+    """A column name without its case, spaces and punctuation: `Location Long` and `location.long` agree."""
+    return re.sub(r"[\s_.:#-]+", "", unicodedata.normalize("NFKC", name).casefold())
+
+
+class Table:
+    """A user's table, which knows where each row came from so that errors can point at it."""
+
+    def __init__(
+        self, name: str, block: layout.Block, options: ReadOptions, notes: Sequence[str] = (), spelled: bool = False
+    ) -> None:
+        self.name = name
+        self.options = options
+        self.notes = list(notes)  # what the reader passed over or assumed, as sentences for the user
+        self.columns = [str(header) for header in block.cells.columns]
+        self._cells = block.cells.reset_index(drop=True).set_axis(self.columns, axis=1)
+        self._row_names = block.cells.index if block.row_numbers is None else block.row_numbers
+        self._decimal = block.decimal
+        self._spelled = spelled  # every cell is text from a file
+        self._missing = cells.MISSING | set(options.missing)
+
+    def __len__(self) -> int:
+        return len(self._cells)
+
+    @cached_property
+    def frame(self) -> pd.DataFrame:
+        """The input's columns and rows. A column of a file becomes numbers only where that loses nothing."""
+        if not self._spelled:
+            return self._cells
+        typed = {index: self._typed(self._cells.iloc[:, index]) for index in range(len(self.columns))}
+        return pd.DataFrame(typed).set_axis(self.columns, axis=1)
+
+    def find(self, column: str) -> str | None:
+        """The header that a name stands for: itself, or the one that differs in case, spaces or punctuation."""
+        name = str(column)
+        for key in (str, lambda text: text.strip().casefold(), name_key):
+            matches = [header for header in self.columns if key(header) == key(name)]
+            if len(matches) > 1:
+                raise InputError(
+                    f"{self.name} has {len(matches)} columns that could be {name!r}: "
+                    f"{', '.join(map(repr, matches))}. Give them different names."
+                )
+            if matches:
+                return matches[0]
+        return None
+
+    def column(self, column: str) -> str:
+        """As `find`, but a name that stands for no header is an error."""
+        if (header := self.find(column)) is None:
+            raise InputError(
+                f"{self.name} has no column {column!r}.{did_you_mean(column, self.columns)} "
+                f"Its columns are {', '.join(self.columns[:60])}."
+            )
+        return header
+
+    def numbers(self, column: str) -> np.ndarray:
+        """A column as float64, with NaN where it is missing."""
+        values, unreadable = self._parse_numbers(self._series(column))
+        if unreadable.any():
+            prefix = self.options.prefix
+            remedy = (
+                f"Set {prefix}.decimal to '.' or ',' and remove any thousands separators."
+                if re.fullmatch(r"[-+\d]*[.,][\d.,]+", str(self._series(column).iloc[unreadable.argmax()]).strip())
+                else "Write a plain number without a unit, and remove any row of units. Leave a missing value "
+                f"empty, or list its spelling in {prefix}.missing."
+            )
+            raise self.error(column, unreadable, "is not a number", remedy)
+        if np.isinf(values).any():
+            raise self.error(column, np.isinf(values), "is infinite", "Correct it, or leave the cell empty.")
+        return values
+
+    def is_numeric(self, column: str) -> bool:
+        """Whether a column is meant as numbers, even if stray text or units keep `numbers` from reading it."""
+        series = self._series(column)
+        if isinstance(series.dtype, pd.CategoricalDtype):
+            return False
+        if pd.api.types.is_numeric_dtype(series):
+            return True
+        values, unreadable = self._parse_numbers(series)
+        if any(cells.ZERO_PADDED.fullmatch(str(cell).strip()) for cell in cells.distinct(series)[1]):
+            return False
+        if unreadable.sum() <= np.count_nonzero(~np.isnan(values)):
+            return True
+        spellings = [str(cell).strip() for cell in cells.distinct(series[unreadable])[1][:-1]]
+        measured = [text for text in spellings if cells.NUMBER_WITH_UNIT.fullmatch(text)]
+        # A few codes such as 1a, 2a and 2b are levels; many of them, or fractions, are measurements.
+        return 2 * len(measured) > len(spellings) and (len(measured) > 12 or bool(set("".join(measured)) & set(".,")))
+
+    def text(self, column: str) -> np.ndarray:
+        """A column as labels, with None where it is missing."""
+        codes, labels = self._labels(self._series(column))
+        return labels[codes]
+
+    def times(self, column: str, clock: str | None = None) -> np.ndarray:
+        """A column as UTC datetime64[ns], with NaT where it is missing. `clock` names a column of times of day."""
+        series = self._series(column)
+
+        def complain(rows: np.ndarray, problem: str, remedy: str) -> InputError:
+            return self.error(column, rows, problem, remedy)
+
+        if clock is not None:
+            dates = pd.Series(self.text(column), dtype=object).str.removesuffix(" 00:00:00")
+            series = dates.str.cat(pd.Series(self.text(clock), dtype=object), sep=" ")
+        elif pd.api.types.is_datetime64_any_dtype(series):
+            return times.to_utc(pd.DatetimeIndex(series), self.options, complain)
+        elif times.counts_from_epoch(self.options) and self.is_numeric(column):
+            return times.from_numbers(self.numbers(column), self.options, complain)
+        codes, labels = self._labels(series)
+        present = np.flatnonzero(pd.notna(labels))
+        parsed = np.full(len(labels), np.datetime64("NaT", "ns"))
+        parsed[present] = times.from_text(
+            labels[present], self.options, lambda bad, *words: complain(np.isin(codes, present[bad]), *words)
+        )
+        return parsed[codes]
+
+    def error(self, column: str, rows: Any, problem: str, remedy: str) -> InputError:
+        """The error for some rows (a mask or positions). `problem` follows the value: "is negative"."""
+        given = np.atleast_1d(np.asarray(rows))
+        positions = np.flatnonzero(given) if given.dtype == bool else np.unique(given)
+        header = self.column(column)
+        problem = problem.rstrip(".")
+        if len(positions) == 0:
+            return InputError(f"{self.name}, column {header!r}: {problem}. {remedy}")
+        cell = self._cells[header].iloc[positions[0]]
+        value = "an empty cell" if pd.isna(cell) is True or not str(cell).strip() else repr(str(cell)[:60])
+        more = f" (and {len(positions) - 1:,} more)" if len(positions) > 1 else ""
+        row = self._row_names[positions[0]]
+        where = f"index {row}" if isinstance(self._row_names, pd.Index) else f"row {row}"
+        return InputError(f"{self.name}, column {header!r}, {where}: {value} {problem}{more}. {remedy}")
+
+    def take(self, rows: np.ndarray) -> "Table":
+        """Some of the rows (a mask or positions), which keep the row numbers that errors show."""
+        numbers = None if isinstance(self._row_names, pd.Index) else self._row_names[rows]
+        block = layout.Block(self._cells.iloc[rows].set_axis(self._row_names[rows]), numbers, self._decimal)
+        return Table(self.name, block, self.options, self.notes, self._spelled)
+
+    def _series(self, column: str) -> pd.Series:
+        return self._cells[self.column(column)]
+
+    def _parse_numbers(self, series: pd.Series) -> tuple[np.ndarray, np.ndarray]:
+        return cells.parse_numbers(series, self._missing, self.options.decimal, self._decimal)
+
+    def _labels(self, series: pd.Series) -> tuple[np.ndarray, np.ndarray]:
+        codes, spellings = cells.distinct(series)
+        labels = [cells.label(cell, self._missing) for cell in spellings]
+        return codes, np.array([text and cells.unescape(text) for text in labels] if self._spelled else labels, object)
+
+    def _typed(self, series: pd.Series) -> pd.Series:
+        values, unreadable = self._parse_numbers(series)
+        codes, labels = self._labels(series)
+        spellings = {text for text in labels if text is not None}
+        present = values[~np.isnan(values)]
+        lossless = (
+            not unreadable.any()
+            and len(spellings) == len(np.unique(present))
+            and not (np.abs(present) >= 2**53).any()
+            and not any(text[0].isalpha() or cells.ZERO_PADDED.fullmatch(text) for text in spellings)
+        )
+        if not lossless:
+            return pd.Series(labels[codes])
+        whole = len(present) == len(values) and (present == np.round(present)).all()
+        return pd.Series(values.astype(np.int64) if whole else values)
+
+
+Source = str | os.PathLike | pd.DataFrame | Table
+
+
+def read_table(source: Source, options: ReadOptions | Mapping[str, Any] | None = None) -> Table:
+    """Read a CSV, TSV, compressed, Excel or Parquet file, or wrap a DataFrame. See docs/files.md."""
+    (table,) = _read(source, ReadOptions.of(options), None, None)
+    return table
+
+
+def read_chunks(source: Source, options: ReadOptions, select: layout.Selector | None = None) -> Iterator[Table]:
+    """Read a file of any length a part at a time, keeping the columns that `select` picks from the headers.
+
+    The last part, which may be empty, carries the notes on the whole file.
+    """
+    return _read(source, options, select, CHUNK_ROWS)
+
+
+def _read(source: Source, options: ReadOptions, select: layout.Selector | None, size: int | None) -> Iterator[Table]:
+    if isinstance(source, Table):
+        yield source
+        return
+    if isinstance(source, pd.DataFrame):
+        yield Table("the DataFrame", layout.Block(_checked(source, "The DataFrame")), options)
+        return
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(f"A table must be a file's path or a pandas DataFrame, not {type(source).__name__}.")
+    path = files.existing_file(source)
+    notes: list[str] = []
+    with files.reporting_damage(path, options):
+        kind = files.file_format(path)
+        if kind == "parquet":
+            for block in _parquet_blocks(path, select, size):
+                yield Table(path.name, block, options)
+            return
+        limit = None if size else MAX_TEXT_BYTES
+        rows = files.excel_rows(path, options) if kind == "excel" else files.text_rows(path, options, notes, limit)
+        ragged = kind == "excel"
+        for block in layout.blocks(rows, path.name, options, notes, ragged=ragged, select=select, size=size or 2**62):
+            yield Table(path.name, block, options, notes, spelled=True)
+
+
+def _checked(frame: pd.DataFrame, name: str) -> pd.DataFrame:
+    """A copy of the frame, in which a named index, such as the time, is also a column."""
+    if len(frame) == 0:
+        raise InputError(f"{name} has no rows.")
+    copy = frame.copy()
+    for level in frame.index.names:
+        if level is not None and level not in copy.columns:
+            copy[level] = frame.index.get_level_values(level)
+    return copy
+
+
+def _parquet_blocks(path: Path, select: layout.Selector | None, size: int | None) -> Iterator[layout.Block]:
+    parquet, arrow = require("pyarrow.parquet", "formats"), require("pyarrow", "formats")
+    try:
+        with parquet.ParquetFile(path) as file:
+            if file.metadata.num_rows == 0:
+                raise InputError(f"{path.name} has no rows.")
+            names = [name for name in file.schema_arrow.names if not name.startswith("__index_level_")]
+            columns = select(names) if select else names
+            first = 1
+            for part in file.iter_batches(size, columns=columns) if size else [file.read(columns)]:
+                yield layout.Block(part.to_pandas(ignore_metadata=True), np.arange(first, first + len(part)))
+                first += len(part)
+    except arrow.ArrowException as error:
+        raise InputError(f"{path.name} is a damaged Parquet file ({error}). Export it again.") from error
