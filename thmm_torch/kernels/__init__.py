@@ -1,0 +1,1 @@
+"""The HMM recursions, with no notion of animals."""

@@ -1,0 +1,92 @@
+"""Compile a program for this processor with the LLVM inside llvmlite, and keep the machine code on disk."""
+
+import ctypes
+import hashlib
+import os
+import tempfile
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+
+import llvmlite
+import llvmlite.binding as llvm
+
+from thmm_torch.kernels.cpu.program import Shape, write_program
+
+_DIGEST_BYTES = 32
+_engines = []  # an engine owns its machine code, so none may be freed
+
+
+@cache
+def _processor() -> tuple[str, str]:
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    return llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
+
+
+def lane_count() -> int:
+    return 8 if "+avx512f" in _processor()[1] else 4
+
+
+def cache_folder() -> Path:
+    if chosen := os.environ.get("THMM_CACHE_DIR"):
+        return Path(chosen)
+    return Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "thmm_torch"  # noqa: PTH111
+
+
+@cache
+def compiled(shape: Shape) -> Callable[[int], None]:
+    """A function of the argument table's address. It releases the GIL while it runs."""
+    path = cache_folder() / f"{_fingerprint(shape)}.o"
+    code = _read(path)
+    if code is None:
+        code = _compile(shape)
+        _write(path, code)
+    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target())
+    engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+    engine.finalize_object()
+    _engines.append(engine)
+    return ctypes.CFUNCTYPE(None, ctypes.c_void_p)(engine.get_function_address("run"))
+
+
+def _target() -> llvm.TargetMachine:
+    name, features = _processor()
+    return llvm.Target.from_default_triple().create_target_machine(name, features, opt=2, jit=True)
+
+
+def _compile(shape: Shape) -> bytes:
+    target, module = _target(), llvm.parse_assembly(write_program(shape))
+    module.triple, module.data_layout = target.triple, str(target.target_data)
+    module.verify()
+    options = llvm.create_pipeline_tuning_options(speed_level=1)
+    options.loop_unrolling = False
+    builder = llvm.create_pass_builder(target, options)
+    builder.getModulePassManager().run(module, builder)
+    return target.emit_object(module)
+
+
+def _fingerprint(shape: Shape) -> str:
+    digest = hashlib.sha256(repr((shape, _processor(), llvm.get_default_triple(), llvmlite.__version__)).encode())
+    for source in ("lanes.py", "program.py", "compiler.py"):
+        digest.update(Path(__file__).with_name(source).read_bytes())
+    return digest.hexdigest()[:32]
+
+
+def _read(path: Path) -> bytes | None:
+    """The cached code, unless it is absent or damaged."""
+    try:
+        stored = path.read_bytes()
+    except OSError:
+        return None
+    code = stored[_DIGEST_BYTES:]
+    return code if hashlib.sha256(code).digest() == stored[:_DIGEST_BYTES] else None
+
+
+def _write(path: Path, code: bytes) -> None:
+    # Without a writable folder, each process compiles for itself.
+    with suppress(OSError):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with tempfile.NamedTemporaryFile(dir=path.parent, delete=False) as file:
+            file.write(hashlib.sha256(code).digest() + code)
+        Path(file.name).replace(path)
