@@ -3,10 +3,10 @@
 import os
 import re
 import unicodedata
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -186,7 +186,7 @@ class Table:
         return pd.Series(values.astype(np.int64) if whole else values)
 
 
-Source = str | os.PathLike | pd.DataFrame | Table
+Source: TypeAlias = str | os.PathLike | pd.DataFrame | Table
 
 
 def read_table(source: Source, options: ReadOptions | Mapping[str, Any] | None = None) -> Table:
@@ -195,42 +195,46 @@ def read_table(source: Source, options: ReadOptions | Mapping[str, Any] | None =
     return table
 
 
-def read_chunks(source: Source, options: ReadOptions, select: layout.Selector | None = None) -> Iterator[Table]:
-    """Read a file of any length a part at a time, keeping the columns that `select` picks from the headers.
+def read_chunks(source: Source, options: ReadOptions, select: Callable[[Table], list[str]]) -> Iterator[Table]:
+    """Read a file of any length a part at a time, keeping the columns that `select` picks on seeing the first rows.
 
     The last part, which may be empty, carries the notes on the whole file.
     """
     return _read(source, options, select, CHUNK_ROWS)
 
 
-def _read(source: Source, options: ReadOptions, select: layout.Selector | None, size: int | None) -> Iterator[Table]:
-    if isinstance(source, Table):
-        yield source
-        return
+def _read(
+    source: Source, options: ReadOptions, select: Callable[[Table], list[str]] | None, size: int | None
+) -> Iterator[Table]:
     if isinstance(source, pd.DataFrame):
-        yield Table("the DataFrame", layout.Block(_checked(source, "The DataFrame")), options)
+        source = Table("the DataFrame", layout.Block(_checked(source)), options)
+    if isinstance(source, Table):
+        if select:
+            select(source)
+        yield source
         return
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"A table must be a file's path or a pandas DataFrame, not {type(source).__name__}.")
     path = files.existing_file(source)
     notes: list[str] = []
+    pick = (lambda first_rows: select(Table(path.name, first_rows, options))) if select else None
     with files.reporting_damage(path, options):
         kind = files.file_format(path)
         if kind == "parquet":
-            for block in _parquet_blocks(path, select, size):
+            for block in _parquet_blocks(path, pick, size):
                 yield Table(path.name, block, options)
             return
         limit = None if size else MAX_TEXT_BYTES
         rows = files.excel_rows(path, options) if kind == "excel" else files.text_rows(path, options, notes, limit)
         ragged = kind == "excel"
-        for block in layout.blocks(rows, path.name, options, notes, ragged=ragged, select=select, size=size or 2**62):
+        for block in layout.blocks(rows, path.name, options, notes, ragged=ragged, select=pick, size=size or 2**62):
             yield Table(path.name, block, options, notes, spelled=True)
 
 
-def _checked(frame: pd.DataFrame, name: str) -> pd.DataFrame:
+def _checked(frame: pd.DataFrame) -> pd.DataFrame:
     """A copy of the frame, in which a named index, such as the time, is also a column."""
     if len(frame) == 0:
-        raise InputError(f"{name} has no rows.")
+        raise InputError("The DataFrame has no rows.")
     copy = frame.copy()
     for level in frame.index.names:
         if level is not None and level not in copy.columns:
@@ -245,7 +249,8 @@ def _parquet_blocks(path: Path, select: layout.Selector | None, size: int | None
             if file.metadata.num_rows == 0:
                 raise InputError(f"{path.name} has no rows.")
             names = [name for name in file.schema_arrow.names if not name.startswith("__index_level_")]
-            columns = select(names) if select else names
+            first_rows = next(file.iter_batches(files.SAMPLE_ROWS, columns=names)).to_pandas(ignore_metadata=True)
+            columns = select(layout.Block(first_rows)) if select else names
             first = 1
             for part in file.iter_batches(size, columns=columns) if size else [file.read(columns)]:
                 yield layout.Block(part.to_pandas(ignore_metadata=True), np.arange(first, first + len(part)))

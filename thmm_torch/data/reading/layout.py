@@ -20,15 +20,16 @@ from thmm_torch.errors import InputError
 _BATCH_ROWS = 500
 _TOTAL = re.compile(r"(grand )?(totals?|sum):?", re.IGNORECASE)
 
-# Given the headers, names the columns to keep.
-Selector = Callable[[list[str]], list[str]]
-
 
 @dataclass(frozen=True)
 class Block:
     cells: pd.DataFrame
     row_numbers: np.ndarray | None = None  # as a spreadsheet shows them
     decimal: str | None = None
+
+
+# Given the first rows, names the columns to keep.
+Selector = Callable[[Block], list[str]]
 
 
 def blocks(
@@ -49,7 +50,10 @@ def blocks(
     if above := sum(not _is_empty(row) for row in head[:position]):
         notes.append(f"{name}: the header is row {position + 1}; {above} row(s) of text above it were passed over.")
     decimal = decimal_mark(cell.strip() for row in sample for cell in row)
-    kept = range(len(headers)) if select is None else [headers.index(header) for header in select(headers)]
+    kept = list(range(len(headers)))
+    if select:
+        first_rows = pd.DataFrame([(row + [""] * len(headers))[: len(headers)] for row in sample], columns=headers)
+        kept = [headers.index(header) for header in select(Block(first_rows, decimal=decimal))]
     body = _Body(name, options, len(headers), ragged, _only_measurements(sample))
 
     remaining = chain(head[position + 1 :], rows)

@@ -74,8 +74,8 @@ def from_text(texts: np.ndarray, options: ReadOptions, complain: Complaint) -> n
     spelled = [_as_iso(text, dayfirst) for text in texts]
     iso = np.array([text for text, _ in spelled], dtype=object)
     zoned_rows = np.array([has_zone for _, has_zone in spelled], dtype=bool)
-    local = pd.to_datetime(np.where(zoned_rows, None, iso), format="ISO8601", errors="coerce")
-    absolute = pd.to_datetime(np.where(zoned_rows, iso, None), format="ISO8601", errors="coerce", utc=True)
+    local = pd.to_datetime(np.where(zoned_rows, "", iso), format="ISO8601", errors="coerce")
+    absolute = pd.to_datetime(np.where(zoned_rows, iso, ""), format="ISO8601", errors="coerce", utc=True)
     if (failed := local.isna() & absolute.isna()).any():
         raise complain(failed, *unreadable)
     return np.where(zoned_rows, to_utc(absolute, options, complain), to_utc(local, options, complain))
@@ -99,15 +99,15 @@ def to_utc(stamps: pd.DatetimeIndex, options: ReadOptions, complain: Complaint) 
 
 
 def _plain_iso(texts: np.ndarray) -> pd.DatetimeIndex | None:
-    """The quick way, for ISO 8601 with one offset or none."""
+    """The quick way, for ISO 8601 in which every time has an offset or none has."""
     # pandas would also take "2024", "2024-01" and "now".
     if not all(len(text) >= 10 and text[4] == "-" for text in texts):
         return None
-    if len({text[-1] == "Z" or "+" in text or text.count("-") > 2 for text in texts}) > 1:
+    zoned = {text[-1] == "Z" or "+" in text or text.count("-") > 2 for text in texts}
+    if len(zoned) > 1:
         return None
-    zoned = len(texts) > 0 and (texts[0][-1] == "Z" or "+" in texts[0] or texts[0].count("-") > 2)
     try:
-        return pd.to_datetime(texts, format="ISO8601", utc=zoned)
+        return pd.to_datetime(texts, format="ISO8601", utc=True in zoned)
     except ValueError:
         return None
 
@@ -134,12 +134,12 @@ def _day_comes_first(texts: np.ndarray, options: ReadOptions, complain: Complain
     return True
 
 
-def _as_iso(text: str, dayfirst: bool) -> tuple[str | None, bool]:
-    """A spelling rewritten as ISO 8601 (None if it is no time), and whether it names its offset."""
+def _as_iso(text: str, dayfirst: bool) -> tuple[str, bool]:
+    """A spelling rewritten as ISO 8601 (empty if it is no time), and whether it names its offset."""
     date = next((match for pattern in _DATES if (match := pattern.search(text))), None)
     clock = date and _CLOCK.fullmatch((text[: date.start()] + text[date.end() :]).strip(" ,").removeprefix("T"))
     if not date or not clock:
-        return None, False
+        return "", False
     if date.re is _YEAR_LAST:
         day, month = (date["first"], date["second"]) if dayfirst else (date["second"], date["first"])
     else:

@@ -1,0 +1,179 @@
+"""Reading the animals' fixes, and dropping those that the export itself marks as unusable."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from thmm_torch.data.ordering import rank_labels
+from thmm_torch.data.preparation.columns import Columns, refuse_beyond
+from thmm_torch.data.preparation.ledger import Ledger
+from thmm_torch.data.preparation.settings import Settings
+from thmm_torch.data.preparation.space import Earth, Plane, Space
+from thmm_torch.data.table import Table
+from thmm_torch.errors import InputError
+
+MAX_FIXES = 10_000_000
+_MOVEBANK_COLUMNS = ("location-long", "individual-local-identifier", "tag-local-identifier")
+_OUTLIER_FLAGS = ("manually-marked-outlier", "algorithm-marked-outlier", "import-marked-outlier")
+_FAR_FROM_ORIGIN_DEGREES = 5
+
+
+@dataclass(frozen=True)
+class Positions:
+    """Places of animals, sorted by animal and time: the fixes, and later the rows of the result."""
+
+    space: Space
+    names: list[str]
+    timed: bool
+    animal: np.ndarray  # index into `names`
+    time: np.ndarray  # int64 nanoseconds; the row's position in the file if not `timed`
+    points: np.ndarray
+    extra: pd.DataFrame  # the columns that travel with each row
+    location_class: np.ndarray | None = None
+
+    def __len__(self) -> int:
+        return len(self.time)
+
+    def take(self, rows: np.ndarray) -> "Positions":
+        return replace(
+            self,
+            animal=self.animal[rows],
+            time=self.time[rows],
+            points=self.points[rows],
+            extra=self.extra.iloc[rows].reset_index(drop=True),
+            location_class=None if self.location_class is None else self.location_class[rows],
+        )
+
+
+def runs(labels: np.ndarray) -> list[slice]:
+    """The stretches of equal, neighbouring labels."""
+    edges = [0, *(np.flatnonzero(np.diff(labels)) + 1).tolist(), len(labels)]
+    return list(map(slice, edges[:-1], edges[1:])) if len(labels) else []
+
+
+def read_fixes(source: Any, settings: Settings, ledger: Ledger) -> Positions:
+    reader = _FixReader(settings, ledger)
+    parts, size = [], 0
+    for table in reader.columns.read(source, settings.read, reader.recognise):
+        ledger.note(*table.notes)
+        parts.append(reader.usable(table))
+        size += len(parts[-1])
+        refuse_beyond(MAX_FIXES, size, f"The fixes of {table.name}", "Prepare a few animals at a time.")
+    frame = pd.concat(parts, ignore_index=True)
+    if frame.empty:
+        raise InputError(f"{table.name} has no usable fix.\n{ledger}")
+    animal, names = rank_labels(frame["track"].to_numpy(dtype=object))
+    timed = "time" in reader.columns.found
+    fixes = Positions(
+        reader.space,
+        names,
+        timed,
+        animal,
+        frame["time"].to_numpy().view(np.int64) if timed else np.arange(len(frame)),
+        frame[["east", "north"]].to_numpy(),
+        pd.DataFrame({name: frame[f"keep {name}"] for name in settings.keep}, index=frame.index),
+        frame["class"].to_numpy(dtype=object) if "class" in frame else None,
+    )
+    fixes = fixes.take(np.lexsort((fixes.time, fixes.animal)))
+    if not timed:
+        return fixes
+    fixes = fixes.take(ledger.sift("fixes", len(fixes), {"failed fix at 0, 0": _at_origin(fixes)}))
+    repeated = np.append(False, (np.diff(fixes.animal) == 0) & (np.diff(fixes.time) == 0))
+    moved = repeated & np.append(False, np.diff(fixes.points, axis=0).any(axis=1))
+    if moved.any() and "track" not in reader.columns.found and not reader.columns.declined("track"):
+        raise InputError(
+            f"{table.name} has two places at {pd.Timestamp(fixes.time[moved][0])}, so it may hold several animals. "
+            "Name their column with track=..., or set track to None (null on the command line) if there is one."
+        )
+    reasons = {"same time as the fix before, other place": moved, "duplicate": repeated}
+    return fixes.take(ledger.sift("fixes", len(fixes), reasons))
+
+
+class _FixReader:
+    def __init__(self, settings: Settings, ledger: Ledger) -> None:
+        self.settings, self.ledger = settings, ledger
+        roles = ("track", "time", "lon", "lat", "x", "y", "location_class")
+        self.columns = Columns({role: getattr(settings, role) for role in roles})
+        self.space: Space = Earth()
+        self.is_movebank = False
+        self.numeric: dict[str, bool] = {}
+
+    def recognise(self, table: Table) -> None:
+        settings, columns = self.settings, self.columns
+        columns.find_position(table, projected=settings.crs is not None or settings.units is not None)
+        if "x" in columns.found and settings.crs is None:
+            if settings.units is None:
+                raise InputError(
+                    f"{table.name} does not say what {columns.found['x']!r} and {columns.found['y']!r} measure. Set "
+                    "crs, such as crs=EPSG:32617, or units=m or units=km. Name degrees as lon and lat."
+                )
+            self.space = Plane(settings.units)
+        elif "lon" in columns.found and (settings.units or settings.crs is not None):
+            raise InputError(f"crs and units describe x and y, but {table.name} is read by longitude and latitude.")
+        if columns.find_time(table) is None:
+            needs = ("interval", "skip_first", "max_speed_kmh", "max_gap", "summaries")
+            if need := next((name for name in needs if getattr(settings, name)), None):
+                raise columns.absent(table, f"the time, which {need} needs", "time")
+            self.ledger.note(f"{table.name} has no time column, so its rows are taken as regular and in order.")
+        if columns.find(table, "track") is None and not columns.declined("track"):
+            self.ledger.note(f"{table.name} is taken as one animal. If it holds several, name their column with track.")
+        columns.find(table, "location_class")
+        self.ledger.note(f"Columns of {table.name}: {', '.join(f'{r}={h}' for r, h in columns.found.items())}.")
+        self.is_movebank = any(map(table.find, _MOVEBANK_COLUMNS))
+        # Movebank's `visible` already sums up the outlier flags and the owner's overrides of them.
+        if self.is_movebank and columns.find(table, "visible", ["visible"]) is None:
+            for flag in _OUTLIER_FLAGS:
+                columns.find(table, flag, [flag])
+        columns.found |= {f"keep {name}": table.column(name) for name in settings.keep}
+
+    def usable(self, table: Table) -> pd.DataFrame:
+        columns, found = self.columns, self.columns.found
+        self.ledger.count("fixes", "read", len(table))
+        coordinates = columns.coordinates(table)
+        part = pd.DataFrame({"track": table.text(found["track"]) if "track" in found else "1"}, range(len(table)))
+        reasons = {}
+        if "visible" in found:
+            reasons["visible is false"] = table.numbers(found["visible"]) == 0
+        if flags := [table.numbers(found[flag]) == 1 for flag in _OUTLIER_FLAGS if flag in found]:
+            reasons["marked as an outlier"] = np.any(flags, axis=0)
+        if "time" in found:  # without times, only the empty row shows that a step is missing
+            reasons["no coordinates"] = np.isnan(coordinates).any(axis=1)
+        else:
+            self.ledger.count("fixes", "kept without coordinates", np.isnan(coordinates).any(axis=1))
+        if self.is_movebank:
+            reasons["tag on no animal"] = part["track"].isna().to_numpy()
+        if "location_class" in found:
+            part["class"] = pd.Series(table.text(found["location_class"]), dtype=object).fillna("none")
+            reasons["location class Z"] = (part["class"] == "Z").to_numpy()
+        kept = self.ledger.sift("fixes", len(table), reasons)
+        table, part = table.take(kept), part[kept].reset_index(drop=True)
+
+        if part["track"].hasnans:
+            raise table.error(found["track"], part["track"].isna(), "names no animal", "Fill it in or remove the row.")
+        if "time" in found:
+            part["time"] = columns.times(table)
+            if part["time"].hasnans:
+                raise table.error(found["time"], part["time"].isna(), "gives no time", "Fill it in or remove the row.")
+        part[["east", "north"]] = columns.place(table, coordinates[kept], self.space, self.settings.crs, "crs")
+        for name in self.settings.keep:
+            part[f"keep {name}"] = self._kept_column(table, name)
+        return part
+
+    def _kept_column(self, table: Table, name: str) -> pd.Series:
+        """Numbers or labels, as the first part of the file that has any values shows."""
+        labels = pd.Series(table.text(name), dtype=object)
+        if labels.notna().any() and not self.numeric.setdefault(name, table.is_numeric(name)):
+            return labels
+        return pd.Series(table.numbers(name))
+
+
+def _at_origin(fixes: Positions) -> np.ndarray:
+    """Many tags write 0, 0 for a failed fix. It is a real place only for an animal that lives near it."""
+    zero = (np.count_nonzero(fixes.points, axis=1) == 0) & isinstance(fixes.space, Earth)
+    for rows in runs(fixes.animal):
+        others = fixes.points[rows][~zero[rows]]
+        if len(others) and np.abs(others).max(axis=1).min() < _FAR_FROM_ORIGIN_DEGREES:
+            zero[rows] = False
+    return zero

@@ -1,0 +1,108 @@
+"""`prepare`: the stages in their order."""
+
+import os
+import sys
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from thmm_torch.data.preparation.exposure import exposure_columns
+from thmm_torch.data.preparation.fixes import Positions, read_fixes
+from thmm_torch.data.preparation.ledger import Ledger
+from thmm_torch.data.preparation.sensors import parse_summaries, summarise
+from thmm_torch.data.preparation.settings import Settings
+from thmm_torch.data.preparation.space import steps_and_angles
+from thmm_torch.data.preparation.tracks import make_tracks
+from thmm_torch.data.reading.files import existing_file
+from thmm_torch.data.table import Source, name_key
+from thmm_torch.errors import InputError
+
+_OWN_COLUMNS = "ID animal time lon lat x y step angle distance_km noland source exposure_known dtoshore"
+
+
+def prepare(
+    data: Source, *, interval: Any = None, sources: Any = None, land: Any = None, **options: Any
+) -> pd.DataFrame:
+    """Turn raw fixes into a table that `fit` takes. docs/prepare.md lists every option.
+
+    Args:
+        data: The fixes, as a path or a DataFrame. Movebank exports and the usual column names are recognised;
+            name others with `track`, `time`, and `lon` and `lat`, or `x` and `y` with `crs` or `units`.
+        interval: The step of the result, such as "30min". None keeps fixes that are regular already.
+        sources: AIS or another table of sources, a file of points, lines or polygons, or a list of these.
+        land: Land polygons, as GeoJSON, a shapefile or a GeoPackage.
+        **options: Such as `skip_first="24h"`, `max_speed_kmh=20`, `max_gap="90min"`, `min_rows=10`, `method="crw"`,
+            `sensor="dives.csv"` with `summaries={"max_dep": "max(depth)"}`, and `quiet=True`.
+
+    Returns:
+        `ID`, `animal`, `time` (UTC), `lon`, `lat`, `step` (km) and `angle`; with sources `distance_km`, `source` and
+        `exposure_known`; with land `dtoshore` (km), and `noland` if there are sources too. What became of every row is
+        printed, and kept in `attrs["counts"]` and `attrs["notes"]`.
+    """
+    settings = Settings.of({"interval": interval, "sources": sources, "land": land, **options})
+    _check_before_reading(settings)
+    ledger = Ledger()
+    rows, track = make_tracks(read_fixes(data, settings, ledger), settings, ledger)
+    parts = [rows.extra]
+    if settings.summaries:
+        parts.append(summarise(data, rows, track, settings, ledger))
+    parts.append(exposure_columns(rows, settings, ledger))
+    covariates = pd.concat(parts, axis=1)
+    if settings.sources:
+        kept, track = _settle_unknown(covariates["exposure_known"].to_numpy(), track, settings, ledger)
+        rows, track, covariates = rows.take(kept), track[kept], covariates[kept].reset_index(drop=True)
+
+    table = pd.concat([_movement(rows, track), covariates], axis=1)
+    ledger.count("rows", f"in the result: {table['ID'].nunique():,} track(s)", len(table))
+    if lost := [rows.names[index] for index in np.setdiff1d(np.arange(len(rows.names)), rows.animal)]:
+        ledger.note(f"No row is left of {len(lost)} animal(s): {', '.join(lost[:20])}.")
+    table.attrs = ledger.as_attrs()
+    if not settings.quiet:
+        print(ledger, file=sys.stderr)
+    return table
+
+
+def _check_before_reading(settings: Settings) -> None:
+    """Fail now on what would otherwise fail after minutes of reading."""
+    for source in (*settings.sources, *settings.sensor, settings.land):
+        if isinstance(source, str | os.PathLike):
+            existing_file(source)
+    unused = set() if settings.sources else {"distance_km", "noland", "source", "exposure_known"}
+    if settings.land is None:
+        unused |= {"noland", "dtoshore"}
+    taken = {name_key(name) for name in set(_OWN_COLUMNS.split()) - unused}
+    for name in (*settings.keep, *parse_summaries(settings.summaries)):
+        if name_key(name) in taken:
+            raise InputError(f"The result has a column {name!r} already. Use another name in keep or summaries.")
+        taken.add(name_key(name))
+
+
+def _settle_unknown(
+    known: np.ndarray, track: np.ndarray, settings: Settings, ledger: Ledger
+) -> tuple[np.ndarray, np.ndarray]:
+    """The rows to keep, and track numbers that do not join the rows on either side of dropped ones."""
+    if settings.unknown_exposure == "keep":
+        ledger.count("rows", "kept with unknown exposure, which fit refuses", ~known)
+        return np.ones(len(known), dtype=bool), track
+    track = np.append(0, np.cumsum((np.diff(track) != 0) | (known[1:] != known[:-1])))
+    short = np.bincount(track)[track] < settings.min_rows
+    reasons = {"exposure unknown": ~known, f"left in a track of under {settings.min_rows} rows": short}
+    kept = ledger.sift("rows", len(known), reasons)
+    if not kept.any():
+        raise InputError(
+            "No track lies within the coverage of the sources. Check their dates and time zones, or set "
+            f"unknown_exposure=keep to see the rows.\n{ledger}"
+        )
+    return kept, track
+
+
+def _movement(rows: Positions, track: np.ndarray) -> pd.DataFrame:
+    animal = pd.Series(np.array(rows.names, dtype=object)[rows.animal])
+    piece = pd.Series(track).groupby(rows.animal).rank(method="dense").astype(int)
+    table = pd.DataFrame({"ID": animal + "_" + piece.astype(str), "animal": animal})
+    if rows.timed:
+        table["time"] = pd.to_datetime(rows.time, unit="ns", utc=True)
+    table[list(rows.space.axes)] = rows.points
+    table["step"], table["angle"] = steps_and_angles(rows.space, rows.points, track)
+    return table

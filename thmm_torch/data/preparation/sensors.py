@@ -1,0 +1,106 @@
+"""Summaries of a faster sensor over each step, such as the greatest depth."""
+
+import re
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from thmm_torch.data.preparation.columns import Columns, refuse_beyond
+from thmm_torch.data.preparation.fixes import Positions
+from thmm_torch.data.preparation.ledger import Ledger
+from thmm_torch.data.preparation.settings import Settings
+from thmm_torch.data.reading.options import refuse_unknown
+from thmm_torch.data.table import Table
+from thmm_torch.errors import InputError
+
+MAX_READINGS = 50_000_000
+STATISTICS = ("max", "min", "mean", "median", "sum", "sd", "count")
+
+
+def parse_summaries(summaries: dict[str, Any]) -> dict[str, tuple[str, str]]:
+    """Each new column's statistic and sensor column, from text such as max(depth) or max:depth."""
+    parsed = {}
+    for name, text in summaries.items():
+        parts = re.fullmatch(r"\s*(\w+)\s*(?:\((.+)\)|:(.+))\s*", str(text))
+        if not parts or parts[1] not in STATISTICS:
+            raise InputError(
+                f"summaries.{name} must look like max(depth) or max:depth, not {text!r}. "
+                f"The statistics are {', '.join(STATISTICS)}."
+            )
+        parsed[name] = (parts[1], (parts[2] or parts[3]).strip())
+    return parsed
+
+
+def summarise(data: Any, rows: Positions, track: np.ndarray, settings: Settings, ledger: Ledger) -> pd.DataFrame:
+    """A row's summary covers the step that leaves it: from its own time up to, but not including, the next."""
+    refuse_unknown(settings.sensor_columns, ["track", "time"], "sensor_columns.")
+    wanted = parse_summaries(settings.summaries)
+    measured = list(dict.fromkeys(column for _, column in wanted.values()))
+    ends = _step_ends(rows, track, settings.interval)
+    parts, size = [], 0
+    for source in settings.sensor or [data]:
+        for part in _readings(source, rows, ends, measured, settings, ledger):
+            parts.append(part)
+            size += len(part)
+            refuse_beyond(MAX_READINGS, size, "The sensor's readings", "Prepare a few animals at a time.")
+    if size == 0:
+        raise InputError(f"No reading of the sensor falls within a track. Check its labels and time zone.\n{ledger}")
+    ledger.count("sensor", "used", size)
+    by_row = pd.concat(parts).groupby(level=0)
+    summaries = pd.DataFrame(index=range(len(rows)))
+    for name, (statistic, column) in wanted.items():
+        counts = by_row[column].count().reindex(summaries.index, fill_value=0)
+        # The sum of no readings is unknown, not zero.
+        values = by_row[column].agg("std" if statistic == "sd" else statistic).reindex(summaries.index)
+        summaries[name] = counts if statistic == "count" else values.where(counts > 0)
+        ledger.count("rows", f"without a reading for {name}", int((counts == 0).sum()))
+    return summaries
+
+
+def _step_ends(rows: Positions, track: np.ndarray, interval: int | None) -> np.ndarray:
+    if interval:
+        return rows.time + interval
+    steps, within = np.diff(rows.time), np.diff(track) == 0
+    usual = int(np.median(steps[within])) if within.any() else 1
+    return rows.time + np.append(np.where(within, steps, usual), usual)
+
+
+def _readings(
+    source: Any, rows: Positions, ends: np.ndarray, measured: list[str], settings: Settings, ledger: Ledger
+) -> Iterator[pd.DataFrame]:
+    """The readings of one file, a part at a time, indexed by the row whose step holds them."""
+    if settings.sensor:
+        columns, options = Columns(settings.sensor_columns, "sensor_columns."), settings.sensor_read
+    else:
+        columns, options = Columns({"track": settings.track, "time": settings.time}), settings.read
+
+    def recognise(table: Table) -> None:
+        if columns.find_time(table) is None:
+            raise columns.absent(table, "the time", "time")
+        if columns.find(table, "track") is None and len(rows.names) > 1:
+            raise columns.absent(table, "the animal", "track")
+        columns.found |= {f"measure {name}": table.column(name) for name in measured}
+
+    for table in columns.read(source, options, recognise):
+        ledger.note(*table.notes)
+        ledger.count("sensor", "read", len(table))
+        stamps = columns.times(table)
+        times, animal = stamps.view(np.int64), np.zeros(len(table), dtype=np.int64)
+        if "track" in columns.found:
+            animal = pd.Index(rows.names, dtype=object).get_indexer(table.text(columns.found["track"]))
+        row = np.full(len(table), -1)
+        for index in np.unique(animal[animal >= 0]):
+            own = animal == index
+            low, high = np.searchsorted(rows.animal, [index, index + 1])
+            latest = low + np.searchsorted(rows.time[low:high], times[own], side="right") - 1
+            row[own] = np.where((latest >= low) & (times[own] < ends[latest]), latest, -1)
+        values = pd.DataFrame({name: table.numbers(name) for name in measured}, index=row)
+        reasons = {
+            "no value": values.isna().all(axis=1).to_numpy(),
+            "no time": np.isnat(stamps),
+            "animal has no fixes": animal < 0,
+            "outside the tracks": row < 0,
+        }
+        yield values[ledger.sift("sensor", len(table), reasons)]

@@ -1,0 +1,148 @@
+"""The options of `prepare`, checked before any file is read."""
+
+import datetime
+import math
+import numbers
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import Any
+
+from thmm_torch.data.reading.options import ReadOptions, did_you_mean, refuse_unknown
+from thmm_torch.errors import InputError
+
+SECOND = 10**9  # times and durations are int64 nanoseconds
+HOUR = 3600 * SECOND
+_LONGEST = 20 * 365 * 24 * HOUR  # keeps sums of times and durations inside int64
+_SECONDS_IN = {
+    **dict.fromkeys(["ms", "millisecond"], 0.001),
+    **dict.fromkeys(["s", "sec", "second"], 1),
+    **dict.fromkeys(["m", "min", "minute"], 60),
+    **dict.fromkeys(["h", "hr", "hour"], 3600),
+    **dict.fromkeys(["d", "day"], 86400),
+    **dict.fromkeys(["w", "week"], 7 * 86400),
+}
+_CHOICES = {
+    "units": (None, "m", "km"),
+    "method": ("linear", "crw"),
+    "align": ("first", "clock"),
+    "unknown_exposure": ("drop", "keep"),
+    "quiet": (False, True),
+}
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Every option and its default; docs/prepare.md explains them. After `of`, durations are nanoseconds."""
+
+    # The fixes. A column left at "auto" is found by its usual names; None says that there is none.
+    read: Any = None
+    track: str | None = "auto"
+    time: str | None = "auto"
+    lon: str | None = "auto"
+    lat: str | None = "auto"
+    x: str | None = "auto"
+    y: str | None = "auto"
+    crs: Any = None
+    units: str | None = None
+    keep: Any = ()
+    # Tracks
+    interval: Any = None
+    skip_first: Any = None
+    max_speed_kmh: float | None = None
+    max_gap: Any = None
+    min_rows: int = 3
+    align: str = "first"
+    method: str = "linear"
+    location_class: str | None = "auto"
+    location_error_m: Any = None
+    # A faster sensor
+    sensor: Any = None
+    summaries: Any = None
+    sensor_columns: Any = None
+    sensor_read: Any = None
+    # Exposure
+    sources: Any = None
+    source_columns: Any = None
+    source_read: Any = None
+    source_crs: Any = None
+    source_max_gap: Any = "1h"
+    source_window: Any = "30s"
+    source_max_speed_kmh: float | None = None
+    source_max_silence: Any = "24h"
+    coverage: Any = None
+    coverage_box: Any = None
+    max_distance_km: float | None = None
+    unknown_exposure: str = "drop"
+    land: Any = None
+    land_crs: Any = None
+    quiet: bool = False
+
+    @classmethod
+    def of(cls, options: Mapping[str, Any]) -> "Settings":
+        defaults = {field.name: field.default for field in fields(cls)}
+        refuse_unknown(options, list(defaults), "")
+        given: dict[str, Any] = {**defaults, **options}
+        for name, choices in _CHOICES.items():
+            if given[name] not in choices:
+                named = [str(choice) for choice in choices if choice is not None]
+                hint = did_you_mean(given[name], named)
+                raise InputError(f"{name} must be {' or '.join(named)}, not {given[name]!r}.{hint}")
+        for name in ("interval", "max_gap", "source_max_silence"):
+            given[name] = None if given[name] is None else duration(name, given[name], shortest=SECOND // 1000)
+        for name in ("skip_first", "source_max_gap", "source_window"):
+            given[name] = duration(name, given[name] or "0s", shortest=0)
+        for name in ("max_speed_kmh", "source_max_speed_kmh", "max_distance_km"):
+            given[name] = None if given[name] is None else positive(name, given[name])
+        for name in ("read", "sensor_read", "source_read"):
+            given[name] = ReadOptions.of(given[name], name)
+        for name in ("summaries", "sensor_columns", "source_columns"):
+            if not isinstance(given[name], Mapping | None):
+                raise InputError(f"{name} must be a mapping from names to text, not {given[name]!r}.")
+            given[name] = dict(given[name] or {})
+        given["keep"] = [str(column) for column in as_list(given["keep"])]
+        given["sources"], given["sensor"] = as_list(given["sources"]), as_list(given["sensor"])
+        settings = cls(**given)
+        settings._check_together()
+        return settings
+
+    def _check_together(self) -> None:
+        if not isinstance(self.min_rows, numbers.Integral) or self.min_rows < 1:
+            raise InputError(f"min_rows must be a whole number from 1, not {self.min_rows!r}.")
+        if self.crs is not None and self.units:
+            raise InputError("Give crs or units, not both: a coordinate system has its own unit.")
+        if self.interval is None and (self.method == "crw" or self.align == "clock"):
+            raise InputError("method=crw and align=clock need a grid of times. Set interval, such as interval=30min.")
+        if self.location_error_m is not None and self.method != "crw":
+            raise InputError("location_error_m is used only by the correlated random walk. Set method=crw.")
+        if self.sensor and not self.summaries:
+            raise InputError("Say what to take from the sensor, such as summaries={'max_dep': 'max(depth)'}.")
+        for name in ("coverage", "coverage_box", "max_distance_km"):
+            if getattr(self, name) is not None and not self.sources:
+                raise InputError(f"{name} describes the sources, but none were given. Set sources.")
+
+
+def as_list(value: Any) -> list[Any]:
+    return [] if value is None else list(value) if isinstance(value, list | tuple) else [value]
+
+
+def positive(name: str, value: Any) -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < float(value) < math.inf:
+        raise InputError(f"{name} must be a positive number, not {value!r}.")
+    return float(value)
+
+
+def duration(name: str, value: Any, shortest: int) -> int:
+    """Nanoseconds. A bare number is refused, since its unit would be a guess, and so is 1M, a month to pandas."""
+    if isinstance(value, datetime.timedelta):
+        seconds = value.total_seconds()
+    else:
+        parts = re.fullmatch(r"\s*(\d+\.?\d*|\.\d+)\s*([A-Za-z]+)\s*", str(value))
+        unit = parts[2].lower() if parts and parts[2] not in ("M", "MS") else ""
+        size = _SECONDS_IN.get(unit) or _SECONDS_IN.get(unit.removesuffix("s"))
+        if not parts or not size:
+            raise InputError(f"{name} must be a duration with a unit, such as 75s, 30min, 2h or 1d, not {value!r}.")
+        seconds = float(parts[1]) * size
+    if not shortest <= seconds * SECOND <= _LONGEST:
+        raise InputError(f"{name} must be between {shortest / 1e6:g} ms and 20 years, not {value!r}.")
+    return round(seconds * SECOND)

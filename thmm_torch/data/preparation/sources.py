@@ -1,0 +1,155 @@
+"""Reading sources of disturbance from tables: AIS, any other moving source, or places that stand still."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from thmm_torch.data.preparation.columns import Columns, refuse_beyond
+from thmm_torch.data.preparation.fixes import Positions
+from thmm_torch.data.preparation.ledger import Ledger
+from thmm_torch.data.preparation.settings import Settings
+from thmm_torch.data.preparation.space import Earth
+from thmm_torch.data.reading.options import refuse_unknown
+from thmm_torch.data.table import Table, name_key
+from thmm_torch.errors import InputError
+
+MAX_REPORTS = 50_000_000
+AIS_MAX_SPEED_KMH = 150.0  # beyond any ship: a jump, or two ships that share a number
+_NOT_VESSELS = {
+    "base station": "base station",
+    "aton": "navigation aid",
+    "sar airborne": "aircraft",
+    "search and rescue transponder": "rescue beacon",
+    "man overboard device": "rescue beacon",
+    "emergency pirb": "rescue beacon",
+}
+# An MMSI of the form 00MIDxxxx is a coast station and 99MIDxxxx a buoy or beacon; a country's MID is 201 to 775.
+_NOT_VESSEL_NUMBERS = {"base station": (2_010_000, 7_760_000), "navigation aid": (992_010_000, 997_760_000)}
+
+
+@dataclass(frozen=True)
+class Reports:
+    """Where moving sources were, sorted by source and time."""
+
+    names: list[str]
+    source: np.ndarray  # index into `names`
+    time: np.ndarray
+    points: np.ndarray
+    heard: np.ndarray  # the sorted, distinct times of all messages, usable or not: the receiver was working
+    max_speed_kmh: float | None
+
+
+class SourceTables:
+    """Gathers tables a part at a time, keeping only the reports that can matter at the rows' times."""
+
+    def __init__(self, rows: Positions, settings: Settings, ledger: Ledger) -> None:
+        refuse_unknown(settings.source_columns, ["id", "time", "lon", "lat", "x", "y"], "source_columns.")
+        self.rows, self.settings, self.ledger = rows, settings, ledger
+        self.places: list[tuple[np.ndarray, np.ndarray]] = []  # the points and names of sources that stand still
+        self._times = np.unique(rows.time)
+        self._codes: dict[str, int] = {}
+        self._parts: dict[str, list[np.ndarray]] = {"source": [], "time": [], "points": [], "heard": []}
+        self._any_ais = False
+
+    def add(self, source: Any) -> None:
+        for table, columns in self._read(source):
+            self.ledger.note(*table.notes)
+            self.ledger.count("sources", "read", len(table))
+            (self._add_reports if "time" in columns.found else self._add_places)(table, columns)
+
+    def reports(self) -> Reports | None:
+        if not self._parts["time"]:
+            return None
+        # One array at a time, and each list freed as it goes, to keep the peak of memory low.
+        source, time, points, heard = (np.concatenate(self._parts.pop(name)) for name in list(self._parts))
+        order = np.lexsort((time, source))
+        source, time = source[order], time[order]
+        repeated = np.zeros(len(time), dtype=bool)
+        repeated[1:] = (np.diff(source) == 0) & (np.diff(time) == 0)
+        kept = self.ledger.sift("sources", len(time), {"same source and time as another": repeated})
+        self.ledger.count("sources", "used", kept)
+        limit = self.settings.source_max_speed_kmh or (AIS_MAX_SPEED_KMH if self._any_ais else None)
+        return Reports(list(self._codes), source[kept], time[kept], points[order[kept]], np.unique(heard), limit)
+
+    def _read(self, source: Any) -> Iterator[tuple[Table, Columns]]:
+        columns = Columns(self.settings.source_columns, "source_columns.")
+        for table in columns.read(source, self.settings.source_read, lambda first: self._recognise(first, columns)):
+            yield table, columns
+
+    def _recognise(self, table: Table, columns: Columns) -> None:
+        on_earth = isinstance(self.rows.space, Earth)
+        columns.find_position(table, projected=not on_earth or self.settings.source_crs is not None)
+        if not on_earth and ("lon" in columns.found or self.settings.source_crs is not None):
+            raise InputError(f"{table.name} is placed on the Earth, but the fixes are not. Set crs in place of units.")
+        if on_earth and "x" in columns.found and self._crs(columns) is None:
+            raise InputError(f"{table.name} has projected coordinates. Set source_crs, such as EPSG:32617.")
+        identified = columns.find(table, "id")
+        if columns.find_time(table) is None:
+            if _is_ais(columns) and not columns.declined("time"):
+                raise columns.absent(table, "the time", "time")
+            self.ledger.note(f"The sources of {table.name} have no time column, so they stand still.")
+        elif not self.rows.timed:
+            raise InputError(f"The sources of {table.name} move, but the fixes have no times. Name them with time=...")
+        elif not identified and not columns.declined("id"):
+            raise columns.absent(table, "the label of a moving source (None or null says there is only one)", "id")
+        columns.find(table, "kind", ["type of mobile"])
+
+    def _crs(self, columns: Columns) -> Any:
+        return (self.settings.source_crs or self.settings.crs) if "x" in columns.found else None
+
+    def _place(self, table: Table, columns: Columns, coordinates: np.ndarray, kept: np.ndarray) -> np.ndarray:
+        coordinates = np.where(kept[:, None], coordinates, np.nan)
+        return columns.place(table, coordinates, self.rows.space, self._crs(columns), "source_crs")
+
+    def _add_places(self, table: Table, columns: Columns) -> None:
+        coordinates = columns.coordinates(table)
+        kept = self.ledger.sift("sources", len(table), {"no coordinates": np.isnan(coordinates).any(axis=1)})
+        self.ledger.count("sources", "used", kept)
+        names = table.text(columns.found["id"]) if "id" in columns.found else np.full(len(table), None)
+        self.places.append((self._place(table, columns, coordinates, kept)[kept], names[kept]))
+
+    def _add_reports(self, table: Table, columns: Columns) -> None:
+        found, settings = columns.found, self.settings
+        if "kind" in found and table.options.dayfirst is None:  # the Danish Maritime Authority's layout
+            table.options = replace(table.options, dayfirst=True)
+        stamps, coordinates = columns.times(table), columns.coordinates(table)
+        codes, labels = pd.factorize(table.text(found["id"]) if "id" in found else np.full(len(table), "1", object))
+        time = stamps.view(np.int64)
+        reasons = {"no time": np.isnat(stamps), "no label": codes < 0}
+        if _is_ais(columns):
+            self._any_ais = True
+            reasons |= _not_vessels(table, columns, codes, labels)
+            if "lon" in found:
+                reasons["position not available"] = (np.abs(coordinates) > [180, 90]).any(axis=1)
+        reasons["no coordinates"] = np.isnan(coordinates).any(axis=1)
+        reach = max(settings.source_max_gap, settings.source_window)
+        known = np.where(reasons["no time"], 0, time)
+        near = np.searchsorted(self._times, known - reach) < np.searchsorted(self._times, known + reach, side="right")
+        reasons["not near the time of any row"] = ~near
+        kept = self.ledger.sift("sources", len(table), reasons)
+
+        numbers = np.array([self._codes.setdefault(label, len(self._codes)) for label in labels], dtype=np.int32)
+        self._parts["source"].append(numbers[codes[kept]])
+        self._parts["time"].append(time[kept])
+        self._parts["points"].append(self._place(table, columns, coordinates, kept)[kept])
+        self._parts["heard"].append(np.unique(time[~reasons["no time"]]))
+        size = sum(map(len, self._parts["time"]))
+        refuse_beyond(MAX_REPORTS, size, "The reports near the rows' times", "Cut the sources to the study's area.")
+
+
+def _is_ais(columns: Columns) -> bool:
+    return name_key(columns.found.get("id", "")) == "mmsi"
+
+
+def _not_vessels(table: Table, columns: Columns, codes: np.ndarray, labels: np.ndarray) -> dict[str, np.ndarray]:
+    numbers = np.array([*(float(label) if label.isdecimal() else np.nan for label in labels), np.nan])[codes]
+    reasons = {kind: (numbers >= low) & (numbers < high) for kind, (low, high) in _NOT_VESSEL_NUMBERS.items()}
+    if "kind" in columns.found:
+        kind_codes, kinds = pd.factorize(table.text(columns.found["kind"]))
+        for code, kind in enumerate(kinds):
+            if reason := _NOT_VESSELS.get(kind.lower()):
+                reasons[reason] = reasons.get(reason, False) | (kind_codes == code)
+    return reasons

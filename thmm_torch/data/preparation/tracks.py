@@ -1,0 +1,145 @@
+"""From fixes to tracks: filters, splits at gaps, and positions on a regular grid of times."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from thmm_torch.data.ordering import GAP_STEPS, UNEVEN_SHARE, describe_duration
+from thmm_torch.data.preparation import random_walk
+from thmm_torch.data.preparation.columns import refuse_beyond
+from thmm_torch.data.preparation.fixes import Positions, runs
+from thmm_torch.data.preparation.ledger import Ledger
+from thmm_torch.data.preparation.settings import HOUR, SECOND, Settings
+from thmm_torch.errors import InputError
+
+MAX_ROWS = 10_000_000
+_GAP_INTERVALS = 3  # the paper splits at 90 minutes on a grid of 30
+_WITNESSES = 4  # fixes on each side that judge which end of an impossible step is wrong
+
+
+def make_tracks(fixes: Positions, settings: Settings, ledger: Ledger) -> tuple[Positions, np.ndarray]:
+    """The rows of the result, and each row's track number."""
+    fixes = _filter(fixes, settings, ledger)
+    same_animal = np.diff(fixes.animal) == 0
+    spacing = np.diff(fixes.time)
+    usual = int(np.quantile(spacing[same_animal], 0.5, method="lower")) if same_animal.any() else 0
+    max_gap = settings.max_gap or (_GAP_INTERVALS * settings.interval if settings.interval else GAP_STEPS * usual)
+    gaps = same_animal & (spacing > max_gap) & fixes.timed
+    if gaps.any():
+        ledger.note(f"Tracks were split at {gaps.sum():,} gap(s) longer than {_span(max_gap)} (max_gap).")
+    track = np.append(0, np.cumsum(gaps | ~same_animal))
+    first = np.flatnonzero(np.diff(track, prepend=-1))
+    last = np.append(first[1:], len(track)) - 1
+
+    begin, sizes = fixes.time[first], last - first + 1
+    if interval := settings.interval:
+        begin = begin + (-begin % interval if settings.align == "clock" else 0)
+        sizes = (fixes.time[last] - begin) // interval + 1
+        what = f"At interval={_span(interval)}, the rows"
+        refuse_beyond(MAX_ROWS, int(sizes.sum(dtype=float)), what, "Choose a longer interval.")
+    long = sizes >= settings.min_rows
+    used = ledger.sift("fixes", len(fixes), {f"in a track of under {settings.min_rows} rows": ~long[track]})
+    ledger.count("fixes", "used", used)
+    if not long.any():
+        spaced = f" Fixes are usually {_span(usual)} apart and max_gap is {_span(max_gap)}." if fixes.timed else ""
+        raise InputError(
+            f"No track has {settings.min_rows} rows.{spaced} Change interval, max_gap or min_rows.\n{ledger}"
+        )
+    if not interval:
+        uneven = same_animal & ~gaps & used[1:] & (np.abs(spacing - usual) > UNEVEN_SHARE * usual) & fixes.timed
+        if uneven.any():
+            ledger.note(f"{uneven.sum():,} steps differ from the usual {_span(usual)}. Set interval to even them.")
+        return fixes.take(used), track[used]
+
+    if usual > GAP_STEPS * interval:
+        ledger.note(
+            f"Fixes are usually {_span(usual)} apart, more than the interval, so many steps and angles reflect the "
+            "interpolation and not the animal."
+        )
+    row_track = np.repeat(np.flatnonzero(long), sizes[long])
+    times = begin[row_track] + interval * counting(sizes[long])
+    rows = _interpolate(fixes, fixes.animal[first][row_track], times, ledger)
+    if settings.method == "crw":
+        rows = replace(rows, points=random_walk.smooth_positions(fixes, rows, settings.location_error_m, ledger))
+    return rows, row_track
+
+
+def counting(sizes: np.ndarray) -> np.ndarray:
+    """0, 1, ... up to each size in turn: [2, 3] gives [0, 1, 0, 1, 2]."""
+    return np.arange(sizes.sum()) - np.repeat(np.cumsum(sizes) - sizes, sizes)
+
+
+def too_fast(embedded: np.ndarray, hours: np.ndarray, limit: float) -> np.ndarray:
+    """Fixes to drop so that no step of one animal exceeds the speed limit.
+
+    Of the two ends of an impossible step, the one that more of its neighbours cannot reach goes. A filter that only
+    looks back would trust a wrong first fix and drop all the good ones after it.
+    """
+
+    def speed(one: np.ndarray, other: np.ndarray) -> np.ndarray:
+        elapsed = np.abs(hours[one] - hours[other])
+        return np.linalg.norm(embedded[one] - embedded[other], axis=-1) / np.where(one == other, np.nan, elapsed)
+
+    kept = np.arange(len(hours))
+    fast = speed(kept[:-1], kept[1:]) > limit  # for the step that leaves each kept fix
+    while fast.any():
+        ends = np.flatnonzero(fast)[:, None] + np.arange(2)
+        around = ends[..., None] + np.arange(-_WITNESSES, _WITNESSES + 1)
+        around = np.where((around >= 0) & (around < len(kept)), around, ends[..., None])
+        speeds = speed(kept[ends][..., None], kept[around])
+        typical = np.nanmean(speeds, axis=-1)
+        blame = (speeds > limit).sum(axis=-1) / np.isfinite(speeds).sum(axis=-1) + 1e-3 * typical / (typical + limit)
+        stays = np.ones(len(kept), dtype=bool)
+        stays[ends[np.arange(len(ends)), blame.argmax(axis=1)]] = False
+        joined = np.flatnonzero(np.diff(np.flatnonzero(stays)) > 1)
+        kept = kept[stays]
+        fast = np.zeros(len(kept), dtype=bool)
+        fast[joined] = speed(kept[joined], kept[joined + 1]) > limit
+    return ~np.isin(np.arange(len(hours)), kept)
+
+
+def _span(nanoseconds: float) -> str:
+    return describe_duration(nanoseconds / SECOND)
+
+
+def _filter(fixes: Positions, settings: Settings, ledger: Ledger) -> Positions:
+    early, fast, few = np.zeros((3, len(fixes)), dtype=bool)
+    for rows in runs(fixes.animal):
+        elapsed = fixes.time[rows] - fixes.time[rows.start]
+        early[rows] = elapsed < settings.skip_first
+        later = np.flatnonzero(~early[rows])
+        if settings.max_speed_kmh:
+            embedded = fixes.space.embed(fixes.points[rows][later])
+            fast[rows.start + later] = too_fast(embedded, elapsed[later] / HOUR, settings.max_speed_kmh)
+        few[rows] = settings.method == "crw" and len(later) - fast[rows].sum() < random_walk.MIN_FIXES
+    reasons = {
+        f"within {_span(settings.skip_first)} of the animal's first fix": early,
+        f"faster than {settings.max_speed_kmh or 0:g} km/h": fast,
+        f"animal has under {random_walk.MIN_FIXES} fixes to fit a random walk": few,
+    }
+    kept = ledger.sift("fixes", len(fixes), reasons)
+    if not kept.any():
+        raise InputError(f"No fix is left. Loosen skip_first or max_speed_kmh, or use method=linear.\n{ledger}")
+    return fixes.take(kept)
+
+
+def _interpolate(fixes: Positions, animal: np.ndarray, times: np.ndarray, ledger: Ledger) -> Positions:
+    """Positions and kept columns at the given times, each of which lies within one of its animal's tracks."""
+    before = np.empty(len(times), dtype=np.int64)
+    for rows in runs(animal):
+        low, high = np.searchsorted(fixes.animal, animal[rows.start] + np.arange(2))
+        before[rows] = low + np.searchsorted(fixes.time[low:high], times[rows], side="right") - 1
+    between = times > fixes.time[before]
+    after = before + between
+    fraction = (times - fixes.time[before]) / np.maximum(fixes.time[after] - fixes.time[before], 1)
+    ledger.count("rows", "at the time of a fix", ~between)
+    ledger.count("rows", "interpolated between fixes", between)
+
+    extra = fixes.extra.iloc[before].reset_index(drop=True)
+    for name in extra.columns:
+        if pd.api.types.is_float_dtype(extra[name]):
+            values = fixes.extra[name].to_numpy()
+            extra[name] = values[before] + fraction * (values[after] - values[before])
+    points = fixes.space.between(fixes.points[before], fixes.points[after], fraction)
+    return replace(fixes, animal=animal, time=times, points=points, extra=extra, location_class=None)
