@@ -1,0 +1,186 @@
+"""R-style formulas to scaled design matrices. A formula can name columns and listed functions, and nothing else."""
+
+import ast
+import re
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from thmm_torch.data.ordering import rank_labels
+from thmm_torch.data.table import Table
+from thmm_torch.errors import InputError
+
+_MATHS = ("log", "log10", "log2", "log1p", "exp", "sqrt", "abs", "sin", "cos", "minimum", "maximum")
+_OF_TIMES = ("hour", "day_of_year")
+_FUNCTIONS = (*_MATHS, *_OF_TIMES, "cosinor", "C", "I", "bs", "cr", "cc", "poly", "center", "scale")
+_SYNTAX = (ast.Expression, ast.BinOp, ast.UnaryOp, ast.Compare, ast.List, ast.Tuple, ast.Constant, ast.keyword)
+_OPERATORS = (ast.operator, ast.unaryop, ast.cmpop, ast.Load)
+# Quoted text, a name in backticks, or a bare name (R allows dots in it) with what follows it.
+_TOKEN = re.compile(r"""("[^"]*"|'[^']*')|`([^`]+)`|(?<![\w.])([^\W\d][\w.]*)(\s*(?:\(|=(?!=)))?""")
+_ALIAS = re.compile(r"column_\d+_")
+_MOST_TERMS = 60
+
+
+def _cosinor(x: Any, period: float) -> dict[str, Any]:
+    return {"cos": np.cos(2 * np.pi * x / period), "sin": np.sin(2 * np.pi * x / period)}
+
+
+_CONTEXT = {name: getattr(np, name) for name in _MATHS} | {
+    "pi": np.pi,
+    "cosinor": _cosinor,
+    "hour": lambda time: (time - time.dt.floor("D")) / pd.Timedelta(hours=1),
+    "day_of_year": lambda time: time.dt.dayofyear.astype(float),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """A formula with the levels, knots and scaling that it learned from the fitted data. It has no intercept column."""
+
+    formula: str
+    names: list[str]
+    centre: np.ndarray  # [terms]
+    spread: np.ndarray  # [terms]
+    columns: dict[str, str]  # the alias that the parser sees, to the user's column
+    kinds: dict[str, str]  # by alias: "number", "time" or "label"
+    levels: dict[str, list[str]]  # by alias, for labels
+    recipe: Any  # formulaic's ModelSpec, or None without terms
+
+    @classmethod
+    def learn(cls, formula: str, table: Table) -> "Design":
+        if not isinstance(formula, str):
+            raise InputError(f"A formula is text such as '~ depth', not {formula!r}.")
+        if re.fullmatch(r"\s*~?\s*1?\s*", formula):
+            return cls(formula, [], np.zeros(0), np.ones(0), {}, {}, {}, None)
+        parsed, columns, uses = _parse(formula, table)
+        kinds = {a: uses.get(a) or ("number" if table.is_numeric(c) else "label") for a, c in columns.items()}
+        levels = {a: _levels(table, columns[a]) for a, kind in kinds.items() if kind == "label"}
+        matrix = _evaluate(formula, parsed, table, columns, kinds, levels)
+        if "Intercept" not in matrix.columns:
+            raise InputError(
+                f"The formula {formula!r} removes the intercept, which is needed. Take out '0 +' or '- 1'."
+            )
+        values = matrix.to_numpy(float)[:, 1:]
+        names = [_ALIAS.sub(lambda alias: columns.get(alias[0], alias[0]), name) for name in matrix.columns[1:]]
+        _check_independent(formula, table, names, values)
+        return cls(formula, names, values.mean(0), values.std(0), columns, kinds, levels, matrix.model_spec)
+
+    def matrix(self, table: Table) -> np.ndarray:
+        """[rows, terms] in the table's order, centred and scaled as on the fitted data."""
+        if self.recipe is None:
+            return np.zeros((len(table), 0))
+        matrix = _evaluate(self.formula, self.recipe, table, self.columns, self.kinds, self.levels)
+        return (matrix.to_numpy(float)[:, 1:] - self.centre) / self.spread
+
+
+def _parse(formula: str, table: Table) -> tuple[Any, dict[str, str], dict[str, str]]:
+    """Swap every column for an alias, so that no user's text reaches `eval`, and vet what is left."""
+    from formulaic import Formula, SimpleFormula
+
+    aliases: dict[str, str] = {}
+
+    def substitute(match: re.Match) -> str:
+        quoted, ticked, bare, follower = match.groups()
+        is_constant = bare in ("True", "False", "None", "np.pi") or (bare == "pi" and not table.find(bare))
+        if quoted or follower or is_constant:
+            return match[0].removeprefix("np.")
+        column = table.column(ticked or bare)
+        return aliases.setdefault(column, f"column_{len(aliases)}_")
+
+    safe = _TOKEN.sub(substitute, formula)
+    if "`" in safe:
+        raise InputError(f"The formula {formula!r} has a stray backtick. Write a name with spaces as `sea ice`.")
+    try:
+        parsed = Formula(safe)
+    except Exception as error:
+        raise InputError(
+            f"The formula {formula!r} cannot be read ({_first_line(error)}). Write it as '~ a + b'."
+        ) from None
+    if not isinstance(parsed, SimpleFormula):
+        raise InputError(f"The formula {formula!r} must have one side only, as in '~ a + b'.")
+    uses: dict[str, str] = {}
+    for factor in (factor for term in parsed for factor in term.factors):
+        _vet(formula, factor.expr, set(aliases.values()), uses)
+    return parsed, {alias: column for column, alias in aliases.items()}, uses
+
+
+def _vet(formula: str, code: str, aliases: set[str], uses: dict[str, str]) -> None:
+    refusal = InputError(
+        f"The formula {formula!r} may hold only columns, numbers, arithmetic and the functions {', '.join(_FUNCTIONS)}."
+    )
+    try:
+        nodes = list(ast.walk(ast.parse(code.strip(), mode="eval")))
+    except (SyntaxError, ValueError):
+        raise refusal from None
+    for node in nodes:
+        if isinstance(node, ast.Call) and isinstance(node.func, ast.Name) and node.func.id in _FUNCTIONS:
+            if node.args and isinstance(node.args[0], ast.Name) and node.func.id in (*_OF_TIMES, "C"):
+                uses[node.args[0].id] = "label" if node.func.id == "C" else "time"
+        elif isinstance(node, ast.Name):
+            if node.id not in (*aliases, *_FUNCTIONS, "pi"):
+                raise refusal
+        elif isinstance(node, ast.BitXor):
+            raise InputError(f"In the formula {formula!r}, write a power as I(x**2).")
+        elif not isinstance(node, _SYNTAX + _OPERATORS):
+            raise refusal
+
+
+def _levels(table: Table, column: str) -> list[str]:
+    labels = table.text(column)
+    levels = rank_labels(labels[pd.notna(labels)])[1]
+    if len(levels) > _MOST_TERMS:
+        raise table.error(
+            column, [], f"has {len(levels):,} different labels, too many for a factor", "For a time, write hour(time)."
+        )
+    return levels
+
+
+def _evaluate(
+    formula: str, recipe: Any, table: Table, columns: dict[str, str], kinds: dict[str, str], levels: dict[str, list]
+) -> Any:
+    frame = pd.DataFrame(index=pd.RangeIndex(len(table)))
+    for alias, column in columns.items():
+        values = {"number": table.numbers, "time": table.times, "label": table.text}[kinds[alias]](column)
+        if (missing := pd.isna(values)).any():
+            remedy = f"The formula {formula!r} needs it on every row: fill it in, or remove those rows or that term."
+            raise table.error(column, missing, "is a missing covariate", remedy)
+        if alias in levels:
+            if (unseen := ~np.isin(values, levels[alias])).any():
+                raise table.error(column, unseen, "was not in the fitted data", f"Use {', '.join(levels[alias])}.")
+            values = pd.Categorical(values, categories=levels[alias])
+        frame[alias] = values
+    try:
+        with np.errstate(all="ignore"), warnings.catch_warnings():
+            warnings.simplefilter("ignore", DeprecationWarning)
+            matrix = recipe.get_model_matrix(frame, context=_CONTEXT, na_action="ignore")
+    except Exception as error:
+        reason = _ALIAS.sub(lambda alias: columns.get(alias[0], alias[0]), _first_line(error))
+        raise InputError(f"The formula {formula!r} cannot be computed on {table.name}: {reason}") from None
+    for name, broken in (~np.isfinite(matrix.astype(float))).items():
+        if broken.any():
+            column = columns[_ALIAS.findall(name)[0]]
+            remedy = "Change the formula: log(x + 1), for instance, allows zeros."
+            raise table.error(column, broken.to_numpy(), f"gives no finite number in {formula!r}", remedy)
+    return matrix
+
+
+def _check_independent(formula: str, table: Table, names: list[str], values: np.ndarray) -> None:
+    if len(names) > _MOST_TERMS:
+        raise InputError(f"The formula {formula!r} makes {len(names)} terms; simplify it to {_MOST_TERMS} or fewer.")
+    centred = values - values.mean(0)
+    left = np.zeros(len(names))  # what each term adds to those before it
+    diagonal = np.abs(np.diag(np.linalg.qr(centred, mode="r")))
+    left[: len(diagonal)] = diagonal
+    for name, adds, column, raw in zip(names, left, centred.T, values.T, strict=True):
+        if np.ptp(raw) == 0 or adds <= 1e-8 * np.linalg.norm(column):
+            raise InputError(
+                f"In {table.name}, the term {name!r} of {formula!r} is constant or repeats the terms before it. "
+                "Remove it; for cr() and cc(), add constraints='center'."
+            )
+
+
+def _first_line(error: Exception) -> str:
+    return (str(error).splitlines() or [type(error).__name__])[0]

@@ -1,0 +1,1 @@
+"""Batched optimisation, starting values, the stages of a fit and their Lightning driver."""

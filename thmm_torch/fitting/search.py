@@ -1,0 +1,197 @@
+"""The whole search for the best fit, stage by stage, for one case or for many at once."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from thmm_torch.fitting import stages
+from thmm_torch.fitting.curvature import with_carried_curvature
+from thmm_torch.fitting.fits import Fits
+from thmm_torch.fitting.penalties import Penalties
+from thmm_torch.fitting.problem import Problem
+from thmm_torch.fitting.settings import SearchSettings
+
+_PLAIN_STARTS = 24
+_MOST_ROUNDS = 30
+_SAME_OPTIMUM = 0.01
+
+
+def restrained(problem: Problem, settings: SearchSettings) -> Problem:
+    """The problem with the penalties that the settings ask for."""
+    walls = None
+    if problem.model.groups and settings.method == "global":
+        walls = problem.cuts.fine.log_beta[:, 0], problem.cuts.fine.log_beta[:, -1]
+    return problem.penalised(Penalties(settings.prior_precision, settings.least_separation, walls))
+
+
+class Search:
+    """A Job. A case is a sample of the problem's data with a seed, and perhaps its own baseline cutoff.
+
+    When it is done, `null` and `best` hold a fit a case, and `fits` holds every start, case by case.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        settings: SearchSettings,
+        seeds: list[int],
+        *,
+        null: Fits | None = None,
+        floors: Tensor | None = None,
+    ) -> None:
+        """Case k is sample k, unless the cases' plain fits are given. `floors` is [cases, G]."""
+        self.problem, self.settings, self.seeds, self._floors = restrained(problem, settings), settings, seeds, floors
+        self.allowed = problem.cuts.possible if problem.model.groups else problem.data.floor[:0].bool()
+        self._batches: dict[str, Fits] = {} if null is None else {"null": null}
+        self._stage, self._round = 0, 0
+        self._unsettled = torch.zeros(0, dtype=torch.int64)  # positions that the current stage must visit again
+        self._first_strength = torch.zeros(0)
+        self._plan: list[tuple[str, Callable[[], bool | None]]] = [] if null else [("plain HMM", self._plain)]
+        if problem.model.groups:
+            self._plan += [(f"sharpness b = {b:g}", partial(self._climb, b)) for b in settings.rungs]
+            self._plan += [("qREML", self._qreml)]
+            if settings.method == "global":
+                self._plan += [("sweep", self._sweep), ("neighbouring thresholds", self._neighbours)]
+            self._plan += [("polish", self._polish)]
+
+    @property
+    def null(self) -> Fits:
+        return self._batches["null"]
+
+    @property
+    def fits(self) -> Fits:
+        return self._batches["fits"]
+
+    @property
+    def best(self) -> Fits:
+        if not self.problem.model.groups:
+            return self.null
+        return self.fits[self._leaders()]
+
+    @property
+    def done(self) -> bool:
+        return self._stage == len(self._plan)
+
+    @property
+    def progress(self) -> float:
+        return self._stage / len(self._plan)
+
+    @property
+    def activity(self) -> str:
+        return "done" if self.done else self._plan[self._stage][0]
+
+    def step(self) -> None:
+        again = self._plan[self._stage][1]()
+        if again and self._round + 1 < _MOST_ROUNDS:
+            self._round += 1
+        else:
+            self._stage, self._round = self._stage + 1, 0
+
+    def restricted(self, allowed: Tensor) -> "Search":
+        """A search that goes on from this finished one with only some groups [G] allowed a threshold."""
+        other = Search(self.problem, self.settings, self.seeds, null=self.null)
+        on, null = self.fits.on & allowed, self.null.repeat(self.settings.starts)
+        on = torch.where(on.any(1, keepdim=True), on, allowed)
+        log_beta = self.fits.log_beta.clamp(*self.problem.penalties.walls or (-torch.inf, torch.inf))
+        fits = with_carried_curvature(self.problem, self.fits.with_log_beta(log_beta).but(on=on), null)
+        other._batches["fits"] = fits.but(strength=stages.qreml_strength(fits))
+        other._first_strength, other.allowed = other.fits.strength, allowed
+        other._plan = other._plan[len(self.settings.rungs) :]
+        return other
+
+    def _plain(self) -> None:
+        settings, plain = self.settings, self.problem.plain
+        count = min(settings.starts, _PLAIN_STARTS) if self.problem.model.groups else settings.starts
+        samples = torch.arange(len(self.seeds), device=plain.data.device)
+        fits = stages.fit_plain(plain, samples, self.seeds, count, settings.max_steps)
+        self._batches = {"fits": fits, "null": stages.finish_plain(plain, fits, count, settings.max_steps)}
+
+    def _climb(self, sharpness: float) -> None:
+        problem, settings = self.problem, self.settings
+        if sharpness > settings.rungs[0]:
+            fits = self.fits
+        elif settings.method == "paper":
+            fits, self._first_strength = stages.seed_as_paper(problem, self.null, self.seeds, settings)
+        else:
+            fits = stages.seed_globally(problem, self.null, self.seeds, settings)
+        if self._floors is not None:
+            fits = fits.but(floor=self._floors.repeat_interleave(settings.starts, 0))
+        self._batches["fits"] = stages.climb(problem, fits, sharpness, settings.max_steps)
+
+    def _rows_to_visit(self, count: int) -> Tensor:
+        return (self._unsettled if self._round else torch.arange(count)).to(self.problem.data.device)
+
+    def _qreml(self) -> bool:
+        rows = self._rows_to_visit(len(self.fits))
+        fits = self.fits[rows]
+        if not self._round:
+            drawn = self.settings.method == "paper"
+            fits = fits.but(strength=self._first_strength.to(fits.strength) if drawn else stages.qreml_strength(fits))
+        fits, unsettled = stages.qreml_round(self.problem, fits, self.settings.max_steps)
+        self._batches["fits"], self._unsettled = self.fits.put(rows, fits), rows[unsettled]
+        return len(self._unsettled) > 0
+
+    def _sweep(self) -> bool:
+        rows = self._rows_to_visit(len(self.fits))
+        fits, jumped = stages.sweep_round(self.problem, self.fits[rows], self.allowed, self.settings.max_steps)
+        self._batches["fits"], self._unsettled = self.fits.put(rows, fits), rows[jumped]
+        return len(self._unsettled) > 0
+
+    def _neighbours(self) -> bool:
+        cases = self._rows_to_visit(len(self.seeds))
+        before = self.best[cases]
+        after = stages.try_neighbours(self.problem, before, self.null[cases], self.allowed, self.settings.max_steps)
+        self._lead(cases, before, after)
+        self._unsettled = cases[after.log_likelihood > before.log_likelihood]
+        return len(self._unsettled) > 0
+
+    def _polish(self) -> None:
+        cases, before = self._rows_to_visit(len(self.seeds)), self.best
+        self._lead(cases, before, stages.polish(self.problem, before, self.settings.max_steps))
+
+    def _lead(self, cases: Tensor, before: Fits, after: Fits) -> None:
+        """Starts that had met their case's best go wherever it has gone."""
+        starts = self.settings.starts
+        rows = cases[:, None] * starts + torch.arange(starts, device=cases.device)  # [cases, starts]
+        gap = self.fits.log_likelihood[rows] - before.log_likelihood[:, None]
+        together = (self.fits.beta[rows] - before.beta[:, None]).abs().amax(2) <= 1e-3 * before.beta.amax(1)[:, None]
+        case, start = ((gap.abs() < _SAME_OPTIMUM) & together).nonzero().unbind(1)
+        met = rows[case, start]
+        self._batches["fits"] = self.fits.put(met, after[case].but(evaluations=self.fits.evaluations[met]))
+
+    def _leaders(self) -> Tensor:
+        problem, fits, starts = self.problem, self.fits, self.settings.starts
+        score = stages.penalised_likelihood(problem, fits)
+        if self.settings.method == "global":  # tests decide which groups count, so the lasso does not rank
+            score = score + fits.on.sum(1) * stages.opens(problem, fits).any(1)
+        winner = stages.soundness(problem, fits, score).view(-1, starts).argmax(1)
+        return winner + starts * torch.arange(len(winner), device=winner.device)
+
+    def metrics(self) -> dict[str, float]:
+        fits, scale = self.fits, self.problem.model.encoding.scale
+        alive = fits.log_likelihood.isfinite()
+        values = {
+            "log_likelihood/best": fits.log_likelihood.max(),
+            "log_likelihood/median": fits.log_likelihood.median(),
+            "starts/evaluations": fits.evaluations.double().mean(),
+        }
+        if scale and fits.on.shape[1]:
+            best = self.best[:1]
+            alive &= stages.opens(self.problem, fits).any(1)
+            values |= {"gate/b": best.sharpness[0], "gate/lambda": best.strength[0]}
+            estimates = scale.to_user((-best.log_beta[0]).exp().cpu().numpy())
+            opens = stages.opens(self.problem, best)[0]
+            values |= {f"threshold/{g}": e for g, e, o in zip(scale.groups, estimates, opens, strict=True) if o}
+        return {name: float(value) for name, value in (values | {"starts/live": alive.sum()}).items()}
+
+    def state_dict(self) -> dict[str, Any]:
+        batches = {name: fits.tensors() for name, fits in self._batches.items()}
+        return {"batches": batches, "place": [self._stage, self._round, self._unsettled, self._first_strength]}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        device = self.problem.data.device
+        self._batches = {name: Fits(**tensors).to(device) for name, tensors in state["batches"].items()}
+        self._stage, self._round, self._unsettled, self._first_strength = state["place"]

@@ -1,0 +1,59 @@
+"""Recursions that give a result at every row, as parallel prefix scans in pure torch.
+
+They run over all rows at once: a track's first step ignores the state before it, so tracks need no separating.
+"""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from thmm_torch.kernels.reference import log_matmul
+
+
+def _prefixes(steps: Tensor, combine: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
+    """For steps [rows, ...], row t of the result combines steps 0 to t."""
+    if len(steps) == 1:
+        return steps
+    odd = _prefixes(combine(steps[0:-1:2], steps[1::2]), combine)
+    result = torch.empty_like(steps)
+    result[0], result[1::2] = steps[0], odd
+    result[2::2] = combine(odd[: (len(steps) - 1) // 2], steps[2::2])
+    return result
+
+
+def _levelled(matrices: Tensor) -> Tensor:
+    return matrices - matrices.amax((-1, -2), keepdim=True)
+
+
+def follow(successors: Tensor) -> Tensor:
+    """[rows, ..., N], each row's state for each state before it, to the path [rows, ...]. Row 0 must be constant."""
+    return _prefixes(successors, lambda earlier, later: later.gather(-1, earlier))[..., 0]
+
+
+def sample_paths(moves: Tensor, uniforms: Tensor) -> Tensor:
+    """Move probabilities [rows, N, N] and uniform draws [paths, rows] to states [paths, rows]."""
+    bounds = moves.cumsum(-1)[:, None]  # [rows, 1, N, N]
+    successors = torch.zeros(len(moves), len(uniforms), moves.shape[-1], dtype=torch.int64, device=moves.device)
+    for bound in bounds.unbind(-1)[:-1]:
+        successors += uniforms.T[..., None] >= bound
+    return follow(successors).T
+
+
+def predicted_states(log_moves: Tensor, log_densities: Tensor) -> Tensor:
+    """[rows, N, N] and [rows, N] to P(state | all earlier rows) [rows, N]."""
+    steps = _levelled(log_moves + log_densities[:, None])
+    filtered = _prefixes(steps, lambda earlier, later: _levelled(log_matmul(earlier, later)))[:, 0].log_softmax(-1)
+    return (filtered.roll(1, 0)[..., None] + log_moves).logsumexp(-2).exp()
+
+
+def most_likely_path(log_moves: Tensor, log_densities: Tensor) -> Tensor:
+    """[rows, N, N] and [rows, N] to the Viterbi path [rows]."""
+
+    def best_route(earlier: Tensor, later: Tensor) -> Tensor:
+        return _levelled((earlier[..., None] + later[:, None]).amax(-2))
+
+    best = _prefixes(_levelled(log_moves + log_densities[:, None]), best_route)[:, 0]  # [rows, N]
+    predecessors = (best[:-1, :, None] + log_moves[1:]).argmax(-2)
+    last = best[-1].argmax().expand(1, best.shape[1])
+    return follow(torch.cat([last, predecessors.flip(0)])).flip(0)

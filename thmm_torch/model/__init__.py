@@ -1,0 +1,1 @@
+"""Emission families, transitions, the threshold gate, the THMM module and simulation."""

@@ -1,0 +1,108 @@
+"""What a model learns from its data before fitting, and how any table then becomes tensors."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from thmm_torch.data.dataset import Dataset
+from thmm_torch.data.formula import Design
+from thmm_torch.data.ordering import RowOrder
+from thmm_torch.data.table import Table
+from thmm_torch.data.threshold import ExposureScale
+from thmm_torch.data.tracks import Tracks
+from thmm_torch.errors import InputError
+from thmm_torch.model.families import Family
+from thmm_torch.model.families.zero_mass import WithZeroMass
+from thmm_torch.model.spec import ModelSpec
+from thmm_torch.options import check_choice
+
+
+@dataclass(frozen=True, eq=False)
+class Encoding:
+    """Scalings, categories and zero masses are settled once; resamples and new data reuse them."""
+
+    spec: ModelSpec
+    families: dict[str, Family]  # by stream
+    designs: dict[str, Design]  # by formula
+    scale: ExposureScale | None
+    notes: list[str]
+
+    @classmethod
+    def learn(cls, spec: ModelSpec, table: Table) -> "Encoding":
+        notes: list[str] = []
+        families = {stream: _adapted(family, table, stream, notes) for stream, family in spec.streams.items()}
+        formulas = [spec.transitions, *(text for family in families.values() for text in family.formulas.values())]
+        designs = {formula: Design.learn(formula, table) for formula in formulas}
+        scale = ExposureScale.learn(spec.threshold, table) if spec.threshold else None
+        return cls(spec, families, designs, scale, notes + (scale.notes if scale else []))
+
+    def encode(self, table: Table, order: RowOrder) -> Dataset:
+        def ordered(values: np.ndarray) -> Tensor:
+            return torch.from_numpy(np.ascontiguousarray(values[order.rows]))
+
+        observations = {stream: ordered(self._read(table, stream))[None] for stream in self.families}
+        if column := self.spec.known_states:
+            observations[column] = ordered(self._read_known_states(table, column))[None]
+        exposure, group = self.scale.apply(table) if self.scale else (np.zeros(len(table)), np.full(len(table), -1))
+        data = Dataset(
+            Tracks(order.starts),
+            observations,
+            {formula: ordered(design.matrix(table)) for formula, design in self.designs.items()},
+            ordered(exposure),
+            ordered(group).long(),
+            torch.from_numpy(self.scale.floor(self.scale.cutoff) if self.scale else np.zeros(0)),
+            torch.ones(1, len(order.labels), dtype=torch.float64),
+        )
+        if column and table.find(column):
+            self._check_known_moves(table, order, data, column)
+        return data
+
+    def _read(self, table: Table, stream: str) -> np.ndarray:
+        family = self.families[stream]
+        values = family.read(table, stream).astype(float)
+        if family.support.zero_mass and (values == 0).any():
+            remedy = "Leave it empty, or fit again with these rows included."
+            raise table.error(stream, values == 0, "is impossible, as the fitted data had no zeros", remedy)
+        return values
+
+    def _read_known_states(self, table: Table, column: str) -> np.ndarray:
+        """From 0, and NaN where unknown. New data need not have the column."""
+        if not table.find(column):
+            return np.full(len(table), np.nan)
+        values, states = table.numbers(column), self.spec.states
+        if (wrong := ~np.isnan(values) & ~np.isin(values, np.arange(1, states + 1))).any():
+            raise table.error(column, wrong, "is not a state", f"Give 1 to {states}, or leave it empty if unknown.")
+        return values - 1
+
+    def _check_known_moves(self, table: Table, order: RowOrder, data: Dataset, column: str) -> None:
+        known, states = data.observations[column][0].numpy(), self.spec.states
+        rows = np.flatnonzero(~np.isnan(known))
+        state, track = known[rows].astype(int), data.tracks.track_of_row.numpy()[rows]
+        allowed = np.eye(states)
+        for move in self.spec.moves:
+            allowed[move] = 1
+        reachable = np.array([np.linalg.matrix_power(allowed, steps) > 0 for steps in range(states + 1)])
+        impossible = ~reachable[np.minimum(np.diff(rows), states), state[:-1], state[1:]] & (np.diff(track) == 0)
+        if impossible.any():
+            problem = "cannot follow the known state before it without a forbidden transition"
+            raise table.error(column, order.rows[rows[1:][impossible]], problem, "Correct it, or allow the transition.")
+
+
+def _adapted(family: Family, table: Table, stream: str, notes: list[str]) -> Family:
+    family = family.adapted(table, stream)
+    values = family.read(table, stream)
+    has_zeros = family.support.zero_mass and (values == 0).any()
+    usable = values[~np.isnan(values) & ~(has_zeros & (values == 0))]
+    if len(np.unique(usable)) < 2:
+        problem = "has one value only" if len(usable) else "has no usable values"
+        raise table.error(stream, [], problem, "It says nothing about states: remove it from streams.")
+    if has_zeros:
+        notes.append(f"{stream} has {(values == 0).sum():,} exact zero(s), so each state has a zero_mass for it.")
+        family = WithZeroMass(positive=family, formulas=family.formulas)
+    if not isinstance(family.formulas, dict):
+        raise InputError(f"streams.{stream}.formulas must map parameters to formulas, such as {{'mean': '~ depth'}}.")
+    for parameter in family.formulas:
+        check_choice(f"The parameter in streams.{stream}.formulas", parameter, list(family.parameters()))
+    return family

@@ -1,0 +1,54 @@
+"""Checks on the values of options, with errors that say what would do."""
+
+import math
+from collections.abc import Collection, Mapping
+from dataclasses import MISSING, fields
+from numbers import Integral, Real
+from typing import Any, TypeVar
+
+from thmm_torch.data.reading.options import did_you_mean
+from thmm_torch.errors import InputError
+
+T = TypeVar("T")
+
+
+def check_choice(name: str, value: object, choices: Collection[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        listed = ", ".join(map(repr, choices))
+        raise InputError(f"{name} is {value!r}.{did_you_mean(str(value), list(choices))} Use one of {listed}.")
+
+
+def check_integer(name: str, value: Any, lowest: int, highest: float = math.inf) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or not lowest <= int(value) <= highest:
+        wanted = f"from {lowest} to {highest}" if highest < math.inf else f"of {lowest} or more"
+        raise InputError(f"{name} is {value!r}; give a whole number {wanted}.")
+    return int(value)
+
+
+def check_number(
+    name: str, value: Any, lowest: float = -math.inf, highest: float = math.inf, *, ends: bool = False
+) -> float:
+    """`ends` says whether the limits themselves are allowed."""
+    is_number = isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
+    if not is_number or not (lowest <= value <= highest if ends else lowest < value < highest):
+        above = f" {'of at least' if ends else 'above'} {lowest:g}" if lowest > -math.inf else ""
+        below = f" and {'at most' if ends else 'below'} {highest:g}" if highest < math.inf else ""
+        raise InputError(f"{name} is {value!r}; give a number{above}{below}.")
+    return float(value)
+
+
+def build(kind: type[T], name: str, values: Any) -> T:
+    """A dataclass from a mapping of its fields, as YAML and saved fits hold it."""
+    if isinstance(values, kind):
+        return values
+    known = {field.name: field for field in fields(kind)}  # type: ignore[arg-type]
+    if not isinstance(values, Mapping):
+        raise InputError(f"{name} is {values!r}; give a {kind.__name__} or a mapping with keys {', '.join(known)}.")
+    for key in values:
+        if key not in known:
+            hint = did_you_mean(str(key), list(known))
+            raise InputError(f"{name} has no option {key!r}.{hint} Its options are {', '.join(known)}.")
+    for key, field in known.items():
+        if key not in values and field.default is MISSING and field.default_factory is MISSING:
+            raise InputError(f"{name} needs a value for {key!r}.")
+    return kind(**values)
