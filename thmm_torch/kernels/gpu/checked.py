@@ -1,0 +1,80 @@
+"""Trust a kernel on a device only after it has matched the definition there."""
+
+import warnings
+
+import torch
+from torch import Tensor
+
+from thmm_torch.data.tracks import Tracks
+from thmm_torch.kernels.contract import Controls, Kernel, Series, Terms
+from thmm_torch.kernels.gpu.layout import Shape
+from thmm_torch.kernels.reference import TorchKernel
+
+_TOLERANCE = {torch.float64: 1e-9, torch.float32: 1e-3}
+# Uncut and cut tracks, and fits that do not fill a whole number of warps.
+_TRIAL_LENGTHS, _TRIAL_FITS = (1, 7, 70, 33), 11
+
+
+class CheckedKernel(TorchKernel):
+    """Takes value and gradient from `candidate` where it passes a trial, and all else from the definition."""
+
+    def __init__(self, candidate: Kernel) -> None:
+        self.candidate = candidate
+        self._trusted: dict[tuple[Shape, torch.device, torch.dtype], bool] = {}
+
+    def value_and_gradient(self, series: Series, terms: Terms, controls: Controls) -> tuple[Tensor, Terms]:
+        use = Shape.of(terms), terms.weights.device, terms.weights.dtype
+        if use not in self._trusted:
+            self._trusted[use] = self._passes(*use)
+        kernel = self.candidate if self._trusted[use] else TorchKernel()
+        return kernel.value_and_gradient(series, terms, controls)
+
+    def _passes(self, shape: Shape, device: torch.device, dtype: torch.dtype) -> bool:
+        expected = TorchKernel().value_and_gradient(*trial_case(shape, torch.device("cpu"), torch.float64))
+        try:
+            value, gradient = self.candidate.value_and_gradient(*trial_case(shape, device, dtype))
+            found = [tensor.cpu().double() for tensor in (value, *gradient)]
+        except torch.OutOfMemoryError:
+            raise
+        except Exception as error:  # Triton, its compilers and the driver share no error type.
+            fault = f"failed ({type(error).__name__}: {error})"
+        else:
+            pairs = zip(("value", *Terms._fields), found, (expected[0], *expected[1]), strict=True)
+            tolerance = _TOLERANCE[dtype]
+            wrong = [name for name, a, b in pairs if not torch.allclose(a, b, rtol=tolerance, atol=tolerance)]
+            if not wrong:
+                return True
+            fault = f"disagrees with the definition in {', '.join(wrong)}"
+        warnings.warn(
+            f"On {device}, the fused kernel {fault}. The slower torch kernel takes its place.",
+            RuntimeWarning,
+            stacklevel=3,
+        )
+        return False
+
+
+def trial_case(shape: Shape, device: torch.device, dtype: torch.dtype) -> tuple[Series, Terms, Controls]:
+    """The same small case on any device, drawn without touching the global random state."""
+    generator = torch.Generator().manual_seed(0)
+    tracks, fits, samples = Tracks.of_lengths(list(_TRIAL_LENGTHS)), _TRIAL_FITS, 2
+
+    def uniform(*size: int) -> Tensor:
+        return torch.rand(size, generator=generator, dtype=torch.float64)
+
+    series = Series(
+        tracks,
+        uniform(samples, tracks.rows, shape.features) * 2 - 1,
+        uniform(tracks.rows, shape.covariates) * 2 - 1,
+        uniform(tracks.rows),
+        torch.arange(tracks.rows) % (shape.groups + 1) - 1,
+        uniform(samples, len(tracks)) + 0.5,
+    )
+    sizes = [*shape.term_shapes, (tracks.rows * shape.precomputed, shape.states)]
+    terms = Terms._make(uniform(fits, *size) * 4 - 2 for size in sizes)
+    terms = terms._replace(log_initial=terms.log_initial.log_softmax(-1), beta=terms.beta + 3)
+    sharpness, floor = uniform(fits) * 10, uniform(fits, shape.groups) / 2
+    return (
+        series.to(device, dtype),
+        Terms._make(term.to(device, dtype) for term in terms),
+        Controls(torch.arange(fits, device=device) % samples, sharpness.to(device, dtype), floor.to(device, dtype)),
+    )

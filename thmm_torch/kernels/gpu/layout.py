@@ -1,0 +1,76 @@
+"""Where things lie in device memory: tracks cut into chunks, and a fit's terms in one column."""
+
+from math import isqrt
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from thmm_torch.data.tracks import Tracks
+from thmm_torch.kernels.contract import Terms
+
+_USUAL_CHUNK_ROWS = 32
+
+
+class Shape(NamedTuple):
+    """All that the programs are specialised for."""
+
+    states: int
+    features: int
+    covariates: int
+    slope_sets: int
+    groups: int
+    precomputed: bool
+
+    @classmethod
+    def of(cls, terms: Terms) -> "Shape":
+        _, states, features = terms.weights.shape
+        _, slope_sets, covariates, *_ = terms.slopes.shape
+        return cls(states, features, covariates, slope_sets, terms.beta.shape[1], bool(terms.log_density.shape[1]))
+
+    @property
+    def regimes(self) -> int:
+        return 2 if self.groups else 1
+
+    @property
+    def term_shapes(self) -> list[tuple[int, ...]]:
+        """One fit's `Terms`, without the log densities."""
+        n, regimes = self.states, self.regimes
+        slopes = (self.slope_sets, self.covariates, n, n)
+        return [(n, self.features), (regimes, n), (regimes, n, n), slopes, (self.groups,)]
+
+
+class Chunks(NamedTuple):
+    """Tables of int64. Each is sorted longest first, so the lanes of a block finish together."""
+
+    every: Tensor  # [chunks, 5] first row, rows, the track's first row, track, link (-1 if the track is uncut)
+    linked: Tensor  # [links, 5] the same, for the chunks of cut tracks
+    cut_tracks: Tensor  # [cut tracks, 2] first link, links
+
+
+_cut: WeakKeyDictionary[Tracks, dict[int, Chunks]] = WeakKeyDictionary()
+
+
+def chunks_of(tracks: Tracks, chunk_rows: int | None = None) -> Chunks:
+    """The cuts depend on the tracks alone, so sums come out the same whatever the batch."""
+    # Linking a track's chunks is serial, so a very long track gets longer chunks.
+    chunk_rows = chunk_rows or max(_USUAL_CHUNK_ROWS, isqrt(int(tracks.lengths.max())) // 4)
+    known = _cut.setdefault(tracks, {})
+    if chunk_rows not in known:
+        known[chunk_rows] = _cut_evenly(tracks, chunk_rows)
+    return known[chunk_rows]
+
+
+def _cut_evenly(tracks: Tracks, chunk_rows: int) -> Chunks:
+    counts = -(-tracks.lengths // chunk_rows)
+    track, first_chunk = np.repeat(np.arange(len(tracks)), counts), np.cumsum(counts) - counts
+    position = np.arange(len(track)) - first_chunk[track]
+    begin, end = (tracks.lengths[track] * k // counts[track] for k in (position, position + 1))
+    is_linked = counts[track] > 1
+    link = np.where(is_linked, np.cumsum(is_linked) - 1, -1)
+    every = np.stack([tracks.starts[track] + begin, end - begin, tracks.starts[track], track, link], 1)
+    tables = every, every[is_linked], np.stack([link[first_chunk], counts], 1)[counts > 1]
+    longest_first = (table[np.argsort(-table[:, 1], kind="stable")] for table in tables)
+    return Chunks(*(torch.from_numpy(table).to(tracks.device, torch.int64) for table in longest_first))

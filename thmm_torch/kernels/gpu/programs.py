@@ -1,0 +1,191 @@
+"""The Triton programs, in the order they are launched. The fit varies fastest, across lanes and in memory.
+
+The forward passes are in log space. The backward passes carry posterior probabilities, which cannot overflow, and
+underflow only where they add nothing to the gradient.
+"""
+
+# mypy: disable-error-code="no-untyped-def"
+
+import triton
+import triton.language as tl
+
+from thmm_torch.kernels.gpu.tiles import (
+    COLUMN,
+    LANE,
+    LOWEST,
+    REGIME,
+    SOURCE,
+    TARGET,
+    along,
+    arrive,
+    emission_places,
+    forward,
+    gate,
+    log_moves,
+    move_places,
+    read_row,
+    softmax,
+    swap_states,
+    write,
+)
+
+# One machine code for every batch size: no recompiling as fits finish, and the same rounding.
+_program = triton.jit(do_not_specialize=["fits", "count"])
+
+
+@triton.jit
+def _lanes(per_item, count, block: tl.constexpr):
+    """Each lane's item and its place in it, whether it is in range, and the block's first item."""
+    start = tl.program_id(0).to(tl.int64) * block
+    lane = start + along(LANE, block)
+    # Spare lanes repeat the last one, and store nothing.
+    kept = tl.minimum(lane, count.to(tl.int64) * per_item - 1)
+    return kept // per_item, kept % per_item, lane == kept, start // per_item
+
+
+@triton.jit
+def _chunk(table, item):
+    return tl.load(table + item * 5), tl.load(table + item * 5 + 1), tl.load(table + item * 5 + 2)
+
+
+@_program
+def multiply_chunks(data, batch, table, products, fits, count, plan: tl.constexpr, block: tl.constexpr):
+    """products [links, source, target, fits]: the log probability of a chunk's data and last state, by prior state."""
+    n: tl.constexpr = plan.states
+    fits = fits.to(tl.int64)
+    item, place, live, leader = _lanes(n * fits, count, block)
+    start, fit, state = place // fits, place % fits, along(SOURCE, n)
+    before = tl.where(state == start, 0.0, LOWEST).to(batch.columns.dtype.element_ty)
+    longest = tl.load(table + leader * 5 + 1)
+    last, level = forward(data, batch, fit, fits, _chunk(table, item), longest, before, False, plan)
+    link = tl.load(table + item * 5 + 4)
+    tl.store(products + ((link * n + start) * n + state) * fits + fit, level + last, mask=live & (state < n))
+
+
+@_program
+def link_chunks(table, products, entries, exits, fits, count, n: tl.constexpr, block: tl.constexpr):
+    """Run over a track's chunks as if each were a row.
+
+    Fills entries [links, N, fits], the log filter before each chunk, and exits, the posterior at its last row.
+    """
+    fits = fits.to(tl.int64)
+    item, fit, in_range, leader = _lanes(fits, count, block)
+    first, length = tl.load(table + item * 2), tl.load(table + item * 2 + 1)
+    longest = tl.load(table + leader * 2 + 1)
+    source, target = along(SOURCE, n), along(TARGET, n)
+    products += (source * n + target) * fits + fit
+    real = (source < n) & (target < n)
+    before = tl.where(source == 0, tl.zeros(fit.shape, tl.float64), LOWEST)
+    for step in range(longest):
+        live, link = step < length, first + tl.where(step < length, step, 0)
+        tl.store(entries + (link * n + source) * fits + fit, before, mask=in_range & live & (source < n))
+        after = arrive(before, tl.load(products + link * (n * n) * fits, mask=real, other=0.0), n)[1]
+        log_total = softmax(after, target < n, TARGET)[1]
+        before = tl.where(live, swap_states(after - log_total), before)
+    tl.debug_barrier()
+    posterior = softmax(swap_states(before), target < n, TARGET)[0]
+    for step in range(longest):
+        live, link = step < length, first + tl.maximum(length - 1 - step, 0)
+        tl.store(exits + (link * n + target) * fits + fit, posterior, mask=in_range & live & (target < n))
+        entry = tl.load(entries + (link * n + source) * fits + fit, mask=source < n, other=0.0)
+        origins = arrive(entry, tl.load(products + link * (n * n) * fits, mask=real, other=0.0), n)[0]
+        posterior = swap_states(tl.sum(origins * posterior, TARGET, keep_dims=True))
+
+
+@triton.jit
+def _backward(data, batch, fit, fits, chunk, longest, posterior, share, plan: tl.constexpr):
+    """Go down a chunk from its last row's posterior [target], and write the gradient of the moves to `share`.
+
+    Each row's posterior replaces what the forward pass left in `by_row`.
+    """
+    first, length, track_first = chunk
+    n: tl.constexpr = plan.states
+    source, target, groups = along(SOURCE, n), along(TARGET, n), along(COLUMN, plan.groups)
+    column, places = batch.columns + fit, move_places(plan)
+    by_intercept = tl.zeros((places[1][0] + fit).shape, posterior.dtype)
+    by_slope = tl.zeros((places[2][0] + fit).shape, posterior.dtype)
+    by_beta = tl.zeros((groups + fit).shape, posterior.dtype)
+    for step in range(longest):
+        live, row = step < length, first + tl.maximum(length - 1 - step, 0)
+        opens, cell = row == track_first, batch.by_row + row * n * fits + fit
+        gamma, moves = log_moves(data, column, fits, row, opens, places, plan)
+        if plan.groups:
+            log_shares, share_slopes, group = gate(data, column, fits, row, plan)
+            moves += log_shares
+        origins = arrive(tl.load(cell + source * fits, mask=live & (source < n), other=0.0), moves, n)[0]
+        tl.debug_barrier()  # Triton does not promise that the thread which read a cell is the one that writes it
+        tl.store(cell + target * fits, posterior, mask=live & (target < n))
+        flow = tl.where(live & (source < n) & (target < n), origins * posterior, 0.0)  # [regime, source, target]
+        outflow = tl.sum(flow, TARGET, keep_dims=True)
+        write(share, fits, places[0], tl.sum(flow, SOURCE, keep_dims=True), live & opens)
+        score = tl.where(opens, 0.0, flow - gamma * outflow)
+        by_intercept += score
+        if plan.covariates:
+            if plan.slope_sets == 1:
+                score = tl.sum(score, REGIME, keep_dims=True)
+            by_slope += score * read_row(data.covariates, row, plan.covariates)
+        if plan.groups:
+            pull = tl.sum(tl.sum(outflow, SOURCE, keep_dims=True) * share_slopes, REGIME, keep_dims=True)
+            by_beta += tl.where(groups == group, pull, 0.0)
+        posterior = swap_states(tl.sum(outflow, REGIME, keep_dims=True))
+    write(share, fits, places[1], by_intercept, length > 0)
+    write(share, fits, places[2], by_slope, length > 0)
+    write(share, fits, (plan.beta_at + groups, groups < plan.groups), by_beta, length > 0)
+
+
+@triton.jit
+def _weigh_features(data, batch, fit, fits, chunk, longest, share, plan: tl.constexpr):
+    """The emission weights' gradient. A loop of its own keeps these sums out of the backward pass's registers."""
+    first, length, _ = chunk
+    n: tl.constexpr = plan.states
+    target, places = along(TARGET, n), emission_places(plan)
+    features = data.features + tl.load(batch.sample_starts + fit)
+    total = tl.zeros((places[0] + fit).shape, features.dtype.element_ty)
+    for step in range(longest):
+        row = first + tl.where(step < length, step, 0)
+        cells = batch.by_row + (row * n + target) * fits + fit
+        total += tl.load(cells, mask=(step < length) & (target < n), other=0.0) * read_row(features, row, plan.features)
+    write(share, fits, places, total, length > 0)
+
+
+@_program
+def differentiate_chunks(
+    data, batch, table, entries, exits, shares, fits, count, plan: tl.constexpr, block: tl.constexpr
+):
+    """shares [chunks, terms + 1, fits], zeroed beforehand: each chunk's part of the gradient, then of the value."""
+    n: tl.constexpr = plan.states
+    dtype: tl.constexpr = batch.columns.dtype.element_ty
+    fits = fits.to(tl.int64)
+    item, fit, live, leader = _lanes(fits, count, block)
+    first, length, track_first = _chunk(table, item)
+    chunk = first, tl.where(live, length, 0), track_first
+    longest, link = tl.load(table + leader * 5 + 1), tl.load(table + item * 5 + 4)
+    source, target = along(SOURCE, n), along(TARGET, n)
+
+    entry = tl.load(entries + (link * n + source) * fits + fit, mask=(link >= 0) & (source < n), other=0.0)
+    entry = tl.where((link >= 0) | (source == 0), entry, LOWEST).to(dtype)
+    last, level = forward(data, batch, fit, fits, chunk, longest, entry, True, plan)
+    filtered, log_total = softmax(swap_states(last), target < n, TARGET)
+    weight = tl.load(data.track_weights + tl.load(batch.sample_starts + fits + fit) + tl.load(table + item * 5 + 3))
+    share = shares + item * (plan.terms + 1) * fits + fit
+    tl.store(share + plan.terms * fits, (level + log_total) * weight, mask=live)
+
+    smoothed = tl.load(exits + (link * n + target) * fits + fit, mask=(link >= 0) & (target < n), other=0.0)
+    posterior = tl.where(link >= 0, smoothed.to(dtype), filtered) * weight
+    tl.debug_barrier()
+    _backward(data, batch, fit, fits, chunk, longest, posterior, share, plan)
+    if plan.features:
+        tl.debug_barrier()
+        _weigh_features(data, batch, fit, fits, chunk, longest, share, plan)
+
+
+@triton.jit(do_not_specialize=["width", "count"])
+def add_lines(lines, sums, width, count, run: tl.constexpr, block: tl.constexpr):
+    """Add each `run` of lines [count, width] in order. Unlike `torch.sum`, the order does not depend on the width."""
+    width = width.to(tl.int64)
+    item, place, live, _ = _lanes(width, (count + run - 1) // run, block)
+    total = tl.zeros(place.shape, tl.float64)
+    for step in range(tl.minimum(run, count)):
+        line = item * run + step
+        total += tl.load(lines + line * width + place, mask=line < count, other=0.0)
+    tl.store(sums + item * width + place, total, mask=live)

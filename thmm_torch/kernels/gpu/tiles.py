@@ -1,0 +1,174 @@
+"""One row of the recursion, in Triton.
+
+Every value is a tile [column, regime, source state, target state, lane], of length 1 along the axes it does not
+use. A column is a feature, a covariate or a group. A lane is one thread, so the other axes lie in its registers.
+Axes are padded to powers of two; padding is masked by constants, which lets the compiler drop its arithmetic.
+"""
+
+# Triton reads annotations as its own types, so only the compile-time arguments carry one.
+# mypy: disable-error-code="no-untyped-def"
+
+import triton
+import triton.language as tl
+
+from thmm_torch.kernels import contract
+
+COLUMN, REGIME, SOURCE, TARGET, LANE = map(tl.constexpr, range(5))
+NEVER = tl.constexpr(contract.NEVER)
+# Far below any sum of NEVERs, and still a float32.
+LOWEST = tl.constexpr(-1e30)
+
+
+@triton.constexpr_function
+def _padded(size):
+    return 1 << max(size - 1, 0).bit_length()
+
+
+@triton.jit
+def along(axis: tl.constexpr, size: tl.constexpr):
+    """0, 1, 2... along one axis."""
+    index = tl.arange(0, _padded(size))
+    if axis == COLUMN:
+        return index[:, None, None, None, None]
+    elif axis == REGIME:
+        return index[None, :, None, None, None]
+    elif axis == SOURCE:
+        return index[None, None, :, None, None]
+    elif axis == TARGET:
+        return index[None, None, None, :, None]
+    else:
+        return index[None, None, None, None, :]
+
+
+@triton.jit
+def swap_states(tile):
+    """One row's target is the next row's source."""
+    return tl.permute(tile, (0, 1, 3, 2, 4))
+
+
+@triton.jit
+def softmax(logits, real, axis: tl.constexpr):
+    """Probabilities along an axis, 0 outside `real`, and the log of what they were divided by."""
+    peak = tl.max(tl.where(real, logits, LOWEST), axis, keep_dims=True)
+    odds = tl.where(real, tl.exp(logits - peak), 0.0)
+    total = tl.sum(odds, axis, keep_dims=True)
+    return tl.where(real, odds * (1.0 / total), 0.0), peak + tl.log(total)
+
+
+@triton.jit
+def emission_places(plan: tl.constexpr):
+    """Where the weights [feature, target] lie in a fit's column, and which of them are real."""
+    feature, target = along(COLUMN, plan.features), along(TARGET, plan.states)
+    return target * plan.features + feature, (feature < plan.features) & (target < plan.states)
+
+
+@triton.jit
+def move_places(plan: tl.constexpr):
+    """Likewise for log initial [regime, target], intercepts [regime, source, target] and slopes [covariate, ...]."""
+    n: tl.constexpr = plan.states
+    regime, source, target = along(REGIME, plan.regimes), along(SOURCE, n), along(TARGET, n)
+    covariate, move = along(COLUMN, plan.covariates), source * n + target
+    leaves = (source < n) & (target < n) & (source != target)
+    slope = (along(REGIME, plan.slope_sets) * plan.covariates + covariate) * (n * n) + move
+    return (
+        (plan.initial_at + regime * n + target, target < n),
+        (plan.intercepts_at + regime * (n * n) + move, leaves),
+        (plan.slopes_at + slope, leaves & (covariate < plan.covariates)),
+    )
+
+
+@triton.jit
+def read(column, fits, places):
+    return tl.load(column + places[0] * fits, mask=places[1], other=0.0)
+
+
+@triton.jit
+def write(column, fits, places, values, live):
+    tl.store(column + places[0] * fits, values, mask=places[1] & live)
+
+
+@triton.jit
+def read_row(table, row, width: tl.constexpr):
+    """[column] of a table [rows, width]. Read as one tile, its columns would be spread over threads."""
+    column = along(COLUMN, width)
+    values = tl.zeros((column + row).shape, table.dtype.element_ty)
+    for k in tl.static_range(width):
+        values = tl.where(column == k, tl.load(table + row * width + k), values)
+    return values
+
+
+@triton.jit
+def gate(data, column, fits, row, plan: tl.constexpr):
+    """The log shares [regime] and their derivatives by beta, and the row's group."""
+    group, exposure = tl.load(data.group + row), tl.load(data.exposure + row)
+    known = (group >= 0) & (group < plan.groups)
+    # A group that the terms lack reads no memory, and spoils the fit.
+    beta = tl.load(column + (plan.beta_at + group) * fits, mask=known, other=float("nan"))
+    floor = tl.load(column + (plan.terms + 1 + group) * fits, mask=known, other=float("-inf"))
+    sharpness = tl.load(column + plan.terms * fits)
+    is_open = (group >= 0) & (exposure > floor)
+    logit = tl.where(is_open, sharpness * (beta * exposure - 1.0), NEVER)
+    tail = tl.log(1.0 + tl.exp(-tl.abs(logit)))
+    sign = (2 * along(REGIME, 2) - 1).to(logit.dtype)
+    other_share = tl.exp(tl.minimum(-sign * logit, 0.0) - tail)
+    slope = tl.where(is_open, sign * other_share * (sharpness * exposure), 0.0)
+    return tl.minimum(sign * logit, 0.0) - tail, slope, group
+
+
+@triton.jit
+def log_moves(data, column, fits, row, opens, places, plan: tl.constexpr):
+    """Gamma and the log of the move into a row, both [regime, source, target]. `opens` marks a track's first row."""
+    logits = read(column, fits, places[1])
+    if plan.covariates:
+        effects = read(column, fits, places[2]) * read_row(data.covariates, row, plan.covariates)
+        logits += tl.sum(effects, COLUMN, keep_dims=True)
+    source, target = along(SOURCE, plan.states), along(TARGET, plan.states)
+    gamma, log_total = softmax(logits, target < plan.states, TARGET)
+    moves = tl.where(opens, read(column, fits, places[0]), logits - log_total)
+    return gamma, tl.where(source < plan.states, moves, LOWEST)
+
+
+@triton.jit
+def arrive(before, moves, states: tl.constexpr):
+    """From log probabilities [source] and log moves [regime, source, target].
+
+    Gives the chance of each regime and source given the target, and the log probability of each target.
+    """
+    real = (along(SOURCE, states) < states) & (along(TARGET, states) < states)
+    joint = tl.where(real, before + moves, LOWEST)
+    peak = tl.max(tl.max(joint, SOURCE, keep_dims=True), REGIME, keep_dims=True)
+    odds = tl.where(real, tl.exp(joint - peak), 0.0)
+    total = tl.sum(tl.sum(odds, SOURCE, keep_dims=True), REGIME, keep_dims=True)
+    total = tl.where(along(TARGET, states) < states, total, 1.0)
+    return tl.where(real, odds * (1.0 / total), 0.0), peak + tl.log(total)
+
+
+@triton.jit
+def forward(data, batch, fit, fits, chunk, longest, before, keep: tl.constexpr, plan: tl.constexpr):
+    """Filter a chunk from log probabilities [source]. Gives those of its last row, less a level, and that level.
+
+    The level is summed in float64, so float32 keeps its digits. With `keep`, each row's `before` is stored.
+    """
+    first, length, track_first = chunk
+    n: tl.constexpr = plan.states
+    source, target = along(SOURCE, n), along(TARGET, n)
+    column, places, weight_places = batch.columns + fit, move_places(plan), emission_places(plan)
+    features = data.features + tl.load(batch.sample_starts + fit)
+    level = tl.zeros(fit.shape, tl.float64)
+    for step in range(longest):
+        live, row = step < length, first + tl.where(step < length, step, 0)
+        if keep:
+            tl.store(batch.by_row + (row * n + source) * fits + fit, before, mask=live & (source < n))
+        moves = log_moves(data, column, fits, row, row == track_first, places, plan)[1]
+        if plan.groups:
+            moves += gate(data, column, fits, row, plan)[0]
+        after = arrive(before, moves, n)[1]
+        if plan.features:
+            parts = read(column, fits, weight_places) * read_row(features, row, plan.features)
+            after += tl.sum(parts, COLUMN, keep_dims=True)
+        if plan.precomputed:
+            after += tl.load(batch.log_density + (row * n + target) * fits + fit, mask=target < n, other=0.0)
+        peak = tl.max(tl.where(target < n, after, LOWEST), TARGET, keep_dims=True)
+        level += tl.where(live, peak, 0.0).to(tl.float64)
+        before = tl.where(source < n, tl.where(live, swap_states(after - peak), before), LOWEST)
+    return before, level
