@@ -83,7 +83,7 @@ def order_rows(table: Table, track: str | None, time: str | None = "auto") -> Ro
 
 
 def _share(table: Table, column: str, test: Callable[[str], object]) -> float:
-    """The share of a column's cells that pass a test, judged on its first thousand that are not missing."""
+    """The share of a column's filled cells that pass a test, judged on its first thousand rows."""
     filled = [text for text in table.take(np.arange(min(len(table), 1000))).text(column) if text is not None]
     return sum(bool(test(text)) for text in filled) / max(len(filled), 1)
 

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from thmm_torch.data.reading import cells, files, layout, times
+from thmm_torch.data.reading.delimited import SAMPLE_ROWS
 from thmm_torch.data.reading.options import ReadOptions, did_you_mean
 from thmm_torch.errors import InputError
 from thmm_torch.extras import require
@@ -19,7 +20,7 @@ from thmm_torch.extras import require
 __all__ = ["ReadOptions", "Table", "name_key", "read_chunks", "read_table"]
 
 MAX_TEXT_BYTES = 1_000_000_000
-CHUNK_ROWS = 250_000
+CHUNK_ROWS = 100_000
 
 
 def name_key(name: str) -> str:
@@ -129,6 +130,8 @@ class Table:
             return times.to_utc(pd.DatetimeIndex(series), self.options, complain)
         elif times.counts_from_epoch(self.options) and self.is_numeric(column):
             return times.from_numbers(self.numbers(column), self.options, complain)
+        elif not self.options.time_format and (stamps := times.plain_iso(series.to_numpy(dtype=object))) is not None:
+            return times.to_utc(stamps, self.options, complain)
         codes, labels = self._labels(series)
         present = np.flatnonzero(pd.notna(labels))
         parsed = np.full(len(labels), np.datetime64("NaT", "ns"))
@@ -187,6 +190,7 @@ class Table:
 
 
 Source: TypeAlias = str | os.PathLike | pd.DataFrame | Table
+Selector: TypeAlias = Callable[[Table], dict[str, bool]]  # as `layout.Selector`
 
 
 def read_table(source: Source, options: ReadOptions | Mapping[str, Any] | None = None) -> Table:
@@ -195,17 +199,15 @@ def read_table(source: Source, options: ReadOptions | Mapping[str, Any] | None =
     return table
 
 
-def read_chunks(source: Source, options: ReadOptions, select: Callable[[Table], list[str]]) -> Iterator[Table]:
+def read_chunks(source: Source, options: ReadOptions, select: Selector) -> Iterator[Table]:
     """Read a file of any length a part at a time, keeping the columns that `select` picks on seeing the first rows.
 
-    The last part, which may be empty, carries the notes on the whole file.
+    The last part carries the notes on the whole file.
     """
     return _read(source, options, select, CHUNK_ROWS)
 
 
-def _read(
-    source: Source, options: ReadOptions, select: Callable[[Table], list[str]] | None, size: int | None
-) -> Iterator[Table]:
+def _read(source: Source, options: ReadOptions, select: Selector | None, size: int | None) -> Iterator[Table]:
     if isinstance(source, pd.DataFrame):
         source = Table("the DataFrame", layout.Block(_checked(source)), options)
     if isinstance(source, Table):
@@ -219,16 +221,13 @@ def _read(
     notes: list[str] = []
     pick = (lambda first_rows: select(Table(path.name, first_rows, options))) if select else None
     with files.reporting_damage(path, options):
-        kind = files.file_format(path)
-        if kind == "parquet":
+        if files.file_format(path) == "parquet":
             for block in _parquet_blocks(path, pick, size):
                 yield Table(path.name, block, options)
             return
-        limit = None if size else MAX_TEXT_BYTES
-        rows = files.excel_rows(path, options) if kind == "excel" else files.text_rows(path, options, notes, limit)
-        ragged = kind == "excel"
-        for block in layout.blocks(rows, path.name, options, notes, ragged=ragged, select=pick, size=size or 2**62):
-            yield Table(path.name, block, options, notes, spelled=True)
+        with files.open_rows(path, options, notes, None if size else MAX_TEXT_BYTES) as rows:
+            for block in layout.blocks(rows, path.name, options, notes, pick, size):
+                yield Table(path.name, block, options, notes, spelled=True)
 
 
 def _checked(frame: pd.DataFrame) -> pd.DataFrame:
@@ -249,8 +248,8 @@ def _parquet_blocks(path: Path, select: layout.Selector | None, size: int | None
             if file.metadata.num_rows == 0:
                 raise InputError(f"{path.name} has no rows.")
             names = [name for name in file.schema_arrow.names if not name.startswith("__index_level_")]
-            first_rows = next(file.iter_batches(files.SAMPLE_ROWS, columns=names)).to_pandas(ignore_metadata=True)
-            columns = select(layout.Block(first_rows)) if select else names
+            first_rows = next(file.iter_batches(SAMPLE_ROWS, columns=names)).to_pandas(ignore_metadata=True)
+            columns = list(select(layout.Block(first_rows))) if select else names
             first = 1
             for part in file.iter_batches(size, columns=columns) if size else [file.read(columns)]:
                 yield layout.Block(part.to_pandas(ignore_metadata=True), np.arange(first, first + len(part)))

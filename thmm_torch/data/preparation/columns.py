@@ -17,7 +17,7 @@ USUAL_NAMES = {
         *("individual-local-identifier", "animal", "animal-id", "individual", "individual-id", "deploy-id", "id"),
         *("track", "track-id", "tag-local-identifier", "tag", "tag-id", "ptt", "collar", "collar-id"),
     ),
-    "id": ("mmsi", "vessel-id", "ship-id", "source-id", "id", "vessel", "ship", "source", "imo", "name"),
+    "id": ("mmsi", "vessel-id", "ship-id", "source-id", "vessel", "ship", "id", "source", "imo", "name"),
     "time": ("timestamp", "base-date-time", "date-time", "date-time-utc", "timestamp-utc", "time-utc", "time", "date"),
     "lon": ("location-long", "longitude", "lon", "long", "lng"),
     "lat": ("location-lat", "latitude", "lat"),
@@ -25,6 +25,7 @@ USUAL_NAMES = {
     "y": ("y", "northing", "utm-northing", "utm-y"),
     "location_class": ("argos:lc", "location-class", "loc-class", "lc"),
 }
+_NUMERIC_ROLES = ("lon", "lat", "x", "y", "measure")
 
 
 @dataclass
@@ -77,6 +78,9 @@ class Columns:
             self.found = {role: header for role, header in self.found.items() if role not in pair}
         raise self.absent(table, "a coordinate", *pairs[0])
 
+    def describe(self, table: Table) -> str:
+        return f"Columns of {table.name}: {', '.join(f'{role}={header}' for role, header in self.found.items())}."
+
     def times(self, table: Table) -> np.ndarray:
         return table.times(self.found["time"], self.found.get("clock"))
 
@@ -105,9 +109,9 @@ class Columns:
     def read(self, source: Any, options: ReadOptions, recognise: Callable[[Table], None]) -> Iterator[Table]:
         """The parts of a file, with only the columns that `recognise` finds in its first rows."""
 
-        def select(first_rows: Table) -> list[str]:
+        def select(first_rows: Table) -> dict[str, bool]:
             recognise(first_rows)
-            return list(dict.fromkeys(self.found.values()))
+            return {header: role.startswith(_NUMERIC_ROLES) for role, header in self.found.items()}
 
         return read_chunks(source, options, select)
 

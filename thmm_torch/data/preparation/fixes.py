@@ -10,7 +10,7 @@ from thmm_torch.data.ordering import rank_labels
 from thmm_torch.data.preparation.columns import Columns, refuse_beyond
 from thmm_torch.data.preparation.ledger import Ledger
 from thmm_torch.data.preparation.settings import Settings
-from thmm_torch.data.preparation.space import Earth, Plane, Space
+from thmm_torch.data.preparation.space import Earth, Plane, Space, is_projected
 from thmm_torch.data.table import Table
 from thmm_torch.errors import InputError
 
@@ -110,7 +110,7 @@ class _FixReader:
                     "crs, such as crs=EPSG:32617, or units=m or units=km. Name degrees as lon and lat."
                 )
             self.space = Plane(settings.units)
-        elif "lon" in columns.found and (settings.units or settings.crs is not None):
+        elif "lon" in columns.found and (settings.units or (settings.crs and is_projected(settings.crs, "crs"))):
             raise InputError(f"crs and units describe x and y, but {table.name} is read by longitude and latitude.")
         if columns.find_time(table) is None:
             needs = ("interval", "skip_first", "max_speed_kmh", "max_gap", "summaries")
@@ -120,7 +120,7 @@ class _FixReader:
         if columns.find(table, "track") is None and not columns.declined("track"):
             self.ledger.note(f"{table.name} is taken as one animal. If it holds several, name their column with track.")
         columns.find(table, "location_class")
-        self.ledger.note(f"Columns of {table.name}: {', '.join(f'{r}={h}' for r, h in columns.found.items())}.")
+        self.ledger.note(columns.describe(table))
         self.is_movebank = any(map(table.find, _MOVEBANK_COLUMNS))
         # Movebank's `visible` already sums up the outlier flags and the owner's overrides of them.
         if self.is_movebank and columns.find(table, "visible", ["visible"]) is None:

@@ -106,6 +106,11 @@ def _links(space: Space, reports: Reports, settings: Settings, ledger: Ledger) -
     linked = np.zeros(len(reports.time), dtype=bool)
     linked[:-1] = same & (elapsed <= settings.source_max_gap)
     ledger.count("sources", "gaps over source_max_gap, not interpolated", same & ~linked[:-1])
+    if linked.sum() < len(linked) / 2:
+        ledger.note(
+            "Most reports have no next report of their source within source_max_gap, so many rows will see no source. "
+            "Check source_columns.id and source_max_gap."
+        )
     if reports.max_speed_kmh:
         for start in range(0, len(elapsed), BATCH):
             lengths = np.linalg.norm(np.diff(space.embed(reports.points[start : start + BATCH + 1]), axis=0), axis=1)

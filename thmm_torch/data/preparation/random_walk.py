@@ -6,6 +6,7 @@ one covariance recursion, and the walk can run in Earth-centred coordinates with
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -82,11 +83,13 @@ def fit_walk(
 
     speed = length / spacing
     bounds = np.log([(spacing / 1e3, spacing * 1e4), (speed / 1e4, speed * 1e3), *[_ERROR_RANGE_KM] * free.sum()])
-    # Jitter can be read as error or as quick turning, so start from each reading.
-    starts = [[spacing * 5, speed / 2, *[length / 2] * free.sum()], [spacing / 2, speed, *[length / 10] * free.sum()]]
-    searches = [minimize(cost, np.clip(np.log(start), *bounds.T), method="L-BFGS-B", bounds=bounds) for start in starts]
-    best = min(searches, key=lambda search: search.fun)
-    return *unpack(best.x), any(search.success and search.fun < best.fun + 1e-6 for search in searches)
+    # Jitter can be read as error or as quick turning, so start from the likeliest of several readings.
+    starts = [
+        np.clip(np.log([spacing * steps, speed * share, *[length * blur] * free.sum()]), *bounds.T)
+        for steps, share, blur in product((1, 10), (0.2, 1), (0.1, 0.5))
+    ]
+    search = minimize(cost, min(starts, key=cost), method="L-BFGS-B", bounds=bounds, options={"eps": 1e-6})
+    return *unpack(search.x), bool(search.success or np.abs(search.jac).max() < 1e-3)
 
 
 def smooth_positions(fixes: Positions, rows: Positions, errors_m: Any, ledger: Ledger) -> np.ndarray:

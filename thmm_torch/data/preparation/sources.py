@@ -38,7 +38,7 @@ class Reports:
     source: np.ndarray  # index into `names`
     time: np.ndarray
     points: np.ndarray
-    heard: np.ndarray  # the sorted, distinct times of all messages, usable or not: the receiver was working
+    heard: np.ndarray  # the sorted times of all messages, usable or not: the receiver was working
     max_speed_kmh: float | None
 
 
@@ -49,7 +49,7 @@ class SourceTables:
         refuse_unknown(settings.source_columns, ["id", "time", "lon", "lat", "x", "y"], "source_columns.")
         self.rows, self.settings, self.ledger = rows, settings, ledger
         self.places: list[tuple[np.ndarray, np.ndarray]] = []  # the points and names of sources that stand still
-        self._times = np.unique(rows.time)
+        self._times = np.append(np.sort(rows.time), np.iinfo(np.int64).max)
         self._codes: dict[str, int] = {}
         self._parts: dict[str, list[np.ndarray]] = {"source": [], "time": [], "points": [], "heard": []}
         self._any_ais = False
@@ -72,7 +72,7 @@ class SourceTables:
         kept = self.ledger.sift("sources", len(time), {"same source and time as another": repeated})
         self.ledger.count("sources", "used", kept)
         limit = self.settings.source_max_speed_kmh or (AIS_MAX_SPEED_KMH if self._any_ais else None)
-        return Reports(list(self._codes), source[kept], time[kept], points[order[kept]], np.unique(heard), limit)
+        return Reports(list(self._codes), source[kept], time[kept], points[order[kept]], np.sort(heard), limit)
 
     def _read(self, source: Any) -> Iterator[tuple[Table, Columns]]:
         columns = Columns(self.settings.source_columns, "source_columns.")
@@ -95,6 +95,7 @@ class SourceTables:
             raise InputError(f"The sources of {table.name} move, but the fixes have no times. Name them with time=...")
         elif not identified and not columns.declined("id"):
             raise columns.absent(table, "the label of a moving source (None or null says there is only one)", "id")
+        self.ledger.note(columns.describe(table))
         columns.find(table, "kind", ["type of mobile"])
 
     def _crs(self, columns: Columns) -> Any:
@@ -126,16 +127,17 @@ class SourceTables:
                 reasons["position not available"] = (np.abs(coordinates) > [180, 90]).any(axis=1)
         reasons["no coordinates"] = np.isnan(coordinates).any(axis=1)
         reach = max(settings.source_max_gap, settings.source_window)
-        known = np.where(reasons["no time"], 0, time)
-        near = np.searchsorted(self._times, known - reach) < np.searchsorted(self._times, known + reach, side="right")
-        reasons["not near the time of any row"] = ~near
+        dated = np.where(reasons["no time"], 0, time)
+        reasons["not near the time of any row"] = (
+            self._times[np.searchsorted(self._times, dated - reach)] > dated + reach
+        )
         kept = self.ledger.sift("sources", len(table), reasons)
 
         numbers = np.array([self._codes.setdefault(label, len(self._codes)) for label in labels], dtype=np.int32)
         self._parts["source"].append(numbers[codes[kept]])
         self._parts["time"].append(time[kept])
         self._parts["points"].append(self._place(table, columns, coordinates, kept)[kept])
-        self._parts["heard"].append(np.unique(time[~reasons["no time"]]))
+        self._parts["heard"].append(pd.unique(time[~reasons["no time"]]))
         size = sum(map(len, self._parts["time"]))
         refuse_beyond(MAX_REPORTS, size, "The reports near the rows' times", "Cut the sources to the study's area.")
 

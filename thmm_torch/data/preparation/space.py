@@ -95,6 +95,10 @@ def coordinate_system(crs: Any, option: str) -> pyproj.CRS:
         raise InputError(f"{option} must be a coordinate system such as EPSG:32617, not {crs!r}.") from error
 
 
+def is_projected(crs: Any, option: str) -> bool:
+    return coordinate_system(crs, option).is_projected
+
+
 def to_lonlat(points: np.ndarray, crs: Any, option: str) -> np.ndarray:
     """Longitude and latitude on WGS84; infinite where the coordinate system has no such point."""
     try:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -80,6 +81,8 @@ def _plain_numbers(column: pd.Series, missing: frozenset[str]) -> np.ndarray | N
     try:
         if "_" in "".join(cells):  # float() would read the label 1_2 as 12
             return None
+        with suppress(ValueError):
+            return cells.astype(np.float64)
         return np.where(column.isin(missing), "nan", cells).astype(np.float64)
     except (TypeError, ValueError):
         return None

@@ -2,26 +2,23 @@
 
 import bz2
 import codecs
-import csv
 import gzip
 import io
 import lzma
-import re
 import warnings
 import zipfile
 import zlib
-from collections import Counter
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
-from itertools import chain, islice
+from collections.abc import Generator, Iterator
+from contextlib import ExitStack, closing, contextmanager
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
+from thmm_torch.data.reading.delimited import DelimitedRows
 from thmm_torch.data.reading.options import ReadOptions, did_you_mean
 from thmm_torch.errors import InputError
 from thmm_torch.extras import require
 
-SAMPLE_ROWS = 200
 _BLOCK_BYTES = 1 << 22
 _COMPRESSIONS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
 # UTF-32 comes first because its little-endian mark begins with that of UTF-16.
@@ -68,7 +65,7 @@ def file_format(path: Path) -> str:
     return "text"
 
 
-def excel_rows(path: Path, options: ReadOptions) -> Iterator[list[str]]:
+def _excel_rows(path: Path, options: ReadOptions) -> Generator[list[str], None, None]:
     openpyxl = require("openpyxl", "formats")
     with path.open("rb") as stream:
         with warnings.catch_warnings():
@@ -85,25 +82,17 @@ def excel_rows(path: Path, options: ReadOptions) -> Iterator[list[str]]:
             yield ["" if cell is None else str(cell) for cell in row]
 
 
-def text_rows(path: Path, options: ReadOptions, notes: list[str], max_bytes: int | None) -> Iterator[list[str]]:
+@contextmanager
+def open_rows(
+    path: Path, options: ReadOptions, notes: list[str], max_bytes: int | None
+) -> Iterator[Iterator[list[str]]]:
+    if file_format(path) == "excel":
+        with closing(_excel_rows(path, options)) as rows:
+            yield rows
+        return
     encoding = _encoding(path, options, notes, max_bytes)
     with _open_bytes(path, options) as raw, io.TextIOWrapper(raw, encoding=encoding, newline="") as stream:
-        head = list(islice(stream, SAMPLE_ROWS))
-        if any("\0" in line for line in head):
-            raise InputError(f"{path.name} is not a table. Save it as CSV, .xlsx or Parquet.")
-        declared = None
-        if head:
-            head[0] = head[0].lstrip("\ufeff")
-            if declared := re.fullmatch(r'"?sep=(.)"?\s*', head[0]):
-                head[0] = "\n"
-        delimiter = options.delimiter or (declared[1] if declared else _delimiter(head))
-        reader = csv.reader(chain(head, stream), delimiter=delimiter, skipinitialspace=True)
-        try:
-            yield from reader
-        except csv.Error as error:
-            raise InputError(
-                f"{path.name}, line {reader.line_num}: {error}. Look for a quotation mark that is not closed."
-            ) from error
+        yield DelimitedRows(stream, path.name, options.delimiter)
 
 
 def _choose(names: list[str], kind: str, path: Path, options: ReadOptions) -> str:
@@ -153,7 +142,7 @@ def _encoding(path: Path, options: ReadOptions, notes: list[str], max_bytes: int
                     "read whole. Remove columns or rows that the analysis does not use."
                 )
             try:
-                is_utf8 = is_utf8 and decoder.decode(block) is not None
+                is_utf8 = is_utf8 and (block.isascii() or decoder.decode(block) is not None)
             except UnicodeDecodeError:
                 is_utf8 = False
             block = stream.read(_BLOCK_BYTES)
@@ -168,20 +157,3 @@ def _encoding(path: Path, options: ReadOptions, notes: list[str], max_bytes: int
         f"{path.name} is not UTF-8 and was read as Windows-1252. If names look wrong, set {options.prefix}.encoding."
     )
     return "cp1252"
-
-
-def _delimiter(lines: list[str]) -> str:
-    """The delimiter that gives the most rows one width. A comma loses ties, as it may be a decimal mark."""
-
-    def agreement(delimiter: str) -> int:
-        try:
-            widths = Counter(len(row) for row in csv.reader(lines, delimiter=delimiter, skipinitialspace=True) if row)
-        except csv.Error:
-            return 0
-        width, count = max(widths.items(), key=lambda item: item[::-1], default=(0, 0))
-        return count if width > 1 else 0
-
-    best = max("\t;|,", key=agreement)
-    if agreement(best):
-        return best
-    return " " if agreement(" ") and len(lines[0].split()) > 1 else ","

@@ -4,20 +4,18 @@ import re
 from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from itertools import chain, islice
-from operator import itemgetter
+from itertools import islice
 
 import numpy as np
 import pandas as pd
 
 from thmm_torch.data.reading.cells import MISSING, NUMBER, decimal_mark, unescape
-from thmm_torch.data.reading.files import SAMPLE_ROWS
+from thmm_torch.data.reading.delimited import SAMPLE_ROWS, DelimitedRows
 from thmm_torch.data.reading.options import ReadOptions
 from thmm_torch.data.reading.times import has_date
 from thmm_torch.errors import InputError
 
-# Small enough that the rows in hand stay in the processor's cache and out of the garbage collector's way.
-_BATCH_ROWS = 500
+_BATCH_ROWS = 2000
 _TOTAL = re.compile(r"(grand )?(totals?|sum):?", re.IGNORECASE)
 
 
@@ -28,8 +26,8 @@ class Block:
     decimal: str | None = None
 
 
-# Given the first rows, names the columns to keep.
-Selector = Callable[[Block], list[str]]
+# Given the first rows, names the columns to keep, each with whether it is wanted only as numbers.
+Selector = Callable[[Block], dict[str, bool]]
 
 
 def blocks(
@@ -37,12 +35,11 @@ def blocks(
     name: str,
     options: ReadOptions,
     notes: list[str],
-    *,
-    ragged: bool,
     select: Selector | None,
-    size: int,
+    size: int | None,
 ) -> Iterator[Block]:
-    """The data rows, about `size` at a time. `ragged` rows may leave out the empty cells at their end."""
+    """The data rows, about `size` at a time, or all at once."""
+    ragged = not isinstance(rows, DelimitedRows)  # a workbook leaves out the empty cells that end a row
     head = list(islice(rows, SAMPLE_ROWS + (options.header_row or 0)))
     position = _header_position(head, name, options, ragged)
     sample = [row for row in head[position + 1 :] if not _is_empty(row)]
@@ -50,29 +47,31 @@ def blocks(
     if above := sum(not _is_empty(row) for row in head[:position]):
         notes.append(f"{name}: the header is row {position + 1}; {above} row(s) of text above it were passed over.")
     decimal = decimal_mark(cell.strip() for row in sample for cell in row)
-    kept = list(range(len(headers)))
+    kept, numeric = list(range(len(headers))), []
     if select:
         first_rows = pd.DataFrame([(row + [""] * len(headers))[: len(headers)] for row in sample], columns=headers)
-        kept = [headers.index(header) for header in select(Block(first_rows, decimal=decimal))]
+        wanted = select(Block(first_rows, decimal=decimal))
+        kept = [headers.index(header) for header in wanted]
+        if (options.decimal or decimal) == ".":
+            numeric = [index for index in kept if wanted[headers[index]]]
     body = _Body(name, options, len(headers), ragged, _only_measurements(sample))
 
-    remaining = chain(head[position + 1 :], rows)
-    next_number, finished = position + 2, False
-    while not finished:
-        columns: list[list[str]] = [[] for _ in kept]
-        numbers = [np.empty(0, dtype=np.int64)]
-        for _ in range(max(size // _BATCH_ROWS, 1)):
-            if finished := not (batch := list(islice(remaining, _BATCH_ROWS))):
-                break
-            data, data_numbers = body.data_rows(batch, next_number)
-            next_number += len(batch)
-            numbers.append(data_numbers)
-            for column, index in zip(columns, kept, strict=True):
-                column.extend(map(itemgetter(index), data))
-        if finished:
-            body.finish(notes)
-        cells = pd.DataFrame(dict(enumerate(np.array(column, dtype=object) for column in columns)), dtype=object)
-        yield Block(cells.set_axis([headers[index] for index in kept], axis=1), np.concatenate(numbers), decimal)
+    parts: list[tuple[pd.DataFrame, np.ndarray]] = []
+    held = 0
+
+    def joined() -> Block:
+        cells = pd.concat([cells for cells, _ in parts], ignore_index=True)
+        numbers = np.concatenate([numbers for _, numbers in parts])
+        return Block(cells.set_axis([headers[index] for index in kept], axis=1), numbers, decimal)
+
+    for part in body.parts(head[position + 1 :], position + 2, rows, kept, numeric):
+        if size and held >= size:
+            yield joined()
+            parts, held = [], 0
+        parts.append(part)
+        held += len(part[1])
+    body.finish(notes)
+    yield joined()
 
 
 class _Body:
@@ -84,23 +83,40 @@ class _Body:
         self.inner_empty: list[int] = []
         self.last: tuple[int, list[str]] | None = None
 
-    def data_rows(self, batch: list[list[str]], first: int) -> tuple[list[list[str]], np.ndarray]:
-        regular = self.width > 1 and not self.waiting and set(map(len, batch)) == {self.width}
-        if regular and all(map(str.strip, map(itemgetter(0), batch))):
-            self.last = (first + len(batch) - 1, batch[-1])
-            return batch, np.arange(first, first + len(batch))
+    def parts(
+        self, batch: list[list[str]], number: int, rows: Iterator[list[str]], kept: list[int], numeric: list[int]
+    ) -> Iterator[tuple[pd.DataFrame, np.ndarray]]:
+        """The kept columns and the row numbers of `batch`, which starts at row `number`, and of the rows after it."""
+        while batch:
+            data, numbers = self._data_rows(batch, number)
+            yield (
+                pd.DataFrame(np.array(data, dtype=object).reshape(-1, self.width)[:, kept], None, kept, object),
+                numbers,
+            )
+            number += len(batch)
+            while (
+                isinstance(rows, DelimitedRows) and not self.waiting and (bulk := rows.bulk(self.width, kept, numeric))
+            ):
+                cells, last_row = bulk
+                yield cells, np.arange(number, number + len(cells))
+                number += len(cells)
+                self.last = (number - 1, last_row)
+            batch = list(islice(rows, _BATCH_ROWS))
+
+    def _data_rows(self, batch: list[list[str]], first: int) -> tuple[list[list[str]], np.ndarray]:
         data, numbers = [], []
         for number, row in enumerate(batch, first):
             if _is_empty(row):
                 if len(row) >= self.width or self.width == 1 or self.ragged:
                     self.waiting.append(number)
             elif not _is_comment(row, self.width):
-                self.inner_empty += self.waiting
-                if self.keep_empty:
-                    data += [[""] * self.width] * len(self.waiting)
-                    numbers += self.waiting
-                self.waiting = []
-                data.append(self._fitted(row, number))
+                if self.waiting:
+                    self.inner_empty += self.waiting
+                    if self.keep_empty:
+                        data += [[""] * self.width] * len(self.waiting)
+                        numbers += self.waiting
+                    self.waiting = []
+                data.append(row if len(row) == self.width else self._fitted(row, number))
                 numbers.append(number)
                 self.last = (number, row)
         return data, np.array(numbers, dtype=np.int64)
@@ -113,7 +129,7 @@ class _Body:
                 f"({', '.join(row)[:60]!r}). Mend or remove the row, and put quotation marks round cells that hold "
                 f"the delimiter. If the layout was misjudged, set {prefix}.delimiter or {prefix}.header_row."
             )
-        return row + [""] * (self.width - len(row))
+        return (row + [""] * self.width)[: self.width]
 
     def finish(self, notes: list[str]) -> None:
         if self.last is None:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable
+from operator import itemgetter
 
 import numpy as np
 import pandas as pd
@@ -67,7 +68,7 @@ def from_text(texts: np.ndarray, options: ReadOptions, complain: Complaint) -> n
         if stamps.hasnans:
             raise complain(stamps.isna(), f"does not match {options.time_format!r}", unreadable[1])
         return to_utc(stamps, options, complain)
-    if (stamps := _plain_iso(texts)) is not None:
+    if (stamps := plain_iso(texts)) is not None:
         return to_utc(stamps, options, complain)
 
     dayfirst = _day_comes_first(texts, options, complain)
@@ -98,17 +99,18 @@ def to_utc(stamps: pd.DatetimeIndex, options: ReadOptions, complain: Complaint) 
     return stamps.tz_convert(None).to_numpy().astype("datetime64[ns]")
 
 
-def _plain_iso(texts: np.ndarray) -> pd.DatetimeIndex | None:
-    """The quick way, for ISO 8601 in which every time has an offset or none has."""
-    # pandas would also take "2024", "2024-01" and "now".
-    if not all(len(text) >= 10 and text[4] == "-" for text in texts):
-        return None
-    zoned = {text[-1] == "Z" or "+" in text or text.count("-") > 2 for text in texts}
-    if len(zoned) > 1:
-        return None
+def plain_iso(cells: np.ndarray) -> pd.DatetimeIndex | None:
+    """The quick way, for clean ISO 8601 in which every time has an offset or none has; else None."""
     try:
-        return pd.to_datetime(texts, format="ISO8601", utc=True in zoned)
-    except ValueError:
+        # pandas would also take "2024-01", "now" and "2024 1 2".
+        if min(map(len, cells)) < 10 or set(map(itemgetter(4), cells)) != {"-"}:
+            return None
+        joined = "".join(cells)
+        offsets = joined.count("Z") + joined.count("+") + joined.count("-") - 2 * len(cells)
+        if offsets not in (0, len(cells)):
+            return None
+        return pd.to_datetime(cells, format="ISO8601", utc=offsets > 0, cache=False)
+    except (TypeError, ValueError):
         return None
 
 
@@ -117,7 +119,7 @@ def _day_comes_first(texts: np.ndarray, options: ReadOptions, complain: Complain
         return options.dayfirst
     matches = [None if _YEAR_FIRST.search(text) else _YEAR_LAST.search(text) for text in texts]
     parts = np.array([(int(m["first"]), int(m["second"]), len(m["year"])) if m else (0, 0, 4) for m in matches])
-    first, second, year_digits = parts.T
+    first, second, year_digits = parts.reshape(-1, 3).T
     remedy = (
         f"Set {options.prefix}.dayfirst=true if the day comes first, or {options.prefix}.dayfirst=false "
         "if the month does."

@@ -1,0 +1,78 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+from thmm_torch.data.ordering import order_rows
+from thmm_torch.data.table import read_table
+from thmm_torch.errors import InputError
+
+
+def order(time="auto", **columns):
+    return order_rows(read_table(pd.DataFrame(columns)), "ID" if "ID" in columns else None, time)
+
+
+def test_narwhal_keeps_its_tracks_and_its_bare_dates_mean_midnight(shared):
+    table = read_table(shared("data/narwhal.csv"))
+    found = order_rows(table, "ID")
+    assert (found.labels, found.time, found.notes) == ([str(n) for n in range(1, 232)], "time", [])
+    np.testing.assert_array_equal(found.rows, np.arange(8603))
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("dated", [True, False])
+def test_shuffled_rows_come_back_in_order_and_gaps_split(seed, dated):
+    steps = np.array([0, 1, 2, 3, 0, 1, 2, 5, 6, 7])
+    frame = pd.DataFrame({"ID": ["A2"] * 4 + ["A10"] * 6, "time": pd.to_datetime(steps, unit="h") if dated else steps})
+    shuffled = frame.sample(frac=1, random_state=seed)
+    found = order_rows(read_table(shuffled), "ID")
+    assert shuffled.index[found.rows].tolist() == list(range(10))
+    assert (found.labels, found.starts.tolist()) == (["A2", "A10", "A10"], [0, 4, 7, 10])
+    assert any("1 gap" in note for note in found.notes)
+
+
+def test_uneven_steps_are_reported():
+    assert "1 of 4 steps" in order(Time=[0, 10, 20, 27, 37]).notes[0]
+
+
+def test_a_date_and_a_time_of_day_are_joined():
+    found = order(Date=["2020-01-02", "2020-01-01", "2020-01-02"], Time=["00:30", "23:30", "00:00"])
+    assert (found.rows.tolist(), found.starts.tolist()) == ([1, 2, 0], [0, 3])
+
+
+def test_dates_written_as_digits_have_no_gap_at_the_end_of_a_month():
+    assert order(date=[20200130, 20200131, 20200201, 20200202]).starts.tolist() == [0, 4]
+
+
+@pytest.mark.parametrize(
+    "column",
+    [
+        {"Time": ["23:00", "23:30", "00:00", "00:30"]},
+        {"Time": [22, 23, 0, 1]},
+        {"Time": ["day", "night", "day", "night"]},
+        {"Time": [5.1, 90.3, 1.2, 7.7]},
+        {"date": ["2020-01-01", "2020-01-01", "2020-01-02", "2020-01-02"]},
+    ],
+)
+def test_a_column_that_only_sounds_like_the_time_leaves_the_file_order(column):
+    found = order(**column)
+    assert (found.rows.tolist(), found.time) == ([0, 1, 2, 3], None)
+    assert "file order" in found.notes[0]
+
+
+def test_interleaved_tracks_without_times_are_gathered():
+    found = order(ID=["b", "a", "b", "a"])
+    assert (found.rows.tolist(), found.labels) == ([0, 2, 1, 3], ["b", "a"])
+    assert "interleaved" in found.notes[0]
+
+
+@pytest.mark.parametrize(
+    ("columns", "message"),
+    [
+        ({"t": [1, 2, 2]}, "index 2.*repeats a time"),
+        ({"t": [1, None, 2]}, "index 1.*gives no time"),
+        ({"t": [1, 2], "ID": ["a", None]}, "names no track"),
+    ],
+)
+def test_faults_are_errors(columns, message):
+    with pytest.raises(InputError, match=message):
+        order("t", **columns)

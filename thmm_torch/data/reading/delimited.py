@@ -1,0 +1,119 @@
+"""Delimited text, a row at a time where it needs care and in bulk where it is regular."""
+
+import csv
+import io
+import re
+from collections import Counter, deque
+from collections.abc import Iterator
+from itertools import islice
+from typing import TextIO
+
+import pandas as pd
+
+from thmm_torch.errors import InputError
+
+SAMPLE_ROWS = 200
+BULK_CHARACTERS = 1 << 22
+
+
+class DelimitedRows:
+    """An iterator over rows of cells."""
+
+    def __init__(self, stream: TextIO, name: str, delimiter: str | None) -> None:
+        head = list(islice(stream, SAMPLE_ROWS))
+        if any("\0" in line for line in head):
+            raise InputError(f"{name} is not a table. Save it as CSV, .xlsx or Parquet.")
+        declared = None
+        if head:
+            head[0] = head[0].lstrip("\ufeff")
+            if declared := re.fullmatch(r'"?sep=(.)"?\s*', head[0]):
+                head[0] = "\n"
+        self._stream, self._name = stream, name
+        self._delimiter = delimiter or (declared[1] if declared else _delimiter(head))
+        self._waiting = deque(head)  # lines that were read ahead
+        self._reader = csv.reader(self._lines(), delimiter=self._delimiter, skipinitialspace=True)
+        self._bulk_lines = 0
+
+    def __iter__(self) -> "DelimitedRows":
+        return self
+
+    def __next__(self) -> list[str]:
+        line = self._reader.line_num + 1
+        try:
+            row = next(self._reader)
+            if self._reader.line_num > line and self._holds_rows(row):
+                raise csv.Error("a quoted cell swallows the rows after it")
+        except csv.Error as error:
+            raise InputError(
+                f"{self._name}, line {line + self._bulk_lines}: {error}. Look for a quotation mark that is not closed."
+            ) from error
+        return row
+
+    def bulk(self, width: int, kept: list[int], numeric: list[int]) -> tuple[pd.DataFrame, list[str]] | None:
+        """Some columns of the next many rows, and the last of those rows, if each is a line of `width` cells.
+
+        Otherwise None, and nothing is consumed. pandas' parser is several times quicker than `csv`, but it pads
+        short rows without a word, so it gets only text whose shape has been checked.
+        """
+        if self._waiting or width < 2 or self._delimiter == " " or not self._delimiter.isascii():
+            return None
+        text = self._stream.read(BULK_CHARACTERS) + self._stream.readline()
+        data = (text.replace("\r\n", "\n") if "\r" in text else text).encode()
+        lines = data.count(b"\n")
+        marks = f'{self._delimiter}"\r\n\0'.encode()
+        skeleton = data.translate(None, bytes(set(range(256)) - set(marks))).replace(b'""', b"")
+        if data.endswith(b"\n") and re.sub(b'"[^"\n]*"', b"", skeleton) == (marks[:1] * (width - 1) + b"\n") * lines:
+            cells = self._parse(data, kept, numeric)
+            if len(cells) == lines and not _has_empty_row(cells):
+                self._bulk_lines += lines
+                last = data[data.rfind(b"\n", 0, -1) + 1 :].decode()
+                return cells, next(csv.reader([last], delimiter=self._delimiter, skipinitialspace=True))
+        self._waiting.extend(io.StringIO(text, newline=""))
+        return None
+
+    def _parse(self, data: bytes, kept: list[int], numeric: list[int]) -> pd.DataFrame:
+        """The `numeric` columns come as floats if all their cells are numbers, which spares making text of them."""
+        try:
+            return pd.read_csv(
+                io.BytesIO(data),
+                sep=self._delimiter,
+                header=None,
+                usecols=kept,
+                dtype={index: float if index in numeric else object for index in kept},
+                na_filter=False,
+                skipinitialspace=True,
+            )[kept]
+        except ValueError:  # in the end the rows are read one by one, where an error can name its line
+            return self._parse(data, kept, []) if numeric else pd.DataFrame()
+
+    def _lines(self) -> Iterator[str]:
+        while line := self._waiting.popleft() if self._waiting else self._stream.readline():
+            yield line
+
+    def _holds_rows(self, row: list[str]) -> bool:
+        """Whether a cell has a line as wide as the table, which is how a stray quotation mark shows."""
+        widths = (line.count(self._delimiter) + 1 for cell in row for line in cell.splitlines()[1:])
+        return len(row) > 2 and len(row) in widths
+
+
+def _has_empty_row(cells: pd.DataFrame) -> bool:
+    for column in cells.columns:
+        cells = cells[cells[column] == ""]
+    return len(cells) > 0
+
+
+def _delimiter(lines: list[str]) -> str:
+    """The delimiter that gives the most rows one width. A comma loses ties, as it may be a decimal mark."""
+
+    def agreement(delimiter: str) -> int:
+        try:
+            widths = Counter(len(row) for row in csv.reader(lines, delimiter=delimiter, skipinitialspace=True) if row)
+        except csv.Error:
+            return 0
+        width, count = max(widths.items(), key=lambda item: item[::-1], default=(0, 0))
+        return count if width > 1 else 0
+
+    best = max("\t;|,", key=agreement)
+    if agreement(best):
+        return best
+    return " " if agreement(" ") and len(lines[0].split()) > 1 else ","
