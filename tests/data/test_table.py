@@ -37,6 +37,7 @@ def assert_plain(table):
 SAVED_AS = {
     **{name: PLAIN.encode(name) for name in ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-32", "cp1252")},
     "gzip": gzip.compress(PLAIN.encode()),
+    "accents apart": PLAIN.replace("é", "e\N{COMBINING ACUTE ACCENT}"),
     "tabs": PLAIN.replace(",", "\t"),
     "decimal commas": PLAIN.replace(",", ";").replace(".", ","),
     "separator line": "sep=;\n" + PLAIN.replace(",", ";"),
@@ -67,6 +68,11 @@ def test_excel_parquet_and_zip(tmp_path):
         archive.writestr("readme.txt", "About the data")
     for name in ("one.xlsx", "one.parquet", "one.zip"):
         assert_plain(read_table(tmp_path / name))
+
+    with pd.ExcelWriter(tmp_path / "notes.xlsx") as book:
+        pd.DataFrame({"Read me": ["Steps are in km."]}).to_excel(book, sheet_name="about", index=False)
+        frame.to_excel(book, sheet_name="data")
+    assert_plain(read_table(tmp_path / "notes.xlsx"))
 
     with pd.ExcelWriter(tmp_path / "two.xlsx") as book:
         frame.head(1).to_excel(book, sheet_name="draft")
@@ -143,9 +149,10 @@ def test_doubtful_times_are_refused(read, cells, options, message):
         ("ID,step,step\na,1,2\n", "different names"),
         ("ID,stpe\na,1\n", "Did you mean 'stpe'"),
         ("ID,step\n", "no rows"),
+        ("ID,step\nZoé,1\n".encode() + "Zoé,2\n".encode("cp1252"), r"read\.encoding"),
         ("", "is empty"),
         (gzip.compress(PLAIN.encode())[:-12], "cannot be read"),
-        (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR" + bytes(range(256)), "decoded|not a table"),
+        (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR" + bytes(range(256)), "encoding|not a table"),
     ],
 )
 def test_faults_are_named(read, content, message):
@@ -175,6 +182,11 @@ def test_labels_and_types_lose_nothing(read):
     assert [table.text(c).tolist() for c in "abce"] == [["1", "1"], ["1.1", "1.10"], ["007", "7"], ["None", "loud"]]
     assert table.frame.iloc[1].tolist() == [1, "1.10", "7", 2.5, "loud"]
     np.testing.assert_array_equal(table.numbers("d"), [np.nan, 2.5])
+
+
+def test_thousands_separators_are_read_where_they_cannot_be_a_decimal_mark(read):
+    table = read("a;b;c\n1\N{NO-BREAK SPACE}234,5;1.234,5;1,234.5\n1 000;1.000.000;12\n")
+    assert [table.numbers(c).tolist() for c in "abc"] == [[1234.5, 1000], [1234.5, 1e6], [1234.5, 12]]
 
 
 def test_numbers_with_strays_or_units_are_not_taken_for_a_factor(read):

@@ -181,7 +181,7 @@ class Table:
             not unreadable.any()
             and len(spellings) == len(np.unique(present))
             and not (np.abs(present) >= 2**53).any()
-            and not any(text[0].isalpha() or cells.ZERO_PADDED.fullmatch(text) for text in spellings)
+            and all(cells.NUMBER.fullmatch(text) and not cells.ZERO_PADDED.fullmatch(text) for text in spellings)
         )
         if not lossless:
             return pd.Series(labels[codes])

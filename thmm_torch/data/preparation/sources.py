@@ -12,6 +12,7 @@ from thmm_torch.data.preparation.fixes import Positions
 from thmm_torch.data.preparation.ledger import Ledger
 from thmm_torch.data.preparation.settings import Settings
 from thmm_torch.data.preparation.space import Earth
+from thmm_torch.data.reading.cells import ungrouped
 from thmm_torch.data.reading.options import refuse_unknown
 from thmm_torch.data.table import Table, name_key
 from thmm_torch.errors import InputError
@@ -147,7 +148,8 @@ def _is_ais(columns: Columns) -> bool:
 
 
 def _not_vessels(table: Table, columns: Columns, codes: np.ndarray, labels: np.ndarray) -> dict[str, np.ndarray]:
-    numbers = np.array([*(float(label) if label.isdecimal() else np.nan for label in labels), np.nan])[codes]
+    digits = map(ungrouped, labels)
+    numbers = np.array([*(float(text) if text.isdecimal() else np.nan for text in digits), np.nan])[codes]
     reasons = {kind: (numbers >= low) & (numbers < high) for kind, (low, high) in _NOT_VESSEL_NUMBERS.items()}
     if "kind" in columns.found:
         kind_codes, kinds = pd.factorize(table.text(columns.found["kind"]))

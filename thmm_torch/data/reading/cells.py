@@ -1,6 +1,7 @@
 """How numbers, labels and missing values are spelled in a cell."""
 
 import re
+import unicodedata
 from collections.abc import Iterable
 from contextlib import suppress
 from typing import Any
@@ -17,6 +18,7 @@ ZERO_PADDED = re.compile(r"0\d+")
 NUMBER_WITH_UNIT = re.compile(r"[+-]?\d[\d.,]*\s*[^\W\d]*[°%/\w]{0,5}")
 FORMULA_START = re.compile(r"'*[=+\-@\t\r]")
 _MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}(?P<mark>[\s',.])\d{3}((?P=mark)\d{3})*((?!(?P=mark))[.,]\d+)?")
 _WHOLE_WITH_POINT = re.compile(r"(-?(?:0|[1-9]\d*))[.,]0+")
 
 
@@ -27,6 +29,12 @@ def decimal_mark(cells: Iterable[Any]) -> str | None:
     return marks[0] if len(marks) == 1 else None
 
 
+def ungrouped(text: str) -> str:
+    """A number without its thousands separators, where they cannot be a decimal mark: 1 234 or 1,234.5, not 1,234."""
+    grouped = _GROUPED.fullmatch(text)
+    return text.replace(grouped["mark"], "") if grouped and not _MAYBE_THOUSANDS.fullmatch(text) else text
+
+
 def unescape(cell: str) -> str:
     """Remove the apostrophe that keeps a spreadsheet from running a cell as a formula."""
     return cell[1:] if cell.startswith("'") and FORMULA_START.match(cell) else cell
@@ -34,7 +42,7 @@ def unescape(cell: str) -> str:
 
 def label(cell: Any, missing: frozenset[str]) -> str | None:
     """A cell as text, such that 1, 1.0 and "1" agree while "007", "1.1" and "1.10" stay as they are."""
-    text = str(cell).strip()
+    text = unicodedata.normalize("NFC", str(cell).strip())
     if whole := _WHOLE_WITH_POINT.fullmatch(text):
         text = whole[1]
     return None if text in missing else text
@@ -64,7 +72,7 @@ def parse_numbers(
         values, unreadable = plain, np.zeros(len(plain), dtype=bool)
     else:
         codes, cells = distinct(column)
-        texts = [str(cell).strip().replace("\N{MINUS SIGN}", "-") for cell in cells]
+        texts = [ungrouped(str(cell).strip().replace("\N{MINUS SIGN}", "-")) for cell in cells]
         mark = stated or decimal_mark(texts) or in_file or "."
         parsed = [np.nan if text in missing else _number(text, mark) for text in texts]
         values = np.array(parsed, dtype=np.float64)[codes]

@@ -22,7 +22,9 @@ class DelimitedRows:
     def __init__(self, stream: TextIO, name: str, delimiter: str | None) -> None:
         head = list(islice(stream, SAMPLE_ROWS))
         if any("\0" in line for line in head):
-            raise InputError(f"{name} is not a table. Save it as CSV, .xlsx or Parquet.")
+            raise InputError(
+                f"{name} holds NUL bytes, so it is damaged or not a table. Save it as CSV, .xlsx or Parquet."
+            )
         declared = None
         if head:
             head[0] = head[0].lstrip("\ufeff")

@@ -14,12 +14,13 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
-from thmm_torch.data.reading.delimited import DelimitedRows
+from thmm_torch.data.reading.delimited import SAMPLE_ROWS, DelimitedRows
 from thmm_torch.data.reading.options import ReadOptions, did_you_mean
 from thmm_torch.errors import InputError
 from thmm_torch.extras import require
 
 _BLOCK_BYTES = 1 << 22
+_UNDECODED = "\N{REPLACEMENT CHARACTER}"
 _COMPRESSIONS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
 # UTF-32 comes first because its little-endian mark begins with that of UTF-16.
 _MARKS = {
@@ -65,7 +66,7 @@ def file_format(path: Path) -> str:
     return "text"
 
 
-def _excel_rows(path: Path, options: ReadOptions) -> Generator[list[str], None, None]:
+def _excel_rows(path: Path, options: ReadOptions, notes: list[str]) -> Generator[list[str], None, None]:
     openpyxl = require("openpyxl", "formats")
     with path.open("rb") as stream:
         with warnings.catch_warnings():
@@ -76,8 +77,14 @@ def _excel_rows(path: Path, options: ReadOptions) -> Generator[list[str], None, 
                 raise InputError(f"{path.name} is a damaged workbook ({error}). Save it again.") from error
         for sheet in book.worksheets:
             sheet.reset_dimensions()  # some writers record a wrong size
-        filled = [s.title for s in book.worksheets if any(cell is not None for row in s.values for cell in row)]
-        names = filled if options.sheet is None else [sheet.title for sheet in book.worksheets]
+        names = [sheet.title for sheet in book.worksheets]
+        if options.sheet is None:
+            # A sheet of notes has one column; a table has several, unless it is all that there is.
+            widths = {sheet.title: _width(sheet) for sheet in book.worksheets}
+            filled = [name for name in names if widths[name]]
+            names = [name for name in names if widths[name] > 1] or filled
+            if len(names) == 1 < len(filled):
+                notes.append(f"{path.name}: the sheet {names[0]!r} was read. Set {options.prefix}.sheet for another.")
         for row in book[_choose(names, "sheets", path, options)].values:
             yield ["" if cell is None else str(cell) for cell in row]
 
@@ -87,12 +94,16 @@ def open_rows(
     path: Path, options: ReadOptions, notes: list[str], max_bytes: int | None
 ) -> Iterator[Iterator[list[str]]]:
     if file_format(path) == "excel":
-        with closing(_excel_rows(path, options)) as rows:
+        with closing(_excel_rows(path, options, notes)) as rows:
             yield rows
         return
     encoding = _encoding(path, options, notes, max_bytes)
     with _open_bytes(path, options) as raw, io.TextIOWrapper(raw, encoding=encoding, newline="") as stream:
         yield DelimitedRows(stream, path.name, options.delimiter)
+
+
+def _width(sheet: Any) -> int:
+    return max((len(row) - row.count(None) for row in islice(sheet.values, SAMPLE_ROWS)), default=0)
 
 
 def _choose(names: list[str], kind: str, path: Path, options: ReadOptions) -> str:
@@ -129,8 +140,8 @@ def _open_bytes(path: Path, options: ReadOptions) -> Iterator[Any]:
 
 def _encoding(path: Path, options: ReadOptions, notes: list[str], max_bytes: int | None) -> str:
     """Scan the whole file, since the one accented name may be in its last row."""
-    decoder = codecs.getincrementaldecoder("utf-8")()
-    is_utf8, size = True, 0
+    decoder = codecs.getincrementaldecoder("utf-8")("replace")
+    has_utf8, stray, size = False, None, 0
     with _open_bytes(path, options) as stream:
         block = stream.read(_BLOCK_BYTES)
         start = block[:400]
@@ -141,18 +152,25 @@ def _encoding(path: Path, options: ReadOptions, notes: list[str], max_bytes: int
                     f"{path.name} holds more than {max_bytes / 1e9:g} GB of text, the limit for a table that is "
                     "read whole. Remove columns or rows that the analysis does not use."
                 )
-            try:
-                is_utf8 = is_utf8 and (block.isascii() or decoder.decode(block) is not None)
-            except UnicodeDecodeError:
-                is_utf8 = False
+            if not (text := decoder.decode(block)).isascii():
+                has_utf8 = has_utf8 or not text.replace(_UNDECODED, "").isascii()
+                # The replacement character may also stand in the file itself, as valid UTF-8.
+                if stray is None and text.count(_UNDECODED) > block.count(_UNDECODED.encode()):
+                    at = text.index(_UNDECODED)
+                    stray = text[max(at - 15, 0) : at + 15]
             block = stream.read(_BLOCK_BYTES)
     marked = next((name for mark, name in _MARKS.items() if start.startswith(mark)), None)
     if stated := marked or options.encoding:
         return stated
     if start.count(0) > len(start) / 3:
         return "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
-    if is_utf8:
+    if stray is None:
         return "utf-8"
+    if has_utf8:
+        raise InputError(
+            f"{path.name} is neither UTF-8 nor Windows-1252 near {stray!r}. Retype that text, or set "
+            f"{options.prefix}.encoding to the file's code page, such as cp1250 or gbk; latin-1 reads any byte."
+        )
     notes.append(
         f"{path.name} is not UTF-8 and was read as Windows-1252. If names look wrong, set {options.prefix}.encoding."
     )
