@@ -1,1 +1,80 @@
-"""Threshold hidden Markov models in PyTorch."""
+"""Threshold hidden Markov models: how close can a disturbance come before behaviour changes?"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from thmm_torch.errors import InputError
+
+if TYPE_CHECKING:
+    from thmm_torch.api import compare_states, fit, load
+    from thmm_torch.data.preparation import prepare
+    from thmm_torch.data.threshold import Threshold
+    from thmm_torch.model.families import (
+        Bernoulli,
+        Beta,
+        Categorical,
+        Exponential,
+        Family,
+        Gamma,
+        LogNormal,
+        NegativeBinomial,
+        Normal,
+        Poisson,
+        VonMises,
+        Weibull,
+        WrappedCauchy,
+    )
+    from thmm_torch.model.scenario import Scenario
+    from thmm_torch.model.thmm import THMM
+    from thmm_torch.report import plots
+    from thmm_torch.result import Result
+
+__all__ = [
+    "THMM",
+    "Bernoulli",
+    "Beta",
+    "Categorical",
+    "Exponential",
+    "Family",
+    "Gamma",
+    "InputError",
+    "LogNormal",
+    "NegativeBinomial",
+    "Normal",
+    "Poisson",
+    "Result",
+    "Scenario",
+    "Threshold",
+    "VonMises",
+    "Weibull",
+    "WrappedCauchy",
+    "compare_states",
+    "fit",
+    "load",
+    "plots",
+    "prepare",
+]
+
+# Names are imported on first use, so that `thmm --help` does not wait for torch. The rest are emission families.
+_MODULES = {
+    "THMM": "model.thmm",
+    "Result": "result",
+    "Scenario": "model.scenario",
+    "Threshold": "data.threshold",
+    "compare_states": "api",
+    "fit": "api",
+    "load": "api",
+    "prepare": "data.preparation",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    if name == "plots":
+        return import_module("thmm_torch.report.plots")
+    return getattr(import_module(f"thmm_torch.{_MODULES.get(name, 'model.families')}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

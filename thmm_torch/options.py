@@ -1,15 +1,22 @@
 """Checks on the values of options, with errors that say what would do."""
 
+import difflib
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import MISSING, fields
 from numbers import Integral, Real
 from typing import Any, TypeVar
 
-from thmm_torch.data.reading.options import did_you_mean
 from thmm_torch.errors import InputError
 
 T = TypeVar("T")
+
+
+def did_you_mean(name: object, known: Iterable[str]) -> str:
+    """A sentence, with a leading space, that offers the closest known name; empty if none is close."""
+    by_lower = {candidate.lower(): candidate for candidate in known}
+    close = difflib.get_close_matches(str(name).lower(), by_lower, n=1)
+    return f" Did you mean {by_lower[close[0]]!r}?" if close else ""
 
 
 def check_choice(name: str, value: object, choices: Collection[str]) -> None:

@@ -38,6 +38,9 @@ class Dataset:
     def with_observations(self, observations: dict[str, Tensor]) -> "Dataset":
         return replace(self, observations=observations)
 
+    def with_floor(self, floor: Tensor) -> "Dataset":
+        return replace(self, floor=floor)
+
     def to(self, device: torch.device) -> "Dataset":
         return Dataset(
             self.tracks.to(device),

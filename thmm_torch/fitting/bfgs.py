@@ -146,7 +146,9 @@ def _advance(live: _Live, closure: Closure) -> _Live:
     lever = step * (inverse_bend * (1 + (change * mapped).sum(1, keepdim=True)) / 2) - mapped
     lever = torch.where((accepted & lever.sum(1).isfinite())[:, None], lever, 0.0)
     half = lever[:, :, None] * step[:, None, :]
-    inverse_hessian = (half + half.transpose(1, 2)).add_(live.inverse_hessian)
+    # A parameter that runs off along a flat direction would cap every step and stall the others, so rein it in.
+    rein = torch.where(accepted[:, None], (_LONGEST_STEP / direction.abs()).clamp(max=1).sqrt(), 1.0)
+    inverse_hessian = (half + half.transpose(1, 2)).add_(live.inverse_hessian).mul_(rein[:, :, None] * rein[:, None, :])
 
     # A line search that finds nothing starts once more, from the plain guess at the curvature.
     misses = torch.where(accepted, 0.0, live.misses + 1)

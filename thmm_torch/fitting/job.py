@@ -2,6 +2,8 @@
 
 from typing import Any, Protocol, TypeVar
 
+from tqdm import tqdm
+
 
 class Job(Protocol):
     """Its state between steps is tensors and plain values, and no step draws on any randomness but the seeds'."""
@@ -33,3 +35,9 @@ def run(job: J) -> J:
     while not job.done:
         job.step()
     return job
+
+
+def progress_bar(shown: bool, description: str = "") -> tqdm:
+    """A bar that runs from 0 to 1."""
+    layout = "{desc:<24} {percentage:3.0f}%|{bar:30}| {elapsed}"
+    return tqdm(total=1.0, desc=description, disable=not shown, leave=False, bar_format=layout)

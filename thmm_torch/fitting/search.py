@@ -14,9 +14,9 @@ from thmm_torch.fitting.penalties import Penalties
 from thmm_torch.fitting.problem import Problem
 from thmm_torch.fitting.settings import SearchSettings
 
-_PLAIN_STARTS = 24
+_PLAIN_STARTS = 32
 _MOST_ROUNDS = 30
-_SAME_OPTIMUM = 0.01
+SAME_OPTIMUM = 0.01
 
 
 def restrained(problem: Problem, settings: SearchSettings) -> Problem:
@@ -158,7 +158,7 @@ class Search:
         rows = cases[:, None] * starts + torch.arange(starts, device=cases.device)  # [cases, starts]
         gap = self.fits.log_likelihood[rows] - before.log_likelihood[:, None]
         together = (self.fits.beta[rows] - before.beta[:, None]).abs().amax(2) <= 1e-3 * before.beta.amax(1)[:, None]
-        case, start = ((gap.abs() < _SAME_OPTIMUM) & together).nonzero().unbind(1)
+        case, start = ((gap.abs() < SAME_OPTIMUM) & together).nonzero().unbind(1)
         met = rows[case, start]
         self._batches["fits"] = self.fits.put(met, after[case].but(evaluations=self.fits.evaluations[met]))
 

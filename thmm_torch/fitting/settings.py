@@ -11,7 +11,7 @@ from thmm_torch.model.thmm import FINAL_SHARPNESS
 from thmm_torch.options import check_choice, check_integer, check_number
 
 # From b = 1 most starts lose their threshold, so the global search, whose starts are well placed, begins higher.
-_LADDERS = {"paper": (1.0, 5.0, 25.0, 100.0, FINAL_SHARPNESS), "global": (30.0, FINAL_SHARPNESS)}
+_LADDERS = {"paper": tuple(2.0**k for k in range(9)), "global": (30.0,)}
 _SEPARATIONS = {"paper": 0.15, "global": 0.0}
 
 

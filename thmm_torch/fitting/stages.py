@@ -27,12 +27,23 @@ _LOWEST_RESTART_LOGIT = -6.0
 
 
 def fit_plain(plain: Problem, samples: Tensor, seeds: list[int], count: int, max_steps: int) -> Fits:
-    """`count` starts of the plain HMM for each sample."""
-    theta = [
-        starts.plain_starts(plain.model, plain.data, sample, count, child_seed(seed, "plain"))
-        for sample, seed in zip(samples.tolist(), seeds, strict=True)
-    ]
-    return plain.optimise(plain.fits_at(torch.cat(theta), samples.repeat_interleave(count)), RANKING, max_steps)
+    """`count` starts of the plain HMM for each sample: most from the data, then a quarter around the best of those."""
+
+    def fitted(theta: list[Tensor]) -> Fits:
+        fits = plain.fits_at(torch.cat(theta), samples.repeat_interleave(len(theta[0])))
+        return plain.optimise(fits, RANKING, max_steps)
+
+    model, later = plain.model, count // 4
+    cases = zip(samples.tolist(), seeds, strict=True)
+    fits = fitted([starts.plain_starts(model, plain.data, k, count - later, child_seed(s, "plain")) for k, s in cases])
+    if not later:
+        return fits
+    leaders = fits.best_of(count - later, soundness(plain, fits, fits.log_likelihood)).theta
+    more = fitted(
+        [starts.shaken(model, t, later, child_seed(s, "shaken")) for t, s in zip(leaders, seeds, strict=True)]
+    )
+    cases_in_turn = [torch.arange(len(part), device=samples.device).view(len(seeds), -1) for part in (fits, more)]
+    return Fits.cat([fits, more])[torch.cat([cases_in_turn[0], cases_in_turn[1] + len(fits)], 1).flatten()]
 
 
 def soundness(problem: Problem, fits: Fits, score: Tensor) -> Tensor:

@@ -22,9 +22,11 @@ def plain_starts(model: THMM, data: Dataset, sample: int, count: int, seed: int)
     rows = _informative_rows(observed, rng)
     observed = {name: x[rows] for name, x in observed.items()}
     families = model.encoding.families
-    ranks = np.stack([_ranks(family.position(observed[name]).numpy()) for name, family in families.items()], 1)
+    positions = np.stack([family.position(observed[name]).numpy() for name, family in families.items()], 1)
+    # Ranks resist outliers; the values themselves show where a stream has separate modes.
+    views = [_ranks(positions), _trimmed(positions)]
     known = observed[model.spec.known_states].numpy() if model.spec.known_states else np.full(len(rows), np.nan)
-    members = torch.from_numpy(np.stack([_members(ranks, known, n, start, rng) for start in range(count)]))
+    members = torch.from_numpy(np.stack([_members(views[k % 2], known, n, k, rng) for k in range(count)]))
 
     theta = torch.zeros(count, layout.size, dtype=torch.float64)
     for stream, family in families.items():
@@ -49,20 +51,36 @@ def _informative_rows(observed: dict[str, Tensor], rng: np.random.Generator) -> 
     return np.unique(np.concatenate(chosen))
 
 
-def _ranks(values: np.ndarray) -> np.ndarray:
-    return (pd.Series(values).rank().to_numpy() - 0.5) / max(np.count_nonzero(~np.isnan(values)), 1)
+def _ranks(positions: np.ndarray) -> np.ndarray:
+    return (pd.DataFrame(positions).rank().to_numpy() - 0.5) / np.count_nonzero(~np.isnan(positions), 0)
 
 
-def _members(ranks: np.ndarray, known: np.ndarray, states: int, start: int, rng: np.random.Generator) -> np.ndarray:
+def _trimmed(positions: np.ndarray) -> np.ndarray:
+    low, high = np.nanquantile(positions, [0.02, 0.98], axis=0)
+    return ((positions - low) / np.where(high > low, high - low, 1)).clip(0, 1)
+
+
+def shaken(model: THMM, theta: Tensor, count: int, seed: int) -> Tensor:
+    """[count, P] starts near one fit [P], with new slopes: a covariate's outliers make optima of their own."""
+    rng, layout = np.random.default_rng(seed), model.layout
+    kept, spread = np.ones(layout.size), np.full(layout.size, 0.5)
+    for emission in layout.emissions:
+        spread[emission.places] = 0.2
+    kept[layout.slopes[0]], kept[layout.initial[0]] = 0, 0
+    noise = torch.from_numpy(rng.normal(0, spread, (count, layout.size))).to(theta)
+    return theta.clamp(-30, 30) * torch.from_numpy(kept).to(theta) + noise
+
+
+def _members(view: np.ndarray, known: np.ndarray, states: int, start: int, rng: np.random.Generator) -> np.ndarray:
     """[N, rows] which rows stand for each state: slices of one stream, or k-means on a random blend of them."""
-    streams = ranks.shape[1]
-    if start % 3 == 0:
+    streams = view.shape[1]
+    if start % 6 == 0:
         shares = rng.dirichlet(np.full(states, 2.0)) if start else np.full(states, 1 / states)
-        column = ranks[:, rng.integers(streams) if start % 2 else 0]
+        column = view[:, rng.integers(streams) if start else 0]
         labels = np.where(np.isnan(column), -1, np.searchsorted(shares.cumsum()[:-1], column))
     else:
-        weight, filled = ~np.isnan(ranks) * rng.dirichlet(np.full(streams, 2.0)), np.nan_to_num(ranks, nan=0.5)
-        centres = filled[rng.integers(len(ranks), size=states)] + rng.normal(0, 0.02, (states, streams))
+        weight, filled = ~np.isnan(view) * rng.dirichlet(np.full(streams, 2.0)), np.nan_to_num(view, nan=0.5)
+        centres = filled[rng.integers(len(view), size=states)] + rng.normal(0, 0.02, (states, streams))
         for _ in range(_CLUSTER_ROUNDS):
             labels = (weight * (filled - centres[:, None]) ** 2).sum(2).argmin(0)
             members = (labels == np.arange(states)[:, None])[..., None] * weight

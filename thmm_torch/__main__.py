@@ -1,0 +1,3 @@
+from thmm_torch.cli import main
+
+main()

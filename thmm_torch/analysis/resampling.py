@@ -1,0 +1,85 @@
+"""The bootstrap and the cutoff study of a finished fit, as tables."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+import torch
+
+from thmm_torch.analysis.findings import user_thresholds
+from thmm_torch.analysis.setup import Setup
+from thmm_torch.errors import InputError
+from thmm_torch.fitting import stages
+from thmm_torch.fitting.fits import Fits
+from thmm_torch.fitting.job import run
+from thmm_torch.fitting.problem import Problem
+from thmm_torch.fitting.search import Search
+from thmm_torch.inference.bootstrap import FEWEST_UNITS, Bootstrap
+from thmm_torch.options import check_number
+
+
+def draws_table(bootstrap: Bootstrap, numbers: range, log_beta: np.ndarray, detected: np.ndarray) -> pd.DataFrame:
+    """A row for each replicate and group, from [replicates, G]. The paper's method estimates only what it detects."""
+    problem, groups = bootstrap.problem, bootstrap.problem.model.layout.groups
+    has_estimate = detected if bootstrap.search.method == "paper" else problem.cuts.possible.cpu().numpy()
+    return pd.DataFrame(
+        {
+            "replicate": np.repeat(numbers, len(groups)),
+            "group": groups * len(numbers),
+            "estimate": np.where(has_estimate, user_thresholds(problem, log_beta), np.nan).ravel(),
+            "detected": detected.ravel(),
+        }
+    )
+
+
+def describe_resampling(bootstrap: Bootstrap, unit: str | None) -> str:
+    units = f"{int(bootstrap.unit_of_track.max()) + 1} {'track(s)' if unit is None else f'level(s) of {unit}'}"
+    if bootstrap.is_parametric:
+        return f"parametric: simulated from the fit, as {units} are too few to resample ({FEWEST_UNITS} are needed)"
+    return f"resampled {units}"
+
+
+def bootstrap_table(
+    draws: pd.DataFrame, thresholds: pd.DataFrame, resampling: str, level: float = 0.95
+) -> pd.DataFrame:
+    """Percentile limits and the detection rate, a row a group."""
+    rows = []
+    for group, estimate in zip(thresholds["group"], thresholds["estimate"], strict=True):
+        own = draws[draws["group"] == group]
+        values = own["estimate"].dropna().to_numpy(float)
+        # Weibull's positions: a new draw falls between the limits with the stated chance, however few there are.
+        limits = (
+            np.quantile(values, [(1 - level) / 2, (1 + level) / 2], method="weibull") if len(values) else [np.nan] * 2
+        )
+        note = "" if len(values) == len(own) else f"{len(values)} of {len(own)} replicates have a threshold here"
+        rows.append([group, estimate, *limits, float(own["detected"].mean()), len(own), resampling, note])
+    columns = ["group", "estimate", "lower", "upper", "detection_rate", "replicates", "resampling", "note"]
+    return pd.DataFrame(rows, columns=columns)
+
+
+def cutoff_table(setup: Setup, null: Fits, cutoffs: Sequence[float]) -> pd.DataFrame:
+    """The whole search again at each baseline cutoff, all in one batch. No test is run."""
+    scale, problem, search = setup.scale, setup.problem, setup.settings.search
+    if not pd.api.types.is_list_like(cutoffs) or not len(cutoffs):
+        raise InputError(f"cutoffs is {cutoffs!r}; give a list of values of {scale.threshold.column}.")
+    values = [check_number("A cutoff", value, 0 if scale.threshold.is_distance else -np.inf) for value in cutoffs]
+    floors = torch.from_numpy(np.stack([scale.floor(value) for value in values])).to(problem.data.device)
+    widest = Problem(problem.model, problem.data.with_floor(floors.amin(0)), problem.compute, kernel=problem.kernel)
+    if search.method == "global" and not widest.cuts.possible.any():
+        raise InputError(f"The cutoffs {values} leave too few rows of {scale.threshold.column} open to a threshold.")
+    seeds = [setup.settings.seed] * len(values)
+    best = run(Search(widest, search, seeds, null=null.repeat(len(values)), floors=floors)).best
+    # A threshold beyond its cutoff acts as one at the cutoff.
+    log_beta = torch.minimum(best.log_beta, -floors.clamp(min=1e-300).log())
+    opens = stages.opens(widest, best).cpu().numpy()
+    groups = len(scale.groups)
+    return pd.DataFrame(
+        {
+            "cutoff": np.repeat(values, groups),
+            "group": scale.groups * len(values),
+            "estimate": np.where(opens, user_thresholds(problem, log_beta.cpu().numpy()), np.nan).ravel(),
+            "rows_exposed": (widest.cuts.rows_beyond(log_beta).cpu().numpy() * opens).ravel(),
+            "log_likelihood": np.repeat(best.log_likelihood.cpu().numpy(), groups),
+            "note": np.where(opens, "", "the fit has no threshold here").ravel(),
+        }
+    )

@@ -1,0 +1,160 @@
+"""The functions that most users need."""
+
+import os
+import shutil
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from thmm_torch.analysis import storage
+from thmm_torch.analysis.run import analyse
+from thmm_torch.analysis.setup import Rows, Settings, Setup
+from thmm_torch.data.table import Source, read_table
+from thmm_torch.data.threshold import Threshold
+from thmm_torch.errors import InputError
+from thmm_torch.fitting.settings import Compute, SearchSettings
+from thmm_torch.inference.detection import DetectionSettings
+from thmm_torch.model.families import Family
+from thmm_torch.model.spec import ModelSpec
+from thmm_torch.result import Result
+
+
+def fit(
+    data: Source,
+    *,
+    streams: Mapping[str, str | Family | Mapping[str, Any]],
+    track: str | None = None,
+    time: str | None = "auto",
+    read: Mapping[str, Any] | None = None,
+    states: int = 3,
+    transitions: str = "~ 1",
+    threshold: Threshold | Mapping[str, Any] | None = None,
+    slopes: str = "shared",
+    initial: str = "shared",
+    known_states: str | None = None,
+    fixed: Mapping[str, Any] | None = None,
+    forbidden: Sequence[str] = (),
+    method: str = "global",
+    starts: int = 100,
+    ladder: Sequence[float] | None = None,
+    separation: float | None = None,
+    prior_precision: float = 0.0,
+    log_beta_start: Mapping[str, Sequence[float]] | None = None,
+    max_steps: int = 1000,
+    test: str = "auto",
+    alpha: float = 0.05,
+    replicates: int = 199,
+    seed: int = 1,
+    device: str = "auto",
+    kernel: str = "auto",
+    precision: str = "float64",
+    memory_gb: float = 1.0,
+    progress: bool = True,
+    out: str | os.PathLike | None = None,
+    overwrite: bool = False,
+) -> Result:
+    """Fit a threshold HMM, or a plain HMM if `threshold` is None. It needs no starting values.
+
+    Args:
+        data: A file's path or a DataFrame, with a row for each time step.
+        streams: The observed columns and their families, such as `{"step": "gamma", "angle": "vonmises"}`.
+            States are ordered by the mean of the first.
+        track: The column that labels tracks. None: the rows are one track.
+        time: The column that orders rows and reveals gaps. "auto" looks for one by name; None keeps the file's order.
+        read: Options for reading the file, such as `{"dayfirst": True}`.
+        states: How many behavioural states, from 1 to 8.
+        transitions: A formula for covariates of the transitions, such as "~ depth + cosinor(hour(time), 24)".
+        threshold: The covariate that switches between the baseline and the disturbed regime.
+        slopes: Whether covariate slopes are "shared" by the regimes or differ by "regime".
+        initial: The first state's distribution: "shared", by "regime", or "stationary".
+        known_states: A column that gives the state, from 1, on rows where it is known.
+        fixed: Parameters to hold, such as `{"step.mean.1": 0.5, "1>2.depth": 0, "initial": [1, 0, 0]}`.
+        forbidden: Transitions that cannot happen, such as `["1>3"]`.
+        method: "global" searches each threshold's whole range; "paper" is the published protocol.
+        starts: How many starts to fit at once.
+        ladder: The sharpness values that the gate climbs through. It always ends at 500.
+        separation: The least change in some state's persistence between regimes: 0.15 for "paper", else 0.
+        prior_precision: Of a normal prior on all working parameters but the thresholds.
+        log_beta_start: For "paper", by group, the mean and standard deviation of the starting log beta.
+        max_steps: The most evaluations of a start in any one stage.
+        test: "lr" (bootstrap likelihood ratio), "score" (quicker) or "none". "auto" is "lr", or "none" for "paper".
+        alpha: The chance of detecting any threshold that is not there.
+        replicates: How many data sets the test simulates for each hypothesis, at most.
+        seed: The same seed gives the same result.
+        device: "auto" takes a CUDA GPU if there is one; or "cpu", "cuda:1", "mps".
+        kernel: "auto" for the fused kernel, or "torch" for the far slower definition.
+        precision: "float64", or "mixed" for a float32 search that is finished in float64.
+        memory_gb: The budget to which batches are cut.
+        progress: Show a progress bar.
+        out: A folder for the saved fit, its report, TensorBoard events and checkpoints. An interrupted fit with the
+            same `out` resumes. With None, nothing is written.
+        overwrite: Replace a result that `out` already holds.
+
+    Raises:
+        InputError: For data or settings that cannot be used.
+    """
+    model = ModelSpec(streams, states, transitions, threshold, slopes, initial, known_states, fixed or {}, forbidden)  # type: ignore[arg-type]
+    search = SearchSettings(method, starts, ladder, separation, prior_precision, log_beta_start, max_steps)
+    detection = DetectionSettings(
+        {"auto": "none" if method == "paper" else "lr"}.get(str(test), test), alpha, replicates
+    )
+    settings = Settings(model, search, detection, track, time, read or {}, seed)
+    folder = None if out is None else Path(out).expanduser()
+    if folder:
+        storage.check_free(folder, overwrite)
+    setup = Setup.of(Rows.read(data, settings), settings, Compute(str(device), kernel, precision, memory_gb))
+    setup.check_can_fit()
+
+    # Lightning takes seconds to import, which neither a mistake in the input nor `load` should cost.
+    from thmm_torch.fitting.driver import CHECKPOINTS, Driver
+
+    driver = Driver(folder, progress, setup.fingerprint() if folder else "")
+    result = Result(setup, analyse(setup, driver.run))
+    if folder:
+        driver.log_summary(*_hyperparameters(result))
+        result.save(folder, overwrite=overwrite)
+        shutil.rmtree(folder / CHECKPOINTS, ignore_errors=True)
+        result.report(folder / "report.html")
+    return result
+
+
+def load(folder: str | os.PathLike, *, device: str = "auto") -> Result:
+    """Open a fit that `Result.save` or `thmm fit` wrote."""
+    setup, findings, extras = storage.load(Path(folder).expanduser(), Compute(str(device)))
+    result = Result(setup, findings)
+    result.bootstrap_limits, result.bootstrap_draws = extras.get("bootstrap_limits"), extras.get("bootstrap_draws")
+    return result
+
+
+def compare_states(data: Source, states: Iterable[int] = (1, 2, 3, 4), **options: Any) -> pd.DataFrame:
+    """AIC and BIC for several numbers of states, a row each. Other options are those of `fit`."""
+    if options.get("out") is not None or not isinstance(states, Iterable):
+        raise InputError("compare_states takes a list of states, and no out: fit and save the number that you choose.")
+    table, rows = read_table(data, options.get("read")), []
+    for count in states:
+        result = fit(table, states=count, **options)
+        rows.append(
+            [count, result.log_likelihood, result.parameter_count, result.aic, result.bic, " ".join(result.warnings)]
+        )
+    return pd.DataFrame(rows, columns=["states", "log_likelihood", "parameters", "aic", "bic", "warnings"])
+
+
+def _hyperparameters(result: Result) -> tuple[dict[str, Any], dict[str, float]]:
+    settings, search = result.settings, result.settings.search
+    chosen = {
+        "method": search.method,
+        "test": settings.detection.test,
+        "states": settings.model.states,
+        "transitions": settings.model.transitions,
+        "starts": search.starts,
+        "ladder": str(list(search.rungs)),
+        "separation": search.least_separation,
+        "prior_precision": search.prior_precision,
+        "seed": settings.seed,
+    }
+    outcome = {"log_likelihood": result.log_likelihood, "aic": result.aic, "seconds": result.run["seconds"]}
+    for row in result.thresholds.itertuples():
+        outcome |= {f"threshold/{row.group}": row.estimate, f"p_value/{row.group}": row.p_value}
+    return chosen, {f"result/{name}": value for name, value in outcome.items() if not pd.isna(value)}

@@ -1,0 +1,70 @@
+"""What all commands do with their config."""
+
+import re
+import zlib
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from hydra.core.hydra_config import HydraConfig
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
+
+from thmm_torch.commands import overrides
+from thmm_torch.data.writing import atomic_write, write_table
+from thmm_torch.errors import InputError
+
+_LONGEST_NAME = 100
+
+
+def plain(config: DictConfig) -> dict[str, Any]:
+    """The config as dicts and lists. A key that only a user's YAML file has brought in is a misspelling."""
+    values: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
+    command = str(HydraConfig.get().job.config_name)
+    known = set(overrides.known_keys(command))
+
+    def check(node: dict, prefix: str) -> None:
+        for key, value in node.items():
+            name = f"{prefix}{key}"
+            if name not in known:
+                raise overrides.unknown_option(command, name)
+            if isinstance(value, dict) and any(other.startswith(f"{name}.") for other in known):
+                check(value, f"{name}.")
+
+    check(values, "")
+    return values
+
+
+def swept_overrides() -> list[str]:
+    """In a sweep, this job's values of the options that vary."""
+    hydra = HydraConfig.get()
+    if hydra.mode != RunMode.MULTIRUN:
+        return []
+    swept = OmegaConf.load(Path(hydra.sweep.dir) / "multirun.yaml").hydra.overrides.task
+    return [override.lstrip("+") for override in hydra.overrides.task if override not in swept]
+
+
+def job_folder(out: str, ignoring: tuple[str, ...] = ()) -> Path:
+    """`out`, or in a sweep a folder inside it, named for the values that vary."""
+    label = ",".join(item for item in swept_overrides() if item.partition("=")[0] not in ignoring)
+    name = re.sub(r"[^\w.,=+-]+", "_", label)[:_LONGEST_NAME]
+    return Path(out).expanduser() / (name if name == label else f"{name}_{zlib.crc32(label.encode()):08x}")
+
+
+def job_file(out: str) -> Path:
+    """`out`, with the values that vary in a sweep added to its name."""
+    path = Path(out).expanduser()
+    stem, dot, ending = path.name.partition(".")
+    return path.with_name(f"{stem}_{label}{dot}{ending}") if (label := job_folder("").name) else path
+
+
+def write_config(config: DictConfig, folder: Path) -> None:
+    with atomic_write(folder / "config.yaml") as temporary:
+        temporary.write_text(OmegaConf.to_yaml(config, resolve=True), encoding="utf-8")
+
+
+def write_new_table(frame: pd.DataFrame, path: Path, overwrite: bool) -> None:
+    if path.exists() and not overwrite:
+        raise InputError(f"{path} exists already. Choose another out, or add overwrite=true.")
+    write_table(frame, path)
+    print(f"Wrote {len(frame):,} rows to {path}.")

@@ -1,0 +1,26 @@
+"""`thmm decode`"""
+
+import pandas as pd
+from omegaconf import DictConfig
+
+from thmm_torch import api
+from thmm_torch.commands.config import job_file, plain, write_new_table
+from thmm_torch.data.table import read_table
+from thmm_torch.errors import InputError
+
+
+def run(config: DictConfig) -> None:
+    options = plain(config)
+    result, source, out = api.load(options["run"]), options["data"]["path"], job_file(options["out"])
+    table = None if source is None else read_table(source, options["data"]["read"] or result.settings.read)
+    if source is not None and out.exists() and out.samefile(source):
+        raise InputError(f"out is the input, {source}, which is never overwritten. Choose another name.")
+    frame, added = result.data if table is None else table.frame, result.decode(table)
+    if options["residuals"]:
+        added = added.join(result.residuals(table).add_suffix("_residual"))
+    while clashes := [name for name in added.columns if name in frame.columns]:
+        print(f"The input already has {', '.join(clashes)}; the new columns of those names start with decoded_.")
+        added = added.rename(columns={name: f"decoded_{name}" for name in clashes})
+    for note in added.attrs.get("notes", []):
+        print(note)
+    write_new_table(pd.concat([frame, added], axis=1), out, options["overwrite"])

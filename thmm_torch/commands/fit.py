@@ -1,0 +1,81 @@
+"""`thmm fit`"""
+
+from pathlib import Path
+from typing import Any
+
+from omegaconf import DictConfig, open_dict
+
+from thmm_torch import api
+from thmm_torch.commands.config import job_folder, plain, write_config
+from thmm_torch.data.table import read_table
+from thmm_torch.data.writing import write_table
+from thmm_torch.errors import InputError
+from thmm_torch.model.scenario import TRACK, Scenario
+from thmm_torch.options import build, check_integer
+from thmm_torch.report.summary import number
+from thmm_torch.result import Result
+
+
+def run(config: DictConfig) -> None:
+    options = plain(config)
+    data, model, bootstrap, cutoffs = (options.pop(key) for key in ("data", "model", "bootstrap", "cutoffs"))
+    compared, scenario, folder = options.pop("compare_states"), options.pop("scenario"), job_folder(options.pop("out"))
+    check_integer("bootstrap.replicates", bootstrap["replicates"], 0)
+    model["threshold"] = model["threshold"] if model["threshold"] and model["threshold"].get("column") else None
+    if model["threshold"] is None and any(
+        config.model.threshold and config.model.threshold[key] for key in ("by", "baseline_beyond", "baseline_quantile")
+    ):
+        print("model.threshold.column is not set, so this is a plain HMM.")
+    source, truth = data.pop("path"), {}
+    if source is None:
+        source, truth = _simulated(scenario, options["seed"], data, model)
+    else:
+        with open_dict(config):
+            del config["scenario"]
+    if not model["streams"]:
+        raise InputError("Name the observed columns and their families: model.streams='{step:gamma,angle:vonmises}'.")
+    table, model["states"] = read_table(source, data["read"]), 3 if model["states"] is None else model["states"]
+    if bootstrap["unit"] is not None:
+        table.column(bootstrap["unit"])  # a misspelling should not cost a whole fit
+
+    result = api.fit(table, **data, **model, **options, out=folder)
+    write_config(config, folder)
+    if bootstrap["replicates"]:
+        result.bootstrap(**bootstrap, progress=options["progress"])
+        result.save(folder, overwrite=True)
+        result.report(folder / "report.html")
+    print(result.summary())
+    if cutoffs is not None:
+        _show(result.profile(cutoffs=cutoffs), folder / "cutoffs.csv")
+    if compared is not None:
+        _show(
+            api.compare_states(table, **data, **(model | {"states": compared, "threshold": None}), **options),
+            folder / "states.csv",
+        )
+    _show_truth(result, truth)
+    print(f"\nSaved in {folder}. Open {folder / 'report.html'}.")
+
+
+def _simulated(values: Any, seed: int, data: dict[str, Any], model: dict[str, Any]) -> tuple[Any, dict]:
+    """The scenario's data. Its own model fills in whatever the user has not set."""
+    scenario = build(Scenario, "scenario", values)
+    if set(model["streams"] or ()) - set(scenario.streams):
+        raise InputError("data.path needs a value: add data.path=your_file.csv to the command.")
+    print(f"No data.path was given: fitting {scenario.rows:,} rows simulated with a known threshold.\n")
+    data["track"] = data["track"] or TRACK
+    for key in ("streams", "states", "threshold"):
+        model[key] = getattr(scenario.spec, key) if model[key] is None else model[key]
+    return scenario.simulate(seed), scenario.truth
+
+
+def _show(table: Any, path: Path) -> None:
+    write_table(table, path)
+    print(f"\n{table.to_string(index=False)}")
+
+
+def _show_truth(result: Result, truth: dict[str, float | None]) -> None:
+    for row in result.thresholds[result.thresholds["group"].isin(list(truth))].itertuples():
+        value = truth[row.group]
+        group = f" of group {row.group}" if len(truth) > 1 else ""
+        estimate = number(row.estimate) if row.detected else "none"
+        print(f"\nTrue threshold{group}: {'none' if value is None else number(value)}. Estimated: {estimate}.")

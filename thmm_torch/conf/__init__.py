@@ -1,0 +1,1 @@
+"""Hydra finds its configs here as a package."""

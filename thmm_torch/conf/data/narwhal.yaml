@@ -1,0 +1,2 @@
+path: ???
+track: ID

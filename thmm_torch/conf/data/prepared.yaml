@@ -1,0 +1,4 @@
+# A table that `thmm prepare` wrote.
+path: ???
+track: ID
+time: time

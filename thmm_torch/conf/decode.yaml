@@ -1,0 +1,11 @@
+defaults:
+  - common
+  - _self_
+
+run: ??? # the folder of a saved fit
+data:
+  path: null # null: the fitted data
+  read: null
+residuals: false
+out: decoded.csv
+overwrite: false

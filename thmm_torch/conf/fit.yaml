@@ -1,0 +1,58 @@
+defaults:
+  - common
+  - _self_
+  - scenario: demo # simulated and fitted when there is no data.path
+  - data: null
+  - model: null
+  - trainer: null
+  - experiment: null
+
+data:
+  path: null
+  track: null
+  time: auto
+  read: null
+model:
+  streams: null
+  states: null # 3, or the scenario's
+  transitions: "~ 1"
+  threshold:
+    column: null # null: a plain HMM
+    disturbed: above
+    by: null
+    baseline_beyond: null
+    baseline_quantile: null
+    min_rows: 30
+  slopes: shared
+  initial: shared
+  known_states: null
+  fixed: null
+  forbidden: []
+method: global
+starts: 100
+ladder: null
+separation: null
+prior_precision: 0.0
+log_beta_start: null
+max_steps: 1000
+test: auto
+alpha: 0.05
+replicates: 199
+bootstrap:
+  replicates: 0
+  unit: null
+  starts: null
+cutoffs: null
+compare_states: null
+seed: 1
+device: auto
+kernel: auto
+precision: float64
+memory_gb: 1.0
+progress: true
+out: runs/${now:%Y-%m-%d_%H-%M-%S}
+overwrite: false
+
+hydra:
+  sweep:
+    dir: ${out}

@@ -1,0 +1,3 @@
+streams:
+  step: gamma
+  angle: vonmises

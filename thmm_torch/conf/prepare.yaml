@@ -1,0 +1,68 @@
+# docs/prepare.md explains every option.
+defaults:
+  - common
+  - _self_
+
+data:
+  path: ???
+  track: auto
+  time: auto
+  read: null
+lon: auto
+lat: auto
+x: auto
+y: auto
+crs: null
+units: null
+keep: []
+
+interval: null # such as 30min
+skip_first: null
+max_speed_kmh: null
+max_gap: null # three intervals
+min_rows: 3
+align: first
+method: linear
+location_class: auto
+location_error_m: null
+
+sensor: null
+summaries: null # such as +summaries.max_dep=max:depth
+sensor_columns:
+  track: auto
+  time: auto
+sensor_read: &reader
+  encoding: null
+  delimiter: null
+  decimal: null
+  sheet: null
+  header_row: null
+  missing: null
+  dayfirst: null
+  timezone: null
+  time_format: null
+
+sources: null
+source_columns:
+  id: auto
+  time: auto
+  lon: auto
+  lat: auto
+  x: auto
+  y: auto
+source_read: *reader
+source_crs: null
+source_max_gap: 1h
+source_window: 30s
+source_max_speed_kmh: null # 150 for AIS
+source_max_silence: 24h
+coverage: null
+coverage_box: null
+max_distance_km: null
+unknown_exposure: drop
+land: null
+land_crs: null
+
+quiet: false
+out: prepared.csv
+overwrite: false

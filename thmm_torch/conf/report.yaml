@@ -1,0 +1,6 @@
+defaults:
+  - common
+  - _self_
+
+run: ??? # the folder of a saved fit
+out: null # null: report.html in that folder

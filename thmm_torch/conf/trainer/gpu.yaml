@@ -1,0 +1,4 @@
+# @package _global_
+device: cuda
+precision: mixed
+memory_gb: 8.0

@@ -1,0 +1,144 @@
+"""Running a job under a Lightning Trainer, for its progress bar, TensorBoard curves and checkpoints."""
+
+import logging
+import pickle
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import torch
+from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.plugins.environments import LightningEnvironment
+from tqdm import tqdm
+
+from thmm_torch.data.writing import atomic_write
+from thmm_torch.errors import InputError
+from thmm_torch.fitting.job import J, Job, progress_bar
+
+CHECKPOINTS, EVENTS = "checkpoints", "tensorboard"
+
+
+class JobModule(LightningModule):
+    """An epoch is one step of the job, which runs its own optimiser."""
+
+    def __init__(self, job: Job, fingerprint: str, first_step: int) -> None:
+        super().__init__()
+        self.job, self.fingerprint, self.first_step, self.steps = job, fingerprint, first_step, 0
+        self.automatic_optimization = False
+        self.interrupted = False
+
+    def configure_optimizers(self) -> None:
+        return None
+
+    def training_step(self, batch: Any) -> None:
+        try:
+            if not self.job.done:
+                self.job.step()
+                self.steps += 1
+                if self.logger:
+                    self.logger.log_metrics(self.job.metrics(), self.first_step + self.steps)
+        except KeyboardInterrupt:
+            # Lightning would end the whole process, a notebook's too, and leave Ctrl-C switched off.
+            self.interrupted = True
+        self.trainer.should_stop = self.interrupted or self.job.done
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint.update(job=self.job.state_dict(), fingerprint=self.fingerprint, steps=self.steps)
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self.job.load_state_dict(checkpoint["job"])
+        self.steps = checkpoint["steps"]
+
+
+class _Checkpoint(Callback):
+    def __init__(self, path: Path) -> None:
+        self.path = path
+
+    def on_train_epoch_end(self, trainer: Trainer, module: Any) -> None:
+        if not module.interrupted:
+            with atomic_write(self.path) as temporary:
+                trainer.save_checkpoint(temporary, weights_only=False)
+
+
+class _Progress(Callback):
+    def __init__(self, bar: tqdm) -> None:
+        self.bar = bar
+
+    def on_train_epoch_start(self, trainer: Trainer, module: Any) -> None:
+        self.bar.n = module.job.progress
+        self.bar.set_description_str(module.job.activity)
+
+
+@dataclass
+class Driver:
+    """Runs the jobs of one fit in turn. With no folder it writes nothing.
+
+    `fingerprint` stands for the data and settings, so that no checkpoint resumes a different fit.
+    """
+
+    folder: Path | None = None
+    progress: bool = True
+    fingerprint: str = ""
+    _steps: int = field(default=0, init=False)
+
+    def __post_init__(self) -> None:
+        self.logger = self.folder and TensorBoardLogger(self.folder, name=EVENTS, version="", default_hp_metric=False)
+
+    def run(self, name: str, job: J) -> J:
+        module = JobModule(job, self.fingerprint, self._steps)
+        checkpoint = self.folder and self.folder / CHECKPOINTS / f"{name}.ckpt"
+        with _quiet_lightning(), progress_bar(self.progress, job.activity) as bar:
+            trainer = Trainer(
+                accelerator="cpu",  # the job keeps its tensors on the device that the user chose
+                max_epochs=-1,
+                logger=self.logger or False,
+                callbacks=[_Progress(bar), *([_Checkpoint(checkpoint)] if checkpoint else [])],
+                plugins=[LightningEnvironment()],  # one process, even inside a Slurm job
+                enable_checkpointing=False,
+                enable_progress_bar=False,
+                enable_model_summary=False,
+            )
+            trainer.fit(module, train_dataloaders=[0], ckpt_path=self._resumable(checkpoint), weights_only=True)
+        if module.interrupted:
+            raise KeyboardInterrupt
+        self._steps += module.steps
+        return job
+
+    def log_summary(self, settings: dict[str, Any], results: dict[str, float]) -> None:
+        """For TensorBoard's hparams view."""
+        if self.logger:
+            self.logger.log_hyperparams(settings, results)
+            self.logger.finalize("success")
+
+    def _resumable(self, checkpoint: Path | None) -> Path | None:
+        if checkpoint is None or not checkpoint.exists():
+            return None
+        remedy = f"Choose another out, or delete {checkpoint.parent} to start afresh."
+        try:
+            fingerprint = torch.load(checkpoint, map_location="cpu", weights_only=True)["fingerprint"]
+        except (RuntimeError, EOFError, OSError, KeyError, pickle.UnpicklingError):
+            raise InputError(f"The checkpoint {checkpoint} is damaged. {remedy}") from None
+        if fingerprint != self.fingerprint:
+            raise InputError(f"{self.folder} holds an unfinished fit with other data or settings. {remedy}")
+        return checkpoint
+
+
+@contextmanager
+def _quiet_lightning() -> Iterator[None]:
+    """Its banners and tips are about training networks."""
+    loggers = [logging.getLogger(name) for name in ("lightning.pytorch", "lightning.fabric")]
+    levels = [logger.level for logger in loggers]
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module=r"lightning\.")
+        warnings.filterwarnings("ignore", message=".*LeafSpec.*")
+        try:
+            for logger in loggers:
+                logger.setLevel(logging.ERROR)
+            yield
+        finally:
+            for logger, level in zip(loggers, levels, strict=True):
+                logger.setLevel(level)

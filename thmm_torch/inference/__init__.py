@@ -1,0 +1,1 @@
+"""Tests, intervals, profiles, standard errors, decoding and checks of a fit."""

@@ -1,0 +1,211 @@
+"""Calibrated tests for a threshold: the parametric bootstrap likelihood ratio test, and the quick score test."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from thmm_torch.errors import InputError
+from thmm_torch.fitting.curvature import with_threshold
+from thmm_torch.fitting.fits import Fits
+from thmm_torch.fitting.penalties import Penalties
+from thmm_torch.fitting.problem import Problem
+from thmm_torch.inference import quick_search, replicates
+from thmm_torch.inference.score import largest_standardised, scores
+from thmm_torch.model.simulation import child_seed
+from thmm_torch.model.thmm import FINAL_SHARPNESS
+from thmm_torch.options import check_choice, check_integer, check_number
+
+JOINT = -1  # the hypothesis of no threshold at all; hypothesis g is none in group g, given the others
+_FEWEST_EXCEEDANCES = 10
+_ROUNDS = (24, 64)  # most tests of a true null hypothesis stop by one of these numbers of replicates
+
+
+@dataclass(frozen=True)
+class DetectionSettings:
+    """See `thmm_torch.fit` for the fields."""
+
+    test: str = "lr"
+    alpha: float = 0.05
+    replicates: int = 199
+
+    def __post_init__(self) -> None:
+        check_choice("test", self.test, ("lr", "score", "none"))
+        check_number("alpha", self.alpha, 0, 1)
+        check_integer("replicates", self.replicates, 1, 1_000_000)
+
+    def check_can_reject(self, groups: int) -> None:
+        if self.test != "none" and self.replicates < (fewest := self.fewest_replicates(groups)):
+            raise InputError(f"With replicates={self.replicates} no p-value can reach alpha. Use {fewest} or more.")
+
+    def fewest_replicates(self, groups: int) -> int:
+        return math.ceil(max(1, groups - 1) / self.alpha - 1e-9) - 1
+
+
+def hypotheses_of(problem: Problem) -> list[int]:
+    groups = problem.cuts.possible.nonzero()[:, 0].tolist()
+    return [JOINT, *groups] if len(groups) > 1 else [JOINT]
+
+
+def unconstrained(problem: Problem) -> Problem:
+    return problem.penalised(Penalties(prior_precision=problem.penalties.prior_precision))
+
+
+def likelihood_ratios(problem: Problem, null: Fits, hypotheses: list[int]) -> tuple[Tensor, list[Fits]]:
+    """The statistics [samples, hypotheses], and each hypothesis's fits. Observed and simulated data both come here."""
+    best = quick_search.locate(problem, null, problem.cuts.possible)
+    statistics, fitted = [], []
+    for hypothesis in hypotheses:
+        if hypothesis == JOINT:
+            without, alternative = as_undisturbed(problem, null), best
+        else:
+            without = quick_search.without_group(problem, null, best, hypothesis)
+            alternative = best.or_better(quick_search.with_group(problem, null, without, hypothesis))
+        statistics.append(2 * (alternative.log_likelihood - without.log_likelihood))
+        fitted.append(without)
+    # A replicate that could not be fitted counts against detection.
+    return torch.stack(statistics, 1).nan_to_num(torch.inf, torch.inf), fitted
+
+
+def as_undisturbed(problem: Problem, null: Fits) -> Fits:
+    """Plain fits in the threshold model's layout, with every group off."""
+    log_beta = null.theta.new_zeros(len(null), problem.model.groups)
+    fits = with_threshold(problem, null, log_beta, log_beta.bool(), FINAL_SHARPNESS)
+    return fits.but(log_likelihood=null.log_likelihood, status=null.status)
+
+
+def sequential_p_value(observed: float, draws: np.ndarray, enough: float) -> float:
+    """Besag and Clifford's: exact whether or not the draws stopped at `enough` exceedances."""
+    exceeding = np.flatnonzero(draws >= observed)
+    if len(exceeding) >= enough:
+        return enough / (exceeding[int(enough) - 1] + 1)
+    return (len(exceeding) + 1) / (len(draws) + 1)
+
+
+def familywise(p_values: np.ndarray, hypotheses: list[int], possible: np.ndarray) -> np.ndarray:
+    """From each hypothesis's p [cases, hypotheses] to each group's [cases, G]; NaN for a group that has no test.
+
+    A group must pass the joint test, and then Holm's steps, whose first factor the joint test lowers by one.
+    """
+    adjusted = np.full((len(p_values), len(possible)), np.nan)
+    joint, own = p_values[:, :1], p_values[:, 1:] if len(hypotheses) > 1 else p_values
+    count, order = own.shape[1], own.argsort(1, kind="stable")
+    factors = np.minimum(np.arange(count, 0, -1), max(count - 1, 1))
+    stepped = np.maximum.accumulate(np.take_along_axis(own, order, 1) * factors, 1)
+    adjusted[:, possible] = np.maximum(joint, np.take_along_axis(stepped, order.argsort(1), 1)).clip(max=1)
+    return adjusted
+
+
+class Detection:
+    """A Job that tests each case: a row of `null`, which is its sample's plain fit, and a seed."""
+
+    def __init__(
+        self, problem: Problem, null: Fits, seeds: list[int], settings: DetectionSettings, stop_early: bool = True
+    ) -> None:
+        self.problem, self.null, self.seeds, self.settings = unconstrained(problem), null, seeds, settings
+        self.hypotheses = hypotheses_of(problem)
+        settings.check_can_reject(len(self.hypotheses) - 1)
+        certain = math.floor(settings.alpha * (settings.replicates + 1) + 1e-9)
+        self._enough = max(_FEWEST_EXCEEDANCES, certain) if stop_early and settings.test == "lr" else math.inf
+        shape = len(seeds), len(self.hypotheses)
+        self.observed = np.full(shape, np.nan)
+        self.draws = np.full((*shape, settings.replicates), np.nan)  # NaN where not drawn
+        self._sources: list[Fits] = []  # by hypothesis, the fits that replicates are drawn from
+
+    @property
+    def p_values(self) -> np.ndarray:
+        """[cases, hypotheses] before any allowance for their number."""
+        values = np.ones(self.observed.shape)
+        for place in np.ndindex(values.shape):
+            values[place] = sequential_p_value(
+                self.observed[place], self.draws[place][: self.drawn[place]], self._enough
+            )
+        return values
+
+    @property
+    def group_p_values(self) -> np.ndarray:
+        """[cases, G]"""
+        return familywise(self.p_values, self.hypotheses, self.problem.cuts.possible.cpu().numpy())
+
+    @property
+    def drawn(self) -> np.ndarray:
+        return (~np.isnan(self.draws)).sum(2)
+
+    @property
+    def _open(self) -> np.ndarray:
+        exceeded = (self.draws >= self.observed[..., None]).sum(2)
+        return (exceeded < self._enough) & (self.drawn < self.settings.replicates)
+
+    @property
+    def done(self) -> bool:
+        return not self._open.any()
+
+    @property
+    def progress(self) -> float:
+        return float(np.where(self._open, self.drawn / self.settings.replicates, 1).mean())
+
+    @property
+    def activity(self) -> str:
+        return {"lr": "likelihood ratio test", "score": "score test"}[self.settings.test]
+
+    def step(self) -> None:
+        if not self._sources:
+            self._observe()
+            return
+        column = int(self._open.any(0).argmax())
+        cases = np.flatnonzero(self._open[:, column])
+        if self.settings.test == "lr":
+            self._draw_ratios(column, cases)
+        else:
+            self._draw_scores(column, int(cases[0]))
+
+    def _observe(self) -> None:
+        if self.settings.test == "score" and len(self.hypotheses) == 1:
+            self._sources = [as_undisturbed(self.problem, self.null)]
+            return
+        ratios, self._sources = likelihood_ratios(self.problem, self.null, self.hypotheses)
+        if self.settings.test == "lr":
+            self.observed = ratios.nan_to_num(posinf=-torch.inf).cpu().numpy()
+
+    def _seeds(self, column: int, case: int, numbers: range) -> list[int]:
+        return [child_seed(self.seeds[case], "test", self.hypotheses[column] + 1, number) for number in numbers]
+
+    def _draw_ratios(self, column: int, cases: np.ndarray) -> None:
+        room, batch = replicates.batch_size(self.problem, quick_search.FITS_A_SAMPLE), {}
+        total = self.settings.replicates
+        for case, first in zip(cases.tolist(), self.drawn[cases, column].tolist(), strict=True):
+            stop = min(n for n in (*(_ROUNDS if self._enough < math.inf else ()), total) if n > first)
+            if room > 0:
+                batch[case] = range(first, min(stop, first + room))
+                room -= len(batch[case])
+        seeds = [self._seeds(column, case, numbers) for case, numbers in batch.items()]
+        problem = replicates.simulated(self.problem, self._sources[column][list(batch)], seeds)
+        owner = [case for case, numbers in batch.items() for _ in numbers]
+        null = quick_search.refit_plain(problem, self.null[owner])
+        ratios = likelihood_ratios(problem, null, [self.hypotheses[column]])[0][:, 0]
+        self.draws[owner, column, [number for numbers in batch.values() for number in numbers]] = ratios.cpu().numpy()
+
+    def _draw_scores(self, column: int, case: int) -> None:
+        source, hypothesis = self._sources[column][[case]], self.hypotheses[column]
+        parts, size = [scores(self.problem, source, hypothesis)], self.problem.samples_at_once(1)
+        seeds = self._seeds(column, case, range(self.settings.replicates))
+        for first in range(0, len(seeds), size):
+            problem = replicates.simulated(self.problem, source, [seeds[first : first + size]])
+            samples = torch.arange(problem.data.samples, device=source.sample.device)
+            parts.append(scores(problem, source.repeat(len(samples)).but(sample=samples), hypothesis))
+        statistics = largest_standardised(*(np.concatenate(part) for part in zip(*parts, strict=True)))
+        self.observed[case, column], self.draws[case, column] = statistics[0], statistics[1:]
+
+    def metrics(self) -> dict[str, float]:
+        return {"test/replicates": float(self.drawn.sum()), "test/joint_p_value": float(self.p_values[0, 0])}
+
+    def state_dict(self) -> dict[str, Any]:
+        sources = [fits.tensors() for fits in self._sources]
+        return {"observed": torch.tensor(self.observed), "draws": torch.tensor(self.draws), "sources": sources}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.observed, self.draws = state["observed"].cpu().numpy(), state["draws"].cpu().numpy()
+        self._sources = [Fits(**tensors).to(self.problem.data.device) for tensors in state["sources"]]

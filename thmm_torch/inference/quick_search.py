@@ -1,0 +1,57 @@
+"""The search that thousands of replicates can afford: scan every threshold, refit at the best few, sweep."""
+
+import torch
+from torch import Tensor
+
+from thmm_torch.fitting import scan, stages
+from thmm_torch.fitting.fits import Fits
+from thmm_torch.fitting.problem import Problem
+from thmm_torch.model.thmm import FINAL_SHARPNESS
+
+_TOLERANCE, _MOST_STEPS = 0.02, 40
+FITS_A_SAMPLE = 8
+
+
+def refit_plain(problem: Problem, null: Fits) -> Fits:
+    """The plain HMM on every sample of the problem, each from its own row of `null`."""
+    samples = torch.arange(len(null), device=null.sample.device)
+    return problem.plain.optimise(null.but(sample=samples), _TOLERANCE / 4, 5 * _MOST_STEPS)
+
+
+def locate(problem: Problem, null: Fits, allowed: Tensor, peaks: int = 3) -> Fits:
+    """Each sample's best fit with thresholds in the allowed groups [G]. It involves no randomness."""
+    counts = scan.CountScan(problem, null)
+    choice = counts.promising(allowed, peaks if allowed.sum() == 1 else peaks - 1)
+    fits = _swept(problem, _refit(problem, counts.fits(choice, FINAL_SHARPNESS)), allowed)
+    return _swept(problem, fits.best_of(choice.shape[1]), allowed)
+
+
+def without_group(problem: Problem, null: Fits, best: Fits, group: int) -> Fits:
+    """Each sample's best fit with one group off. `best` is that with all groups allowed."""
+    kept = problem.cuts.possible.clone()
+    kept[group] = False
+    return locate(problem, null, kept).or_better(_refit(problem, best.but(on=best.on & kept)))
+
+
+def with_group(problem: Problem, null: Fits, fits: Fits, group: int) -> Fits:
+    """The fits with a threshold added in one group, at the best place for it."""
+    places = scan.best_places(problem, scan.gain_curves(problem, fits), group, 2)
+    return stages.refit_at(problem, fits, null, group, places, _TOLERANCE, _MOST_STEPS).best_of(places.shape[1])
+
+
+def candidates(problem: Problem, null: Fits, fits: Fits) -> Tensor:
+    """Log beta [fits, G]; for a group that is off, the best place at which it could be on."""
+    log_beta = fits.log_beta.clone()
+    for group in problem.cuts.possible.nonzero()[:, 0].tolist():
+        if len(off := (~fits.on[:, group]).nonzero()[:, 0]):
+            log_beta[off, group] = with_group(problem, null[off], fits[off], group).log_beta[:, group]
+    return log_beta
+
+
+def _refit(problem: Problem, fits: Fits) -> Fits:
+    return problem.optimise(fits, _TOLERANCE, _MOST_STEPS, hold=stages.thresholds_of(problem))
+
+
+def _swept(problem: Problem, fits: Fits, allowed: Tensor) -> Fits:
+    fits, jumped = scan.sweep(problem, fits, allowed, tries=2)
+    return fits.put(jumped, _refit(problem, fits[jumped]))

@@ -1,0 +1,38 @@
+"""New samples of a design: simulated from fits, or resampled from its tracks."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from thmm_torch.fitting.fits import Fits
+from thmm_torch.fitting.problem import Problem
+from thmm_torch.model.simulation import simulate
+
+_ROWS_A_BATCH = 1_200_000  # enough to keep the cores busy, and few enough for progress to show
+
+
+def batch_size(problem: Problem, fits_each: int) -> int:
+    enough = max(64, _ROWS_A_BATCH // problem.data.tracks.rows) * (16 if problem.data.exposure.is_cuda else 1)
+    return min(problem.samples_at_once(fits_each), enough)
+
+
+def simulated(problem: Problem, sources: Fits, seeds: Sequence[Sequence[int]]) -> Problem:
+    """The problem on data drawn from each source fit with each of its seeds, in that order."""
+    parts = [
+        simulate(problem.model, sources.theta[k : k + 1], sources.controls.select(slice(k, k + 1)), problem.data, own)[
+            1
+        ]
+        for k, own in enumerate(seeds)
+    ]
+    observations = {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
+    return problem.on(problem.data.with_observations(observations))
+
+
+def resampled(problem: Problem, unit_of_track: np.ndarray, seeds: Sequence[int]) -> Problem:
+    """The problem with units, tracks or animals, drawn with replacement: as weights, so that no data are copied."""
+    units = int(unit_of_track.max()) + 1
+    counts = np.stack([np.random.default_rng(seed).multinomial(units, np.full(units, 1 / units)) for seed in seeds])
+    weights = torch.from_numpy(counts[:, unit_of_track]).to(problem.data.track_weights)
+    return problem.on(replace(problem.data, track_weights=weights))

@@ -1,0 +1,82 @@
+"""Standard errors and Wald limits, given the thresholds."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from thmm_torch.fitting.curvature import hessians_by_differences
+from thmm_torch.fitting.fits import Fits
+from thmm_torch.fitting.problem import Problem
+from thmm_torch.kernels import reference
+from thmm_torch.model.links import Link
+
+BOUNDARY = "on a boundary or not identified, so it has no limits"
+HELD = "held"
+Z_95 = 1.959963984540054
+
+# Rows x states**3 x parameters up to which autograd's second pass takes a few seconds and little memory.
+_LARGEST_BY_AUTOGRAD = 3e7
+# Less curvature than this is a standard error above 30 on a log or logit scale.
+_FLAT = 1e-3
+_NUDGE = 1e-5
+
+
+class Covariance(NamedTuple):
+    matrix: np.ndarray  # [P, P] over the directions in which the likelihood is curved
+    flat: np.ndarray  # [directions, P] those in which it is not
+
+
+def exact_hessian(problem: Problem, fit: Fits) -> Tensor:
+    """[P, P] of one fit's negative log-likelihood, by differentiating the definition twice."""
+
+    def loss(theta: Tensor) -> Tensor:
+        terms = problem.model.terms(theta[None], problem.data, fit.sample)
+        return -reference.log_likelihood(problem.series, terms, fit.controls)[0]
+
+    return torch.autograd.functional.hessian(loss, fit.theta[0])
+
+
+def estimated(problem: Problem, fit: Fits) -> np.ndarray:
+    """[P] the parameters that a fit estimates, apart from its thresholds."""
+    layout = problem.model.layout
+    used = layout.size - problem.model.groups if fit.on.any() else layout.plain_size
+    return np.isnan(layout.held) & (np.arange(layout.size) < used)
+
+
+def covariance(problem: Problem, fit: Fits) -> Covariance:
+    """The threshold is treated as known: its error shrinks with the rows, not with their square root."""
+    layout, free = problem.model.layout, estimated(problem, fit)
+    if problem.data.tracks.rows * layout.states**3 * layout.size <= _LARGEST_BY_AUTOGRAD:
+        hessian = exact_hessian(problem, fit).cpu().numpy()
+    else:
+        hessian = hessians_by_differences(problem, fit)[0].cpu().numpy()
+    hessian = np.nan_to_num(hessian[np.ix_(free, free)], posinf=0, neginf=0)
+    values, part = np.linalg.eigh(hessian + problem.penalties.prior_precision * np.eye(len(hessian)))
+    vectors = np.zeros((layout.size, len(values)))
+    vectors[free] = part
+    curved = values > _FLAT
+    return Covariance((vectors[:, curved] / values[curved]) @ vectors[:, curved].T, vectors[:, ~curved].T)
+
+
+def wald(quantity: Callable[[Tensor], Tensor], link: Link, theta: Tensor, spread: Covariance) -> dict[str, np.ndarray]:
+    """Flat columns for a quantity of theta, [fits, P] to [fits, ...], with 95% limits symmetric on its link's scale."""
+    size = theta.shape[1]
+    nudges = torch.eye(size, dtype=theta.dtype, device=theta.device) * _NUDGE
+    values = quantity(torch.cat([theta, theta + nudges, theta - nudges])).flatten(1).cpu()
+    working = link.to_working(values)
+    up, down = slice(1, size + 1), slice(size + 1, None)
+    slopes = ((working[up] - working[down]) / (2 * _NUDGE)).nan_to_num(0, 0, 0).numpy()  # [P, quantities]
+    natural = ((values[up] - values[down]) / (2 * _NUDGE)).numpy()
+    error, natural_error = (np.sqrt(np.abs(((spread.matrix @ s) * s).sum(0))) for s in (slopes, natural))
+    unbounded = np.linalg.norm(spread.flat @ slopes, axis=0) > 0.02 * np.linalg.norm(slopes, axis=0)
+    lower, upper = (link.to_natural(working[0] + torch.from_numpy(sign * Z_95 * error)).numpy() for sign in (-1, 1))
+    return {
+        "estimate": values[0].numpy(),
+        "lower": np.where(unbounded, np.nan, lower),
+        "upper": np.where(unbounded, np.nan, upper),
+        "std_error": np.where(unbounded, np.nan, natural_error),
+        "note": np.select([unbounded, error == 0], [BOUNDARY, HELD], ""),
+    }
