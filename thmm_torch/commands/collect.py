@@ -1,0 +1,22 @@
+"""`thmm collect`"""
+
+from pathlib import Path
+
+from omegaconf import DictConfig
+
+from thmm_torch.commands.config import plain
+from thmm_torch.errors import InputError
+from thmm_torch.studies.collecting import collect
+
+
+def run(config: DictConfig) -> None:
+    options = plain(config)
+    folders = {options["run"], options["out"]} - {None}
+    if len(folders) != 1:
+        raise InputError("Name one folder, which a study, a sweep or a bootstrap had as its out: add out=that_folder.")
+    shown, missing = collect(Path(folders.pop()).expanduser())
+    if shown:
+        print(shown)
+    if missing:
+        remedy = "Run those shards, or the whole command again, which redoes nothing that is finished."
+        raise InputError("\n".join([*missing, remedy]))

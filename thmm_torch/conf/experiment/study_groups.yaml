@@ -1,0 +1,7 @@
+# @package _global_
+# For `thmm study`: the paper's scenarios with two groups.
+hydra:
+  mode: MULTIRUN
+  sweeper:
+    params:
+      scenario: 2a,2b,2c

@@ -1,0 +1,6 @@
+# The paper's rare disturbance, fitted with 90% of the rows forced to baseline.
+defaults:
+  - rare
+  - _self_
+
+baseline_quantile: 0.90

@@ -1,0 +1,80 @@
+"""The bootstrap of a saved fit, in shards."""
+
+import os
+from pathlib import Path
+
+import pandas as pd
+
+from thmm_torch import api
+from thmm_torch.analysis import resampling, storage
+from thmm_torch.data.writing import write_table
+from thmm_torch.fitting.job import progress_bar
+from thmm_torch.options import check_integer
+from thmm_torch.result import Result
+from thmm_torch.studies.shards import Record, Shard, Store
+from thmm_torch.studies.study import arithmetic
+
+FOLDER_IN_A_FIT = "bootstrap"
+_STEP = "replicates"
+_OUTPUTS = ("config.yaml", "bootstrap_limits.csv", "bootstrap_draws.csv")
+
+
+def run_bootstrap(
+    result: Result,
+    folder: Path,
+    shard: Shard,
+    replicates: int,
+    unit: str | None = None,
+    starts: int | None = None,
+    seed: int | None = None,
+    progress: bool = False,
+) -> Store:
+    """Fit whatever replicates the shard still lacks. The options are those of `Result.bootstrap`."""
+    check_integer("replicates", replicates, 1, 999_999)
+    job = result._bootstrap(unit, starts, seed)
+    settings = {"fit": _identity(result), "unit": unit, "starts": job.search.starts, "seed": job.seed}
+    request = {
+        "items": replicates,
+        "shards": shard.count,
+        "steps": [_STEP],
+        "thresholds": result.thresholds[["group", "estimate"]].to_dict("list"),
+        "resampling": resampling.describe_resampling(job, unit),
+    }
+    store = Store.claim(folder, "bootstrap", settings | arithmetic(job.problem.compute), request, _OUTPUTS)
+    runs = [run for run, _ in store.to_do(shard)]
+    with progress_bar(progress and bool(runs), "bootstrap") as bar:
+        for numbers, *found in (batch for run in runs for batch in job.batches(run)):
+            draws = resampling.draws_table(job, numbers, *found)
+            store.write(_STEP, numbers, [own.to_dict("list") for _, own in draws.groupby("replicate")])
+            bar.update(len(numbers) / sum(map(len, runs)) - 1e-12)
+    return store
+
+
+def collect_bootstrap(store: Store) -> str:
+    """Write the tables of a finished bootstrap, and return text to show."""
+    draws = pd.concat(map(pd.DataFrame, store.read(_STEP, store.items)), ignore_index=True)
+    limits = resampling.bootstrap_table(draws, pd.DataFrame(store.request["thresholds"]), store.request["resampling"])
+    write_table(draws, store.folder / "bootstrap_draws.csv")
+    write_table(limits, store.folder / "bootstrap_limits.csv")
+    return f"{limits.to_string(index=False)}\n\nSaved in {store.folder}.{_add_to_fit(store, draws)}"
+
+
+def _add_to_fit(store: Store, draws: pd.DataFrame) -> str:
+    """A bootstrap in its default place joins the fit and its report, unless that would lose other replicates."""
+    own = Path(os.path.normpath(store.folder.absolute()))
+    if own.name != FOLDER_IN_A_FIT or not (own.parent / storage.RESULT).is_file():
+        return ""
+    result = api.load(own.parent, device="cpu")
+    if _identity(result) != store.settings["fit"]:
+        return " It is of an earlier fit than the one beside it, which is left as it is."
+    earlier = result.bootstrap_draws
+    if earlier is not None and not earlier["estimate"].equals(draws["estimate"][: len(earlier)]):
+        return " The fit keeps the other bootstrap that it already has."
+    result._keep_bootstrap(draws, store.request["resampling"])
+    result.save(own.parent, overwrite=True)
+    result.report(own.parent / "report.html")
+    return " The fit and its report now have these limits."
+
+
+def _identity(result: Result) -> Record:
+    return {"fingerprint": result._setup.fingerprint(), "log_likelihood": result.log_likelihood}

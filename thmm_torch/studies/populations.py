@@ -1,0 +1,172 @@
+"""What a study draws its data sets from: a scenario, or a saved fit with other tags and thresholds."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from thmm_torch.analysis import storage
+from thmm_torch.analysis.findings import user_thresholds
+from thmm_torch.analysis.setup import Rows, Settings, Setup
+from thmm_torch.data.dataset import Dataset
+from thmm_torch.data.tracks import Tracks
+from thmm_torch.errors import InputError
+from thmm_torch.fitting.problem import Problem
+from thmm_torch.fitting.settings import Compute
+from thmm_torch.inference import replicates
+from thmm_torch.model.scenario import TRACK, Scenario
+from thmm_torch.model.simulation import child_seed
+from thmm_torch.model.thmm import THMM
+from thmm_torch.options import check_choice, check_integer, check_number
+
+
+@dataclass(frozen=True, eq=False)
+class Population:
+    """One design, whose data sets differ in their states and observations."""
+
+    setup: Setup
+    draw: Callable[[Sequence[int]], Problem]  # the problem with a sample for each seed
+    thresholds: dict[str, float | None]  # the truth, by group, in the user's units
+    emissions: dict[str, float]  # the truth, named as by `emission_estimates`
+    settings: dict[str, Any]  # tells this population from any other
+
+    def truth(self) -> dict[str, Any]:
+        """In JSON's types. Beta0 is 0 where there is no threshold."""
+        scale, data, groups = self.setup.scale, self.setup.problem.data, []
+        for g, group in enumerate(scale.groups):
+            value = self.thresholds[group]
+            level = np.inf if value is None else float(scale.to_exposure(value)[g])
+            if level <= 0:
+                raise InputError(
+                    f"A true threshold of {value:g} disturbs every row. Move it into the range of "
+                    f"{scale.threshold.column}."
+                )
+            disturbed = int(((data.group == g) & (data.exposure > level)).sum())
+            groups.append({"group": group, "truth": value, "true_beta0": 1 / level, "rows_disturbed": disturbed})
+        size = {"rows": data.tracks.rows, "tracks": len(data.tracks), "column": scale.threshold.column}
+        return size | {"groups": groups, "emissions": self.emissions}
+
+
+def emission_estimates(model: THMM, theta: Tensor) -> dict[str, Tensor]:
+    """By stream.parameter.state, [fits], with the states in the order that a result gives them."""
+    theta = theta if model.spec.labels_are_pinned else model.in_state_order(theta)
+    return _by_state({stream: model.emission_parameters(theta, stream) for stream in model.encoding.families})
+
+
+def _by_state(streams: Mapping[str, Mapping[str, Tensor]]) -> dict[str, Tensor]:
+    return {
+        f"{stream}.{parameter}.{state}": column
+        for stream, parameters in streams.items()
+        for parameter, values in parameters.items()
+        for state, column in enumerate(values.unbind(-1), 1)
+    }
+
+
+def of_scenario(
+    scenario: Scenario, compute: Compute, rows: int | None = None, tags: int | None = None, threshold: Any = None
+) -> Population:
+    """A data set is `scenario.simulate(seed)`. `tags` changes the number of tracks, and keeps their length."""
+    changes: dict[str, Any] = {"thresholds": _changed(scenario.truth, threshold)}
+    if tags is not None:
+        changes["tracks"] = check_integer("tags", tags, 1)
+        changes["rows"] = scenario.rows * tags // scenario.tracks
+    if rows is not None:
+        changes["rows"] = check_integer("rows", rows, 2)
+    scenario = replace(scenario, **changes)
+    settings, example = Settings(scenario.spec, track=TRACK), scenario.simulate(0)
+    for stream, given in scenario.streams.items():
+        if "zero_mass" in given["parameters"]:  # the model must allow for zeros even if this draw has none
+            example.loc[0, stream] = 0
+    setup = Setup.of(Rows.read(example, settings), settings, compute)
+
+    def draw(seeds: Sequence[int]) -> Problem:
+        parts = [setup.encode(Rows.read(scenario.simulate(seed), settings)).observations for seed in seeds]
+        observations = {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
+        return setup.problem.on(setup.problem.data.with_observations(observations))
+
+    given = {
+        stream: {name: torch.tensor(values, dtype=torch.float64) for name, values in own["parameters"].items()}
+        for stream, own in scenario.streams.items()
+    }
+    first, family = next(iter(setup.model.encoding.families.items()))
+    order = family.rank(**given[first]).argsort(stable=True)
+    ordered = {stream: {name: values[order] for name, values in own.items()} for stream, own in given.items()}
+    emissions = {name: float(value) for name, value in _by_state(ordered).items()}
+    return Population(setup, draw, scenario.truth, emissions, {"scenario": asdict(scenario)})
+
+
+def of_saved_fit(
+    folder: Path, compute: Compute, tags: int | None = None, unit: str | None = None, threshold: Any = None
+) -> Population:
+    """Data sets from the final model, on the covariates and with the missing values of some or all of its tags."""
+    setup, findings, _ = storage.load(folder, compute)
+    scale, problem = setup.scale, setup.problem
+    # A final model with no threshold has no disturbed regime to move; the best candidate has one.
+    uses_candidate = threshold is not None and not any(findings.final.on) and any(findings.best.on)
+    estimate = findings.best if uses_candidate else findings.final
+    source = estimate.as_fits(problem)
+    fitted = user_thresholds(problem, source.log_beta[0].cpu().numpy()).tolist()
+    own = {group: value if on else None for group, value, on in zip(scale.groups, fitted, estimate.on, strict=True)}
+    thresholds, log_beta = _changed(own, threshold), source.log_beta.clone()
+    for g, (group, value) in enumerate(thresholds.items()):
+        if value is None or value == own[group]:
+            continue
+        if not any(estimate.on):
+            raise InputError(f"The fit in {folder} found no disturbed regime to simulate. Write a scenario instead.")
+        level = float(scale.to_exposure(value)[g]) if value > 0 or not scale.threshold.is_distance else 0.0
+        if level <= max(float(problem.data.floor[g]), 0):
+            where = "beyond the fitted data" if level <= 0 else f"beyond the baseline cutoff, {scale.cutoff:g}"
+            raise InputError(f"threshold is {value:g}, which is {where}. Choose one inside that range.")
+        log_beta[0, g] = -np.log(level)
+    on = torch.tensor([[value is not None for value in thresholds.values()]], device=log_beta.device)
+    source = source.with_log_beta(log_beta).but(on=on)
+    description = {
+        "fit": {"fingerprint": setup.fingerprint(), "log_likelihood": estimate.log_likelihood},
+        "tags": tags,
+        "unit": unit,
+        "threshold": thresholds,
+    }
+    if tags is not None:
+        tracks = _tracks_of_tags(setup.rows.unit_of_track(unit), check_integer("tags", tags, 1, 100_000))
+        problem = Problem(problem.model, _with_tracks(problem.data, tracks), compute)
+
+    def draw(seeds: Sequence[int]) -> Problem:
+        return replicates.simulated(problem, source, [[child_seed(seed, "simulate") for seed in seeds]])
+
+    emissions = {name: float(value) for name, value in emission_estimates(problem.model, source.theta).items()}
+    return Population(replace(setup, problem=problem), draw, thresholds, emissions, description)
+
+
+def _changed(truth: Mapping[str, float | None], threshold: Any) -> dict[str, float | None]:
+    """`threshold` is one value for every group or a mapping for some, and "none" takes a threshold away."""
+    if threshold is None:
+        return dict(truth)
+    changed = dict(truth)
+    for group, value in (threshold if isinstance(threshold, Mapping) else dict.fromkeys(truth, threshold)).items():
+        check_choice("A group in threshold", str(group), list(truth))
+        changed[str(group)] = None if value in (None, "none") else check_number("threshold", value)
+    return changed
+
+
+def _tracks_of_tags(unit_of_track: np.ndarray, tags: int) -> np.ndarray:
+    """Tags in a fixed shuffled order, over again if there are too few, so a larger design holds every smaller one."""
+    units = np.resize(np.random.default_rng(0).permutation(int(unit_of_track.max()) + 1), tags)
+    return np.concatenate([np.flatnonzero(unit_of_track == unit) for unit in units])
+
+
+def _with_tracks(data: Dataset, tracks: np.ndarray) -> Dataset:
+    starts = data.tracks.starts
+    rows = torch.from_numpy(np.concatenate([np.arange(starts[k], starts[k + 1]) for k in tracks])).to(data.device)
+    return Dataset(
+        Tracks.of_lengths(data.tracks.lengths[tracks]).to(data.device),
+        {name: values[:, rows] for name, values in data.observations.items()},
+        {name: values[rows] for name, values in data.designs.items()},
+        data.exposure[rows],
+        data.group[rows],
+        data.floor,
+        data.track_weights.new_ones(1, len(tracks)),
+    )
