@@ -1,0 +1,9 @@
+"""Plots of a `Result`. Each returns its matplotlib figure, and none uses pyplot. See docs/report.md."""
+
+from thmm_torch.report.plots.chain import time_budget, transitions
+from thmm_torch.report.plots.decoded import tracks
+from thmm_torch.report.plots.emissions import densities
+from thmm_torch.report.plots.pseudo_residuals import residuals
+from thmm_torch.report.plots.thresholds import bootstrap, profile
+
+__all__ = ["bootstrap", "densities", "profile", "residuals", "time_budget", "tracks", "transitions"]

@@ -1,0 +1,167 @@
+"""Tracks coloured by their decoded states: on a map, or as a stream over time."""
+
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.patches import Patch
+
+from thmm_torch.data.table import name_key
+from thmm_torch.errors import InputError
+from thmm_torch.model.families import Categorical
+from thmm_torch.report.plots import canvas
+from thmm_torch.report.plots.canvas import ACCENT, GREY, STATE_COLOURS, TINT, Plot
+
+if TYPE_CHECKING:
+    from thmm_torch.result import Result
+
+_DEGREES = ("locationlong", "longitude", "lon", "long", "lng"), ("locationlat", "latitude", "lat")
+_PROJECTED = ("x", "easting", "utmeasting", "utmx"), ("y", "northing", "utmnorthing", "utmy")
+_MOST_ON_A_MAP, _MOST_IN_A_PANEL, _USUAL_PANELS, _MOST_PANELS = 20_000, 600, 3, 12
+_RING: dict[str, Any] = {"marker": "o", "markerfacecolor": "none", "ms": 5.5, "markeredgewidth": 0.6}
+
+
+class _Track(NamedTuple):
+    label: str
+    rows: np.ndarray  # in fitting order; a track that was split at gaps is whole again
+
+
+@canvas.styled()
+def tracks(
+    result: "Result",
+    track: object = None,
+    *,
+    x: str | None = None,
+    y: str | None = None,
+    stream: str | None = None,
+) -> Plot:
+    """The most likely states, with disturbed rows marked: on a map if there are positions, or else over time.
+
+    Args:
+        track: A track's label, or a list of them. By default a map has all, and a stream is shown for three.
+        x: With `y`, the columns of the map, if they are not named like lon and lat, or x and y.
+        stream: Draw this stream over time, even if there are positions.
+    """
+    if (x is None) != (y is None) or (x is not None and stream is not None):
+        raise InputError("Give both x and y for a map, or stream to draw it over time.")
+    selected = _select(result, track)
+    if stream is None and (columns := positions(result) if x is None or y is None else (x, y)):
+        return _map(result, selected, *columns)
+    streams = canvas.chosen("stream", stream, list(result._setup.model.encoding.families))
+    return _over_time(result, selected, streams[0], _USUAL_PANELS if track is None else _MOST_PANELS)
+
+
+def positions(result: "Result") -> tuple[str, str] | None:
+    """The table's columns of coordinates, if their names and values show them to be that."""
+    table = result._setup.rows.table
+    streams = {table.column(name) for name in result.settings.model.streams}
+    headers = {name_key(name): name for name in table.columns if name not in streams}
+    for spellings in (_DEGREES, _PROJECTED):
+        x, y = (next((headers[name] for name in names if name in headers), None) for names in spellings)
+        try:
+            if x and y and not np.isnan(table.numbers(x) + table.numbers(y)).all():
+                return x, y
+        except InputError:
+            continue  # text such as 72°N, which the fit had no need to read
+    return None
+
+
+def _select(result: "Result", track: object) -> list[_Track]:
+    order = result._setup.rows.order
+    spans: dict[str, list[int]] = {}
+    for label, start, end in zip(order.labels, order.starts[:-1], order.starts[1:], strict=True):
+        spans.setdefault(label, [start, end])[1] = end
+    given: Any = spans if track is None else track if pd.api.types.is_list_like(track) else [track]
+    labels = [str(label) for label in given]
+    if not labels or not set(labels) <= set(spans):
+        raise InputError(f"track is {track!r}; give one or more of the labels, such as {', '.join(list(spans)[:5])}.")
+    return [_Track(label, np.arange(*spans[label])) for label in labels]
+
+
+def _map(result: "Result", selected: list[_Track], x: str, y: str) -> Plot:
+    setup, disturbed = result._setup, result._decoded.disturbed
+    east, north = (setup.rows.table.numbers(column)[setup.rows.order.rows] for column in (x, y))
+    rows = np.concatenate([track.rows for track in selected])
+    rows = rows[~np.isnan(east[rows] + north[rows])]
+    if not len(rows):
+        raise InputError(f"No row of these tracks has both {x} and {y}. Name other columns, or a stream to draw.")
+    notes = [f"{_MOST_ON_A_MAP:,} evenly spaced rows of {len(rows):,} are drawn."] * (len(rows) > _MOST_ON_A_MAP)
+    rows = rows[canvas.evenly(len(rows), _MOST_ON_A_MAP)]
+    east, north, aspect = east[rows], north[rows], 1.0
+    if name_key(x) in _DEGREES[0] and np.abs(north).max() <= 90:
+        if np.ptp(east % 360) < np.ptp(east) - 1:  # across the date line
+            east = east % 360
+        aspect = 1 / max(math.cos(math.radians(north.mean())), 0.05)
+
+    legend = canvas.state_keys(result.settings.model.states, marker="o", ms=4)
+    legend |= {"disturbed": canvas.key(ACCENT, **_RING)} if disturbed[rows].any() else {}
+    figure, (axes,) = canvas.grid(1, legend, notes, size=(7, 5.2))
+    _draw_states(axes, result, rows, east, north, size=3.2 if len(rows) < 3000 else 1.6)
+    marked = disturbed[rows]
+    axes.plot(east[marked], north[marked], ls="", color=ACCENT, label="disturbed", rasterized=True, zorder=1, **_RING)
+    axes.set_aspect(aspect, adjustable="datalim")
+    axes.ticklabel_format(useOffset=False, style="plain")
+    axes.tick_params("y", labelrotation=90)
+    for label in axes.get_yticklabels():
+        label.set_verticalalignment("center")
+    canvas.name_axes(axes, x, y)
+    return figure
+
+
+def _over_time(result: "Result", selected: list[_Track], stream: str, most: int) -> Plot:
+    disturbed, family = result._decoded.disturbed, result._setup.model.encoding.families[stream]
+    values, notes = result._setup.problem.data.observations[stream][0].cpu().numpy(), []
+    if len(selected) > most:
+        # Those with most rows in their rarer regime show the contrast best.
+        def interest(track: _Track) -> tuple[int, int]:
+            return min(count := int(disturbed[track.rows].sum()), len(track.rows) - count), len(track.rows)
+
+        which = "with most rows in both regimes" if disturbed.any() else "that are longest"
+        notes.append(f"The {most} of {len(selected):,} tracks {which} are drawn.")
+        selected = sorted(selected, key=interest, reverse=True)[:most]
+    if any(len(track.rows) > _MOST_IN_A_PANEL for track in selected):
+        notes.append(f"A long track is cut to a stretch of {_MOST_IN_A_PANEL} rows.")
+
+    legend = canvas.state_keys(result.settings.model.states, marker="o", ms=4)
+    legend |= {"disturbed": Patch(color=TINT)} if disturbed.any() else {}
+    figure, places = canvas.grid(len(selected), legend, notes, size=(9, 1.75 if len(selected) > 1 else 2.6), columns=1)
+    for axes, track in zip(places, selected, strict=True):
+        steps = _stretch(disturbed[track.rows])
+        rows = track.rows[steps]
+        _draw_states(axes, result, rows, steps + 1.0, values[rows], size=5 if len(rows) < 200 else 3.2)
+        runs = np.flatnonzero(np.diff(disturbed[rows], prepend=False, append=False)).reshape(-1, 2)
+        spans = [(steps[first] + 0.5, end - first) for first, end in runs]
+        axes.broken_barh(spans, (0, 1), transform=axes.get_xaxis_transform(), color=TINT, lw=0, zorder=0)
+        axes.set_xlim(steps[0], steps[-1] + 2)
+        axes.locator_params("x", integer=True)
+        if isinstance(family, Categorical):
+            _name_categories(axes, family.levels)
+        title = f"{result.settings.track} {track.label}" if result.settings.track else ""
+        canvas.name_axes(axes, "time step" if axes is places[-1] else "", canvas.short(stream, 16), title)
+    return figure
+
+
+def _name_categories(axes: Axes, levels: Sequence[str]) -> None:
+    shown = canvas.evenly(len(levels), 7)
+    axes.set_yticks(shown, [canvas.literal(canvas.short(levels[code], 6)) for code in shown])
+
+
+def _stretch(disturbed: np.ndarray) -> np.ndarray:
+    """The positions to draw of one track: the first run of them that has both regimes in the most even shares."""
+    length = min(len(disturbed), _MOST_IN_A_PANEL)
+    running = np.concatenate([[0], disturbed.cumsum()])
+    return np.abs(running[length:] - running[:-length] - length / 2).argmin() + np.arange(length)
+
+
+def _draw_states(axes: Axes, result: "Result", rows: np.ndarray, x: np.ndarray, y: np.ndarray, size: float) -> None:
+    """Points by state, on a line that breaks between tracks and at gaps."""
+    piece = np.searchsorted(result._setup.rows.order.starts, rows, side="right")
+    breaks, many = np.flatnonzero(np.diff(piece)) + 1, len(rows) > 2 * _MOST_IN_A_PANEL
+    axes.plot(np.insert(x, breaks, np.nan), np.insert(y, breaks, np.nan), color=GREY, lw=0.4, rasterized=many, zorder=1)
+    for state in range(result.settings.model.states):
+        own = result._decoded.path[rows] == state
+        style: dict[str, Any] = {"ms": size, "markeredgewidth": 0, "rasterized": many, "label": f"state {state + 1}"}
+        axes.plot(x[own], y[own], "o", color=STATE_COLOURS[state], **style)

@@ -1,0 +1,138 @@
+"""Each state's distribution of a stream, over the histogram of the data."""
+
+import math
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+import torch
+from matplotlib.axes import Axes
+from matplotlib.patches import Patch
+
+from thmm_torch.model.families import Categorical, Family
+from thmm_torch.model.families.base import ANGLE, BINARY
+from thmm_torch.model.families.circular import wrapped
+from thmm_torch.model.families.zero_mass import WithZeroMass
+from thmm_torch.report.plots import canvas
+from thmm_torch.report.plots.canvas import INK, PALE, STATE_COLOURS, Plot
+
+if TYPE_CHECKING:
+    from thmm_torch.result import Result
+
+_POINTS, _MOST_BARS, _ROWS_AVERAGED = 200, 40, 400
+_TAIL = 0.005
+
+
+class _Panel(NamedTuple):
+    stream: str
+    family: Family
+    edges: np.ndarray  # [bars + 1]
+    heights: np.ndarray  # [bars]
+    points: np.ndarray  # [points]
+    curves: np.ndarray  # [points, N], each scaled by its state's share of the rows
+    notes: list[str]
+
+
+@canvas.styled()
+def densities(result: "Result", stream: str | None = None) -> Plot:
+    """Each state's density, scaled by its share of the rows, and their sum, over the histogram of each stream.
+
+    Args:
+        stream: Draw this one only.
+    """
+    streams = canvas.chosen("stream", stream, list(result._setup.model.encoding.families))
+    panels, states = [_panel(result, name) for name in streams], result.settings.model.states
+    legend = canvas.state_keys(states) | {"sum": canvas.key(INK, linestyle="--", lw=1), "data": Patch(color=PALE)}
+    figure, places = canvas.grid(len(panels), legend, [note for panel in panels for note in panel.notes])
+    for axes, panel in zip(places, panels, strict=True):
+        _draw(axes, panel)
+    return figure
+
+
+def _panel(result: "Result", stream: str) -> _Panel:
+    family = result._setup.model.encoding.families[stream]
+    observed = result._setup.problem.data.observations[stream][0].cpu().numpy()
+    rows, notes = np.flatnonzero(~np.isnan(observed)), []
+    values = wrapped(observed[rows]) if family.support is ANGLE else observed[rows]
+    if isinstance(family, WithZeroMass):
+        fitted = _state_densities(result, stream, rows, np.zeros(1)).sum()
+        notes.append(f"Zeros of {stream} are not drawn: {np.mean(values == 0):.1%} of rows, {fitted:.1%} fitted.")
+        values = values[values > 0]
+    edges, points = _bars_and_points(family, values)
+    counts = np.histogram(values, edges)[0]
+    if beyond := len(values) - counts.sum():
+        notes.append(f"{beyond:,} value(s) of {stream} lie beyond the axis.")
+    if family.formulas:
+        notes.append(f"The curves of {stream} are averaged over its covariates.")
+    heights = counts / np.diff(edges) / len(rows)
+    return _Panel(stream, family, edges, heights, points, _state_densities(result, stream, rows, points), notes)
+
+
+def _bars_and_points(family: Family, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The histogram's edges, and where to evaluate the densities."""
+    bars = int(np.clip(math.sqrt(len(values)), 8, _MOST_BARS))
+    low, high = _range(family, values)
+    if family.support.discrete:
+        width = math.ceil((high - low + 1) / _MOST_BARS)
+        edges = low - 0.5 + width * np.arange(math.ceil((high - low + 1) / width) + 1)
+        return edges, low + canvas.evenly(int(high - low) + 1, _POINTS)
+    # The data's own quantiles put points under a state that is narrow beside the range.
+    crowded = np.quantile(values, np.linspace(0, 1, _POINTS // 2))
+    points = np.union1d(np.linspace(low, high, _POINTS), crowded[(crowded > low) & (crowded < high)])
+    return np.linspace(low, high, bars + 1), points[points > 0] if _is_positive(family) else points
+
+
+def _range(family: Family, values: np.ndarray) -> tuple[float, float]:
+    if family.support is ANGLE:
+        return -math.pi, math.pi
+    if isinstance(family, Categorical):
+        return 0, len(family.levels) - 1
+    low, high = np.quantile(values, [_TAIL, 1 - _TAIL], method="nearest")
+    # A long tail is cut, or the bulk of the data would fall in one bar.
+    reach = 0.25 * (high - low) or math.inf
+    low = values.min() if values.min() >= low - reach else low
+    high = values.max() if values.max() <= high + reach else high
+    starts_at_zero = (_is_positive(family) or family.support.discrete) and low < 0.25 * high
+    return 0 if starts_at_zero else low, high
+
+
+def _is_positive(family: Family) -> bool:
+    return family.support.zero_mass or isinstance(family, WithZeroMass)
+
+
+def _state_densities(result: "Result", stream: str, rows: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """[points, N] each state's density times its mean probability on these rows."""
+    setup, chances = result._setup, result._decoded.probabilities[rows]
+    family, shares = setup.model.encoding.families[stream], chances.mean(0)
+    by_row = setup.model.emission_parameters_by_row(result._final.theta, stream, setup.problem.data)
+    # Covariates give each row its own density. A state's are averaged over rows taken as often as it holds them.
+    count = _ROWS_AVERAGED if family.formulas else 1
+    marks, running = (np.arange(count) + 0.5) / count, chances.cumsum(0).T
+    taken = torch.from_numpy(rows[np.column_stack([np.searchsorted(own, marks * own[-1]) for own in running])])
+    parameters = {name: value[0].cpu().expand(result.rows, -1).gather(0, taken) for name, value in by_row.items()}
+    density = family.log_density(torch.tensor(points, dtype=torch.float64)[:, None, None], **parameters).exp()
+    return density.mean(1).numpy() * shares
+
+
+def _draw(axes: Axes, panel: _Panel) -> None:
+    family, total = panel.family, panel.curves.sum(1)
+    levels = family.levels if isinstance(family, Categorical) else ("0", "1") if family.support is BINARY else ()
+    axes.stairs(panel.heights, panel.edges, fill=True, color=PALE)
+    axes.set_xlim(panel.edges[0], panel.edges[-1])
+    if levels:
+        for state, bottom in enumerate((panel.curves.cumsum(1) - panel.curves).T):
+            axes.bar(panel.points, panel.curves[:, state], 0.5, bottom, color=STATE_COLOURS[state])
+        axes.hlines(total, panel.points - 0.4, panel.points + 0.4, color=INK, linestyle="--", lw=1)
+        canvas.name_levels(axes, levels)
+    else:
+        marker = "o" if family.support.discrete and len(panel.points) <= _MOST_BARS else ""
+        for state, curve in enumerate(panel.curves.T):
+            axes.plot(panel.points, curve, color=STATE_COLOURS[state], marker=marker, ms=3, label=f"state {state + 1}")
+        axes.plot(panel.points, total, color=INK, linestyle="--", lw=1, label="sum")
+        if family.support.discrete:
+            axes.locator_params("x", integer=True)
+    if family.support is ANGLE:
+        axes.set_xticks([-math.pi, 0, math.pi], ["\N{MINUS SIGN}π", "0", "π"])
+    # A density may have no bound at zero, or in a collapsed state.
+    tallest = panel.heights.max()
+    axes.set_ylim(0, 1.06 * np.clip(np.nanmax(total, initial=0), tallest, 1.6 * tallest))
+    canvas.name_axes(axes, panel.stream, "probability" if family.support.discrete else "density")

@@ -1,0 +1,35 @@
+"""The Python that repeats a fit."""
+
+from typing import TYPE_CHECKING, Any
+
+from thmm_torch.data.reading.options import ReadOptions
+
+if TYPE_CHECKING:
+    from thmm_torch.result import Result
+
+_IN_MEMORY = "the DataFrame"
+
+
+def fit_call(result: "Result") -> str:
+    """A script with every setting that has a value, so that it outlasts a change of defaults. Values are literals."""
+    plain = result.settings.to_plain()
+    model, usual_reading = plain["model"], ReadOptions()
+    model["streams"] = {name: _family(family) for name, family in model["streams"].items()}
+    model["threshold"] = model["threshold"] and _given(model["threshold"])
+    read = {name: value for name, value in _given(plain["read"]).items() if value != getattr(usual_reading, name, None)}
+    options = _given({"track": plain["track"], "read": read}) | {"time": plain["time"]}  # no time is a choice too
+    options |= _given(model | plain["search"] | plain["detection"])
+    options |= {"seed": plain["seed"], "precision": result.run["precision"]}
+    source = result.run["data"]
+    lines = ["data,  # the DataFrame that was fitted" if source == _IN_MEMORY else f"{source!r},"]
+    lines += [f"{name}={value!r}," for name, value in options.items()]
+    return "\n    ".join(["import thmm_torch as thmm\n\nresult = thmm.fit(", *lines]) + "\n)"
+
+
+def _given(options: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in options.items() if value not in (None, [], {})}
+
+
+def _family(described: dict[str, Any]) -> str | dict[str, Any]:
+    given = _given(described)
+    return given if len(given) > 1 else given["family"]

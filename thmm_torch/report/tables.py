@@ -1,0 +1,129 @@
+"""The page's tables, each with how to read it."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from thmm_torch.report import summary
+from thmm_torch.report.blocks import Block, Cells
+from thmm_torch.report.reproduction import fit_call
+
+if TYPE_CHECKING:
+    from thmm_torch.result import Result
+
+_MOST_OPTIMA = 10
+# 39 draws are the fewest that can give a two-sided p-value of 0.05.
+_FEWEST_DRAWS, _MOST_DRAWS, _ROWS_SIMULATED, _MOST_ROWS_CHECKED = 39, 199, 200_000, 100_000
+_FORMATS = {"p-value": "{:.2g}".format, "log-likelihood": "{:.2f}".format, "detection rate": "{:.0%}".format}
+_HEADINGS = {"p_value": "p-value", "log_likelihood": "log-likelihood", "std_error": "standard error"}
+
+
+def _cells(frame: pd.DataFrame) -> Cells:
+    """Headings in words. One with a user's group in it stays as it is."""
+    return Cells.of(
+        frame.rename(columns=lambda name: _HEADINGS.get(name, name if "[" in name else name.replace("_", " "))),
+        _FORMATS,
+    )
+
+
+def thresholds(result: "Result") -> Block:
+    columns = ["group", "detected", "estimate", "lower", "upper", "p_value", "rows_exposed", "tracks_exposed", "note"]
+    threshold = result._setup.scale.threshold
+    caption = (
+        f"In the units of {threshold.column}{f', for each value of {threshold.by}' if threshold.by else ''}. Lower and "
+        "upper are 95% limits. Exposed rows lie on the disturbed side of the estimate; the fewer tracks they come "
+        "from, the more one animal can sway it."
+    )
+    return Block("Thresholds", caption, cells=_cells(result.thresholds[columns]))
+
+
+def bootstrap(limits: pd.DataFrame) -> Block:
+    caption = "Lower and upper enclose the middle 95% of the replicates' thresholds."
+    return Block("Bootstrap limits", caption, cells=_cells(limits))
+
+
+def states(result: "Result") -> Block:
+    caption = "Each stream's parameters in each state, with 95% limits. Name the behaviours from these."
+    if any(family.formulas for family in result.settings.model.streams.values()):
+        caption += " Covariates are at their means."
+    return Block("States", caption, cells=Cells.of(summary.state_table(result).reset_index()))
+
+
+def transitions(result: "Result") -> Block:
+    moves, count = result.transitions(), result.settings.model.states
+    labels = moves[["regime", "from_state"]].iloc[::count]
+    table = pd.DataFrame({"regime": labels["regime"], "from": "state " + labels["from_state"].astype(str)})
+    table[[f"to state {state + 1}" for state in range(count)]] = _chances(moves).reshape(-1, count)
+    table["long-run share"] = _chances(result.stationary())
+    caption = (
+        "The chance of each state at the next time step, given the present one, with 95% limits. The long-run share "
+        "is the time that the row's state would take if its regime lasted."
+    )
+    if result._setup.model.layout.design.columns:
+        caption += " Covariates are at their mean or commonest value."
+    has_regimes = result.settings.model.threshold is not None
+    return Block("Transitions", caption, cells=Cells.of(table if has_regimes else table.drop(columns="regime")))
+
+
+def _chances(table: pd.DataFrame) -> np.ndarray:
+    limits = ["" if np.isnan(row.lower) else f" ({row.lower:.3f} to {row.upper:.3f})" for row in table.itertuples()]
+    return np.array([f"{value:.3f}{own}" for value, own in zip(table["estimate"], limits, strict=True)])
+
+
+def coefficients(result: "Result") -> Block:
+    caption = (
+        "1>2 is the log odds of moving from state 1 to state 2 rather than staying; a stream's terms are on its link "
+        "scale. Slopes are per unit of the covariate, and 95% limits that exclude 0 point to an effect."
+    )
+    if result.thresholds["detected"].any():
+        caption += " The limits take the threshold as known."
+    return Block("Coefficients", caption, cells=_cells(result.coefficients))
+
+
+def tests(result: "Result") -> Block:
+    caption = (
+        "Each statistic is set against those of data simulated under its null hypothesis. A small p-value speaks "
+        "against the hypothesis, and none can be under 1 / (replicates + 1). Unlike the estimates' p-values, these "
+        "make no allowance for the number of tests."
+    )
+    return Block("Tests", caption, cells=_cells(result.tests))
+
+
+def optima(result: "Result") -> Block:
+    caption = (
+        "Where the starts of the search ended, best first. If many starts reach the best, or come close to it, a "
+        "better one is unlikely. Optima within about 2 of it in log-likelihood fit the data about as well."
+    )
+    if len(result.optima) > _MOST_OPTIMA:
+        caption += f" These are the first {_MOST_OPTIMA} of the {len(result.optima):,} in result.optima."
+    table = result.optima.head(_MOST_OPTIMA).rename(columns=lambda name: name.replace("rows_exposed[", "rows exposed["))
+    return Block(
+        "Optima", caption, cells=_cells(table if table["collapsed"].any() else table.drop(columns="collapsed"))
+    )
+
+
+def check(result: "Result") -> Block:
+    title = "Check by simulation"
+    if result.rows > _MOST_ROWS_CHECKED:
+        return Block(title, f"Left out above {_MOST_ROWS_CHECKED:,} rows, as it is slow. Run result.check() for it.")
+    draws = int(np.clip(_ROWS_SIMULATED // result.rows, _FEWEST_DRAWS, _MOST_DRAWS))
+    table = result.check(draws).drop(columns="p_value")
+    sides = [table["observed"] < table["lower"], table["observed"] > table["upper"]]
+    table["data are"] = np.select(sides, ["lower", "higher"], "")
+    caption = (
+        f"Statistics of the data beside their 95% range in {draws} data sets simulated from the fit. A few fall "
+        "outside by chance, and with many rows even a slight misfit does, so judge by the size of the gap."
+    )
+    return Block(title, caption, cells=_cells(table.rename(columns={"lower": "simulated from", "upper": "to"})))
+
+
+def settings(result: "Result") -> Block:
+    caption = "Run this beside the data. The same data, seed and versions give the same result."
+    return Block("Settings", caption, code=fit_call(result))
+
+
+def versions(result: "Result") -> Block:
+    run = result.run
+    caption = f"The fit took {run['seconds']} s on {run['device']} ({run['kernel']}, {run['precision']})."
+    return Block("Versions", caption, [", ".join(f"{name} {version}" for name, version in run["versions"].items())])
