@@ -1,0 +1,41 @@
+"""What ten times the rows, or the fits, costs."""
+
+from argparse import Namespace
+from collections.abc import Iterator
+from functools import partial
+
+from experiments.benchmark.contenders import our_kernel
+from experiments.benchmark.measuring import print_table, take_turns
+from experiments.benchmark.processes import fit_in_a_process
+from experiments.benchmark.workloads import WORKLOADS, threshold_case
+from thmm_torch.kernels.cpu import CpuKernel
+
+_HEADER = ["Work", "Seconds", "Ten times the rows, as a ratio", "Ten times the fits, as a ratio"]
+_FIT_ROUNDS = 3
+
+
+def measure_scaling(options: Namespace) -> None:
+    print_table("Scaling", _HEADER, _rows(options))
+
+
+def _rows(options: Namespace) -> Iterator[list[str]]:
+    fits = 8 if options.quick else 64
+    for name, small in WORKLOADS.items():
+        large = (
+            small._replace(tracks=small.tracks * 10) if small.tracks > 1 else small._replace(length=small.length * 10)
+        )
+        cases = threshold_case(small, fits), threshold_case(large, fits), threshold_case(small, fits * 10)
+        timers = [our_kernel(name, CpuKernel(threads=1), case, 1).timer for case in cases]
+        yield _row(f"Value and gradient, {name}, {fits} fits, one core", take_turns(timers, options.rounds))
+
+    def fit_seconds(tracks: int, starts: int) -> float:
+        return fit_in_a_process(options, starts, (tracks, 1000))["seconds"]
+
+    tracks, starts = (1, 2) if options.quick else (10, 32)
+    sizes = (tracks, starts), (tracks * 10, starts), (tracks, starts * 10)
+    seconds = take_turns([partial(fit_seconds, *size) for size in sizes], min(options.rounds, _FIT_ROUNDS))
+    yield _row(f"`thmm.fit`, {tracks * 1000:,} rows, {starts} starts, no test, two cores", seconds)
+
+
+def _row(name: str, seconds: list[float]) -> list[str]:
+    return [name, f"{seconds[0]:.3g}", *(f"{more / seconds[0]:.1f}" for more in seconds[1:])]
