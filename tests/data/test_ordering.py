@@ -34,6 +34,10 @@ def test_uneven_steps_are_reported():
     assert "1 of 4 steps" in order(Time=[0, 10, 20, 27, 37]).notes[0]
 
 
+def test_elapsed_time_orders_rows():
+    assert order(Time=pd.to_timedelta([2, 0, 1], unit="h")).rows.tolist() == [1, 2, 0]
+
+
 def test_a_date_and_a_time_of_day_are_joined():
     found = order(Date=["2020-01-02", "2020-01-01", "2020-01-02"], Time=["00:30", "23:30", "00:00"])
     assert (found.rows.tolist(), found.starts.tolist()) == ([1, 2, 0], [0, 3])

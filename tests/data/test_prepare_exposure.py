@@ -31,10 +31,12 @@ def kilometres(lon, lat, other_lon, other_lat):
 
 def brute_force(table, vessels, max_gap=3600):
     """The distance, name and place of the nearest vessel for each row, one vessel at a time."""
-    tracks = {
-        name: ((v["time"] - START).dt.total_seconds().to_numpy(), v[["lon", "lat"]].to_numpy())
-        for name, v in vessels.sort_values("time", kind="stable").groupby("mmsi")
-    }
+    vessels = vessels.sort_values("time", kind="stable")
+    all_seconds, all_places = (
+        (vessels["time"] - START).dt.total_seconds().to_numpy(),
+        vessels[["lon", "lat"]].to_numpy(),
+    )
+    tracks = {name: (all_seconds[own], all_places[own]) for name, own in vessels.groupby("mmsi").indices.items()}
     for row in table.itertuples():
         now, options = (row.time - START).total_seconds(), []
         for name, (seconds, places) in tracks.items():

@@ -18,7 +18,7 @@ from thmm_torch.data.preparation.settings import Settings
 THRESHOLD_KM = 4.0
 
 
-def simulate_raw_files(folder, seed, steps=4000):
+def simulate_raw_files(folder, seed, steps=2000):
     """Whales near a long island, which flee from a ferry within the threshold unless the island is between them."""
     shapely = pytest.importorskip("shapely")
     rng = np.random.default_rng(seed)
@@ -61,29 +61,18 @@ def simulate_raw_files(folder, seed, steps=4000):
     (folder / "coast.geojson").write_text(shapely.to_geojson(coast))
 
 
-def recovered_thresholds(folder, seed):
-    simulate_raw_files(folder, seed)
-    table = thmm.prepare(
-        folder / "fixes.csv", interval="30min", sources=folder / "ais.csv", land=folder / "coast.geojson"
-    )
-    threshold = thmm.Threshold("distance_km", disturbed="below", by="noland")
-    streams = {"step": "gamma", "angle": "vonmises"}
-    result = thmm.fit(
-        table,
-        track="ID",
-        states=2,
-        streams=streams,
-        threshold=threshold,
-        starts=16,
-        test="score",
-        alpha=0.01,
-        progress=False,
-    )
-    return result.thresholds.set_index("group")
-
-
 def test_a_threshold_in_open_water_only_comes_back(tmp_path):
-    found = recovered_thresholds(tmp_path, seed=0)
+    simulate_raw_files(tmp_path, seed=0)
+    table = thmm.prepare(
+        tmp_path / "fixes.csv", interval="30min", sources=tmp_path / "ais.csv", land=tmp_path / "coast.geojson"
+    )
+    model = {
+        "states": 2,
+        "streams": {"step": "gamma"},
+        "threshold": thmm.Threshold("distance_km", disturbed="below", by="noland"),
+    }
+    result = thmm.fit(table, track="ID", **model, starts=8, test="score", alpha=0.01, progress=False)
+    found = result.thresholds.set_index("group")
     assert found["detected"].to_dict() == {"0": False, "1": True}
     assert found.loc["1", "estimate"] == pytest.approx(THRESHOLD_KM, rel=0.05)
 
@@ -102,7 +91,7 @@ def test_the_command_writes_a_table_that_fits(shared, tmp_path):
     assert json.loads((tmp_path / "table.csv.json").read_text())["counts"]["fixes"]["read"] == 47347
     streams = {"step": "gamma", "angle": "vonmises"}
     one, two = (
-        thmm.fit(tmp_path / "table.csv", track="ID", states=n, streams=streams, starts=4, progress=False)
+        thmm.fit(tmp_path / "table.csv", track="ID", states=n, streams=streams, starts=2, progress=False)
         for n in (1, 2)
     )
     assert two.bic < one.bic

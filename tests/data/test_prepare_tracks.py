@@ -66,7 +66,7 @@ def test_gaps_split_short_tracks_go_and_nothing_crosses_animals():
 
 
 def test_skip_first_and_a_grid_on_the_clock():
-    assert minutes_of(prepare(walk(range(3, 70, 10)), interval="10min", skip_first="20min", align="clock")) == [
+    assert minutes_of(prepare(walk(range(3, 70, 10)), interval="10min", skip_first="0.25h 5min", align="clock")) == [
         30,
         40,
         50,

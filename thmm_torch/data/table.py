@@ -13,9 +13,10 @@ import pandas as pd
 
 from thmm_torch.data.reading import cells, files, layout, times
 from thmm_torch.data.reading.delimited import SAMPLE_ROWS
-from thmm_torch.data.reading.options import ReadOptions, did_you_mean
+from thmm_torch.data.reading.options import ReadOptions
 from thmm_torch.errors import InputError
 from thmm_torch.extras import require
+from thmm_torch.options import did_you_mean
 
 __all__ = ["ReadOptions", "Table", "name_key", "read_chunks", "read_table"]
 
@@ -102,7 +103,7 @@ class Table:
         if pd.api.types.is_numeric_dtype(series):
             return True
         values, unreadable = self._parse_numbers(series)
-        if any(cells.ZERO_PADDED.fullmatch(str(cell).strip()) for cell in cells.distinct(series)[1]):
+        if cells.any_zero_padded(series):
             return False
         if unreadable.sum() <= np.count_nonzero(~np.isnan(values)):
             return True
@@ -173,20 +174,14 @@ class Table:
         return codes, np.array([text and cells.unescape(text) for text in labels] if self._spelled else labels, object)
 
     def _typed(self, series: pd.Series) -> pd.Series:
-        values, unreadable = self._parse_numbers(series)
+        if not self._parse_numbers(series.iloc[:SAMPLE_ROWS])[1].any():  # spares trying every cell of plain text
+            values, unreadable = self._parse_numbers(series)
+            present = ~np.isnan(values)
+            if not unreadable.any() and cells.numbers_lose_nothing(series[present], values[present]):
+                whole = present.all() and (values == np.round(values)).all()
+                return pd.Series(values.astype(np.int64) if whole else values)
         codes, labels = self._labels(series)
-        spellings = {text for text in labels if text is not None}
-        present = values[~np.isnan(values)]
-        lossless = (
-            not unreadable.any()
-            and len(spellings) == len(np.unique(present))
-            and not (np.abs(present) >= 2**53).any()
-            and all(cells.NUMBER.fullmatch(text) and not cells.ZERO_PADDED.fullmatch(text) for text in spellings)
-        )
-        if not lossless:
-            return pd.Series(labels[codes])
-        whole = len(present) == len(values) and (present == np.round(present)).all()
-        return pd.Series(values.astype(np.int64) if whole else values)
+        return pd.Series(labels[codes])
 
 
 Source: TypeAlias = str | os.PathLike | pd.DataFrame | Table

@@ -63,7 +63,7 @@ class Columns:
         if date and clock and apart:
             self.found |= {"time": date, "clock": clock}
         if time is None and not self.declined("time") and any(holds_dates(table, c) for c in table.columns):
-            raise self.absent(table, "the time, though some hold dates", "time")
+            raise self.absent(table, "the time, though some hold dates (None or null says that none is)", "time")
         return self.found.get("time")
 
     def find_position(self, table: Table, projected: bool) -> None:

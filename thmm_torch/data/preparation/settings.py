@@ -8,16 +8,20 @@ from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from typing import Any
 
-from thmm_torch.data.reading.options import ReadOptions, did_you_mean, refuse_unknown
+from thmm_torch.data.reading.options import ReadOptions, refuse_unknown
 from thmm_torch.errors import InputError
+from thmm_torch.options import did_you_mean
 
 SECOND = 10**9  # times and durations are int64 nanoseconds
 HOUR = 3600 * SECOND
 _LONGEST = 20 * 365 * 24 * HOUR  # keeps sums of times and durations inside int64
-_SECONDS_IN = {
+_TERM = re.compile(r"(\d+\.?\d*|\.\d+)\s*([A-Za-z]+)")
+_SECONDS_IN: dict[str, float] = {
+    "ns": 1e-9,
+    "us": 1e-6,
     **dict.fromkeys(["ms", "millisecond"], 0.001),
     **dict.fromkeys(["s", "sec", "second"], 1),
-    **dict.fromkeys(["m", "min", "minute"], 60),
+    **dict.fromkeys(["m", "t", "min", "minute"], 60),
     **dict.fromkeys(["h", "hr", "hour"], 3600),
     **dict.fromkeys(["d", "day"], 86400),
     **dict.fromkeys(["w", "week"], 7 * 86400),
@@ -137,12 +141,12 @@ def duration(name: str, value: Any, shortest: int) -> int:
     if isinstance(value, datetime.timedelta):
         seconds = value.total_seconds()
     else:
-        parts = re.fullmatch(r"\s*(\d+\.?\d*|\.\d+)\s*([A-Za-z]+)\s*", str(value))
-        unit = parts[2].lower() if parts and parts[2] not in ("M", "MS") else ""
-        size = _SECONDS_IN.get(unit) or _SECONDS_IN.get(unit.removesuffix("s"))
-        if not parts or not size:
+        terms = _TERM.findall(str(value))
+        units = ["" if unit in ("M", "MS") else unit.lower() for _, unit in terms]
+        sizes = [_SECONDS_IN.get(unit) or _SECONDS_IN.get(unit.removesuffix("s"), 0) for unit in units]
+        if not terms or not all(sizes) or _TERM.sub("", str(value)).strip():
             raise InputError(f"{name} must be a duration with a unit, such as 75s, 30min, 2h or 1d, not {value!r}.")
-        seconds = float(parts[1]) * size
+        seconds = sum(float(amount) * size for (amount, _), size in zip(terms, sizes, strict=True))
     if not shortest <= seconds * SECOND <= _LONGEST:
         raise InputError(f"{name} must be between {shortest / 1e6:g} ms and 20 years, not {value!r}.")
     return round(seconds * SECOND)

@@ -14,7 +14,7 @@ MISSING = frozenset({"", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NaT", "NULL"
 _WORDS_AMONG_NUMBERS = {"true": 1.0, "false": 0.0, "none": np.nan, "na": np.nan, "n/a": np.nan, "null": np.nan}
 
 NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
-ZERO_PADDED = re.compile(r"0\d+")
+_ZERO_PADDED_LINE = re.compile(r"\n *0\d+ *\n")
 NUMBER_WITH_UNIT = re.compile(r"[+-]?\d[\d.,]*\s*[^\W\d]*[°%/\w]{0,5}")
 FORMULA_START = re.compile(r"'*[=+\-@\t\r]")
 _MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
@@ -58,6 +58,23 @@ def distinct(column: pd.Series) -> tuple[np.ndarray, np.ndarray]:
     return np.where(codes < 0, len(values), codes), cells
 
 
+def any_zero_padded(column: pd.Series) -> bool:
+    """Whether some cell is a code such as 007."""
+    return bool(_ZERO_PADDED_LINE.search("\n".join(["", *map(str, column.tolist()), ""])))
+
+
+def numbers_lose_nothing(column: pd.Series, values: np.ndarray) -> bool:
+    """False for TRUE, 007, integers too long for a float, and labels such as 1.1 and 1.10 that would become one."""
+    if (
+        any_zero_padded(column)
+        or (np.abs(values) >= 2**53).any()
+        or re.search("[a-df-zA-DF-Z]", "".join(map(str, column.tolist())))
+    ):
+        return False
+    spellings, different = column.unique(), len(pd.unique(values))
+    return len(spellings) == different or len({label(cell, MISSING) for cell in spellings}) == different
+
+
 def parse_numbers(
     column: pd.Series, missing: frozenset[str], stated: str | None, in_file: str | None
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -65,6 +82,8 @@ def parse_numbers(
 
     `stated` is the decimal mark that the user gave, and `in_file` the one that other columns prove.
     """
+    if pd.api.types.is_timedelta64_dtype(column):
+        column = column.dt.total_seconds()
     if pd.api.types.is_numeric_dtype(column) and not pd.api.types.is_complex_dtype(column):
         values = column.to_numpy(dtype=np.float64, na_value=np.nan, copy=True)
         unreadable = np.zeros(len(values), dtype=bool)

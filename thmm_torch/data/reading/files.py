@@ -15,9 +15,10 @@ from pathlib import Path
 from typing import Any
 
 from thmm_torch.data.reading.delimited import SAMPLE_ROWS, DelimitedRows
-from thmm_torch.data.reading.options import ReadOptions, did_you_mean
+from thmm_torch.data.reading.options import ReadOptions
 from thmm_torch.errors import InputError
 from thmm_torch.extras import require
+from thmm_torch.options import did_you_mean
 
 _BLOCK_BYTES = 1 << 22
 _UNDECODED = "\N{REPLACEMENT CHARACTER}"

@@ -1,20 +1,13 @@
 """What a user can say about a file when the file does not say it."""
 
 import codecs
-import difflib
 import zoneinfo
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, fields
 from typing import Any
 
 from thmm_torch.errors import InputError
-
-
-def did_you_mean(name: object, known: Iterable[str]) -> str:
-    """A sentence, with a leading space, that offers the closest known name; empty if none is close."""
-    by_lower = {candidate.lower(): candidate for candidate in known}
-    close = difflib.get_close_matches(str(name).lower(), by_lower, n=1)
-    return f" Did you mean {by_lower[close[0]]!r}?" if close else ""
+from thmm_torch.options import did_you_mean
 
 
 def refuse_unknown(given: Iterable[str], known: list[str], prefix: str) -> None:
