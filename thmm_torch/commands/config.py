@@ -7,6 +7,7 @@ from typing import Any
 
 import pandas as pd
 from hydra.core.hydra_config import HydraConfig
+from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
@@ -40,8 +41,13 @@ def swept_overrides() -> list[str]:
     hydra = HydraConfig.get()
     if hydra.mode != RunMode.MULTIRUN:
         return []
-    swept = OmegaConf.load(Path(hydra.sweep.dir) / "multirun.yaml").hydra.overrides.task
-    return [override.lstrip("+") for override in hydra.overrides.task if override not in swept]
+    # By key, since Hydra respells the values that it hands to a job: false as False, 1e-5 as 1e-05.
+    whole: Any = OmegaConf.to_container(OmegaConf.load(Path(hydra.sweep.dir) / "multirun.yaml").hydra)
+    asked = [f"{key}={value}" for key, value in (whole["sweeper"].get("params") or {}).items()]
+    parsed = OverridesParser.create().parse_overrides([*asked, *whole["overrides"]["task"]])
+    varies = {override.get_key_element().lstrip("+"): override.is_sweep_override() for override in parsed}
+    own = (override.lstrip("+") for override in hydra.overrides.task)
+    return [override for override in own if varies.get(override.partition("=")[0])]
 
 
 def job_folder(out: str, ignoring: tuple[str, ...] = ()) -> Path:
