@@ -39,9 +39,12 @@ def profile(result: "Result") -> Block:
     caption = "How much better than a plain HMM the model fits with the threshold at each value. "
     if len(curve):
         caption += (
-            "One sharp peak means a well-placed threshold; several of like height are rival answers. A detected "
-            "threshold's limits enclose all of the curve above the dotted line. Circles are optima that the search met."
+            "One sharp peak means a well-placed threshold; several of like height are rival answers. The limits "
+            "enclose all of the curve above the dotted line."
+            if result.thresholds["detected"].any()
+            else "Any data give some peak, and the test could not tell this one from chance."
         )
+        caption += " Circles are optima that the search met."
         if len(result.thresholds) > 1:
             caption += " They may lie off the curve, which holds the other groups' thresholds at their estimates."
     else:
@@ -90,6 +93,8 @@ def time_budget(result: "Result") -> Block:
 
 def transitions(result: "Result") -> list[Block]:
     names, states = covariates(result), range(1, result.settings.model.states + 1)
+    if not names and not result.thresholds["detected"].any():
+        return []  # there is nothing to compare, and a table has the numbers
     caption = "The chance of each state at the next time step, with 95% limits. "
     caption += "From a state to itself is the chance of staying."
     if result.thresholds["detected"].any():

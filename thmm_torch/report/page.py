@@ -9,6 +9,7 @@ import jinja2
 from thmm_torch.data.writing import atomic_write
 from thmm_torch.report import summary, tables
 from thmm_torch.report.blocks import Block, Section
+from thmm_torch.report.reproduction import IN_MEMORY
 
 if TYPE_CHECKING:
     from thmm_torch.result import Result
@@ -25,7 +26,8 @@ def notebook_html(result: "Result") -> str:
 def write_page(result: "Result", path: Path) -> Path:
     """One file that needs no script and no network."""
     kind = "Threshold hidden Markov model" if result.settings.model.threshold else "Hidden Markov model"
-    page = _render(result, title=f"{kind} of {result.run['data']}", sections=_sections(result))
+    title = kind if result.run["data"] == IN_MEMORY else f"{kind} of {result.run['data']}"
+    page = _render(result, title=title, sections=_sections(result))
     with atomic_write(path) as temporary:
         temporary.write_text(page, encoding="utf-8", errors="replace")
     return path

@@ -7,7 +7,7 @@ from thmm_torch.data.reading.options import ReadOptions
 if TYPE_CHECKING:
     from thmm_torch.result import Result
 
-_IN_MEMORY = "the DataFrame"
+IN_MEMORY = "the DataFrame"
 
 
 def fit_call(result: "Result") -> str:
@@ -21,7 +21,7 @@ def fit_call(result: "Result") -> str:
     options |= _given(model | plain["search"] | plain["detection"])
     options |= {"seed": plain["seed"], "precision": result.run["precision"]}
     source = result.run["data"]
-    lines = ["data,  # the DataFrame that was fitted" if source == _IN_MEMORY else f"{source!r},"]
+    lines = ["data,  # the DataFrame that was fitted" if source == IN_MEMORY else f"{source!r},"]
     lines += [f"{name}={value!r}," for name, value in options.items()]
     return "\n    ".join(["import thmm_torch as thmm\n\nresult = thmm.fit(", *lines]) + "\n)"
 

@@ -15,8 +15,8 @@ if TYPE_CHECKING:
 _MOST_OPTIMA = 10
 # 39 draws are the fewest that can give a two-sided p-value of 0.05.
 _FEWEST_DRAWS, _MOST_DRAWS, _ROWS_SIMULATED, _MOST_ROWS_CHECKED = 39, 199, 200_000, 100_000
-_FORMATS = {"p-value": "{:.2g}".format, "log-likelihood": "{:.2f}".format, "detection rate": "{:.0%}".format}
-_HEADINGS = {"p_value": "p-value", "log_likelihood": "log-likelihood", "std_error": "standard error"}
+_FORMATS = {"p": "{:.2g}".format, "log-likelihood": "{:.2f}".format, "detection rate": "{:.0%}".format}
+_HEADINGS = {"p_value": "p", "log_likelihood": "log-likelihood", "std_error": "standard error"}
 
 
 def _cells(frame: pd.DataFrame) -> Cells:
@@ -31,10 +31,12 @@ def thresholds(result: "Result") -> Block:
     columns = ["group", "detected", "estimate", "lower", "upper", "p_value", "rows_exposed", "tracks_exposed", "note"]
     threshold = result._setup.scale.threshold
     caption = (
-        f"In the units of {threshold.column}{f', for each value of {threshold.by}' if threshold.by else ''}. Lower and "
-        "upper are 95% limits. Exposed rows lie on the disturbed side of the estimate; the fewer tracks they come "
-        "from, the more one animal can sway it."
+        f"In the units of {threshold.column}{f', for each value of {threshold.by}' if threshold.by else ''}. Exposed "
+        "rows lie on the disturbed side of the estimate; the fewer tracks they come from, the more one animal can "
+        "sway it."
     )
+    if result.thresholds["lower"].notna().any():
+        caption += " Lower and upper are 95% limits."
     return Block("Thresholds", caption, cells=_cells(result.thresholds[columns]))
 
 

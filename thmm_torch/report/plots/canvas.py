@@ -15,7 +15,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
 from thmm_torch.options import check_choice
 
@@ -54,6 +54,7 @@ _STYLE: Any = {key: mpl.rcParamsDefault[key] for key in mpl.rcParamsDefault if k
     "ytick.labelsize": 8,
     "legend.fontsize": 8,
     "legend.frameon": False,
+    "legend.borderaxespad": 0.1,
     "legend.handlelength": 1.6,
     "legend.handletextpad": 0.5,
     "legend.columnspacing": 1.2,
@@ -119,7 +120,8 @@ def grid(
         # A legend fills columns first, and drops a label that starts with an underscore.
         order = sorted(range(len(names)), key=lambda place: place % across)
         keys = [list(legend.values())[place] for place in order]
-        box = figure.legend(keys, ["-"] * len(keys), loc="upper center", ncols=across, borderaxespad=0.1)
+        corner = (0.1 / width, 1)  # on the left, where a phone shows it without scrolling
+        box = figure.legend(keys, ["-"] * len(keys), loc="upper left", bbox_to_anchor=corner, ncols=across)
         for text, place in zip(box.get_texts(), order, strict=True):
             text.set_text(literal(names[place]))
     if lines:
@@ -158,6 +160,15 @@ def name_levels(axes: Axes, levels: Sequence[object]) -> None:
     shown = levels[::step]
     axes.set_xticks(range(0, len(levels), step), [literal(short(level, 42 // len(shown))) for level in shown])
     axes.set_xlim(-0.6, len(levels) - 0.4)
+
+
+def use_log_scale(axes: Axes) -> None:
+    """On the x axis, with a few ticks in plain numbers."""
+    axes.set_xscale("log")
+    low, high = axes.get_xlim()
+    axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)) if high < 300 * low else LogLocator(numticks=7))
+    axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    axes.xaxis.set_minor_locator(NullLocator())
 
 
 def key(colour: str, **style: Any) -> Line2D:

@@ -93,12 +93,14 @@ def _sweep_time(column: str, times: np.ndarray, formula: str) -> _Sweep:
     moments = pd.DatetimeIndex(np.unique(times))
     by_hour = bool(re.search(r"\bhour\s*\(", formula))
     clock = moments - moments.floor("D")
-    measure = np.asarray(clock / pd.Timedelta(hours=1) if by_hour else moments.dayofyear, dtype=float)
+    measure = np.asarray(clock / pd.Timedelta(hours=1) if by_hour else moments.day_of_year, dtype=float)
     # Values that occur in the data are sure to be within any spline's knots.
     distinct, first = np.unique(measure, return_index=True)
     kept = canvas.evenly(len(distinct), _POINTS)
     at = moments[len(moments) // 2].floor("D") + clock[first[kept]] if by_hour else moments[first[kept]]
-    return _Sweep(f"{'hour (UTC)' if by_hour else 'day of the year'} of {column}", {column: at}, distinct[kept], [])
+    return _Sweep(
+        f"{column}: {'hour of the day, UTC' if by_hour else 'day of the year'}", {column: at}, distinct[kept], []
+    )
 
 
 def _marker(regime: int, colour: str) -> dict[str, Any]:

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
 from matplotlib.patches import Patch
 
 from thmm_torch.data.table import name_key
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
 _DEGREES = ("locationlong", "longitude", "lon", "long", "lng"), ("locationlat", "latitude", "lat")
 _PROJECTED = ("x", "easting", "utmeasting", "utmx"), ("y", "northing", "utmnorthing", "utmy")
 _MOST_ON_A_MAP, _MOST_IN_A_PANEL, _USUAL_PANELS, _MOST_PANELS = 20_000, 600, 3, 12
+_SPARSE = 3000  # up to this many rows, single steps can be made out on a map
 _RING: dict[str, Any] = {"marker": "o", "markerfacecolor": "none", "ms": 5.5, "markeredgewidth": 0.6}
 
 
@@ -99,7 +101,9 @@ def _map(result: "Result", selected: list[_Track], x: str, y: str) -> Plot:
     legend = canvas.state_keys(result.settings.model.states, marker="o", ms=4)
     legend |= {"disturbed": canvas.key(ACCENT, **_RING)} if disturbed[rows].any() else {}
     figure, (axes,) = canvas.grid(1, legend, notes, size=(7, 5.2))
-    _draw_states(axes, result, rows, east, north, size=3.2 if len(rows) < 3000 else 1.6)
+    _draw_states(axes, result, rows, east, north, size=3.5 if len(rows) <= _SPARSE else 1.6)
+    if len(rows) <= _SPARSE:
+        _colour_steps(axes, result, rows, np.column_stack([east, north]))
     marked = disturbed[rows]
     axes.plot(east[marked], north[marked], ls="", color=ACCENT, label="disturbed", rasterized=True, zorder=1, **_RING)
     axes.set_aspect(aspect, adjustable="datalim")
@@ -111,6 +115,13 @@ def _map(result: "Result", selected: list[_Track], x: str, y: str) -> Plot:
     return figure
 
 
+def _colour_steps(axes: Axes, result: "Result", rows: np.ndarray, points: np.ndarray) -> None:
+    """A step leaves the row that describes it, and takes that row's state."""
+    steps = np.flatnonzero((np.diff(rows) == 1) & ~np.isin(rows[1:], result._setup.rows.order.starts))
+    colours = [STATE_COLOURS[state] for state in result._decoded.path[rows[steps]]]
+    axes.add_collection(LineCollection([points[step : step + 2] for step in steps], colors=colours, lw=1, zorder=1.5))
+
+
 def _over_time(result: "Result", selected: list[_Track], stream: str, most: int) -> Plot:
     disturbed, family = result._decoded.disturbed, result._setup.model.encoding.families[stream]
     values, notes = result._setup.problem.data.observations[stream][0].cpu().numpy(), []
@@ -119,8 +130,8 @@ def _over_time(result: "Result", selected: list[_Track], stream: str, most: int)
         def interest(track: _Track) -> tuple[int, int]:
             return min(count := int(disturbed[track.rows].sum()), len(track.rows) - count), len(track.rows)
 
-        which = "with most rows in both regimes" if disturbed.any() else "that are longest"
-        notes.append(f"The {most} of {len(selected):,} tracks {which} are drawn.")
+        which = "with most rows in both regimes" if disturbed.any() else "longest"
+        notes.append(f"Of {len(selected):,} tracks, the {most} {which} are drawn.")
         selected = sorted(selected, key=interest, reverse=True)[:most]
     if any(len(track.rows) > _MOST_IN_A_PANEL for track in selected):
         notes.append(f"A long track is cut to a stretch of {_MOST_IN_A_PANEL} rows.")

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 
 _POINTS, _MOST_BARS, _ROWS_AVERAGED = 200, 40, 400
 _TAIL = 0.005
+_SKEWED = 20  # a top this many times the median would leave half the data in a bar or two of a plain axis
 
 
 class _Panel(NamedTuple):
@@ -29,6 +30,7 @@ class _Panel(NamedTuple):
     heights: np.ndarray  # [bars]
     points: np.ndarray  # [points]
     curves: np.ndarray  # [points, N], each scaled by its state's share of the rows
+    is_log: bool  # whether the axis is logarithmic, and the densities those of log10
     notes: list[str]
 
 
@@ -55,21 +57,26 @@ def _panel(result: "Result", stream: str) -> _Panel:
     values = wrapped(observed[rows]) if family.support is ANGLE else observed[rows]
     if isinstance(family, WithZeroMass):
         fitted = _state_densities(result, stream, rows, np.zeros(1)).sum()
-        notes.append(f"Zeros of {stream} are not drawn: {np.mean(values == 0):.1%} of rows, {fitted:.1%} fitted.")
+        notes.append(f"Zeros of {stream} (not drawn): {np.mean(values == 0):.1%}, fitted {fitted:.1%}.")
         values = values[values > 0]
-    edges, points = _bars_and_points(family, values)
+    is_log = _is_positive(family) and bool(np.quantile(values, 1 - _TAIL) > _SKEWED * np.median(values))
+    edges, points = _bars_and_points(family, values, is_log)
     counts = np.histogram(values, edges)[0]
     if beyond := len(values) - counts.sum():
         notes.append(f"{beyond:,} value(s) of {stream} lie beyond the axis.")
     if family.formulas:
         notes.append(f"The curves of {stream} are averaged over its covariates.")
-    heights = counts / np.diff(edges) / len(rows)
-    return _Panel(stream, family, edges, heights, points, _state_densities(result, stream, rows, points), notes)
+    heights = counts / np.diff(np.log10(edges) if is_log else edges) / len(rows)
+    curves = _state_densities(result, stream, rows, points) * (points[:, None] * math.log(10) if is_log else 1)
+    return _Panel(stream, family, edges, heights, points, curves, is_log, notes)
 
 
-def _bars_and_points(family: Family, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _bars_and_points(family: Family, values: np.ndarray, is_log: bool) -> tuple[np.ndarray, np.ndarray]:
     """The histogram's edges, and where to evaluate the densities."""
     bars = int(np.clip(math.sqrt(len(values)), 8, _MOST_BARS))
+    if is_log:
+        ends = np.quantile(values, _TAIL, method="lower"), values.max()
+        return np.geomspace(*ends, bars + 1), np.geomspace(*ends, 2 * _POINTS)
     low, high = _range(family, values)
     if family.support.discrete:
         width = math.ceil((high - low + 1) / _MOST_BARS)
@@ -130,9 +137,12 @@ def _draw(axes: Axes, panel: _Panel) -> None:
         axes.plot(panel.points, total, color=INK, linestyle="--", lw=1, label="sum")
         if family.support.discrete:
             axes.locator_params("x", integer=True)
+    if panel.is_log:
+        canvas.use_log_scale(axes)
     if family.support is ANGLE:
         axes.set_xticks([-math.pi, 0, math.pi], ["\N{MINUS SIGN}π", "0", "π"])
     # A density may have no bound at zero, or in a collapsed state.
     tallest = panel.heights.max()
     axes.set_ylim(0, 1.06 * np.clip(np.nanmax(total, initial=0), tallest, 1.6 * tallest))
-    canvas.name_axes(axes, panel.stream, "probability" if family.support.discrete else "density")
+    measure = "probability" if family.support.discrete else "density of log10" if panel.is_log else "density"
+    canvas.name_axes(axes, panel.stream, measure)

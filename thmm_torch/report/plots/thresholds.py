@@ -7,7 +7,6 @@ import pandas as pd
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.patches import Patch
-from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator
 
 from thmm_torch.errors import InputError
 from thmm_torch.inference.profile import critical_drop
@@ -56,7 +55,8 @@ def profile(result: "Result", group: object = None, *, curve: pd.DataFrame | Non
         at, gains = rivals[f"threshold[{name}]"], rivals["log_likelihood"] - result.null_log_likelihood
         axes.plot(at.to_numpy(), gains.to_numpy(), ls="", color=_OPTIMUM_COLOUR, label="optima", **_OPTIMUM)
         _mark_estimate(axes, row, row["detected"])
-        _threshold_axis(axes, _is_wide(result, np.append(own["threshold"].to_numpy(float), at)))
+        if _is_wide(result, np.append(own["threshold"].to_numpy(float), at)):
+            canvas.use_log_scale(axes)
         verdict = "" if row["detected"] else "not detected"
         canvas.name_axes(axes, _axis_name(result), "log-likelihood gain", _title(result, name, verdict))
     return figure
@@ -90,7 +90,8 @@ def bootstrap(result: "Result", group: object = None) -> Plot:
         axes.stairs(np.histogram(values, edges)[0], edges, fill=True, color=PALE, label="all")
         axes.stairs(np.histogram(values[own["detected"]], edges)[0], edges, fill=True, color=GREY, label="detected")
         _mark_estimate(axes, row, detected["detected"][name])
-        _threshold_axis(axes, is_wide)
+        if is_wide:
+            canvas.use_log_scale(axes)
         axes.locator_params("y", integer=True)
         rate = f"detected in {row['detection_rate']:.0%} of {row['replicates']:,}"
         canvas.name_axes(axes, _axis_name(result), "replicates", _title(result, name, rate))
@@ -121,15 +122,6 @@ def _mark_estimate(axes: Axes, row: pd.Series, detected: bool) -> None:
 def _is_wide(result: "Result", values: np.ndarray) -> bool:
     """Whether these are distances so spread that the near ones, which matter most, need a log scale."""
     return result._setup.scale.threshold.is_distance and 0 < 8 * values.min() < values.max()
-
-
-def _threshold_axis(axes: Axes, is_wide: bool) -> None:
-    if is_wide:
-        axes.set_xscale("log")
-        low, high = axes.get_xlim()
-        axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,)))
-        axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-        axes.xaxis.set_minor_locator(NullLocator())
 
 
 def _axis_name(result: "Result") -> str:
