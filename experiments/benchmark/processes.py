@@ -34,7 +34,7 @@ def fit_in_a_process(options: Namespace, starts: int, *sizes: tuple[int, int]) -
 
 
 def time_commands(options: Namespace) -> None:
-    fit = ["fit", f"device={options.device}", *(["starts=4"] if options.quick else [])]
+    fit = ["fit", f"device={options.device}", *(["starts=4", "test=none"] if options.quick else [])]
     commands = {"`thmm --help`": ["--help"], "`thmm fit`, the demo": fit}
     if options.narwhal:
         for experiment in ("narwhal_paper", "narwhal"):
