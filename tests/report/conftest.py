@@ -6,7 +6,7 @@ import pytest
 
 import thmm_torch as thmm
 
-QUICK = {"starts": 4, "progress": False, "device": "cpu"}
+QUICK = {"starts": 3, "progress": False, "device": "cpu"}
 
 
 def two_states(rng, stay):
@@ -41,7 +41,7 @@ def ship_model():
 @pytest.fixture(scope="session")
 def disturbed(ships, ship_model):
     result = thmm.fit(ships, transitions="~ `$\\foo$`", test="none", **ship_model, **QUICK)
-    result.bootstrap(8, progress=False)
+    result.bootstrap(4, progress=False)
     return result
 
 

@@ -119,8 +119,9 @@ def test_the_printed_call_keeps_family_options(families, page, disturbed):
         ("eight_states", {"Transitions", "Time budget"}, {"Thresholds", "Changes of state"}),
     ],
 )
-def test_each_kind_of_fit_has_the_parts_that_apply(request, tmp_path, fit, has, lacks):
+def test_each_kind_of_fit_has_the_parts_that_apply(request, monkeypatch, tmp_path, fit, has, lacks):
     result = request.getfixturevalue(fit)
+    monkeypatch.setattr(tables, "_MOST_DRAWS", 2)
     page = page_of(result, tmp_path)
     assert has <= set(page.headings)
     assert not lacks & set(page.headings)

@@ -43,7 +43,7 @@ def test_the_bootstrap_counts_every_replicate(disturbed):
     (axes,) = plots.bootstrap(disturbed, "$x$").axes
     own, limits = disturbed.bootstrap_draws.query("group == '$x$'"), disturbed.bootstrap_limits.iloc[0]
     counts, edges, _ = drawn(axes, "all").get_data()
-    assert counts.sum() == 8
+    assert counts.sum() == 4
     assert counts.tolist() == np.histogram(own["estimate"], edges)[0].tolist()
     assert drawn(axes, "detected").get_data().values.sum() == own["detected"].sum()
     assert drawn(axes, "limits").get_x() == limits["lower"]

@@ -106,7 +106,7 @@ def grid(
     lines = [line for note in notes for line in textwrap.wrap(short(note, 400), int((width - 0.2) * 16))]
     foot = 0.15 * len(lines) + 0.06 * bool(lines)
     height = _LINE * math.ceil(len(names) / across) + 0.06 + rows * size[1] + foot
-    figure = Plot(figsize=(width, height), layout="none")
+    figure = Plot(figsize=(width, height))
     inner = size[0] - _LEFT - _RIGHT, size[1] - _ABOVE - _BELOW
     for row, column in (divmod(place, columns) for place in range(panels)):
         left, bottom = column * size[0] + _LEFT, foot + (rows - 1 - row) * size[1] + _BELOW
@@ -173,7 +173,8 @@ def use_log_scale(axes: Axes) -> None:
 
 def key(colour: str, **style: Any) -> Line2D:
     """A legend's sample of a line, or with `marker` of points."""
-    return Line2D([], [], color=colour, **({"linestyle": "none"} if "marker" in style else {}) | style)
+    style.setdefault("linestyle", "none" if "marker" in style else "-")
+    return Line2D([], [], color=colour, **style)
 
 
 def state_keys(states: int, prefix: str = "state", **style: Any) -> dict[str, Artist]:

@@ -84,7 +84,7 @@ def _sweep(result: "Result", covariate: str | None) -> _Sweep:
     if len(distinct := np.unique(values)) < _FEWEST_FOR_A_CURVE:
         return _Sweep(column, {column: distinct}, np.arange(len(distinct)), [f"{value:g}" for value in distinct])
     low, high = np.quantile(values, [0.01, 0.99])  # a few far values would take most of the axis
-    x = np.linspace(*((low, high) if low < high else distinct[[0, -1]]), _POINTS)
+    x = np.linspace(low, high, _POINTS) if low < high else np.linspace(distinct[0], distinct[-1], _POINTS)
     return _Sweep(column, {column: x}, x, [])
 
 
@@ -141,7 +141,8 @@ def time_budget(result: "Result") -> Plot:
         colour = "white" if state in _DARK_STATES else "black"
         for bar, value in zip(bars, share, strict=True):
             if value >= 0.08:
-                axes.text(*bar.get_center(), f"{value:.0%}", ha="center", va="center", size=8, color=colour)
+                x, y = bar.get_center()
+                axes.text(x, y, f"{value:.0%}", ha="center", va="center", size=8, color=colour)
     axes.set_yticks(range(len(regimes)), [f"{name}\n{n:,}" for name, n in zip(regimes, rows.sum(1), strict=True)])
     axes.tick_params("y", length=0)
     axes.invert_yaxis()

@@ -32,7 +32,7 @@ def residuals(result: "Result", stream: str | None = None, *, lags: int = 20) ->
     lags = check_integer("lags", lags, 1)
     table, order = result.residuals(spread_zeros=True), result._setup.rows.order
     values = {name: table[name].to_numpy()[order.rows] for name in streams}
-    styles = {
+    styles: dict[str, dict[str, Any]] = {
         name: {"color": colour, "marker": marker, "ms": 3, "markeredgewidth": 0}
         for name, colour, marker in zip(streams, cycle(_COLOURS), cycle(_MARKERS))
     }
