@@ -1,7 +1,6 @@
 """The functions that most users need."""
 
 import os
-import shutil
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -108,14 +107,14 @@ def fit(
     setup.check_can_fit()
 
     # Lightning takes seconds to import, which neither a mistake in the input nor `load` should cost.
-    from thmm_torch.fitting.driver import CHECKPOINTS, Driver
+    from thmm_torch.fitting.driver import Driver
 
     driver = Driver(folder, progress, setup.fingerprint() if folder else "")
     result = Result(setup, analyse(setup, driver.run))
     if folder:
         driver.log_summary(*_hyperparameters(result))
         result.save(folder, overwrite=overwrite)
-        shutil.rmtree(folder / CHECKPOINTS, ignore_errors=True)
+        driver.forget_checkpoints()
         result.report(folder / "report.html")
     return result
 

@@ -1,11 +1,15 @@
 """`thmm COMMAND key=value ...`: each command is a Hydra application."""
 
+import gc
 import os
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from importlib import import_module
 from typing import TYPE_CHECKING
 
 from thmm_torch.errors import InputError
+from thmm_torch.options import check_choice
 
 if TYPE_CHECKING:
     from omegaconf import DictConfig
@@ -35,37 +39,48 @@ def main() -> None:
     if command in ("-h", "--help", "help"):
         print(_USAGE)
         return
+    # Importing torch and Lightning makes a million lasting objects. Searching them for garbage takes seconds.
+    gc.set_threshold(200_000)
     try:
         _run(command, arguments)
-    except InputError as error:
-        print(f"thmm: {error}", file=sys.stderr)
-        sys.exit(_BAD_INPUT)
     except KeyboardInterrupt:
-        print(
-            "\nthmm: interrupted. The same command, with the same out, goes on from where it stopped.", file=sys.stderr
-        )
+        print("\nthmm: interrupted. A fit, study or bootstrap resumes if run with the same out.", file=sys.stderr)
         sys.exit(_INTERRUPTED)
 
 
 def _run(command: str, arguments: list[str]) -> None:
     import hydra
-    from hydra.errors import HydraException
-    from omegaconf.errors import OmegaConfBaseException
 
     from thmm_torch.commands import overrides
-    from thmm_torch.options import check_choice
 
-    check_choice("The command", command, list(COMMANDS))
     os.environ["HYDRA_FULL_ERROR"] = "1"  # makes Hydra raise errors, not print them with a traceback
-    try:
+    with _one_line_errors(command):
+        check_choice("The command", command, list(COMMANDS))
         sys.argv = [f"thmm {command}", *overrides.as_hydra_wants(command, arguments)]
         hydra.main("pkg://thmm_torch.conf", command, version_base="1.3")(_task)()
-    except (HydraException, OmegaConfBaseException) as error:
-        raise overrides.explain(command, error) from None
 
 
 def _task(config: "DictConfig") -> None:
     """Launchers send this to other processes, so it finds its command from the config."""
     from hydra.core.hydra_config import HydraConfig
+    from hydra.types import RunMode
 
-    import_module(f"thmm_torch.commands.{HydraConfig.get().job.config_name}").run(config)
+    hydra = HydraConfig.get()
+    command = str(hydra.job.config_name)
+    # In a sweep the other jobs go on, and Hydra then says which one failed.
+    with nullcontext() if hydra.mode == RunMode.MULTIRUN else _one_line_errors(command):
+        import_module(f"thmm_torch.commands.{command}").run(config)
+
+
+@contextmanager
+def _one_line_errors(command: str) -> Iterator[None]:
+    from hydra.errors import HydraException
+    from omegaconf.errors import OmegaConfBaseException
+
+    from thmm_torch.commands.overrides import explain
+
+    try:
+        yield
+    except (InputError, HydraException, OmegaConfBaseException) as error:
+        print(f"thmm: {error if isinstance(error, InputError) else explain(command, error)}", file=sys.stderr)
+        sys.exit(_BAD_INPUT)

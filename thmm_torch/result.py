@@ -2,6 +2,7 @@
 
 import math
 import os
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -22,7 +23,7 @@ from thmm_torch.fitting.curvature import with_measured_curvature
 from thmm_torch.fitting.fits import Fits
 from thmm_torch.fitting.job import progress_bar
 from thmm_torch.fitting.problem import Problem
-from thmm_torch.inference import decoding
+from thmm_torch.inference import decoding, profile
 from thmm_torch.inference.bootstrap import Bootstrap
 from thmm_torch.inference.checks import simulation_check
 from thmm_torch.inference.parameters import REGIMES, ParameterTables
@@ -169,7 +170,7 @@ class Result:
             return resampling.cutoff_table(setup, self._null, cutoffs)
         if setup.scale and points is None and len(self._findings.profile):
             return self._findings.profile.copy()
-        points = check_integer("points", 24 if points is None else points, 2)
+        points = check_integer("points", profile.POINTS if points is None else points, 2)
         return tables.profiles(setup, tables.profile_curves(setup, self._final, self._best, self._null, points))
 
     def bootstrap(
@@ -252,6 +253,8 @@ class Result:
         if data is None:
             return setup.rows, setup.problem
         rows = Rows.read(data, self.settings)
+        for note in rows.order.notes:
+            warnings.warn(note, stacklevel=3)
         return rows, Problem(setup.model, setup.encode(rows), setup.problem.compute, kernel=setup.problem.kernel)
 
     def _bootstrap(self, unit: str | None, starts: int | None, seed: int | None) -> Bootstrap:

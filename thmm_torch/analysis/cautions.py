@@ -40,7 +40,7 @@ def about_the_search(optima: pd.DataFrame) -> Iterator[str]:
     elsewhere = ((rows > _DIFFERENT_ROWS * rows.iloc[0]) | (rows.iloc[0] > _DIFFERENT_ROWS * rows)).any(axis=1)
     agreeing, starts = int(sound["starts"][(gap < _AGREEING) & ~elsewhere].sum()), int(optima["starts"].sum())
     if agreeing < _FEWEST_AGREEING:
-        yield f"Only {agreeing} of {starts} starts reached the best optimum, so a better one may exist. Use more starts."
+        yield f"Only {agreeing} of {starts} starts reached the best optimum, so a better one may exist. Raise starts."
     if (rivals := elsewhere & (gap < _ABOUT_AS_GOOD)).any():
         places = sound[rivals].filter(regex=r"^threshold\[")
         listed = [" and ".join("none" if np.isnan(x) else f"{x:.3g}" for x in row) for row in places.to_numpy()]
@@ -63,6 +63,6 @@ def about_the_thresholds(setup: Setup, thresholds: pd.DataFrame, tests: pd.DataF
         yield "The data show some threshold, but no one group can be shown to have it. Try a fit without `by`."
     for row in detected.itertuples():
         if "end of the searched range" in row.note:
-            yield f"The limits of group {row.group} reach the end of the searched range; the threshold may lie outside it."
+            yield f"The limits of group {row.group} reach the end of the searched range: its threshold may lie beyond."
         if row.tracks_exposed < _FEWEST_TRACKS <= len(set(setup.rows.order.labels)):
-            yield f"The threshold of group {row.group} rests on {row.tracks_exposed} track(s), which may just be unusual."
+            yield f"The threshold of group {row.group} rests on {row.tracks_exposed} track(s), which may be unusual."

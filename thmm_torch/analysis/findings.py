@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 
-import numpy as np
 import pandas as pd
 import torch
 
@@ -44,10 +43,3 @@ class Findings:
     warnings: list[str]
     notes: list[str]
     run: dict  # versions, device, seconds
-
-
-def user_thresholds(problem: Problem, log_beta: np.ndarray) -> np.ndarray:
-    """[..., G] in the user's units."""
-    scale = problem.model.encoding.scale
-    with np.errstate(over="ignore"):
-        return scale.to_user(np.exp(-log_beta)) if scale else log_beta

@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 import torch
 
-from thmm_torch.analysis.findings import user_thresholds
 from thmm_torch.analysis.setup import Setup
 from thmm_torch.errors import InputError
 from thmm_torch.fitting import stages
@@ -26,7 +25,7 @@ def draws_table(bootstrap: Bootstrap, numbers: range, log_beta: np.ndarray, dete
         {
             "replicate": np.repeat(numbers, len(groups)),
             "group": groups * len(numbers),
-            "estimate": np.where(has_estimate, user_thresholds(problem, log_beta), np.nan).ravel(),
+            "estimate": np.where(has_estimate, problem.user_thresholds(log_beta), np.nan).ravel(),
             "detected": detected.ravel(),
         }
     )
@@ -77,7 +76,7 @@ def cutoff_table(setup: Setup, null: Fits, cutoffs: Sequence[float]) -> pd.DataF
         {
             "cutoff": np.repeat(values, groups),
             "group": scale.groups * len(values),
-            "estimate": np.where(opens, user_thresholds(problem, log_beta.cpu().numpy()), np.nan).ravel(),
+            "estimate": np.where(opens, problem.user_thresholds(log_beta.cpu().numpy()), np.nan).ravel(),
             "rows_exposed": (widest.cuts.rows_beyond(log_beta).cpu().numpy() * opens).ravel(),
             "log_likelihood": np.repeat(best.log_likelihood.cpu().numpy(), groups),
             "note": np.where(opens, "", "the fit has no threshold here").ravel(),

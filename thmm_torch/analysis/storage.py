@@ -3,6 +3,7 @@
 import hashlib
 import json
 import math
+import os
 import zipfile
 from dataclasses import asdict
 from pathlib import Path
@@ -30,6 +31,9 @@ _ESTIMATES = ("final", "best", "null")
 def check_free(folder: Path, overwrite: bool) -> None:
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder} is a file. A fit is saved to a folder: choose another name.")
+    nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
+    if not nearest.is_dir() or not os.access(nearest, os.W_OK):
+        raise InputError(f"{folder} cannot be written, as {nearest} is no folder that you may write in.")
     if (folder / RESULT).exists() and not overwrite:
         raise InputError(f"{folder} already holds a result. Choose another folder, or set overwrite to true.")
 

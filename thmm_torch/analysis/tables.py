@@ -4,7 +4,6 @@ import numpy as np
 import pandas as pd
 import torch
 
-from thmm_torch.analysis.findings import user_thresholds
 from thmm_torch.analysis.setup import Setup
 from thmm_torch.fitting import stages
 from thmm_torch.fitting.bfgs import Status
@@ -28,7 +27,7 @@ def thresholds(
     data, scale, settings, rows = setup.problem.data, setup.scale, setup.settings, []
     disturbed = is_disturbed(data, torch.from_numpy(np.nan_to_num(np.exp(log_beta))).to(data.device))
     unit_of_row = setup.rows.unit_of_track(None)[data.tracks.track_of_row.cpu().numpy()]
-    for g, (group, estimate) in enumerate(zip(scale.groups, user_thresholds(setup.problem, log_beta), strict=True)):
+    for g, (group, estimate) in enumerate(zip(scale.groups, setup.problem.user_thresholds(log_beta), strict=True)):
         exposed, limits, notes = disturbed & (data.group.cpu().numpy() == g), np.full(2, np.nan), []
         if np.isnan(estimate):
             has_room = setup.problem.cuts.possible[g]
@@ -36,9 +35,8 @@ def thresholds(
         elif not detected[g]:
             notes.append("not detected: this is the best candidate only, so it has no limits")
         elif g in curves:
-            ends, is_open = profile.limits(curves[g])
-            limits = np.sort(scale.to_user(np.exp(-np.append(ends, log_beta[g])), g))[[0, -1]]
-            notes += ["a limit is the end of the searched range"] * is_open
+            limits = profile.limits(setup.problem, curves[g], log_beta[g])
+            notes += ["a limit is the end of the searched range"] * profile.reaches_an_end(curves[g])
         else:
             notes.append("the paper's method takes its limits from the bootstrap")
         if settings.detection.test == "none":
@@ -67,7 +65,7 @@ def optima(search: Search) -> pd.DataFrame:
     keys = ["converged", "collapsed"]
     if problem.model.groups:
         opens = stages.opens(problem, fits).cpu().numpy()
-        estimates = np.where(opens, user_thresholds(problem, fits.log_beta.cpu().numpy()), np.nan)
+        estimates = np.where(opens, problem.user_thresholds(fits.log_beta.cpu().numpy()), np.nan)
         exposed = problem.cuts.rows_beyond(fits.log_beta).cpu().numpy() * opens
         for g, group in enumerate(problem.model.layout.groups):
             frame[f"threshold[{group}]"], frame[f"rows_exposed[{group}]"] = estimates[:, g], exposed[:, g]
@@ -98,13 +96,15 @@ def profiles(setup: Setup, curves: dict[int, profile.Profile]) -> pd.DataFrame:
             setup.scale.to_user(np.exp(-curve.log_beta), g),
             setup.problem.cuts.fine.rows[g].cpu().numpy()[curve.places],
             curve.log_likelihood,
-            curve.log_likelihood >= curve.log_likelihood.max() - profile.critical_drop(0.95),
+            curve.accepted,
         )
         parts.append(pd.DataFrame(dict(zip(PROFILE_COLUMNS, columns, strict=True))).sort_values("threshold"))
     return pd.concat(parts, ignore_index=True) if parts else pd.DataFrame(columns=PROFILE_COLUMNS)
 
 
-def profile_curves(setup: Setup, final: Fits, best: Fits, null: Fits, points: int = 24) -> dict[int, profile.Profile]:
+def profile_curves(
+    setup: Setup, final: Fits, best: Fits, null: Fits, points: int = profile.POINTS
+) -> dict[int, profile.Profile]:
     """By group: around the final model if the group is in it, else around the best with all groups allowed."""
     return {
         g: profile.profile(setup.problem, final if final.on[0, g] else best, null, g, points)

@@ -1,5 +1,7 @@
 """`thmm decode`"""
 
+import warnings
+
 import pandas as pd
 from omegaconf import DictConfig
 
@@ -15,12 +17,14 @@ def run(config: DictConfig) -> None:
     table = None if source is None else read_table(source, options["data"]["read"] or result.settings.read)
     if source is not None and out.exists() and out.samefile(source):
         raise InputError(f"out is the input, {source}, which is never overwritten. Choose another name.")
-    frame, added = result.data if table is None else table.frame, result.decode(table)
-    if options["residuals"]:
-        added = added.join(result.residuals(table).add_suffix("_residual"))
+    with warnings.catch_warnings(record=True) as notes:
+        warnings.simplefilter("always", UserWarning)
+        frame, added = result.data if table is None else table.frame, result.decode(table)
+        if options["residuals"]:
+            added = added.join(result.residuals(table).add_suffix("_residual"))
+    for note in dict.fromkeys(str(note.message) for note in notes):
+        print(note)
     while clashes := [name for name in added.columns if name in frame.columns]:
         print(f"The input already has {', '.join(clashes)}; the new columns of those names start with decoded_.")
         added = added.rename(columns={name: f"decoded_{name}" for name in clashes})
-    for note in added.attrs.get("notes", []):
-        print(note)
     write_new_table(pd.concat([frame, added], axis=1), out, options["overwrite"])

@@ -25,7 +25,9 @@ def run(config: DictConfig) -> None:
     if model["threshold"] is None and any(
         config.model.threshold and config.model.threshold[key] for key in ("by", "baseline_beyond", "baseline_quantile")
     ):
-        print("model.threshold.column is not set, so this is a plain HMM.")
+        raise InputError(
+            "model.threshold has options but no column. Set model.threshold.column, or model.threshold=null."
+        )
     source, truth = data.pop("path"), {}
     if source is None:
         source, truth = _simulated(scenario, options["seed"], data, model)
@@ -40,6 +42,8 @@ def run(config: DictConfig) -> None:
 
     result = api.fit(table, **data, **model, **options, out=folder)
     write_config(config, folder)
+    for stale in ("cutoffs.csv", "states.csv") if options["overwrite"] else ():
+        (folder / stale).unlink(missing_ok=True)
     if bootstrap["replicates"]:
         result.bootstrap(**bootstrap, progress=options["progress"])
         result.save(folder, overwrite=True)
@@ -59,10 +63,10 @@ def run(config: DictConfig) -> None:
 def _simulated(values: Any, seed: int, data: dict[str, Any], model: dict[str, Any]) -> tuple[Any, dict]:
     """The scenario's data. Its own model fills in whatever the user has not set."""
     scenario = build(Scenario, "scenario", values)
-    if set(model["streams"] or ()) - set(scenario.streams):
+    if model["streams"] or data["track"]:
         raise InputError("data.path needs a value: add data.path=your_file.csv to the command.")
     print(f"No data.path was given: fitting {scenario.rows:,} rows simulated with a known threshold.\n")
-    data["track"] = data["track"] or TRACK
+    data["track"] = TRACK
     for key in ("streams", "states", "threshold"):
         model[key] = getattr(scenario.spec, key) if model[key] is None else model[key]
     return scenario.simulate(seed), scenario.truth

@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
+import yaml
 from hydra.core.config_store import ConfigStore
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException, MissingConfigException
@@ -13,58 +14,91 @@ from thmm_torch.errors import InputError
 from thmm_torch.options import did_you_mean
 
 _CONF = Path(__file__).parents[1] / "conf"
-_PATHS = ("out", "run", "sources", "land", "path")  # by the key's last part
+_PATHS = ("out", "run", "sources", "sensor", "land", "path")  # by the key's last part
 _NAMES = ("track", "time", "column", "by", "unit", "known_states", "transitions")
 # Mappings whose keys the user makes up, which Hydra would want a + for.
-_OPEN = ("model.streams", "model.fixed", "data.read", "log_beta_start", "scenario.thresholds", "scenario.streams")
+_OPEN = (
+    "summaries",
+    "location_error_m",
+    "model.streams",
+    "model.fixed",
+    "data.read",
+    "log_beta_start",
+    "scenario.thresholds",
+    "scenario.streams",
+)
 _FILE_GROUPS = ("experiment", "scenario")
 
 
 def as_hydra_wants(command: str, arguments: list[str]) -> list[str]:
     sweeping = bool({"-m", "--multirun"} & set(arguments))
-    flags, overrides = [], []
+    flags, pairs = [], []
     for previous, argument in zip(["", *arguments], arguments, strict=False):
-        is_flag = argument.startswith("-") or ("=" not in argument and previous.startswith("-"))
-        if is_flag:
+        if argument.startswith("-") or ("=" not in argument and previous.startswith("-")):
             flags.append(argument)
-        elif "=" in argument or argument.startswith("~"):
-            overrides.append(_override(argument, sweeping))
+        elif "=" in argument:
+            key, _, value = argument.partition("=")
+            pairs.append((key, value))
         else:
             raise InputError(
                 f"{argument!r} is not of the form key=value. Quote a value with spaces; see `thmm {command} --help`."
             )
+    spelled = [_override(key, value, sweeping) for key, value in pairs]
+    # A mapping goes by one route as a whole, since the order of its keys matters.
+    awkward = {_mapping_of(key) or key for (key, _), text in zip(pairs, spelled, strict=True) if text is None}
+    overrides, by_yaml = [], OmegaConf.create()
+    for (key, value), text in zip(pairs, spelled, strict=True):
+        if text is None or _mapping_of(key) in awkward:
+            _add_as_yaml(command, by_yaml, key, value)
+        else:
+            overrides.append(text)
+    if by_yaml:
+        ConfigStore.instance().store("values", by_yaml, "typed", "_global_")
+        overrides.append("+typed=values")
     return [*flags, *overrides] if sweeping else [*overrides, *flags]
 
 
-def _override(argument: str, sweeping: bool) -> str:
-    key, _, value = argument.partition("=")
-    if key.startswith("~"):
-        return argument
+def _mapping_of(key: str) -> str | None:
+    return next((name for name in _OPEN if key == name or key.startswith(f"{name}.")), None)
+
+
+def _override(key: str, value: str, sweeping: bool) -> str | None:
+    """None for what the grammar cannot say, such as a column called `Depth (m)`."""
     if key in _FILE_GROUPS and value.endswith((".yaml", ".yml")):
         paths = [value] if Path(value).is_file() else value.split(",")
         return f"{key}={','.join(_register(key, Path(path).expanduser()) for path in paths)}"
-    last, text = key.rpartition(".")[2], _quoted(value)
+    last, typed = key.rpartition(".")[2], value
     if value != "null" and not re.fullmatch(r"""(['"]).*\1""", value):
         is_list = sweeping and "," in value and last != "out" and not Path(value).exists()
-        is_structure = last in ("sources", "land") and value.startswith(("{", "[")) and not Path(value).exists()
+        is_structure = last in _PATHS and last != "out" and value.startswith(("{", "[")) and not Path(value).exists()
         if last in (*_PATHS, *_NAMES) and not key.startswith("hydra") and not is_list and not is_structure:
-            value = text
-    if key.startswith(tuple(f"{name}." for name in _OPEN)) or key in _OPEN:
+            value = _quoted(value)
+    if mapping := _mapping_of(key):
+        if (
+            key != mapping
+            and not mapping.startswith("scenario.")
+            and not re.fullmatch(r"\.\w+", key.removeprefix(mapping), re.ASCII)
+        ):
+            return None
         key = f"++{key}"
     try:
         parsed = OverridesParser.create().parse_override(f"{key}={value}")
     except HydraException:
-        if value.startswith(("{", "[")):
-            raise InputError(
-                f"{argument!r} cannot be read. Put quotes around text inside it, or write the settings in a YAML file, "
-                "which also allows column names with spaces."
-            ) from None
-        return f"{key}={text}"
+        return None if value.startswith(("{", "[")) else f"{key}={_quoted(typed)}"
     if parsed.is_sweep_override() and not sweeping:
-        if not re.search(r"\w", value):
-            return f"{key}={text}"
-        raise InputError(f"{argument!r} lists several values. Add -m to run each in turn, or write a list as [a,b].")
+        raise InputError(f"'{key}={typed}' lists several values. Add -m to run each in turn, or write a list as [a,b].")
     return f"{key}={value}"
+
+
+def _add_as_yaml(command: str, config: DictConfig, key: str, value: str) -> None:
+    try:
+        parsed = yaml.safe_load(re.sub(r":(?=\S)", ": ", value) if value.startswith("{") else value)
+    except yaml.YAMLError:
+        raise InputError(f"The value of {key}, {value!r}, cannot be read. Check its brackets and quotes.") from None
+    mapping = _mapping_of(key) or key
+    if mapping not in known_keys(command) and not mapping.startswith("scenario."):
+        raise unknown_option(command, key)
+    OmegaConf.update(config, mapping, parsed if key == mapping else {key.removeprefix(f"{mapping}."): parsed})
 
 
 def _quoted(text: str) -> str:
@@ -75,8 +109,6 @@ def _quoted(text: str) -> str:
 
 def _register(group: str, path: Path) -> str:
     """Make a user's YAML file a choice of a config group, and return its name."""
-    import yaml
-
     try:
         node = OmegaConf.create(path.read_text(encoding="utf-8-sig"))
     except (OSError, UnicodeError, yaml.YAMLError, AssertionError) as error:

@@ -27,7 +27,7 @@ location_class: auto
 location_error_m: null
 
 sensor: null
-summaries: null # such as +summaries.max_dep=max:depth
+summaries: null # such as summaries.max_dep=max:depth
 sensor_columns:
   track: auto
   time: auto

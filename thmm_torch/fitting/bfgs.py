@@ -41,6 +41,7 @@ class _Live(NamedTuple):
     loss: Tensor  # [live]
     gradient: Tensor  # [live, P], 0 where held
     inverse_hessian: Tensor  # [live, P, P], 0 where held
+    direction: Tensor  # [live, P] the full quasi-Newton step
     scale: Tensor  # [live, P], 0 where held
     shrink: Tensor  # [live] the share of the full step that the line search tries next
     misses: Tensor  # [live] trials refused in a row
@@ -111,8 +112,8 @@ class BatchedBFGS(torch.optim.Optimizer):
         state, point = self.state[self.points], self.points.detach().clone()
         rows = torch.arange(len(point), device=point.device)
         loss, gradient = _checked(*closure(point, rows), state["scale"])
-        ones = torch.ones_like(loss)
-        return _Live(rows, point, loss, gradient, state["inverse_hessian"].clone(), state["scale"], ones, ones * 0)
+        ones, matrix = torch.ones_like(loss), state["inverse_hessian"].clone()
+        return _Live(rows, point, loss, gradient, matrix, -_times(matrix, gradient), state["scale"], ones, ones * 0)
 
 
 def _checked(loss: Tensor, gradient: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
@@ -128,7 +129,7 @@ def _times(matrices: Tensor, vectors: Tensor) -> Tensor:
 
 
 def _advance(live: _Live, closure: Closure) -> _Live:
-    direction = -_times(live.inverse_hessian, live.gradient)
+    direction = live.direction
     length = live.shrink * (_LONGEST_STEP / direction.abs().amax(1)).clamp(max=1)
     step = direction * length[:, None]
     slope = (live.gradient * step).sum(1)
@@ -155,12 +156,14 @@ def _advance(live: _Live, closure: Closure) -> _Live:
     restart = misses == _MOST_BACKTRACKS
     inverse_hessian.masked_fill_(restart[:, None, None], 0).diagonal(0, 1, 2).add_(live.scale * restart[:, None])
     parabola = (-slope / (2 * (rise - slope))).nan_to_num(0.1).clamp(0.1, 0.5)
+    gradient = torch.where(accepted[:, None], gradient, live.gradient)
     return _Live(
         live.rows,
         torch.where(accepted[:, None], live.point + step, live.point),
         torch.where(accepted, loss, live.loss),
-        torch.where(accepted[:, None], gradient, live.gradient),
+        gradient,
         inverse_hessian,
+        -_times(inverse_hessian, gradient),
         live.scale,
         torch.where(accepted | restart, 1.0, live.shrink * parabola),
         misses,
@@ -168,7 +171,7 @@ def _advance(live: _Live, closure: Closure) -> _Live:
 
 
 def _status(live: _Live, tolerance: float, out_of_steps: bool) -> Tensor:
-    predicted = (live.gradient * _times(live.inverse_hessian, live.gradient)).sum(1).abs() / 2
+    predicted = (live.gradient * live.direction).sum(1).abs() / 2
     # Asking the plain guess too keeps a learned matrix that has shrunk from passing for convergence.
     guessed = (live.gradient.square() * live.scale).sum(1) / 2
     status = torch.full_like(live.rows, Status.STEP_LIMIT.value if out_of_steps else Status.RUNNING.value)

@@ -39,7 +39,7 @@ def with_threshold(problem: Problem, null: Fits, log_beta: Tensor, on: Tensor, s
 
 
 def with_carried_curvature(problem: Problem, fits: Fits, null: Fits) -> Fits:
-    """The regimes' average is as well known as in the plain HMM; their difference rests on the smaller share of rows."""
+    """The regimes' average is as well known as in the plain HMM; their difference rests on the rarer regime."""
     twins, plain = problem.model.twins, problem.model.layout.plain_size
     source = torch.cat([torch.arange(plain, device=twins.device), twins])
     carried = null.inverse_hessian[:, source][:, :, source]

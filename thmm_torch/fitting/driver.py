@@ -4,7 +4,7 @@ import logging
 import pickle
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -86,6 +86,9 @@ class Driver:
     _steps: int = field(default=0, init=False)
 
     def __post_init__(self) -> None:
+        if self.folder and not (self.folder / CHECKPOINTS).exists():  # curves of the result that this one replaces
+            for stale in (self.folder / EVENTS).glob("events.out.tfevents.*"):
+                stale.unlink()
         self.logger = self.folder and TensorBoardLogger(self.folder, name=EVENTS, version="", default_hp_metric=False)
 
     def run(self, name: str, job: J) -> J:
@@ -113,6 +116,13 @@ class Driver:
         if self.logger:
             self.logger.log_hyperparams(settings, results)
             self.logger.finalize("success")
+
+    def forget_checkpoints(self) -> None:
+        if self.folder:
+            for checkpoint in (self.folder / CHECKPOINTS).glob("*.ckpt"):
+                checkpoint.unlink()
+            with suppress(OSError):
+                (self.folder / CHECKPOINTS).rmdir()
 
     def _resumable(self, checkpoint: Path | None) -> Path | None:
         if checkpoint is None or not checkpoint.exists():

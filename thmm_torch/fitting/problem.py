@@ -1,10 +1,12 @@
 """A model, its data and a kernel: what is needed to evaluate and optimise a batch of fits."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from copy import copy
 from functools import cached_property, partial
 from typing import TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -16,6 +18,7 @@ from thmm_torch.fitting.penalties import Penalties, Restraint
 from thmm_torch.fitting.settings import Compute
 from thmm_torch.kernels.choice import choose_kernel
 from thmm_torch.kernels.contract import Bins, Controls, Kernel, Series, Terms
+from thmm_torch.kernels.cpu import CpuKernel
 from thmm_torch.model.thmm import THMM
 
 T = TypeVar("T")
@@ -92,6 +95,12 @@ class Problem:
         sample = torch.zeros(len(theta), dtype=torch.int64, device=theta.device) if sample is None else sample
         fits = Fits.at(self.model.with_held(theta), sample, self.data.floor[: self.model.groups])
         return fits.but(inverse_hessian=torch.diag_embed(self.scale(fits)))
+
+    def user_thresholds(self, log_beta: np.ndarray) -> np.ndarray:
+        """[..., G] in the user's units."""
+        scale = self.model.encoding.scale
+        with np.errstate(over="ignore"):
+            return scale.to_user(np.exp(-log_beta)) if scale else log_beta
 
     def in_chunks(self, fits: int, work: Callable[[slice], T]) -> list[T]:
         """Cut a batch to the memory budget, and halve the pieces whenever the device runs out all the same."""
@@ -176,7 +185,8 @@ class Problem:
         free = free if hold is None else free & ~hold
         theta = fits.theta.clone()
         optimiser = BatchedBFGS(theta, self.scale(fits) * free, fits.inverse_hessian, tolerance, max_steps)
-        result = optimiser.minimise(partial(self.loss_and_gradient, fits, float32))
+        with self._cores_to_the_kernel():
+            result = optimiser.minimise(partial(self.loss_and_gradient, fits, float32))
         penalty = self._penalty(theta, Restraint(fits.on, fits.strength, fits.multiplier))[0]
         return fits.but(
             theta=theta,
@@ -185,6 +195,17 @@ class Problem:
             status=result["status"],
             evaluations=fits.evaluations + result["evaluations"],
         )
+
+    @contextmanager
+    def _cores_to_the_kernel(self) -> Iterator[None]:
+        """After each small operation torch's own threads spin for a while, on cores that the fused kernel needs."""
+        threads = torch.get_num_threads()
+        if isinstance(self.kernel, CpuKernel) and not self.model.precomputes_densities:
+            torch.set_num_threads(1)
+        try:
+            yield
+        finally:
+            torch.set_num_threads(threads)
 
     def scale(self, fits: Fits) -> Tensor:
         """[fits, P] a rough inverse curvature, from how many rows inform each parameter."""

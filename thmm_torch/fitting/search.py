@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from itertools import compress
 from typing import Any
 
 import torch
@@ -90,16 +91,23 @@ class Search:
         else:
             self._stage, self._round = self._stage + 1, 0
 
-    def restricted(self, allowed: Tensor) -> "Search":
-        """A search that goes on from this finished one with only some groups [G] allowed a threshold."""
-        other = Search(self.problem, self.settings, self.seeds, null=self.null)
-        on, null = self.fits.on & allowed, self.null.repeat(self.settings.starts)
-        on = torch.where(on.any(1, keepdim=True), on, allowed)
-        log_beta = self.fits.log_beta.clamp(*self.problem.penalties.walls or (-torch.inf, torch.inf))
-        fits = with_carried_curvature(self.problem, self.fits.with_log_beta(log_beta).but(on=on), null)
-        other._batches["fits"] = fits.but(strength=stages.qreml_strength(fits))
-        other._first_strength, other.allowed = other.fits.strength, allowed
-        other._plan = other._plan[len(self.settings.rungs) :]
+    @classmethod
+    def finished(cls, problem: Problem, settings: SearchSettings, seeds: list[int], null: Fits, fits: Fits) -> "Search":
+        """A search whose fits were kept from earlier."""
+        search = cls(problem, settings, seeds, null=null)
+        search._batches["fits"], search._stage = fits, len(search._plan)
+        return search
+
+    def restricted(self, allowed: Tensor, cases: Tensor) -> "Search":
+        """A search that goes on from some cases (a mask) of this finished one, with thresholds in some groups [G]."""
+        starts, seeds = self.settings.starts, list(compress(self.seeds, cases.tolist()))
+        fits, null = self.fits[cases.repeat_interleave(starts)], self.null[cases]
+        on = torch.where((fits.on & allowed).any(1, keepdim=True), fits.on & allowed, allowed)
+        log_beta = fits.log_beta.clamp(*self.problem.penalties.walls or (-torch.inf, torch.inf))
+        fits = with_carried_curvature(self.problem, fits.with_log_beta(log_beta).but(on=on), null.repeat(starts))
+        other = Search.finished(self.problem, self.settings, seeds, null, fits)
+        other._first_strength, other.allowed = stages.qreml_strength(fits), allowed
+        other._stage = len(self.settings.rungs)
         return other
 
     def _plain(self) -> None:
@@ -182,7 +190,7 @@ class Search:
             best = self.best[:1]
             alive &= stages.opens(self.problem, fits).any(1)
             values |= {"gate/b": best.sharpness[0], "gate/lambda": best.strength[0]}
-            estimates = scale.to_user((-best.log_beta[0]).exp().cpu().numpy())
+            estimates = self.problem.user_thresholds(best.log_beta[0].cpu().numpy())
             opens = stages.opens(self.problem, best)[0]
             values |= {f"threshold/{g}": e for g, e, o in zip(scale.groups, estimates, opens, strict=True) if o}
         return {name: float(value) for name, value in (values | {"starts/live": alive.sum()}).items()}

@@ -80,10 +80,13 @@ class Bootstrap:
     def _calibration(self) -> Detection:
         settings = DetectionSettings("lr", self.alpha)
         count = max(_CALIBRATION_REPLICATES, settings.fewest_replicates(self.problem.model.groups))
-        return run(Detection(self.problem, self.null, [self.seed], replace(settings, replicates=count), False))
+        # Repeated tracks about double the ratio in pure noise, so the null distribution must have them too.
+        units = None if self.is_parametric else self.unit_of_track
+        settings = replace(settings, replicates=count)
+        return run(Detection(self.problem, self.null, [self.seed], settings, stop_early=False, unit_of_track=units))
 
     def _detected(self, problem: Problem, null: Fits) -> np.ndarray:
-        """The likelihood ratio test of each replicate, against the null distributions of the data themselves."""
+        """The likelihood ratio test of each replicate, against null distributions that all replicates share."""
         test = self._calibration
         ratios = likelihood_ratios(unconstrained(problem), null, test.hypotheses)[0].nan_to_num(posinf=-torch.inf)
         p_values = [

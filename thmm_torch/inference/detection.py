@@ -103,8 +103,17 @@ class Detection:
     """A Job that tests each case: a row of `null`, which is its sample's plain fit, and a seed."""
 
     def __init__(
-        self, problem: Problem, null: Fits, seeds: list[int], settings: DetectionSettings, stop_early: bool = True
+        self,
+        problem: Problem,
+        null: Fits,
+        seeds: list[int],
+        settings: DetectionSettings,
+        *,
+        stop_early: bool = True,
+        unit_of_track: np.ndarray | None = None,
     ) -> None:
+        """With `unit_of_track`, replicates are resampled too, which gives the null distribution of a resample."""
+        self._unit_of_track = unit_of_track
         self.problem, self.null, self.seeds, self.settings = unconstrained(problem), null, seeds, settings
         self.hypotheses = hypotheses_of(problem)
         settings.check_can_reject(len(self.hypotheses) - 1)
@@ -183,6 +192,8 @@ class Detection:
                 room -= len(batch[case])
         seeds = [self._seeds(column, case, numbers) for case, numbers in batch.items()]
         problem = replicates.simulated(self.problem, self._sources[column][list(batch)], seeds)
+        if self._unit_of_track is not None:
+            problem = replicates.resampled(problem, self._unit_of_track, [seed for own in seeds for seed in own])
         owner = [case for case, numbers in batch.items() for _ in numbers]
         null = quick_search.refit_plain(problem, self.null[owner])
         ratios = likelihood_ratios(problem, null, [self.hypotheses[column]])[0][:, 0]

@@ -19,10 +19,20 @@ def scores(problem: Problem, fits: Fits, group: int) -> tuple[np.ndarray, np.nda
     else:
         problem, places = problem.plain, places[places < layout.plain_size]
         fits = problem.fits_at(fits.theta[:, : layout.plain_size], fits.sample)
-    inferred, expected = grid.cumulate(problem.transition_counts(fits, grid.bins))[:, tested].unbind(2)
-    source, target = np.array(layout.moves).T
+    counts, (source, target) = problem.transition_counts(fits, grid.bins), np.array(layout.moves).T
+    beyond, total = (t.cpu().numpy()[..., source, target] for t in (grid.cumulate(counts)[:, tested], counts.sum(1)))
     whole = problem.value_and_gradient(fits.theta, fits.controls)[1]
-    return (inferred - expected).cpu().numpy()[..., source, target], np.nan_to_num(whole.cpu().numpy()[:, places])
+    return _stabilised(beyond, total[:, None]), np.nan_to_num(whole.cpu().numpy()[:, places])
+
+
+def _stabilised(beyond: np.ndarray, total: np.ndarray) -> np.ndarray:
+    """Inferred less expected moves [..., 2, moves], on Anscombe's arcsine scale for a share of their total.
+
+    Raw counts beyond an extreme cut are skewed, and their long tail would set the bar for all other cuts.
+    """
+    moves, expected = total[..., 0, :].clip(min=0), (beyond[..., 1, :] / total[..., 1, :].clip(min=1e-300)).clip(0, 1)
+    inferred = ((beyond[..., 0, :] + 0.75 * expected) / (moves + 0.75)).clip(0, 1)
+    return np.sqrt(moves) * (np.arcsin(np.sqrt(inferred)) - np.arcsin(np.sqrt(expected)))
 
 
 def largest_standardised(by_cut: np.ndarray, whole: np.ndarray) -> np.ndarray:

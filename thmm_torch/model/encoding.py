@@ -32,6 +32,8 @@ class Encoding:
     @classmethod
     def learn(cls, spec: ModelSpec, table: Table) -> "Encoding":
         notes: list[str] = []
+        if spec.known_states:
+            table.column(spec.known_states)
         families = {stream: _adapted(family, table, stream, notes) for stream, family in spec.streams.items()}
         formulas = [spec.transitions, *(text for family in families.values() for text in family.formulas.values())]
         designs = {formula: Design.learn(formula, table) for formula in formulas}

@@ -7,20 +7,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from thmm_torch.analysis.findings import user_thresholds
 from thmm_torch.fitting import stages
 from thmm_torch.fitting.fits import Fits
 from thmm_torch.fitting.job import run
 from thmm_torch.fitting.problem import Problem
 from thmm_torch.fitting.search import Search, restrained
 from thmm_torch.fitting.settings import SearchSettings
-from thmm_torch.inference import profile, quick_search
-from thmm_torch.inference.detection import Detection, DetectionSettings, as_undisturbed
+from thmm_torch.inference import profile
+from thmm_torch.inference.decision import decide
+from thmm_torch.inference.detection import Detection, DetectionSettings
 from thmm_torch.studies.populations import emission_estimates
 from thmm_torch.studies.rules import PLAIN, RULES, Rule
 from thmm_torch.studies.shards import Record
-
-_PROFILE_POINTS = 24
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,32 +68,15 @@ class Batch:
         return _records({"p_value": done.group_p_values, "joint_p_value": done.p_values[:, 0]})
 
     def _final(self, rule: Rule) -> list[Record]:
-        null, fits = self._fits(PLAIN), self._fits(rule.search_step)
-        cases = torch.arange(len(null), device=null.sample.device)
-        search = self._resumed(rule, null, fits, cases)
-        problem, best = search.problem, search.best
-        best = best.but(on=stages.opens(problem, best))
-        allowed = best.on
+        null, settings = self._fits(PLAIN), replace(self.search, method=rule.method)
+        search = Search.finished(self.problem, settings, self.seeds, null, self._fits(rule.search_step))
+        problem, significant = search.problem, None
         if rule.test != "none":
-            p_values = np.array([record["p_value"] for record in self.saved(rule.test_step)])
-            allowed = torch.from_numpy(p_values <= self.detection.alpha).to(allowed.device)
-
-        final = as_undisturbed(problem, null)
-        keeps_any, drops_any = allowed.any(1) & best.on.any(1), (best.on & ~allowed).any(1)
-        final = _with_fits(problem, final, cases[keeps_any & ~drops_any], best[keeps_any & ~drops_any])
-        for groups in {tuple(row) for row in allowed[keeps_any & drops_any].tolist()}:
-            kept = allowed.new_tensor(groups)
-            alike = cases[keeps_any & drops_any & (allowed == kept).all(1)]
-            final = _with_fits(problem, final, alike, run(self._resumed(rule, null, fits, alike).restricted(kept)).best)
-
-        if rule.method == "global":
-            candidates = torch.where(problem.cuts.possible, quick_search.candidates(problem, null, best), torch.nan)
-        else:
-            candidates = torch.where(best.on, best.log_beta, torch.nan)
-        log_beta = torch.where(final.on, final.log_beta, candidates).cpu().numpy()
+            significant = np.array([record["p_value"] for record in self.saved(rule.test_step)]) <= self.detection.alpha
+        final, best, log_beta = decide(search, significant)
         records = _records(
             {
-                "estimate": user_thresholds(problem, log_beta),
+                "estimate": problem.user_thresholds(log_beta),
                 "beta0": np.nan_to_num(np.exp(log_beta)),
                 "detected": final.on,
                 "lambda": torch.where(final.on.any(1), final.strength, best.strength),
@@ -114,28 +95,13 @@ class Batch:
         null, final = self._fits(PLAIN), self._fits(rule.final_step)
         limits = np.full((2, *final.on.shape), np.nan)
         for case, group in final.on.nonzero().tolist():
-            ends = profile.limits(profile.profile(problem, final[[case]], null[[case]], group, _PROFILE_POINTS))[0]
-            log_beta = np.append(ends, float(final.log_beta[case, group]))
-            values = user_thresholds(problem, log_beta[:, None])[:, group]
-            limits[:, case, group] = values.min(), values.max()
+            curve = profile.profile(problem, final[[case]], null[[case]], group)
+            limits[:, case, group] = profile.limits(problem, curve, float(final.log_beta[case, group]))
         return _records({"lower": limits[0], "upper": limits[1]})
-
-    def _resumed(self, rule: Rule, null: Fits, fits: Fits, cases: Tensor) -> Search:
-        """The finished search, on some of the cases."""
-        seeds = [self.seeds[case] for case in cases.tolist()]
-        search = Search(self.problem, replace(self.search, method=rule.method), seeds, null=null[cases])
-        state = search.state_dict()
-        state["batches"]["fits"] = fits[torch.isin(fits.sample, cases)].tensors()
-        search.load_state_dict(state)
-        return search
 
     def _fits(self, step: str) -> Fits:
         parts = [_unpacked(record["fits"], case) for case, record in enumerate(self.saved(step))]
         return Fits.cat(parts).to(self.problem.data.device)
-
-
-def _with_fits(problem: Problem, final: Fits, cases: Tensor, fits: Fits) -> Fits:
-    return final.put(cases, problem.evaluate(fits.but(on=stages.opens(problem, fits)))) if len(cases) else final
 
 
 def _records(columns: Mapping[str, Tensor | np.ndarray]) -> list[Record]:

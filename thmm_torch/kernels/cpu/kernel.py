@@ -15,7 +15,7 @@ from thmm_torch.kernels.cpu.compiler import compiled, lane_count
 from thmm_torch.kernels.cpu.program import ARRAYS, SAFE_PROBABILITY, SIZES, Shape
 from thmm_torch.kernels.reference import TorchKernel
 
-_BLOCK_ROWS = 16_384
+_BLOCK_ROWS = 1024  # their records stay in cache, which repays going over a longer track twice
 # Segments depend on the data alone, so sums come out the same whatever the batch or the number of threads.
 _SEGMENT_ROWS, _MOST_SEGMENTS = 2_000, 32
 _ROWS_WORTH_A_THREAD = 2_000

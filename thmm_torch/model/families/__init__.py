@@ -12,8 +12,21 @@ from thmm_torch.model.families.discrete import Bernoulli, Categorical, NegativeB
 from thmm_torch.options import build, check_choice
 
 __all__ = [
-    *("Bernoulli", "Beta", "Categorical", "Exponential", "Family", "Gamma", "LogNormal", "NegativeBinomial"),
-    *("Normal", "Poisson", "VonMises", "Weibull", "WrappedCauchy", "as_family", "describe_family"),
+    "Bernoulli",
+    "Beta",
+    "Categorical",
+    "Exponential",
+    "Family",
+    "Gamma",
+    "LogNormal",
+    "NegativeBinomial",
+    "Normal",
+    "Poisson",
+    "VonMises",
+    "Weibull",
+    "WrappedCauchy",
+    "as_family",
+    "describe_family",
 ]
 
 

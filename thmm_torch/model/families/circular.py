@@ -70,7 +70,10 @@ class VonMises(_Circular):
 
     def sample(self, **parameters: Tensor) -> Tensor:
         kappa = parameters["kappa"].clamp(min=1e-8)
-        centred = distributions.VonMises(torch.zeros_like(kappa), kappa, validate_args=False).sample()
+        if kappa.is_cpu:  # torch's sampler redraws every row until the last is accepted, ten times the work
+            centred = torch.from_numpy(np.random.default_rng(int(torch.randint(2**62, ()))).vonmises(0, kappa.numpy()))
+        else:
+            centred = distributions.VonMises(torch.zeros_like(kappa), kappa, validate_args=False).sample()
         return wrapped(centred + self._mean(parameters.get("mean")))
 
     def relative_spread(self, **parameters: Tensor) -> Tensor:

@@ -1,0 +1,92 @@
+"""Measure the tests' false positives and power, and the coverage of both kinds of limits. Resumable."""
+
+import argparse
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from hydra import compose, initialize_config_module
+from omegaconf import OmegaConf
+from scipy.stats import binomtest
+
+import thmm_torch as thmm
+from thmm_torch.data.writing import write_table
+from thmm_torch.model.simulation import child_seed
+
+TESTS = {
+    "1b, 1,000 rows": ("1b", 1000),
+    "1b, 3,000 rows": ("1b", 3000),
+    "1a, 1,000 rows": ("1a", 1000),
+}
+COVERAGE = {
+    "1a, 3,000 rows in 60 tracks": ["scenario=1a", "scenario.rows=3000", "scenario.tracks=60"],
+    "demo, 4,000 rows in 50 tracks": ["scenario=demo", "scenario.rows=4000", "scenario.tracks=50"],
+}
+SEED, BOOTSTRAP_REPLICATES = 2, 99
+
+
+def rate(hits: pd.Series) -> str:
+    low, high = binomtest(int(hits.sum()), len(hits)).proportion_ci()
+    return f"{hits.mean():.1%} ({low:.1%} to {high:.1%})"
+
+
+def rejections(out: Path, datasets: int) -> None:
+    print("| Scenario | Data sets | Likelihood ratio | Score |\n|---|---|---|---|")
+    for label, (scenario, rows) in TESTS.items():
+        folder = out / f"{scenario}-{rows}"
+        options = [f"scenario={scenario}", f"rows={rows}", f"datasets={datasets}", f"seed={SEED}", f"out={folder}"]
+        command = [sys.executable, "-m", "thmm_torch", "study", "rules=[score,lr]", "search=false", "starts=8"]
+        subprocess.run([*command, *options, "progress=false"], check=True, stdout=subprocess.DEVNULL)
+        table = pd.read_csv(folder / "datasets.csv")
+        print(
+            f"| {label} | {len(table)} | {rate(table['lr_detected'])} | {rate(table['score_detected'])} |", flush=True
+        )
+
+
+def limits_of(scenario: thmm.Scenario, seed: int) -> dict[str, float]:
+    """Untested, so that every data set has limits, whether or not its threshold would be detected."""
+    spec = scenario.spec
+    model = {"streams": spec.streams, "states": spec.states, "threshold": spec.threshold}
+    result = thmm.fit(scenario.simulate(seed), track="ID", **model, starts=16, test="none", seed=seed, progress=False)
+    # The limits alone: `result.bootstrap` would also test every replicate, at several times the cost.
+    job = result._bootstrap(None, None, None)
+    draws = job.problem.user_thresholds(job.thresholds(*job.replicates(range(BOOTSTRAP_REPLICATES))))
+    percentile = np.quantile(draws, [0.025, 0.975], method="weibull")
+    values = [*result.thresholds.iloc[0][["lower", "upper"]], *percentile]
+    return dict(zip(["profile_lower", "profile_upper", "percentile_lower", "percentile_upper"], values, strict=True))
+
+
+def coverage(out: Path, datasets: int) -> None:
+    print("| Scenario | Data sets | Profile limits | Median width | Percentile limits | Median width |")
+    print("|---|---|---|---|---|---|")
+    for number, (label, overrides) in enumerate(COVERAGE.items()):
+        with initialize_config_module("thmm_torch.conf", version_base="1.3"):
+            scenario = thmm.Scenario(**OmegaConf.to_container(compose("simulate", overrides).scenario))
+        path = out / f"coverage-{number}.csv"
+        rows = pd.read_csv(path).to_dict("records") if path.exists() else []
+        for dataset in range(len(rows), datasets):
+            rows.append(limits_of(scenario, child_seed(SEED, "coverage", dataset)))
+            write_table(pd.DataFrame(rows), path)
+        table, truth, cells = pd.DataFrame(rows), scenario.truth["all"], []
+        for kind in ("profile", "percentile"):
+            lower, upper = table[f"{kind}_lower"], table[f"{kind}_upper"]
+            cells += [rate((lower <= truth) & (truth <= upper)), f"{(upper - lower).median():.2f}"]
+        print(f"| {label} | {len(table)} | {' | '.join(cells)} |", flush=True)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser("python -m experiments.calibration", description=__doc__)
+    parser.add_argument("part", choices=["tests", "coverage"])
+    parser.add_argument("--datasets", type=int, help="default: 200 for tests, 100 for coverage")
+    parser.add_argument("--out", type=Path, default=Path("runs/calibration"))
+    options = parser.parse_args()
+    if options.part == "tests":
+        rejections(options.out, options.datasets or 200)
+    else:
+        coverage(options.out, options.datasets or 100)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,46 @@
+"""Small simulated studies with known answers, and shortcuts for fitting them."""
+
+from importlib.resources import files
+
+import yaml
+
+import thmm_torch as thmm
+from thmm_torch.analysis.setup import Rows, Settings, Setup
+from thmm_torch.fitting.settings import Compute
+from thmm_torch.model.spec import ModelSpec
+
+STREAMS = {"step": "gamma", "angle": "vonmises"}
+NEAR = thmm.Threshold("distance_km", disturbed="below")
+
+
+def ships(**changes):
+    """Two states that switch far more often within 6 km of a ship."""
+    options = {
+        "streams": {
+            "step": {"family": "gamma", "parameters": {"mean": [0.5, 3.0], "shape": [2.0, 6.0]}},
+            "angle": {"family": "vonmises", "parameters": {"kappa": [0.5, 5.0]}},
+        },
+        "baseline": [[0.92, 0.08], [0.08, 0.92]],
+        "disturbed": [[0.5, 0.5], [0.4, 0.6]],
+        "thresholds": {"all": 6.0},
+        "rows": 1500,
+        "tracks": 15,
+        "covariate": "ships",
+    }
+    return thmm.Scenario(**options | changes)
+
+
+def paper_scenario(name, **changes):
+    conf = files("thmm_torch.conf")
+    thresholds = yaml.safe_load((conf / f"scenario/{name}.yaml").read_text())["thresholds"]
+    return thmm.Scenario(**yaml.safe_load((conf / "paper_scenario.yaml").read_text()) | changes, thresholds=thresholds)
+
+
+def quick_fit(data, **options):
+    defaults = {"track": "ID", "streams": STREAMS, "states": 2, "starts": 8, "test": "none", "progress": False}
+    return thmm.fit(data, **defaults | {"device": "cpu"} | options)
+
+
+def set_up(data, streams=STREAMS, states=2, track="ID", kernel="auto", **model):
+    settings = Settings(ModelSpec(streams, states, **model), track=track)
+    return Setup.of(Rows.read(data, settings), settings, Compute("cpu", kernel))

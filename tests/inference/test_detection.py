@@ -1,0 +1,67 @@
+from itertools import permutations
+
+import numpy as np
+import pytest
+import torch
+from examples import NEAR, quick_fit, set_up, ships
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import thmm_torch as thmm
+from thmm_torch.fitting.job import run
+from thmm_torch.fitting.search import Search
+from thmm_torch.fitting.settings import SearchSettings
+from thmm_torch.inference.detection import JOINT, Detection, DetectionSettings, familywise, sequential_p_value
+
+BY_GROUP = thmm.Threshold("distance_km", "below", by="group")
+
+
+@pytest.mark.parametrize("test", ["lr", "score"])
+def test_p_values_are_uniform_when_nothing_disturbs(test):
+    scenario, seeds = ships(thresholds={"all": None}, rows=400, tracks=4), list(range(100))
+    frames = [scenario.simulate(seed) for seed in seeds]
+    problem = set_up(frames[0], {"step": "gamma"}, threshold=NEAR).problem
+    problem = problem.on(problem.data.with_observations({"step": torch.tensor(np.stack([f["step"] for f in frames]))}))
+    null = run(Search(problem.plain, SearchSettings(starts=3), seeds)).null
+    p_values = run(Detection(problem, null, seeds, DetectionSettings(test, replicates=39))).group_p_values[:, 0]
+    for level in (0.05, 0.25, 0.5):
+        assert stats.binomtest(int((p_values <= level).sum()), len(seeds), level).pvalue > 0.002
+
+
+@pytest.mark.parametrize("test", ["lr", "score"])
+def test_only_the_disturbed_group_stays_in_the_final_model(test):
+    frame = ships(thresholds={"open": 9.0, "sheltered": None}, rows=3000).simulate(1)
+    result = quick_fit(frame, threshold=BY_GROUP, test=test, replicates=99)
+    table = result.thresholds.set_index("group")
+    assert table["detected"].to_dict() == {"open": True, "sheltered": False}
+    assert table.loc["open", "lower"] < 9.0 < table.loc["open", "upper"]
+    assert table.loc["open", "p_value"] == 0.01
+    assert table.loc["sheltered", "estimate"] > 0
+    assert "best candidate" in table.loc["sheltered", "note"]
+    assert set(frame["group"][result.decode()["disturbed"]]) == {"open"}
+    assert len(result.tests) == 3
+
+
+def test_with_nothing_detected_the_final_model_is_the_plain_hmm_and_the_test_stops_early():
+    frame = ships(thresholds={"all": None}).simulate(1)
+    result, plain = quick_fit(frame, threshold=NEAR, test="lr", alpha=0.01, replicates=999), quick_fit(frame)
+    assert not result.thresholds["detected"].any()
+    assert result.log_likelihood == result.null_log_likelihood == pytest.approx(plain.log_likelihood)
+    assert result.aic == pytest.approx(plain.aic)
+    assert_allclose(result.emissions["std_error"], plain.emissions["std_error"], rtol=1e-3)
+    assert result.tests["replicates"].item() < 999
+    assert not result.decode()["disturbed"].any()
+
+
+def test_stopping_early_keeps_the_level_exactly():
+    orders = np.array(list(permutations(range(7))))
+    p_values = np.array([sequential_p_value(order[0], order[1:], enough=2) for order in orders])
+    for value in np.unique(p_values):
+        assert (p_values <= value).mean() == pytest.approx(value)
+
+
+def test_groups_pass_the_joint_test_and_then_holms_steps():
+    two = familywise(np.array([[0.02, 0.01, 0.3], [0.2, 0.01, 0.03]]), [JOINT, 0, 2], np.array([True, False, True]))
+    assert_allclose(two, [[0.02, np.nan, 0.3], [0.2, np.nan, 0.2]])
+    three = familywise(np.array([[0.001, 0.04, 0.01, 0.03]]), [JOINT, 0, 1, 2], np.ones(3, dtype=bool))
+    assert_allclose(three, [[0.06, 0.02, 0.06]])

@@ -1,0 +1,153 @@
+import json
+import subprocess
+import sys
+
+import pandas as pd
+import pytest
+import yaml
+from examples import ships
+from terminal import thmm_command
+
+import thmm_torch as thmm
+
+QUICK = ["starts=6", "test=none", "progress=false"]
+MODEL = ["data.track=ID", "model=movement", "model.states=2", *QUICK]
+NEAR = ["model.threshold.column=distance_km", "model.threshold.disturbed=below"]
+
+
+@pytest.fixture(autouse=True)
+def in_a_folder_with_tags(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    ships(rows=600).simulate(1).to_csv("tags.csv", index=False)
+
+
+def test_demo_prints_its_estimate_beside_the_truth(tmp_path, capsys):
+    thmm_command("fit", "starts=8", "test=score", "replicates=39", "progress=false")
+    (folder,) = (tmp_path / "runs").iterdir()
+    estimate = json.loads((folder / "result.json").read_text())["thresholds"][0]["estimate"]
+    assert estimate == pytest.approx(6, rel=0.05)
+    assert f"True threshold: 6.00. Estimated: {estimate:.2f}." in capsys.readouterr().out
+
+
+def test_fit_decode_report_and_simulate_from_a_run(tmp_path):
+    thmm_command(
+        "fit",
+        "data.path=tags.csv",
+        *MODEL,
+        *NEAR,
+        "bootstrap.replicates=4",
+        "cutoffs=[10,20]",
+        "compare_states=[1,2]",
+        "out=run",
+    )
+    written = {path.name for path in (tmp_path / "run").iterdir()}
+    assert {
+        "config.yaml",
+        "report.html",
+        "tensorboard",
+        "thresholds.csv",
+        "bootstrap_limits.csv",
+        "cutoffs.csv",
+        "states.csv",
+    } <= written
+    thmm_command("decode", "run=run", "residuals=true")
+    thmm_command("decode", "run=run", "data.path=decoded.csv", "out=again.csv")
+    decoded, tags = pd.read_csv("again.csv"), pd.read_csv("tags.csv")
+    pd.testing.assert_frame_equal(decoded[tags.columns], tags)
+    assert decoded["state"].equals(decoded["decoded_state"]) and decoded["state"].equals(
+        thmm.load("run").decode()["state"]
+    )
+    thmm_command("report", "run=run", "out=page.html")
+    assert "distance_km is below" in (tmp_path / "page.html").read_text()
+    thmm_command("simulate", "run=run", "seed=2")
+    assert pd.read_csv("simulated.csv")["step"].tolist() == pytest.approx(thmm.load("run").simulate(2)["step"].tolist())
+
+
+def test_the_saved_config_repeats_the_fit():
+    thmm_command("fit", "data.path=tags.csv", *MODEL, *NEAR, "out=first")
+    thmm_command("fit", "experiment=first/config.yaml", "out=second")
+    assert thmm.load("second").summary() == thmm.load("first").summary()
+
+
+@pytest.mark.parametrize("name", ["my tags, final (2).csv", "a=b [1] it's ${x} é.csv", "2024"])
+def test_paths_and_columns_stay_text(tmp_path, name):
+    pd.read_csv("tags.csv").rename(columns={"distance_km": "to ship, km", "step": "step length", "ID": "1"}).to_csv(
+        name, index=False
+    )
+    threshold = ["model.threshold.column=to ship, km", "model.threshold.disturbed=below"]
+    thmm_command(
+        "fit",
+        f"data.path={name}",
+        "data.track=1",
+        "model.streams.step length=gamma",
+        "model.states=2",
+        *threshold,
+        *QUICK,
+        f"out=out {name}",
+    )
+    result = thmm.load(tmp_path / f"out {name}")
+    assert (list(result.settings.model.streams), result.tracks) == (["step length"], 15)
+    assert (
+        yaml.safe_load((tmp_path / f"out {name}/config.yaml").read_text())["model"]["threshold"]["column"]
+        == "to ship, km"
+    )
+
+
+def test_names_beyond_hydras_grammar_can_be_typed():
+    pd.read_csv("tags.csv").rename(columns={"step": "Länge (km)"}).to_csv("tags.csv", index=False)
+    model = ["model.streams={Länge (km):gamma}", "model.streams.angle=vonmises", "model.forbidden=[1>3]"]
+    thmm_command("fit", "data.path=tags.csv", *model, "model.fixed.angle.kappa.1=0.5", *QUICK, "out=run")
+    spec = thmm.load("run").settings.model
+    assert (list(spec.streams), spec.forbidden) == (["Länge (km)", "angle"], ["1>3"])
+    assert spec.fixed == {"angle.kappa.1": 0.5}
+
+
+def test_a_sweep_gives_each_job_its_own_folder(tmp_path):
+    thmm_command("fit", "-m", "data.path=tags.csv", *MODEL, "model.states=1,2", "out=sweep")
+    assert [thmm.load(tmp_path / f"sweep/model.states={n}").settings.model.states for n in (1, 2)] == [1, 2]
+    thmm_command("simulate", "-m", "scenario=1a", "rows=200", "seed=1,2")
+    assert not pd.read_csv("simulated_seed=1.csv")["y"].equals(pd.read_csv("simulated_seed=2.csv")["y"])
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["fitt"], "Did you mean 'fit'?"),
+        (["fit", "strats=5"], "Did you mean 'starts'?"),
+        (["fit", "states=2"], "Did you mean 'model.states'?"),
+        (["fit", "experiment=narwal"], "Did you mean 'narwhal'?"),
+        (["fit", "experiment=narwhal"], "data.path needs a value"),
+        (["fit", "experiment=typo.yaml"], "Did you mean 'model.transitions'?"),
+        (["fit", "experiment=absent.yaml"], "cannot be read"),
+        (["fit", "tags.csv"], "key=value"),
+        (["fit", "seed=1,2"], "Add -m"),
+        (["fit", "starts=many"], "whole number"),
+        (["fit", "data.path=tags.csv"], "model.streams="),
+        (["fit", "data.path=tag.csv", *MODEL], "tag.csv"),
+        (["fit", "data.path=tags.csv", *MODEL, "model.threshold.by=ID"], "model.threshold.column"),
+        (["fit", "data.path=tags.csv", *MODEL, "out=tags.csv"], "is a file"),
+        (["fit", "data.path=tags.csv", *MODEL, "out=tags.csv/run"], "cannot be written"),
+        (["fit", "model.forbiden=[1>2]"], "Did you mean 'model.forbidden'?"),
+        (["decode"], "run needs a value"),
+        (["report", "run=."], "holds no saved fit"),
+        (["simulate", "out=tags.csv"], "exists already"),
+    ],
+)
+def test_mistakes_get_one_plain_line(arguments, message, tmp_path, capsys):
+    (tmp_path / "typo.yaml").write_text("model: {transition: '~ 1'}")
+    with pytest.raises(SystemExit) as stopped:
+        thmm_command(*arguments)
+    (line,) = capsys.readouterr().err.splitlines()
+    assert stopped.value.code == 2
+    assert line.startswith("thmm: ") and message in line
+
+
+def test_help_needs_no_torch():
+    script = "import sys; from thmm_torch.cli import main; sys.modules['torch'] = None; main()"
+    for arguments, expected in ((["--help"], "decode"), (["fit", "--help"], "baseline_beyond")):
+        assert (
+            expected
+            in subprocess.run(
+                [sys.executable, "-c", script, *arguments], capture_output=True, text=True, check=True
+            ).stdout
+        )
