@@ -12,7 +12,7 @@ from thmm_torch.errors import InputError
 from thmm_torch.fitting.settings import Compute, SearchSettings
 from thmm_torch.inference.detection import DetectionSettings
 from thmm_torch.model.scenario import Scenario
-from thmm_torch.options import build
+from thmm_torch.options import build, check_integer
 from thmm_torch.studies import collecting, populations
 from thmm_torch.studies.rules import choose_rules
 from thmm_torch.studies.shards import Shard, Store
@@ -25,6 +25,8 @@ def run(config: DictConfig) -> None:
     for name in ("search", "limits"):
         if not isinstance(options[name], bool):
             raise InputError(f"{name} is {options[name]!r}; give true or false.")
+    if options["batch"] is not None:
+        check_integer("batch", options["batch"], 1)
     rules = choose_rules(options["rules"], options["method"], options["test"])
     if not options["search"] and options["rules"] is None and len(rules) > 1:
         rules = [rule for rule in rules if rule.test != "none"]

@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from thmm_torch.analysis import storage
-from thmm_torch.analysis.findings import user_thresholds
 from thmm_torch.analysis.setup import Rows, Settings, Setup
 from thmm_torch.data.dataset import Dataset
+from thmm_torch.data.threshold import ExposureScale
 from thmm_torch.data.tracks import Tracks
 from thmm_torch.errors import InputError
 from thmm_torch.fitting.problem import Problem
@@ -39,7 +39,7 @@ class Population:
         scale, data, groups = self.setup.scale, self.setup.problem.data, []
         for g, group in enumerate(scale.groups):
             value = self.thresholds[group]
-            level = np.inf if value is None else float(scale.to_exposure(value)[g])
+            level = np.inf if value is None else _exposure(scale, value, g)
             if level <= 0:
                 raise InputError(
                     f"A true threshold of {value:g} disturbs every row. Move it into the range of "
@@ -48,20 +48,25 @@ class Population:
             disturbed = int(((data.group == g) & (data.exposure > level)).sum())
             groups.append({"group": group, "truth": value, "true_beta0": 1 / level, "rows_disturbed": disturbed})
         size = {"rows": data.tracks.rows, "tracks": len(data.tracks), "column": scale.threshold.column}
-        return size | {"groups": groups, "emissions": self.emissions}
+        families = self.setup.model.encoding.families
+        circular = tuple(
+            f"{name}.mean." for name, family in families.items() if getattr(family, "estimate_mean", False)
+        )
+        angles = [name for name in self.emissions if name.startswith(circular)]
+        return size | {"groups": groups, "emissions": self.emissions, "angles": angles}
 
 
 def emission_estimates(model: THMM, theta: Tensor) -> dict[str, Tensor]:
     """By stream.parameter.state, [fits], with the states in the order that a result gives them."""
     theta = theta if model.spec.labels_are_pinned else model.in_state_order(theta)
-    return _by_state({stream: model.emission_parameters(theta, stream) for stream in model.encoding.families})
+    return _by_state(model, {stream: model.emission_parameters(theta, stream) for stream in model.encoding.families})
 
 
-def _by_state(streams: Mapping[str, Mapping[str, Tensor]]) -> dict[str, Tensor]:
+def _by_state(model: THMM, streams: Mapping[str, Mapping[str, Tensor]]) -> dict[str, Tensor]:
     return {
         f"{stream}.{parameter}.{state}": column
         for stream, parameters in streams.items()
-        for parameter, values in parameters.items()
+        for parameter, (values, _) in model.encoding.families[stream].reported(**parameters).items()
         for state, column in enumerate(values.unbind(-1), 1)
     }
 
@@ -95,7 +100,7 @@ def of_scenario(
     first, family = next(iter(setup.model.encoding.families.items()))
     order = family.rank(**given[first]).argsort(stable=True)
     ordered = {stream: {name: values[order] for name, values in own.items()} for stream, own in given.items()}
-    emissions = {name: float(value) for name, value in _by_state(ordered).items()}
+    emissions = {name: float(value) for name, value in _by_state(setup.model, ordered).items()}
     return Population(setup, draw, scenario.truth, emissions, {"scenario": asdict(scenario)})
 
 
@@ -109,7 +114,7 @@ def of_saved_fit(
     uses_candidate = threshold is not None and not any(findings.final.on) and any(findings.best.on)
     estimate = findings.best if uses_candidate else findings.final
     source = estimate.as_fits(problem)
-    fitted = user_thresholds(problem, source.log_beta[0].cpu().numpy()).tolist()
+    fitted = problem.user_thresholds(source.log_beta[0].cpu().numpy()).tolist()
     own = {group: value if on else None for group, value, on in zip(scale.groups, fitted, estimate.on, strict=True)}
     thresholds, log_beta = _changed(own, threshold), source.log_beta.clone()
     for g, (group, value) in enumerate(thresholds.items()):
@@ -117,7 +122,7 @@ def of_saved_fit(
             continue
         if not any(estimate.on):
             raise InputError(f"The fit in {folder} found no disturbed regime to simulate. Write a scenario instead.")
-        level = float(scale.to_exposure(value)[g]) if value > 0 or not scale.threshold.is_distance else 0.0
+        level = _exposure(scale, value, g)
         if level <= max(float(problem.data.floor[g]), 0):
             where = "beyond the fitted data" if level <= 0 else f"beyond the baseline cutoff, {scale.cutoff:g}"
             raise InputError(f"threshold is {value:g}, which is {where}. Choose one inside that range.")
@@ -130,8 +135,9 @@ def of_saved_fit(
         "unit": unit,
         "threshold": thresholds,
     }
+    unit_of_track = setup.rows.unit_of_track(unit)
     if tags is not None:
-        tracks = _tracks_of_tags(setup.rows.unit_of_track(unit), check_integer("tags", tags, 1, 100_000))
+        tracks = _tracks_of_tags(unit_of_track, check_integer("tags", tags, 1, 100_000))
         problem = Problem(problem.model, _with_tracks(problem.data, tracks), compute)
 
     def draw(seeds: Sequence[int]) -> Problem:
@@ -139,6 +145,12 @@ def of_saved_fit(
 
     emissions = {name: float(value) for name, value in emission_estimates(problem.model, source.theta).items()}
     return Population(replace(setup, problem=problem), draw, thresholds, emissions, description)
+
+
+def _exposure(scale: ExposureScale, threshold: float, group: int) -> float:
+    if scale.threshold.is_distance and threshold <= 0:
+        raise InputError(f"A true threshold of {threshold:g} is not a distance. Give one above 0, or none.")
+    return float(scale.to_exposure(threshold)[group])
 
 
 def _changed(truth: Mapping[str, float | None], threshold: Any) -> dict[str, float | None]:

@@ -77,7 +77,7 @@ class Study:
 
     def run(self, store: Store, shard: Shard, batch: int | None = None, progress: bool = False) -> None:
         """Take whatever steps the shard's data sets still lack. `batch` is how many are fitted at once."""
-        size = self._batch_size() if batch is None else check_integer("batch", batch, 1)
+        size = batch or self._batch_size()
         work = [
             (run[first : first + size], steps)
             for run, steps in store.to_do(shard)

@@ -1,6 +1,7 @@
 """A finished study as tables. All but `cost` are the same however the study was split."""
 
 from functools import cached_property
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -82,13 +83,14 @@ class StudyTables:
     @cached_property
     def emissions(self) -> pd.DataFrame:
         """A row for each rule and emission parameter."""
-        once = self.datasets.drop_duplicates("dataset")
-        return pd.DataFrame(
-            {"rule": rule.name, "parameter": name, "truth": truth} | accuracy("", once[f"{rule.name}_{name}"], truth)
-            for rule in self.rules
-            for name, truth in self.truth["emissions"].items()
-            if f"{rule.name}_{name}" in once
-        )
+        once, rows = self.datasets.drop_duplicates("dataset"), []
+        for rule, (name, truth) in product(self.rules, self.truth["emissions"].items()):
+            if rule.final_step in self._steps:
+                errors = once[f"{rule.name}_{name}"] - truth
+                if name in self.truth.get("angles", ()):  # pi and -pi are one direction
+                    errors = (errors + np.pi) % (2 * np.pi) - np.pi
+                rows.append({"rule": rule.name, "parameter": name, "truth": truth} | accuracy("", errors, 0))
+        return pd.DataFrame(rows)
 
     @cached_property
     def cost(self) -> pd.DataFrame:
