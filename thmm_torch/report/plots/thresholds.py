@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 
 from thmm_torch.errors import InputError
-from thmm_torch.inference.profile import critical_drop
+from thmm_torch.inference.profile import CRITICAL_DROP
 from thmm_torch.report.plots import canvas
 from thmm_torch.report.plots.canvas import ACCENT, GREY, INK, PALE, TINT, Plot
 
@@ -51,7 +51,7 @@ def profile(result: "Result", group: object = None, *, curve: pd.DataFrame | Non
             gain = own["log_likelihood"].to_numpy(float) - result.null_log_likelihood
             axes.plot(own["threshold"].to_numpy(float), gain, color=INK, lw=1.2, label="profile")
             if row["detected"]:
-                axes.axhline(gain.max() - critical_drop(0.95), color=GREY, lw=0.8, linestyle=":", label="cut")
+                axes.axhline(gain.max() - CRITICAL_DROP, color=GREY, lw=0.8, linestyle=":", label="cut")
         at, gains = rivals[f"threshold[{name}]"], rivals["log_likelihood"] - result.null_log_likelihood
         axes.plot(at.to_numpy(), gains.to_numpy(), ls="", color=_OPTIMUM_COLOUR, label="optima", **_OPTIMUM)
         _mark_estimate(axes, row, row["detected"])
