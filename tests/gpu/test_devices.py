@@ -8,6 +8,7 @@ from gpu.backends import moved, needs_triton
 from gpu.fake_device import DEVICE, HOST, DeviceMixUp, StandInKernel, fake_device
 from gpu.problems import THRESHOLD, problem_on, two_state_table
 from kernel_cases import random_case
+from scipy.stats import ks_2samp
 from torch.testing import assert_close
 from torch.utils._pytree import tree_leaves
 
@@ -125,13 +126,17 @@ def test_replicates_are_simulated_on_the_device(model):
     def replicates(device):
         problem = problem_on(device, TABLE, TorchKernel(), **MODELS[model])
         fit = some_fits(problem, 1)
-        drawn = tree_leaves(simulate(problem.model, fit.theta, fit.controls, problem.data, [1, 2]))
-        assert {tensor.device for tensor in drawn} == {device}
-        return [tensor.cpu() for tensor in drawn]
+        states, streams = simulate(problem.model, fit.theta, fit.controls, problem.data, range(10))
+        drawn = streams | {"states": states}
+        assert {tensor.device for tensor in drawn.values()} == {device}
+        return {name: tensor.cpu() for name, tensor in drawn.items()}
 
     with fake_device():
         found = replicates(DEVICE)
-    assert_close(found, replicates(HOST), equal_nan=True)
+    expected = replicates(HOST)
+    if MODELS[model]["streams"].get("angle") == "vonmises":  # the host has a sampler of its own
+        assert ks_2samp(found.pop("angle").flatten(), expected.pop("angle").flatten()).pvalue > 1e-3
+    assert_close(found, expected, equal_nan=True)
 
 
 @pytest.mark.parametrize("method", ["global", "paper"])
