@@ -145,6 +145,11 @@ def explain(command: str, error: Exception) -> InputError:
     text = str(error)
     if match := re.match(r"Could not override '([^']+)'", text):
         return unknown_option(command, match[1])
+    launcher = re.search(r"hydra/launcher/(joblib|submitit_local|submitit_slurm)'", text)
+    if isinstance(error, MissingConfigException) and launcher:
+        return InputError(
+            f'The launcher {launcher[1]} is not installed. Run `pip install ".[cluster]"` in the checkout.'
+        )
     if isinstance(error, MissingConfigException) and error.options:
         group, _, name = str(error.missing_cfg_file).rpartition("/")
         own = ", or the path of a YAML file" if group in _FILE_GROUPS else ""
