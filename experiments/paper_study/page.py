@@ -173,7 +173,7 @@ def _gains(studies: Studies) -> Iterable[Row]:
         starts, penalty = tables.starts, len(tables.truth["groups"])
         gains = spurious.best_open_gains(starts)
         found = gains[np.isfinite(gains)]
-        quartiles = np.quantile(found, [0.25, 0.5, 0.75]) if len(found) else []
+        quartiles = np.quantile(found, [0.25, 0.5, 0.75]) if len(found) else found
         yield {
             "Cell": cell.name,
             "Starts that end with a gate open": f"{starts['opens'].mean():.2f}",

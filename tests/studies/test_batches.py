@@ -1,0 +1,26 @@
+"""A fit's arithmetic must not depend on its place in a batch, or shards would not agree to the last bit."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+
+from thmm_torch.analysis.setup import Rows, Settings, Setup
+from thmm_torch.fitting.settings import Compute
+from thmm_torch.model.spec import ModelSpec
+
+
+@pytest.mark.parametrize("family", ["gamma", "normal", "lognormal", "vonmises"])
+def test_a_row_is_the_same_alone_and_in_a_batch(family):
+    """torch rounds some functions, such as powers, differently in its vectorised and its scalar loops."""
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"y": rng.uniform(0.1, 3, 200), "u": rng.random(200)})
+    settings = Settings(ModelSpec({"y": family}, 3, threshold={"column": "u"}), {"method": "paper"})
+    problem = Setup.of(Rows.read(frame, settings), settings, Compute("cpu")).problem
+    fits = problem.fits_at(torch.from_numpy(rng.normal(0, 0.5, (150, problem.model.layout.size))))
+
+    def evaluated(rows):
+        return torch.column_stack(problem.loss_and_gradient(fits, False, fits.theta[rows], rows))
+
+    rows = torch.arange(len(fits))
+    assert torch.equal(evaluated(rows), torch.cat([evaluated(row[None]) for row in rows]))
