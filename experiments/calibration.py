@@ -15,11 +15,15 @@ import thmm_torch as thmm
 from thmm_torch.data.writing import write_table
 from thmm_torch.model.simulation import child_seed
 
-TESTS = {
-    "1b, 1,000 rows": ("1b", 1000),
-    "1b, 3,000 rows": ("1b", 3000),
-    "1a, 1,000 rows": ("1a", 1000),
-}
+# Scenario, rows, data sets, replicates. With 39 replicates a test is still exact at 5%, and a little less powerful.
+TESTS = [
+    ("1b", 1000, 200, 199),
+    ("1b", 3000, 200, 199),
+    ("1a", 1000, 200, 199),
+    ("1a", 3000, 50, 39),
+    ("rare", 10_000, 50, 39),
+    ("2b", 10_000, 50, 39),
+]
 COVERAGE = {
     "1a, 3,000 rows in 60 tracks": ["scenario=1a", "scenario.rows=3000", "scenario.tracks=60"],
     "demo, 4,000 rows in 50 tracks": ["scenario=demo", "scenario.rows=4000", "scenario.tracks=50"],
@@ -32,17 +36,19 @@ def rate(hits: pd.Series) -> str:
     return f"{hits.mean():.1%} ({low:.1%} to {high:.1%})"
 
 
-def rejections(out: Path, datasets: int) -> None:
-    print("| Scenario | Data sets | Likelihood ratio | Score |\n|---|---|---|---|")
-    for label, (scenario, rows) in TESTS.items():
+def rejections(out: Path) -> None:
+    print("| Scenario | Rows | Group | Threshold | Data sets | Replicates | Likelihood ratio | Score |")
+    print("|---" * 8 + "|")
+    for scenario, rows, datasets, replicates in TESTS:
         folder = out / f"{scenario}-{rows}"
-        options = [f"scenario={scenario}", f"rows={rows}", f"datasets={datasets}", f"seed={SEED}", f"out={folder}"]
+        options = [f"scenario={scenario}", f"rows={rows}", f"datasets={datasets}", f"replicates={replicates}"]
         command = [sys.executable, "-m", "thmm_torch", "study", "rules=[score,lr]", "search=false", "starts=8"]
-        subprocess.run([*command, *options, "progress=false"], check=True, stdout=subprocess.DEVNULL)
-        table = pd.read_csv(folder / "datasets.csv")
-        print(
-            f"| {label} | {len(table)} | {rate(table['lr_detected'])} | {rate(table['score_detected'])} |", flush=True
-        )
+        options += [f"seed={SEED}", f"out={folder}", "progress=false"]
+        subprocess.run([*command, *options], check=True, stdout=subprocess.DEVNULL)
+        for group, own in pd.read_csv(folder / "datasets.csv").groupby("group"):
+            truth = "none" if own["truth"].isna().all() else f"{own['truth'].iloc[0]:g}"
+            cells = scenario, f"{rows:,}", group, truth, len(own), replicates
+            print("", *cells, rate(own["lr_detected"]), rate(own["score_detected"]), "", sep=" | ", flush=True)
 
 
 def limits_of(scenario: thmm.Scenario, seed: int) -> dict[str, float]:
@@ -79,13 +85,13 @@ def coverage(out: Path, datasets: int) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser("python -m experiments.calibration", description=__doc__)
     parser.add_argument("part", choices=["tests", "coverage"])
-    parser.add_argument("--datasets", type=int, help="default: 200 for tests, 100 for coverage")
+    parser.add_argument("--datasets", type=int, default=100, help="for coverage")
     parser.add_argument("--out", type=Path, default=Path("runs/calibration"))
     options = parser.parse_args()
     if options.part == "tests":
-        rejections(options.out, options.datasets or 200)
+        rejections(options.out)
     else:
-        coverage(options.out, options.datasets or 100)
+        coverage(options.out, options.datasets)
 
 
 if __name__ == "__main__":

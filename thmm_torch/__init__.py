@@ -7,6 +7,7 @@ from thmm_torch.errors import InputError
 
 if TYPE_CHECKING:
     from thmm_torch.api import compare_states, fit, load
+    from thmm_torch.data.example import write_example
     from thmm_torch.data.preparation import prepare
     from thmm_torch.data.threshold import Threshold
     from thmm_torch.model.families import (
@@ -53,6 +54,7 @@ __all__ = [
     "load",
     "plots",
     "prepare",
+    "write_example",
 ]
 
 # Names are imported on first use, so that `thmm --help` does not wait for torch. The rest are emission families.
@@ -65,6 +67,7 @@ _MODULES = {
     "fit": "api",
     "load": "api",
     "prepare": "data.preparation",
+    "write_example": "data.example",
 }
 
 

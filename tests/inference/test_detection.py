@@ -12,6 +12,7 @@ from thmm_torch.fitting.job import run
 from thmm_torch.fitting.search import Search
 from thmm_torch.fitting.settings import SearchSettings
 from thmm_torch.inference.detection import JOINT, Detection, DetectionSettings, familywise, sequential_p_value
+from thmm_torch.inference.score import largest_standardised
 
 BY_GROUP = thmm.Threshold("distance_km", "below", by="group")
 
@@ -51,6 +52,16 @@ def test_with_nothing_detected_the_final_model_is_the_plain_hmm_and_the_test_sto
     assert_allclose(result.emissions["std_error"], plain.emissions["std_error"], rtol=1e-3)
     assert result.tests["replicates"].item() < 999
     assert not result.decode()["disturbed"].any()
+
+
+def test_score_statistic_keeps_its_level_with_few_draws_of_many_moves():
+    rng, rejected = np.random.default_rng(0), []
+    for _ in range(1000):
+        whole = rng.normal(size=(20, 6))
+        whole[0] = 0  # the observed data are at their own maximum
+        by_cut = rng.normal(size=(20, 12, 6)).cumsum(1) + 3 * whole[:, None]
+        rejected.append(largest_standardised(by_cut, whole).argmax() == 0)
+    assert stats.binomtest(sum(rejected), len(rejected), 0.05).pvalue > 0.002
 
 
 def test_stopping_early_keeps_the_level_exactly():

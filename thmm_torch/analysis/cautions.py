@@ -8,11 +8,13 @@ import pandas as pd
 from thmm_torch.analysis.setup import Setup
 from thmm_torch.fitting.bfgs import Status
 from thmm_torch.fitting.fits import Fits
+from thmm_torch.inference.decoding import pseudo_residuals
 from thmm_torch.inference.uncertainty import Covariance
 
 _ABOUT_AS_GOOD = 2.0  # log-likelihood
 _AGREEING = 0.5
 _FEWEST_AGREEING, _FEWEST_TRACKS = 3, 5
+_MOST_AUTOCORRELATION, _FEWEST_PAIRS = 0.2, 200
 _DIFFERENT_ROWS = 1.25  # thresholds are rivals if one exposes this many times the rows of the other
 
 
@@ -32,6 +34,18 @@ def about_the_fit(setup: Setup, final: Fits, spread: Covariance) -> Iterator[str
         yield f"These parameters lie on a boundary or are not identified, and have no limits: {', '.join(names)}."
 
 
+def about_the_residuals(setup: Setup, final: Fits) -> Iterator[str]:
+    """The tests simulate from the model, so dependence that it misses makes chance patterns look rare."""
+    within_track = ~setup.problem.data.tracks.is_first[1:].cpu().numpy()
+    for stream, residuals in pseudo_residuals(setup.problem, final, seed=0, spread_zeros=True).items():
+        pairs = pd.DataFrame({"before": residuals[:-1], "after": residuals[1:]})[within_track].dropna()
+        if len(pairs) >= _FEWEST_PAIRS and (correlation := pairs.corr().iloc[0, 1]) > _MOST_AUTOCORRELATION:
+            yield (
+                f"Consecutive residuals of {stream} are correlated ({correlation:.2f}), which the model does not "
+                "allow for. The p-values may be too small and the limits too narrow. Try more states or a longer step."
+            )
+
+
 def about_the_search(optima: pd.DataFrame) -> Iterator[str]:
     sound = optima[~optima["collapsed"]]
     if sound.empty:
@@ -40,13 +54,13 @@ def about_the_search(optima: pd.DataFrame) -> Iterator[str]:
     elsewhere = ((rows > _DIFFERENT_ROWS * rows.iloc[0]) | (rows.iloc[0] > _DIFFERENT_ROWS * rows)).any(axis=1)
     agreeing, starts = int(sound["starts"][(gap < _AGREEING) & ~elsewhere].sum()), int(optima["starts"].sum())
     if agreeing < _FEWEST_AGREEING:
-        yield f"Only {agreeing} of {starts} starts reached the best optimum, so a better one may exist. Raise starts."
+        yield f"The best optimum rests on {agreeing} of {starts} starts, so a better one may exist. Use more starts."
     if (rivals := elsewhere & (gap < _ABOUT_AS_GOOD)).any():
-        places = sound[rivals].filter(regex=r"^threshold\[")
-        listed = [" and ".join("none" if np.isnan(x) else f"{x:.3g}" for x in row) for row in places.to_numpy()]
+        places = sound[rivals].filter(regex=r"^threshold\[").to_numpy()
+        listed = dict.fromkeys(" and ".join(f"{x:.3g}" for x in row if not np.isnan(x)) or "none" for row in places)
         yield (
             f"Rival optima fit about as well (within {_ABOUT_AS_GOOD:g} in log-likelihood), with thresholds at "
-            f"{'; '.join(list(dict.fromkeys(listed))[:4])}. Quote the limits, not the estimate alone."
+            f"{'; '.join(list(listed)[:4])}. Do not quote the estimate without limits."
         )
 
 

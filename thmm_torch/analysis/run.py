@@ -26,7 +26,8 @@ def analyse(setup: Setup, run: Runner) -> Findings:
     began, problem, settings = time.perf_counter(), setup.problem, setup.settings
     search = run("search", Search(problem, settings.search, [settings.seed]))
     final = best = null = search.null
-    detection, curves, warnings = None, {}, []
+    detection, curves = None, {}
+    warnings: list[str] = []
     thresholds = pd.DataFrame(columns=tables.THRESHOLD_COLUMNS)
     if problem.model.groups:
         p_values, significant = np.full((1, problem.model.groups), np.nan), None
@@ -42,6 +43,8 @@ def analyse(setup: Setup, run: Runner) -> Findings:
     if not settings.model.labels_are_pinned:
         final = final.but(theta=problem.model.in_state_order(final.theta))
     spread, optima = covariance(problem, final), tables.optima(search)
+    if detection and final.on.any():
+        warnings += cautions.about_the_residuals(setup, final)
     if final.on.any() or not problem.model.groups:
         warnings += cautions.about_the_search(optima)
     return Findings(

@@ -46,11 +46,16 @@ class Settings:
 
     def to_plain(self) -> dict[str, Any]:
         """JSON's types, from which `Settings(**plain)` gives this again."""
-        plain = {"model": self.model.to_plain(), "search": asdict(self.search), "detection": asdict(self.detection)}
-        plain |= {"track": self.track, "time": self.time, "read": self.read, "seed": self.seed}
-        return json.loads(
-            json.dumps(plain, default=lambda value: value.tolist() if hasattr(value, "tolist") else dict(value))
-        )
+        parts = {"model": self.model.to_plain(), "search": asdict(self.search), "detection": asdict(self.detection)}
+        plain = {**parts, "track": self.track, "time": self.time, "read": self.read, "seed": self.seed}
+        return json.loads(json.dumps(plain, default=_as_json))
+
+
+def _as_json(value: Any) -> Any:
+    """NumPy's numbers, and mappings and lists of any kind."""
+    if isinstance(value, np.generic | np.ndarray):
+        return value.tolist()
+    return dict(value) if isinstance(value, Mapping) else list(value)
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,7 +142,7 @@ class Setup:
                 f"there are too few rows for any threshold to leave {threshold.min_rows} on each side",
                 "Give more data, lower threshold.min_rows, or force fewer rows to baseline.",
             )
-        self.settings.detection.check_can_reject(int(problem.cuts.possible.sum()))
+        self.settings.detection.check_can_reject(problem)
 
     def fingerprint(self) -> str:
         data = self.problem.data

@@ -25,6 +25,7 @@ from thmm_torch.model.families import Categorical
 FORMAT = 1
 RESULT, DATA = "result.json", "data.npz"
 _TABLES = ("thresholds", "optima", "tests", "profile")
+_PLAIN = ("penalty_strength", "warnings", "notes", "run")
 _ESTIMATES = ("final", "best", "null")
 
 
@@ -50,7 +51,7 @@ def save(folder: Path, setup: Setup, findings: Findings, extras: dict[str, pd.Da
         "log_likelihood": findings.final.log_likelihood,
         "null_log_likelihood": findings.null.log_likelihood,
         **{name: _records(table) for name, table in tables.items()},
-        **{name: getattr(findings, name) for name in ("penalty_strength", "warnings", "notes", "run")},
+        **{name: getattr(findings, name) for name in _PLAIN},
         "settings": setup.settings.to_plain(),
         "tables": {name: {c: table[c].dtype.kind for c in table.columns} for name, table in tables.items()},
         "parameters": setup.model.layout.names,
@@ -81,52 +82,48 @@ def load(path: Path, compute: Compute) -> tuple[Setup, Findings, dict[str, pd.Da
 
 
 def _rebuild(folder: Path, document: dict, compute: Compute) -> tuple[Setup, Findings, dict[str, pd.DataFrame]]:
+    setup = Setup.of(_saved_rows(folder, document), Settings(**document["settings"]), compute)
+    layout = setup.model.layout
+    estimates: dict[str, Any] = {name: Estimate(**document["estimates"][name]) for name in _ESTIMATES}
+    whole = layout.size, len(layout.groups)
+    sizes = [(len(estimate.theta), len(estimate.on)) for estimate in estimates.values()]
+    if sizes != [whole, whole, (layout.plain_size, 0)]:
+        raise ValueError("its parameters do not match its model")
+    tables = {name: _frame(document[name], kinds) for name, kinds in document["tables"].items()}
+    matrices = {name: np.array(rows, float).reshape(-1, layout.size) for name, rows in document["covariance"].items()}
+    parts: dict[str, Any] = {name: tables.pop(name) for name in _TABLES} | {name: document[name] for name in _PLAIN}
+    return setup, Findings(**parts, **estimates, covariance=Covariance(**matrices)), tables
+
+
+def _saved_rows(folder: Path, document: dict) -> Rows:
     with np.load(folder / DATA, allow_pickle=False) as arrays:
         frame = _unpack(arrays, document["data"]["columns"])
         order = RowOrder(arrays["rows"], arrays["starts"], document["data"]["labels"], document["data"]["time"], [])
-    covers_rows = np.array_equal(np.sort(order.rows), frame.index) and (order.starts[0], order.starts[-1]) == (
-        0,
-        len(frame),
-    )
-    if not covers_rows or (np.diff(order.starts) < 1).any() or len(order.labels) != len(order.starts) - 1:
+    lengths = np.diff(order.starts)
+    tracks_fit = order.starts[0] == 0 and lengths.min() > 0 and lengths.sum() == len(frame)
+    if not tracks_fit or len(order.labels) != len(lengths) or not np.array_equal(np.sort(order.rows), frame.index):
         raise ValueError("its tracks do not match its rows")
     table = read_table(frame, {"timezone": "UTC"})
     table.name = str(document["run"]["data"])
-    setup = Setup.of(Rows(table, order, frame.index), Settings(**document["settings"]), compute)
-    layout = setup.model.layout
-    estimates = [Estimate(**document["estimates"][name]) for name in _ESTIMATES]
-    sizes = [(len(estimate.theta), len(estimate.on)) for estimate in estimates]
-    if len(document["parameters"]) != layout.size or sizes != [(layout.size, len(layout.groups))] * 2 + [
-        (layout.plain_size, 0)
-    ]:
-        raise ValueError("its parameters do not match its model")
-    tables = {name: _frame(document[name], kinds) for name, kinds in document["tables"].items()}
-    spread = Covariance(
-        *(np.array(document["covariance"][n], float).reshape(-1, layout.size) for n in Covariance._fields)
-    )
-    rest = (document[name] for name in ("penalty_strength", "warnings", "notes", "run"))
-    return setup, Findings(*estimates, spread, *(tables.pop(name) for name in _TABLES), *rest), tables  # type: ignore[call-arg]
+    return Rows(table, order, frame.index)
 
 
 def _parsed(setup: Setup) -> pd.DataFrame:
     """The whole table, with the columns that the model uses as it read them: no later reader has to guess again."""
     table, spec, encoding = setup.rows.table, setup.settings.model, setup.model.encoding
-    uses = {
-        name: "label" if isinstance(family, Categorical) else "number" for name, family in encoding.families.items()
-    }
-    if spec.threshold:
-        uses |= {spec.threshold.column: "number"} | ({spec.threshold.by: "label"} if spec.threshold.by else {})
-    if spec.known_states:
-        uses[spec.known_states] = "number"
-    for design in encoding.designs.values():
-        uses |= {column: design.kinds[alias] for alias, column in design.columns.items()}
+    uses = [(name, "label" if isinstance(kind, Categorical) else "number") for name, kind in encoding.families.items()]
+    uses += [(spec.known_states, "number")] if spec.known_states else []
+    uses += [(spec.threshold.column, "number")] if spec.threshold else []
+    uses += [(name, design.kinds[key]) for design in encoding.designs.values() for key, name in design.columns.items()]
+    uses += [(spec.threshold.by, "label")] if spec.threshold and spec.threshold.by else []
     frame = table.frame.copy()
-    for name, use in uses.items():
-        column = table.column(name)
+    for name, use in uses:
+        column, is_numeric = table.column(name), table.is_numeric(name)
         if use == "time":
             frame[column] = pd.DatetimeIndex(table.times(column), tz="UTC")
-        elif not (pd.api.types.is_numeric_dtype(frame[column]) and table.is_numeric(column)):
-            frame[column] = table.numbers(column) if use == "number" else pd.Categorical(table.text(column))
+        elif not (is_numeric and pd.api.types.is_numeric_dtype(table.frame[column])):
+            as_read = table.numbers(column) if use == "number" else table.text(column)
+            frame[column] = as_read if is_numeric else pd.Categorical(as_read)
     return frame
 
 

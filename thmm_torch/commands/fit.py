@@ -28,7 +28,8 @@ def run(config: DictConfig) -> None:
         raise InputError(
             "model.threshold has options but no column. Set model.threshold.column, or model.threshold=null."
         )
-    source, truth = data.pop("path"), {}
+    source = data.pop("path")
+    truth: dict[str, float | None] = {}
     if source is None:
         source, truth = _simulated(scenario, options["seed"], data, model)
     else:

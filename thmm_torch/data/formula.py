@@ -2,7 +2,6 @@
 
 import ast
 import re
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -32,7 +31,7 @@ _CONTEXT = {name: getattr(np, name) for name in _MATHS} | {
     "pi": np.pi,
     "cosinor": _cosinor,
     "hour": lambda time: (time - time.dt.floor("D")) / pd.Timedelta(hours=1),
-    "day_of_year": lambda time: time.dt.dayofyear.astype(float),
+    "day_of_year": lambda time: time.dt.day_of_year.astype(float),
 }
 
 
@@ -153,8 +152,7 @@ def _evaluate(
             values = pd.Categorical(values, categories=levels[alias])
         frame[alias] = values
     try:
-        with np.errstate(all="ignore"), warnings.catch_warnings():
-            warnings.simplefilter("ignore", DeprecationWarning)
+        with np.errstate(all="ignore"):
             matrix = recipe.get_model_matrix(frame, context=_CONTEXT, na_action="ignore")
     except Exception as error:
         reason = _ALIAS.sub(lambda alias: columns.get(alias[0], alias[0]), _first_line(error))

@@ -75,7 +75,8 @@ class Cuts:
                 log_beta[g] = -np.log(self._levels[g][rows[g] - 1])
                 of_row[self._ranked[g][: counts[-1]]] = g * size + np.searchsorted(counts, np.arange(counts[-1]) + 1)
         distinct = np.arange(size) < np.array([len(counts) for counts in chosen])[:, None]
-        return Grid(*map(self._tensor, (log_beta, rows, distinct)), Bins(self._tensor(of_row), groups * size + 1))
+        bins = Bins(self._tensor(of_row), groups * size + 1)
+        return Grid(self._tensor(log_beta), self._tensor(rows), self._tensor(distinct), bins)
 
 
 def _thinned(counts: np.ndarray, most: int) -> np.ndarray:
@@ -83,5 +84,6 @@ def _thinned(counts: np.ndarray, most: int) -> np.ndarray:
     if len(counts) <= most:
         return counts
     total = counts[0] + counts[-1]
-    angles = np.linspace(*np.arcsin(np.sqrt(counts[[0, -1]] / total)), most)
+    first, last = np.arcsin(np.sqrt(counts[[0, -1]] / total))
+    angles = np.linspace(first, last, most)
     return np.unique(counts[np.searchsorted(counts, np.round(total * np.sin(angles) ** 2)).clip(max=len(counts) - 1)])

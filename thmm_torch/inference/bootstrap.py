@@ -79,7 +79,7 @@ class Bootstrap:
     @cached_property
     def _calibration(self) -> Detection:
         settings = DetectionSettings("lr", self.alpha)
-        count = max(_CALIBRATION_REPLICATES, settings.fewest_replicates(self.problem.model.groups))
+        count = max(_CALIBRATION_REPLICATES, settings.fewest_replicates(self.problem))
         # Repeated tracks about double the ratio in pure noise, so the null distribution must have them too.
         units = None if self.is_parametric else self.unit_of_track
         settings = replace(settings, replicates=count)

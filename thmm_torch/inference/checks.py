@@ -17,7 +17,7 @@ def simulation_check(problem: Problem, fit: Fits, draws: int, seed: int) -> pd.D
     track = data.tracks.track_of_row.cpu().numpy()
 
     def described(observations: dict) -> pd.DataFrame:
-        columns = {}
+        columns: dict[tuple[str, str], np.ndarray] = {}
         for stream, family in problem.model.encoding.families.items():
             x = observations[stream].cpu().numpy()
             name, x = (f"cos({stream})", np.cos(x)) if family.support is ANGLE else (stream, x)

@@ -37,12 +37,14 @@ class DetectionSettings:
         check_number("alpha", self.alpha, 0, 1)
         check_integer("replicates", self.replicates, 1, 1_000_000)
 
-    def check_can_reject(self, groups: int) -> None:
-        if self.test != "none" and self.replicates < (fewest := self.fewest_replicates(groups)):
-            raise InputError(f"With replicates={self.replicates} no p-value can reach alpha. Use {fewest} or more.")
+    def check_can_reject(self, problem: Problem) -> None:
+        if self.test != "none" and self.replicates < (fewest := self.fewest_replicates(problem)):
+            raise InputError(f"With replicates={self.replicates} the test can detect nothing. Use {fewest} or more.")
 
-    def fewest_replicates(self, groups: int) -> int:
-        return math.ceil(max(1, groups - 1) / self.alpha - 1e-9) - 1
+    def fewest_replicates(self, problem: Problem) -> int:
+        to_reach_alpha = math.ceil(max(1, int(problem.cuts.possible.sum()) - 1) / self.alpha - 1e-9) - 1
+        # The score's covariance, over all moves, is estimated from at least half of the draws.
+        return max(to_reach_alpha, 2 * len(problem.model.layout.moves) + 2 if self.test == "score" else 1)
 
 
 def hypotheses_of(problem: Problem) -> list[int]:
@@ -116,7 +118,7 @@ class Detection:
         self._unit_of_track = unit_of_track
         self.problem, self.null, self.seeds, self.settings = unconstrained(problem), null, seeds, settings
         self.hypotheses = hypotheses_of(problem)
-        settings.check_can_reject(len(self.hypotheses) - 1)
+        settings.check_can_reject(problem)
         certain = math.floor(settings.alpha * (settings.replicates + 1) + 1e-9)
         self._enough = max(_FEWEST_EXCEEDANCES, certain) if stop_early and settings.test == "lr" else math.inf
         shape = len(seeds), len(self.hypotheses)
@@ -128,10 +130,9 @@ class Detection:
     def p_values(self) -> np.ndarray:
         """[cases, hypotheses] before any allowance for their number."""
         values = np.ones(self.observed.shape)
-        for place in np.ndindex(values.shape):
-            values[place] = sequential_p_value(
-                self.observed[place], self.draws[place][: self.drawn[place]], self._enough
-            )
+        for (case, column), drawn in np.ndenumerate(self.drawn):
+            draws = self.draws[case, column, :drawn]
+            values[case, column] = sequential_p_value(float(self.observed[case, column]), draws, self._enough)
         return values
 
     @property

@@ -52,7 +52,7 @@ def profile(problem: Problem, fit: Fits, null: Fits, group: int, points: int = P
         curve = Profile(group, known, log_beta, np.array([heights[place] for place in known]))
         low, high = _inside(curve)
         edges = [known[max(low - 1, 0)], known[low]], [known[high], known[min(high + 1, len(known) - 1)]]
-        wanted = np.concatenate([np.linspace(*edge, _REFINING_POINTS).round().astype(int) for edge in edges])
+        wanted = np.concatenate([np.linspace(a, b, _REFINING_POINTS).round().astype(int) for a, b in edges])
     return curve
 
 

@@ -38,13 +38,15 @@ def _stabilised(beyond: np.ndarray, total: np.ndarray) -> np.ndarray:
 def largest_standardised(by_cut: np.ndarray, whole: np.ndarray) -> np.ndarray:
     """[draws] the largest statistic over the cuts, for scores [draws, cuts, moves] that include the observed one.
 
-    Regressing on the whole-data score removes what refitting each draw would absorb. The observed data are treated as
-    one more draw throughout, and residuals are scaled by their leverage, which is least for the observed data.
+    Regressing on the whole-data score removes what refitting each draw would absorb. The observed data are one more
+    draw throughout. Their whole-data score is 0, so they have the least leverage; dividing by one less the leverage
+    gives every draw's statistic the same distribution, however few draws there are.
     """
     regressors = np.column_stack([np.ones(len(whole)), whole / np.maximum(whole.std(0), 1e-6)])
     basis, sizes, _ = np.linalg.svd(regressors, full_matrices=False)
     basis = basis[:, sizes > 1e-6 * sizes[0]][:, : max(1, len(whole) // 2)]
     by_cut = by_cut.transpose(1, 0, 2)
-    residuals = (by_cut - basis @ (basis.T @ by_cut)) / np.sqrt(1 + 1e-9 - (basis**2).sum(1))[:, None]
+    residuals = by_cut - basis @ (basis.T @ by_cut)
     covariance = residuals.transpose(0, 2, 1) @ residuals / len(whole)
-    return ((residuals @ np.linalg.pinv(covariance, rcond=1e-10, hermitian=True)) * residuals).sum(2).max(0)
+    distances = ((residuals @ np.linalg.pinv(covariance, rcond=1e-10, hermitian=True)) * residuals).sum(2)
+    return distances.max(0) / (1 + 1e-9 - (basis**2).sum(1))

@@ -118,10 +118,8 @@ class Layout:
                     )
         matrix, offset = self.to_user_units()
         held = ~np.isnan(given)
-        for place in np.flatnonzero(held & matrix[:, ~held].any(1)):
-            raise InputError(
-                f"fixed holds the intercept {self.names[place]!r}, so it must hold that line's slopes too."
-            )
+        if len(loose := np.flatnonzero(held & matrix[:, ~held].any(1))):
+            raise InputError(f"fixed holds the intercept {self.names[loose[0]]!r}, so it must hold its slopes too.")
         given[held] = np.linalg.solve(matrix[np.ix_(held, held)], (given - offset)[held])
         return given
 

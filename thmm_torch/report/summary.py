@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from thmm_torch.inference.uncertainty import BOUNDARY, HELD
+
 if TYPE_CHECKING:
     from thmm_torch.result import Result
 
@@ -22,16 +24,23 @@ class Summary(str):
         return str(self)
 
 
-def number(value: float) -> str:
-    """Three significant digits, without an exponent for large values."""
-    return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:#.3g}".rstrip(".")
+def number(value: float, digits: int = 3) -> str:
+    """To so many significant digits, without an exponent for large values."""
+    return f"{value:,.0f}" if abs(value) >= 10**digits else f"{value:#.{digits}g}".rstrip(".")
+
+
+def distinct_numbers(*values: float) -> list[str]:
+    """With three significant digits, or as many more as tell the values apart."""
+    known = {value for value in values if not np.isnan(value)}
+    digits = next((d for d in range(3, 8) if len({number(value, d) for value in known}) == len(known)), 8)
+    return [number(value, digits) for value in values]
 
 
 def findings(result: "Result") -> list[str]:
     """A sentence or two for each group; for a plain HMM, one about its states."""
     if result.settings.model.threshold is None:
-        shares = ", ".join(f"{share:.0%}" for share in result.time_budget()["share"])
-        return [f"A {result.settings.model.states}-state HMM with no threshold; its states take {shares} of the rows."]
+        shares = ", ".join(f"{row.share:.0%} in state {row.state}" for row in result.time_budget().itertuples())
+        return [f"This is a plain HMM, with no threshold. It puts the rows {shares}."]
     return [_finding(result, row) for row in result.thresholds.itertuples()]
 
 
@@ -48,10 +57,11 @@ def _finding(result: "Result", row: Any) -> str:
             f"{number(row.estimate)}; that does not show that there is no response."
         )
     else:
-        limits = "" if np.isnan(row.lower) else f"95% limits {number(row.lower)} to {number(row.upper)}; "
+        estimate, lower, upper = distinct_numbers(row.estimate, row.lower, row.upper)
+        limits = "" if np.isnan(row.lower) else f"95% limits {lower} to {upper}; "
         claim = "the fit puts a change in behaviour" if test == "none" else "behaviour changes"
         sentence = (
-            f"{claim} when {threshold.column} is {threshold.disturbed} {number(row.estimate)} ({limits}{evidence}). "
+            f"{claim} when {threshold.column} is {threshold.disturbed} {estimate} ({limits}{evidence}). "
             f"This rests on {row.rows_exposed:,} exposed rows in {row.tracks_exposed:,} track(s)."
         )
     return where + sentence if where else sentence[0].upper() + sentence[1:]
@@ -80,7 +90,7 @@ def changes(result: "Result") -> list[str]:
 
 def overview(result: "Result") -> str:
     settings = result.settings
-    text = f"{result.rows:,} rows in {result.tracks:,} track(s), {settings.model.states} states. "
+    text = f"{result.rows:,} rows in {result.tracks:,} track(s), {settings.model.states} state(s). "
     text += f"Log-likelihood {result.log_likelihood:.2f}"
     if settings.model.threshold:
         test = {"lr": "likelihood ratio test", "score": "score test", "none": "no test"}[settings.detection.test]
@@ -90,15 +100,12 @@ def overview(result: "Result") -> str:
 
 def state_table(result: "Result") -> pd.DataFrame:
     """A row for each emission parameter and a column for each state."""
-    cells = [
-        number(row.estimate)
-        + (" (no limits)" if np.isnan(row.lower) else f" ({number(row.lower)} to {number(row.upper)})")
-        for row in result.emissions.itertuples()
-    ]
-    table = result.emissions.assign(cell=cells, state="state " + result.emissions["state"].astype(str))
-    return table.pivot_table("cell", ["stream", "parameter"], "state", aggfunc="first", sort=False).rename_axis(
-        columns=None
-    )
+    templates = {"": "{} ({} to {})", HELD: "{} (held)", BOUNDARY: "{} (no limits)"}
+    rows = result.emissions.itertuples()
+    cells = [templates[row.note].format(*distinct_numbers(row.estimate, row.lower, row.upper)) for row in rows]
+    long = result.emissions.assign(cell=cells, state="state " + result.emissions["state"].astype(str))
+    wide = long.pivot_table("cell", ["stream", "parameter"], "state", aggfunc="first", sort=False)
+    return wide.rename_axis(columns=None)
 
 
 def summary(result: "Result") -> Summary:

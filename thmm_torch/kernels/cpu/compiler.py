@@ -15,7 +15,9 @@ import llvmlite.binding as llvm
 from thmm_torch.kernels.cpu.program import Shape, write_program
 
 _DIGEST_BYTES = 32
-_engines = []  # an engine owns its machine code, so none may be freed
+# Read at import: after an upgrade, a process still running must not file its old code under the new sources.
+_SOURCES = [Path(__file__).with_name(name).read_bytes() for name in ("lanes.py", "program.py", "compiler.py")]
+_engines: list[llvm.ExecutionEngine] = []  # an engine owns its machine code, so none may be freed
 
 
 @cache
@@ -67,10 +69,8 @@ def _compile(shape: Shape) -> bytes:
 
 
 def _fingerprint(shape: Shape) -> str:
-    digest = hashlib.sha256(repr((shape, _processor(), llvm.get_default_triple(), llvmlite.__version__)).encode())
-    for source in ("lanes.py", "program.py", "compiler.py"):
-        digest.update(Path(__file__).with_name(source).read_bytes())
-    return digest.hexdigest()[:32]
+    target = _processor(), llvm.get_default_triple(), llvmlite.__version__
+    return hashlib.sha256(repr((shape, target, _SOURCES)).encode()).hexdigest()[:32]
 
 
 def _read(path: Path) -> bytes | None:

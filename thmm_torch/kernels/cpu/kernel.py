@@ -118,7 +118,6 @@ class _Prepared:
         }
         self.sizes = {
             "rows": tracks.rows,
-            "tracks": len(tracks),
             "feature_stride": series.features[0].numel() * (len(series.features) > 1),
             "weight_stride": len(tracks) * (len(series.track_weights) > 1),
         }

@@ -16,7 +16,7 @@ from thmm_torch.kernels.cpu.lanes import LOWEST_EXPONENT, Cell, Index, Lanes, Wr
 SAFE_PROBABILITY = math.exp(-320)
 _SAFE_LOGIT = 300.0
 
-SIZES = ("fits", "rows", "segments", "block", "bins", "feature_stride", "weight_stride", "tracks")
+SIZES = ("fits", "rows", "segments", "block", "bins", "feature_stride", "weight_stride")
 ARRAYS = (
     *("segment_starts", "track_starts", "features", "covariates", "covariate_reach", "exposure", "group"),
     *("track_weights", "bin_of_row", "sample", "inputs", "log_density", "outputs", "posterior", "binned"),
@@ -298,7 +298,8 @@ class _Bundle:
 
         self._by_kind_of_row(row, first, start, move)
         prior = [cell.get() for cell in predicted]
-        self.smallest.set(reduce(Lanes.at_most, prior, self.smallest.get()))
+        smallest = reduce(Lanes.at_most, prior).unless(self.weight.test("==", 0.0), 1.0)
+        self.smallest.set(self.smallest.get().at_most(smallest))
         densities = [scratch.load(record + (n + j)) for j in self.states]
         joint = [a * b for a, b in zip(prior, densities, strict=True)]
         scale = writer.total(joint)

@@ -1,0 +1,83 @@
+"""The docs' code runs as written, and the reference leaves nothing out."""
+
+import inspect
+import re
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from examples import quick_fit
+from terminal import thmm_command
+
+import thmm_torch as thmm
+from thmm_torch.commands.overrides import known_keys
+
+ROOT = Path(__file__).parents[2]
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.DOTALL)
+
+
+def run(code):
+    names = {"__name__": __name__.partition(".")[0]}
+    exec(code, names)
+    return names
+
+
+@pytest.fixture(autouse=True)
+def in_an_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def test_tutorial(tmp_path):
+    names = run("\n".join(blocks("docs/tutorial.md", "python")))
+    assert names["result"].thresholds["detected"].tolist() == [False, True]
+    assert names["open_water"]["lower"] < 4 < names["open_water"]["upper"]
+    assert "Behaviour changes".lower() in (tmp_path / "report.html").read_text(encoding="utf-8").lower()
+    assert len(pd.read_csv("decoded.csv")) == len(names["table"])
+
+
+def test_readme_example():
+    thmm_command("simulate", "out=tracks.csv")
+    (code,) = blocks("README.md", "python")
+    assert run(code)["result"].thresholds["estimate"].item() == pytest.approx(6, rel=0.05)
+
+
+def test_yaml_file_to_copy(tmp_path):
+    thmm_command("simulate", "rows=3000", "out=tracks.csv")
+    (tmp_path / "my_study.yaml").write_text(blocks("docs/commands.md", "yaml")[0])
+    thmm_command("fit", "experiment=my_study.yaml", "starts=8", "test=none")
+    assert thmm.load("runs/my_study").thresholds["estimate"].item() == pytest.approx(6, rel=0.15)
+
+
+def test_added_family():
+    run(blocks("docs/models.md", "python")[-1])
+    scale = np.where(np.arange(2000) % 100 < 50, 1.0, 8.0)
+    frame = pd.DataFrame({"speed": np.abs(np.random.default_rng(0).normal(0, scale))})
+    result = thmm.load(quick_fit(frame, track=None, streams={"speed": "half_normal"}).save("run"))
+    assert result.emissions["estimate"].tolist() == pytest.approx([1, 8], rel=0.08)
+    assert result.residuals()["speed"].std() == pytest.approx(1, abs=0.05)
+
+
+def test_reference_pages_name_every_option():
+    api, commands = ((ROOT / "docs" / page).read_text(encoding="utf-8") for page in ("api.md", "commands.md"))
+    names = [*inspect.signature(thmm.fit).parameters, *inspect.signature(thmm.Threshold).parameters]
+    names += [name for name in vars(thmm.Result) if not name.startswith("_")]
+    assert [name for name in names if f"`{name}" not in api] == []
+    keys = {key.rpartition(".")[2] for name in ("fit", "decode", "report", "simulate") for key in known_keys(name)}
+    assert [key for key in keys if not re.search(rf"[`.]{key}\b", commands)] == []
+
+
+def test_links_lead_somewhere():
+    for page in (ROOT / "README.md", *(ROOT / "docs").glob("*.md")):
+        for path, heading in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
+            target = page.parent / path if path else page
+            assert target.exists(), (page.name, path)
+            if heading:
+                titles = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.MULTILINE)
+                assert heading in [re.sub(r"[^\w -]", "", t).lower().replace(" ", "-") for t in titles], (
+                    page.name,
+                    heading,
+                )

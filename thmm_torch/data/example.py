@@ -1,0 +1,85 @@
+"""Made-up raw files with a known answer, for the tutorial."""
+
+import os
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyproj
+
+from thmm_torch.data.writing import atomic_write, write_table
+from thmm_torch.errors import InputError
+from thmm_torch.extras import require
+from thmm_torch.options import check_integer
+
+THRESHOLD_KM = 4.0
+_FILES = ("fixes.csv", "dives.csv", "ais.csv", "coast.geojson")
+_WHALES, _STEPS, _STEP_MINUTES = 12, 200, 30
+_SOUND_REACH_KM = 6.0
+_START = np.datetime64("2017-08-01T00:00:00")
+# By state: diving on the spot, then travelling near the surface.
+_STEP_KM, _DEPTH_M = np.array([0.15, 1.2]), np.array([300.0, 40.0])
+_LEAVING = {"baseline": (0.05, 0.3), "disturbed": (0.7, 0.05)}
+
+
+def write_example(folder: str | os.PathLike, *, seed: int = 1) -> Path:
+    """Write `fixes.csv`, `dives.csv`, `ais.csv` and `coast.geojson`, of whales in a sound with an island and a ferry.
+
+    The whales stop diving and travel within 4 km of the ferry, unless the island lies between.
+    """
+    shapely, folder = require("shapely", "geo"), Path(folder).expanduser()
+    if taken := [name for name in _FILES if (folder / name).exists()]:
+        raise InputError(f"{folder} already holds {', '.join(taken)}. Choose another folder.")
+    rng, island = np.random.default_rng(check_integer("seed", seed, 0)), shapely.box(-0.3, -5, 0.3, 5)
+    chart = partial(pyproj.Proj(proj="aeqd", lon_0=-80, lat_0=72, ellps="WGS84", units="km"), inverse=True)
+    tags = [_tag(f"W{k + 1:02}", *_swim(island, rng), chart, rng) for k in range(_WHALES)]
+    for name, tables in zip(_FILES, zip(*tags, strict=True), strict=False):
+        write_table(pd.concat(tables), folder / name)
+
+    minutes = np.arange(-7, _STEP_MINUTES * _STEPS + 7, 4)
+    lon, lat = chart(*_ferry(minutes))
+    ais = pd.DataFrame({"MMSI": 316000001, "BaseDateTime": _START + 60 * minutes, "LAT": lat, "LON": lon})
+    write_table(ais, folder / "ais.csv")
+    coast = shapely.transform(shapely.segmentize(island, 0.5), lambda xy: np.column_stack(chart(*xy.T)))
+    with atomic_write(folder / "coast.geojson") as temporary:
+        temporary.write_text(shapely.to_geojson(coast), encoding="utf-8")
+    return folder
+
+
+def _ferry(minutes: Any) -> tuple[Any, Any]:
+    return 2.5 * np.cos(minutes / 37), 8 * np.sin(minutes / 37)
+
+
+def _swim(island: Any, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """Places [steps, 2] in km, and states [steps]."""
+    line = require("shapely", "geo").LineString
+    place, state, places, states = np.array([rng.choice([-3.0, 3.0]), rng.uniform(-4, 4)]), 0, [], []
+    for minute in _STEP_MINUTES * np.arange(_STEPS):
+        path = line([place, _ferry(minute)])
+        regime = "disturbed" if path.length < THRESHOLD_KM and not path.intersects(island) else "baseline"
+        state ^= int(rng.random() < _LEAVING[regime][state])
+        places.append(place)
+        states.append(state)
+        length = rng.gamma(6, _STEP_KM[state] / 6)
+        targets = (place + length * np.array([np.cos(h), np.sin(h)]) for h in rng.uniform(0, 2 * np.pi, 100))
+        free = (t for t in targets if np.abs(t).max() < _SOUND_REACH_KM and not line([place, t]).intersects(island))
+        place = next(free, place)
+    return np.array(places), np.array(states)
+
+
+def _tag(
+    name: str, places: np.ndarray, states: np.ndarray, chart: Callable, rng: np.random.Generator
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Fixes about every ten minutes, with 10 m of error, of which one in twenty fails; and depth every five."""
+    minutes = np.r_[0, 10 * np.arange(1, 3 * _STEPS - 3) + rng.uniform(-0.5, 0.5, 3 * _STEPS - 4)]
+    seen = [np.interp(minutes, _STEP_MINUTES * np.arange(_STEPS), axis) for axis in places.T]
+    failed = (rng.random(len(minutes)) < 0.05) & (minutes > 0)
+    lon, lat = np.where(failed, np.nan, chart(*rng.normal(seen, 0.01)))
+    fixes = {"timestamp": _START + (60 * minutes).astype(int), "location-long": lon, "location-lat": lat}
+    profile = np.array([0.1, 0.6, 1.0, 0.9, 0.4, 0.1])
+    depths = np.outer(rng.gamma(5, _DEPTH_M[states] / 5), profile).ravel().round(1)
+    dives = {"animal": name, "time": _START + 300 * np.arange(len(depths)), "depth": depths}
+    return pd.DataFrame(fixes | {"individual-local-identifier": name}), pd.DataFrame(dives)
