@@ -1,3 +1,3 @@
-from thmm_torch.cli import main
+from thmm_torch.cli import console
 
-main()
+console()

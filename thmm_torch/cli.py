@@ -1,10 +1,11 @@
 """`thmm COMMAND key=value ...`: each command is a Hydra application."""
 
+import atexit
 import gc
 import os
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
 from importlib import import_module
 from typing import TYPE_CHECKING
 
@@ -34,13 +35,32 @@ _USAGE = "\n".join(
 _BAD_INPUT, _INTERRUPTED = 2, 130
 
 
+def console() -> None:
+    """`main` as a whole process, which ends without the seconds that Python takes to dismantle torch."""
+    status = 1
+
+    @atexit.register  # first in, so every other handler runs before it
+    def leave() -> None:
+        with suppress(OSError):
+            sys.stdout.flush()
+            sys.stderr.flush()
+        os._exit(status)
+
+    # Importing torch and Lightning makes a million lasting objects. Searching them for garbage takes seconds too.
+    gc.set_threshold(200_000)
+    try:
+        main()
+        status = 0
+    except SystemExit as stop:
+        status = stop.code if isinstance(stop.code, int) else int(stop.code is not None)
+        raise
+
+
 def main() -> None:
     command, *arguments = sys.argv[1:] or ["--help"]
     if command in ("-h", "--help", "help"):
         print(_USAGE)
         return
-    # Importing torch and Lightning makes a million lasting objects. Searching them for garbage takes seconds.
-    gc.set_threshold(200_000)
     try:
         _run(command, arguments)
     except KeyboardInterrupt:

@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 import thmm_torch as thmm
-from thmm_torch.fitting.curvature import hessians_by_differences
 from thmm_torch.inference import replicates, uncertainty
+from thmm_torch.kernels import reference
 
 
 @pytest.fixture(scope="module")
@@ -21,11 +21,16 @@ def result(frame):
     return quick_fit(frame, threshold=NEAR)
 
 
-def test_both_hessians_agree(frame, result):
+def test_hessian_is_the_second_derivative_of_the_definition(frame, result):
     problem = set_up(frame, threshold=NEAR).problem
     fit = problem.fits_at(result.model.theta.detach())
-    exact, by_differences = uncertainty.exact_hessian(problem, fit), hessians_by_differences(problem, fit)[0]
-    assert_allclose(by_differences[:-1, :-1], exact[:-1, :-1], rtol=1e-6, atol=1e-5)
+
+    def loss(theta):
+        terms = problem.model.terms(theta[None], problem.data, fit.sample)
+        return -reference.log_likelihood(problem.series, terms, fit.controls)[0]
+
+    exact = torch.autograd.functional.hessian(loss, fit.theta[0])[:-1, :-1]
+    assert_allclose(uncertainty.hessian(problem, fit)[:-1, :-1], exact, rtol=0, atol=1e-10 * exact.abs().max().item())
 
 
 def test_profile_point_is_scipys_maximum_with_that_threshold_held(frame, result):

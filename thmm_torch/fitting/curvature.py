@@ -6,18 +6,17 @@ from torch import Tensor
 from thmm_torch.fitting.fits import Fits
 from thmm_torch.fitting.problem import Problem
 
-_NUDGE = 1e-4
 _LEAST_CURVATURE = 0.05
 
 
-def hessians_by_differences(problem: Problem, fits: Fits) -> Tensor:
+def hessians_by_differences(problem: Problem, fits: Fits, nudge: float = 1e-4) -> Tensor:
     """[fits, P, P] of the negative log-likelihood, by central differences of the exact gradient, in one batch."""
     size = fits.theta.shape[1]
-    nudges = torch.eye(size, dtype=fits.theta.dtype, device=fits.theta.device) * _NUDGE
+    nudges = torch.eye(size, dtype=fits.theta.dtype, device=fits.theta.device) * nudge
     theta = (fits.theta[:, None] + torch.cat([nudges, -nudges])).flatten(0, 1)
     rows = torch.arange(len(fits), device=theta.device).repeat_interleave(2 * size)
     up, down = problem.value_and_gradient(theta, fits.controls.select(rows))[1].view(-1, 2, size, size).unbind(1)
-    hessians = (down - up) / (2 * _NUDGE)
+    hessians = (down - up) / (2 * nudge)
     return (hessians + hessians.transpose(1, 2)) / 2
 
 
