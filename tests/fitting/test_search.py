@@ -1,3 +1,5 @@
+import signal
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -122,8 +124,10 @@ def test_an_interrupted_fit_resumes_to_the_same_answer(frame, tmp_path, monkeypa
     stop = 0
     straight, steps = quick_fit(frame, **options), len(calls)
     stop = steps + at
+    handler = signal.getsignal(signal.SIGINT)
     with pytest.raises(KeyboardInterrupt):
         quick_fit(frame, **options, out=tmp_path)
+    assert signal.getsignal(signal.SIGINT) is handler
     with pytest.raises(thmm.InputError, match="unfinished fit with other data or settings"):
         quick_fit(frame, **options, seed=2, out=tmp_path)
     resumed = quick_fit(frame, **options, out=tmp_path)

@@ -2,6 +2,7 @@
 
 import logging
 import pickle
+import signal
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -13,6 +14,7 @@ import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins.environments import LightningEnvironment
+from lightning.pytorch.utilities.exceptions import SIGTERMException
 from tqdm import tqdm
 
 from thmm_torch.data.writing import atomic_write
@@ -29,22 +31,17 @@ class JobModule(LightningModule):
         super().__init__()
         self.job, self.fingerprint, self.first_step, self.steps = job, fingerprint, first_step, 0
         self.automatic_optimization = False
-        self.interrupted = False
 
     def configure_optimizers(self) -> None:
         return None
 
     def training_step(self, batch: Any) -> None:
-        try:
-            if not self.job.done:
-                self.job.step()
-                self.steps += 1
-                if self.logger:
-                    self.logger.log_metrics(self.job.metrics(), self.first_step + self.steps)
-        except KeyboardInterrupt:
-            # Lightning would end the whole process, a notebook's too, and leave Ctrl-C switched off.
-            self.interrupted = True
-        self.trainer.should_stop = self.interrupted or self.job.done
+        if not self.job.done:
+            self.job.step()
+            self.steps += 1
+            if self.logger:
+                self.logger.log_metrics(self.job.metrics(), self.first_step + self.steps)
+        self.trainer.should_stop = self.job.done
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint.update(job=self.job.state_dict(), fingerprint=self.fingerprint, steps=self.steps)
@@ -59,9 +56,8 @@ class _Checkpoint(Callback):
         self.path = path
 
     def on_train_epoch_end(self, trainer: Trainer, module: Any) -> None:
-        if not module.interrupted:
-            with atomic_write(self.path) as temporary:
-                trainer.save_checkpoint(temporary, weights_only=False)
+        with atomic_write(self.path) as temporary:
+            trainer.save_checkpoint(temporary, weights_only=False)
 
 
 class _Progress(Callback):
@@ -94,7 +90,7 @@ class Driver:
     def run(self, name: str, job: J) -> J:
         module = JobModule(job, self.fingerprint, self._steps)
         checkpoint = self.folder and self.folder / CHECKPOINTS / f"{name}.ckpt"
-        with _quiet_lightning(), progress_bar(self.progress, job.activity) as bar:
+        with _quiet_lightning(), _ordinary_signals(), progress_bar(self.progress, job.activity) as bar:
             trainer = Trainer(
                 accelerator="cpu",  # the job keeps its tensors on the device that the user chose
                 max_epochs=-1,
@@ -106,8 +102,6 @@ class Driver:
                 enable_model_summary=False,
             )
             trainer.fit(module, train_dataloaders=[0], ckpt_path=self._resumable(checkpoint), weights_only=True)
-        if module.interrupted:
-            raise KeyboardInterrupt
         self._steps += module.steps
         return job
 
@@ -135,6 +129,21 @@ class Driver:
         if fingerprint != self.fingerprint:
             raise InputError(f"{self.folder} holds an unfinished fit with other data or settings. {remedy}")
         return checkpoint
+
+
+@contextmanager
+def _ordinary_signals() -> Iterator[None]:
+    """On Ctrl-C Lightning ends the process, a notebook's too, and leaves Ctrl-C off. On a kill it reports success."""
+    handler = signal.getsignal(signal.SIGINT)
+    try:
+        yield
+    except SIGTERMException:
+        raise SystemExit(128 + signal.SIGTERM) from None
+    except SystemExit as stop:
+        if not isinstance(stop.__context__, KeyboardInterrupt):
+            raise
+        signal.signal(signal.SIGINT, handler)
+        raise KeyboardInterrupt from None
 
 
 @contextmanager
