@@ -24,10 +24,7 @@ TESTS = [
     ("rare", 10_000, 50, 39),
     ("2b", 10_000, 50, 39),
 ]
-COVERAGE = {
-    "1a, 3,000 rows in 60 tracks": ["scenario=1a", "scenario.rows=3000", "scenario.tracks=60"],
-    "demo, 4,000 rows in 50 tracks": ["scenario=demo", "scenario.rows=4000", "scenario.tracks=50"],
-}
+COVERAGE = {"1a, 3,000 rows in 60 tracks": ["scenario=1a", "scenario.rows=3000", "scenario.tracks=60"]}
 SEED, BOOTSTRAP_REPLICATES = 2, 99
 
 
@@ -48,7 +45,8 @@ def rejections(out: Path) -> None:
         for group, own in pd.read_csv(folder / "datasets.csv").groupby("group"):
             truth = "none" if own["truth"].isna().all() else f"{own['truth'].iloc[0]:g}"
             cells = scenario, f"{rows:,}", group, truth, len(own), replicates
-            print("", *cells, rate(own["lr_detected"]), rate(own["score_detected"]), "", sep=" | ", flush=True)
+            rates = rate(own["lr_detected"]), rate(own["score_detected"])
+            print(f"| {' | '.join(map(str, cells + rates))} |", flush=True)
 
 
 def limits_of(scenario: thmm.Scenario, seed: int) -> dict[str, float]:
