@@ -36,7 +36,7 @@ def assert_plain(table):
 
 SAVED_AS = {
     **{name: PLAIN.encode(name) for name in ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-32", "cp1252")},
-    "gzip": gzip.compress(PLAIN.encode()),
+    "gzip": gzip.compress(PLAIN.encode(), mtime=0),
     "accents apart": PLAIN.replace("é", "e\N{COMBINING ACUTE ACCENT}"),
     "tabs": PLAIN.replace(",", "\t"),
     "decimal commas": PLAIN.replace(",", ";").replace(".", ","),
@@ -151,7 +151,7 @@ def test_doubtful_times_are_refused(read, cells, options, message):
         ("ID,step\n", "no rows"),
         ("ID,step\nZoé,1\n".encode() + "Zoé,2\n".encode("cp1252"), r"read\.encoding"),
         ("", "is empty"),
-        (gzip.compress(PLAIN.encode())[:-12], "cannot be read"),
+        (gzip.compress(PLAIN.encode(), mtime=0)[:-12], "cannot be read"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR" + bytes(range(256)), "encoding|not a table"),
     ],
 )
