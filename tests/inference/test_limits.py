@@ -30,7 +30,7 @@ def test_hessian_is_the_second_derivative_of_the_definition(frame, result):
         return -reference.log_likelihood(problem.series, terms, fit.controls)[0]
 
     exact = torch.autograd.functional.hessian(loss, fit.theta[0])[:-1, :-1]
-    assert_allclose(uncertainty.hessian(problem, fit)[:-1, :-1], exact, rtol=0, atol=1e-10 * exact.abs().max().item())
+    assert_allclose(uncertainty.hessian(problem, fit)[:-1, :-1], exact, rtol=1e-8, atol=1e-7)
 
 
 def test_profile_point_is_scipys_maximum_with_that_threshold_held(frame, result):

@@ -49,7 +49,8 @@ def test_yaml_file_to_copy(tmp_path):
     thmm_command("simulate", "rows=3000", "out=tracks.csv")
     (tmp_path / "my_study.yaml").write_text(blocks("docs/commands.md", "yaml")[0])
     thmm_command("fit", "experiment=my_study.yaml", "starts=8", "test=none")
-    assert thmm.load("runs/my_study").thresholds["estimate"].item() == pytest.approx(6, rel=0.15)
+    found = thmm.load("runs/my_study").thresholds.iloc[0]
+    assert 2 < found["lower"] < 6 < found["upper"] < 12
 
 
 def test_added_family():

@@ -64,6 +64,9 @@ def test_format_1_opens_whole(result):
         saved, loaded = pd.read_csv(FORMAT_1 / f"{name}.csv", dtype={"group": str}), getattr(result, name)
         numbers = loaded.select_dtypes("number").columns
         assert_allclose(loaded[numbers], saved[numbers], rtol=1e-6)
-        assert loaded.drop(columns=numbers).values.tolist() == saved.drop(columns=numbers).fillna("").values.tolist()
+        assert (
+            loaded.drop(columns=numbers).values.tolist()
+            == saved.drop(columns=numbers).astype(object).fillna("").values.tolist()
+        )
     assert result.time_budget()["rows"].tolist() == pd.read_csv(FORMAT_1 / "time_budget.csv")["rows"].tolist()
     assert (result.warnings, result.notes) == (document["warnings"], document["notes"])

@@ -189,7 +189,7 @@ def test_group_names_stay_text(study, tmp_path, scenario):
         ("threshold=0", "is not a distance"),
         ("unit=animal", "Add run="),
         ("rows=14", "too few rows"),
-        ("alpha=0.01", "no p-value can reach alpha"),
+        ("alpha=0.01", "Use 99 or more"),
         ("run=nowhere", "holds no saved fit"),
     ],
 )

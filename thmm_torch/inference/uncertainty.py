@@ -29,7 +29,7 @@ class Covariance(NamedTuple):
 def hessian(problem: Problem, fit: Fits) -> Tensor:
     """[P, P] of one fit's negative log-likelihood, by Richardson's extrapolation of differences of the exact gradient.
 
-    That is the second derivative of the definition to about ten digits, at a fiftieth of autograd's cost.
+    That is the second derivative of the definition to eight digits, at a fiftieth of autograd's cost.
     """
     near, far = (hessians_by_differences(problem, fit, nudge)[0] for nudge in (2e-4, 4e-4))
     return (4 * near - far) / 3
