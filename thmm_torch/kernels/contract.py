@@ -12,7 +12,8 @@ distributions likewise. The value is the sum of the tracks' log-likelihoods, eac
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from math import prod
+from typing import Any, NamedTuple, Protocol, Self
 
 import torch
 from torch import Tensor
@@ -53,6 +54,42 @@ class Terms(NamedTuple):
 
     def select(self, fits: Tensor | slice) -> "Terms":
         return Terms(*(tensor[fits] for tensor in self))
+
+
+@dataclass(frozen=True)
+class Shape:
+    """The sizes of `Terms`, for which a fused kernel is compiled."""
+
+    states: int
+    features: int
+    covariates: int
+    slope_sets: int
+    groups: int
+    precomputed: bool
+
+    @classmethod
+    def of(cls, terms: Terms, **more: Any) -> Self:
+        """`more` holds a subclass's own fields."""
+        _, states, features = terms.weights.shape
+        _, slope_sets, covariates, *_ = terms.slopes.shape
+        groups, precomputed = terms.beta.shape[1], bool(terms.log_density.shape[1])
+        return cls(states, features, covariates, slope_sets, groups, precomputed, **more)
+
+    @property
+    def regimes(self) -> int:
+        return 2 if self.groups else 1
+
+    @property
+    def term_shapes(self) -> list[tuple[int, ...]]:
+        """One fit's `Terms`, without the log densities."""
+        n, regimes = self.states, self.regimes
+        slopes = (self.slope_sets, self.covariates, n, n)
+        return [(n, self.features), (regimes, n), (regimes, n, n), slopes, (self.groups,)]
+
+    @property
+    def terms(self) -> int:
+        """How many numbers those hold."""
+        return sum(map(prod, self.term_shapes))
 
 
 class Controls(NamedTuple):

@@ -12,11 +12,13 @@ from pathlib import Path
 import llvmlite
 import llvmlite.binding as llvm
 
-from thmm_torch.kernels.cpu.program import Shape, write_program
+from thmm_torch.kernels.cpu.program import ProgramShape, write_program
 
 _DIGEST_BYTES = 32
 # Read at import: after an upgrade, a process still running must not file its old code under the new sources.
-_SOURCES = [Path(__file__).with_name(name).read_bytes() for name in ("lanes.py", "program.py", "compiler.py")]
+_SOURCES = [
+    (Path(__file__).parent / name).read_bytes() for name in ("../contract.py", "lanes.py", "program.py", "compiler.py")
+]
 _engines: list[llvm.ExecutionEngine] = []  # an engine owns its machine code, so none may be freed
 
 
@@ -38,7 +40,7 @@ def cache_folder() -> Path:
 
 
 @cache
-def compiled(shape: Shape) -> Callable[[int], None]:
+def compiled(shape: ProgramShape) -> Callable[[int], None]:
     """A function of the argument table's address. It releases the GIL while it runs."""
     path = cache_folder() / f"{_fingerprint(shape)}.o"
     code = _read(path)
@@ -57,7 +59,7 @@ def _target() -> llvm.TargetMachine:
     return llvm.Target.from_default_triple().create_target_machine(name, features, opt=2, jit=True)
 
 
-def _compile(shape: Shape) -> bytes:
+def _compile(shape: ProgramShape) -> bytes:
     target, module = _target(), llvm.parse_assembly(write_program(shape))
     module.triple, module.data_layout = target.triple, str(target.target_data)
     module.verify()
@@ -68,7 +70,7 @@ def _compile(shape: Shape) -> bytes:
     return target.emit_object(module)
 
 
-def _fingerprint(shape: Shape) -> str:
+def _fingerprint(shape: ProgramShape) -> str:
     target = _processor(), llvm.get_default_triple(), llvmlite.__version__
     return hashlib.sha256(repr((shape, target, _SOURCES)).encode()).hexdigest()[:32]
 

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from thmm_torch.kernels.contract import Bins, Controls, Series, Terms
 from thmm_torch.kernels.cpu.compiler import compiled, lane_count
-from thmm_torch.kernels.cpu.program import ARRAYS, SAFE_PROBABILITY, SIZES, Shape
+from thmm_torch.kernels.cpu.program import ARRAYS, SAFE_PROBABILITY, SIZES, ProgramShape
 from thmm_torch.kernels.reference import TorchKernel
 
 _BLOCK_ROWS = 1024  # their records stay in cache, which repays going over a longer track twice
@@ -68,10 +68,7 @@ class CpuKernel:
         controls: Controls,
         bins: Bins | None,
     ) -> _Run:
-        fits, states, features = terms.weights.shape
-        _, slope_sets, covariates, *_ = terms.slopes.shape
-        groups, precomputed = terms.beta.shape[1], bool(terms.log_density.shape[1])
-        shape = Shape(states, features, covariates, slope_sets, groups, precomputed, job, lane_count())
+        fits, shape = len(terms.weights), ProgramShape.of(terms, job=job, lanes=lane_count())
         data, bundles = _prepared(series), -(-fits // shape.lanes)
         # Bins are summed in place, so one thread must see all of a fit's tracks.
         segment_starts = data.segment_starts if bins is None else np.array([0, len(series.tracks)], dtype=np.int64)
@@ -92,7 +89,7 @@ class CpuKernel:
         _check_bounds(shape, series, data, arrays, bins)
         block = min(self.block_rows, data.longest)
         sizes = data.sizes | {"fits": fits, "segments": segments, "block": block, "bins": bin_count}
-        scratch = ((block + 1) * shape.row_record + (data.longest // block + 1) * states) * shape.lanes
+        scratch = ((block + 1) * shape.row_record + (data.longest // block + 1) * shape.states) * shape.lanes
         threads = min(self.threads, bundles * segments, 1 + bundles * series.tracks.rows // _ROWS_WORTH_A_THREAD)
         _run_on_threads(shape, sizes, arrays, scratch, threads)
 
@@ -145,7 +142,7 @@ def _integers(tensor: Tensor) -> np.ndarray:
     return np.ascontiguousarray(tensor.numpy(), dtype=np.int64)
 
 
-def _check_bounds(shape: Shape, series: Series, data: _Prepared, arrays: dict, bins: Bins | None) -> None:
+def _check_bounds(shape: ProgramShape, series: Series, data: _Prepared, arrays: dict, bins: Bins | None) -> None:
     """Machine code checks nothing, so a mismatch must stop here."""
     rows, sample = series.tracks.rows, arrays["sample"]
     matches = (
@@ -168,7 +165,7 @@ def _pool(process: int, workers: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(workers, thread_name_prefix="thmm")
 
 
-def _run_on_threads(shape: Shape, sizes: dict[str, int], arrays: dict, scratch_size: int, threads: int) -> None:
+def _run_on_threads(shape: ProgramShape, sizes: dict[str, int], arrays: dict, scratch_size: int, threads: int) -> None:
     program = compiled(shape)
     shared = [sizes[name] for name in SIZES] + [arrays[name].ctypes.data for name in ARRAYS[:-1]]
 

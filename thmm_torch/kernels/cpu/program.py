@@ -6,10 +6,12 @@ above SAFE_PROBABILITY. Each fit's smallest is reported, so the caller can redo 
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import reduce
 from itertools import product
-from typing import Literal, NamedTuple
+from typing import Literal
 
+from thmm_torch.kernels.contract import Shape
 from thmm_torch.kernels.cpu.lanes import LOWEST_EXPONENT, Cell, Index, Lanes, Writer
 
 # What `exp` flushes to zero, divided twice by this, is still far below rounding error.
@@ -26,27 +28,12 @@ ARRAYS = (
 Matrix = list[list[Lanes]]
 
 
-class Shape(NamedTuple):
-    """All that the program is specialised for."""
+@dataclass(frozen=True)
+class ProgramShape(Shape):
+    """All that the program is specialised for. A fit's inputs are its terms, its sharpness and its floors."""
 
-    states: int
-    features: int
-    covariates: int
-    slope_sets: int
-    groups: int
-    precomputed: bool
     job: Literal["gradient", "counts", "gains"]
     lanes: int
-
-    @property
-    def regimes(self) -> int:
-        return 2 if self.groups else 1
-
-    @property
-    def terms(self) -> int:
-        """Numbers a fit in `Terms`, without the log densities. Inputs add sharpness and floors."""
-        n = self.states
-        return n * (self.features + self.regimes * (1 + n) + self.slope_sets * self.covariates * n) + self.groups
 
     @property
     def row_record(self) -> int:
@@ -58,7 +45,7 @@ class Shape(NamedTuple):
         return {"gradient": 0, "counts": 2 * self.states**2, "gains": 1}[self.job]
 
 
-def write_program(shape: Shape) -> str:
+def write_program(shape: ProgramShape) -> str:
     """LLVM source. Threads that run it share the work, a bundle of fits by a segment of tracks at a time."""
     writer = Writer(shape.lanes)
     arguments = _Arguments(writer)
@@ -79,7 +66,7 @@ class _Arguments:
 class _Bundle:
     """The work on one vector of fits."""
 
-    def __init__(self, writer: Writer, shape: Shape, arguments: _Arguments, bundle: Index) -> None:
+    def __init__(self, writer: Writer, shape: ProgramShape, arguments: _Arguments, bundle: Index) -> None:
         self.writer, self.shape, self.bundle = writer, shape, bundle
         self.size, self.array = arguments.size, arguments.array
         self.states = range(shape.states)

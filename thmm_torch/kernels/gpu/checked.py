@@ -6,8 +6,7 @@ import torch
 from torch import Tensor
 
 from thmm_torch.data.tracks import Tracks
-from thmm_torch.kernels.contract import Controls, Kernel, Series, Terms
-from thmm_torch.kernels.gpu.layout import Shape
+from thmm_torch.kernels.contract import Controls, Kernel, Series, Shape, Terms
 from thmm_torch.kernels.reference import TorchKernel
 
 _TOLERANCE = {torch.float64: 1e-9, torch.float32: 1e-3}

@@ -1,6 +1,7 @@
 """Hand tensors to the Triton programs. Nothing here reads a number back from the device."""
 
 from contextlib import nullcontext
+from dataclasses import astuple
 from itertools import accumulate
 from math import prod
 from typing import Any, NamedTuple
@@ -8,8 +9,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from thmm_torch.kernels.contract import Controls, Series, Terms
-from thmm_torch.kernels.gpu.layout import Chunks, Shape, chunks_of
+from thmm_torch.kernels.contract import Controls, Series, Shape, Terms
+from thmm_torch.kernels.gpu.chunks import Chunks, chunks_of
 from thmm_torch.kernels.reference import TorchKernel
 
 WARP = 32
@@ -17,7 +18,7 @@ _LINES_A_SUM = 64
 
 
 class _Plan(NamedTuple):
-    """A `Shape`, and where its terms lie in a fit's column. The sharpness and the floors follow them."""
+    """A `Shape` as a tuple, which Triton needs, and where its terms lie in a fit's column, before the controls."""
 
     states: int
     features: int
@@ -59,7 +60,7 @@ class TritonKernel(TorchKernel):
         shape, dtype, device = Shape.of(terms), terms.weights.dtype, terms.weights.device
         _check_bounds(shape, series, terms, controls)
         sizes, fits = [prod(term) for term in shape.term_shapes], len(terms.weights)
-        plan = _Plan._make((*shape, shape.regimes, *accumulate(sizes)))
+        plan = _Plan._make((*astuple(shape), shape.regimes, *accumulate(sizes)))
         data = _Data._make(getattr(series, name).contiguous() for name in _Data._fields)
         sample_starts, sample_exists = _sample_starts(data, controls.sample)
         pieces = [*terms[:-1], controls.sharpness[:, None], controls.floor]

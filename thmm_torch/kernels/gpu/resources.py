@@ -14,9 +14,9 @@ import torch
 import triton
 from triton.backends.compiler import GPUTarget
 
+from thmm_torch.kernels.contract import Shape
 from thmm_torch.kernels.gpu.checked import trial_case
 from thmm_torch.kernels.gpu.kernel import WARP, TritonKernel
-from thmm_torch.kernels.gpu.layout import Shape
 
 SHAPES = {
     "narwhal": Shape(states=3, features=8, covariates=1, slope_sets=1, groups=2, precomputed=False),

@@ -9,7 +9,7 @@ from kernel_cases import random_case
 
 from thmm_torch.data.tracks import Tracks
 from thmm_torch.kernels.gpu import TritonKernel
-from thmm_torch.kernels.gpu.layout import chunks_of
+from thmm_torch.kernels.gpu.chunks import chunks_of
 
 
 @pytest.mark.parametrize("lengths", [[10_000], [1, 32, 33], [500_000, *range(1, 100)]], ids=len)

@@ -1,4 +1,4 @@
-"""Where things lie in device memory: tracks cut into chunks, and a fit's terms in one column."""
+"""Tracks cut into chunks, one for each thread of a fit."""
 
 from math import isqrt
 from typing import NamedTuple
@@ -9,37 +9,8 @@ import torch
 from torch import Tensor
 
 from thmm_torch.data.tracks import Tracks
-from thmm_torch.kernels.contract import Terms
 
 _USUAL_CHUNK_ROWS = 32
-
-
-class Shape(NamedTuple):
-    """All that the programs are specialised for."""
-
-    states: int
-    features: int
-    covariates: int
-    slope_sets: int
-    groups: int
-    precomputed: bool
-
-    @classmethod
-    def of(cls, terms: Terms) -> "Shape":
-        _, states, features = terms.weights.shape
-        _, slope_sets, covariates, *_ = terms.slopes.shape
-        return cls(states, features, covariates, slope_sets, terms.beta.shape[1], bool(terms.log_density.shape[1]))
-
-    @property
-    def regimes(self) -> int:
-        return 2 if self.groups else 1
-
-    @property
-    def term_shapes(self) -> list[tuple[int, ...]]:
-        """One fit's `Terms`, without the log densities."""
-        n, regimes = self.states, self.regimes
-        slopes = (self.slope_sets, self.covariates, n, n)
-        return [(n, self.features), (regimes, n), (regimes, n, n), slopes, (self.groups,)]
 
 
 class Chunks(NamedTuple):
