@@ -25,6 +25,19 @@ def check_choice(name: str, value: object, choices: Collection[str]) -> None:
         raise InputError(f"{name} is {value!r}.{did_you_mean(str(value), list(choices))} Use one of {listed}.")
 
 
+def check_keys(name: str, given: Iterable[object], known: Collection[str]) -> None:
+    for key in given:
+        if key not in known:
+            hint = did_you_mean(key, known)
+            raise InputError(f"{name} has no option {key!r}.{hint} Its options are {', '.join(known)}.")
+
+
+def check_flag(name: str, value: object) -> None:
+    """Text such as "no" would count as true."""
+    if value not in (True, False):
+        raise InputError(f"{name} is {value!r}; give true or false.")
+
+
 def check_integer(name: str, value: Any, lowest: int, highest: float = math.inf) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or not lowest <= int(value) <= highest:
         wanted = f"from {lowest} to {highest}" if highest < math.inf else f"of {lowest} or more"
@@ -51,10 +64,7 @@ def build(kind: type[T], name: str, values: Any) -> T:
     known = {field.name: field for field in fields(kind)}  # type: ignore[arg-type]
     if not isinstance(values, Mapping):
         raise InputError(f"{name} is {values!r}; give a {kind.__name__} or a mapping with keys {', '.join(known)}.")
-    for key in values:
-        if key not in known:
-            hint = did_you_mean(str(key), list(known))
-            raise InputError(f"{name} has no option {key!r}.{hint} Its options are {', '.join(known)}.")
+    check_keys(name, values, known)
     for key, field in known.items():
         if key not in values and field.default is MISSING and field.default_factory is MISSING:
             raise InputError(f"{name} needs a value for {key!r}.")

@@ -191,10 +191,10 @@ class Result:
             seed: By default, the fit's own.
         """
         job, parts = self._bootstrap(unit, starts, seed), []
-        with progress_bar(progress, "bootstrap") as bar:
-            for batch in job.batches(range(check_integer("replicates", replicates, 1))):
+        with progress_bar(progress, "bootstrap", check_integer("replicates", replicates, 1)) as bar:
+            for batch in job.batches(range(replicates)):
                 parts.append(resampling.draws_table(job, *batch))
-                bar.update(len(batch[0]) / replicates - 1e-12)
+                bar.update(len(batch[0]))
         return self._keep_bootstrap(pd.concat(parts, ignore_index=True), resampling.describe_resampling(job, unit))
 
     def summary(self) -> str:

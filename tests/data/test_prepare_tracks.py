@@ -146,7 +146,7 @@ FIXES = walk(range(0, 50, 10))
         (FIXES, {"interval": 30}, "with a unit"),
         (FIXES, {"interval": "0min"}, "must be between"),
         (FIXES, {"intervall": "1h"}, "Did you mean 'interval'"),
-        (FIXES, {"max_speed_kmh": -1}, "positive"),
+        (FIXES, {"max_speed_kmh": -1}, "max_speed_kmh is -1; give a number above 0"),
         (FIXES, {"interval": "1min"}, "usually 10 min apart and max_gap is 3 min"),
         (FIXES, {"skip_first": "1d"}, "No fix is left"),
         (FIXES, {"keep": "lat"}, "already"),

@@ -39,8 +39,8 @@ def public_interface(result):
         "result": list(members),
         "columns": {name: list(table.columns) for name, table in tables.items()},
         "options": {
-            name: [field.name for field in dataclasses.fields(kind)]
-            for name, kind in (("prepare", PrepareSettings), ("read", ReadOptions))
+            "prepare": [field.name for field in dataclasses.fields(PrepareSettings)],
+            "read": ReadOptions.names(),
         },
         "commands": {command: sorted(set(known_keys(command))) for command in COMMANDS},
     }

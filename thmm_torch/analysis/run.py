@@ -26,24 +26,24 @@ def analyse(setup: Setup, run: Runner) -> Findings:
     began, problem, settings = time.perf_counter(), setup.problem, setup.settings
     search = run("search", Search(problem, settings.search, [settings.seed]))
     final = best = null = search.null
-    detection, curves = None, {}
+    tests, curves = pd.DataFrame(columns=tables.TEST_COLUMNS), {}
     warnings: list[str] = []
     thresholds = pd.DataFrame(columns=tables.THRESHOLD_COLUMNS)
     if problem.model.groups:
         p_values, significant = np.full((1, problem.model.groups), np.nan), None
         if settings.detection.test != "none":
             detection = run("test", Detection(problem, null, [settings.seed], settings.detection))
-            p_values = detection.group_p_values
+            tests, p_values = tables.tests(detection), detection.group_p_values
             significant = p_values <= settings.detection.alpha
         final, best, log_beta = decide(search, significant, partial(run, "final"))
         if settings.search.method == "global":
             curves = tables.profile_curves(setup, final, best, null)
         thresholds = tables.thresholds(setup, log_beta[0], final.on[0].cpu().numpy(), p_values[0], curves)
-        warnings += cautions.about_the_thresholds(setup, thresholds, tables.tests(detection))
+        warnings += cautions.about_the_thresholds(setup, thresholds, tests)
     if not settings.model.labels_are_pinned:
         final = final.but(theta=problem.model.in_state_order(final.theta))
     spread, optima = covariance(problem, final), tables.optima(search)
-    if detection and final.on.any():
+    if len(tests) and final.on.any():
         warnings += cautions.about_the_residuals(setup, final)
     if final.on.any() or not problem.model.groups:
         warnings += cautions.about_the_search(optima)
@@ -54,7 +54,7 @@ def analyse(setup: Setup, run: Runner) -> Findings:
         spread,
         thresholds,
         optima,
-        tables.tests(detection),
+        tests,
         tables.profiles(setup, curves),
         float(final.strength[0]) if final.on.any() else None,
         [*warnings, *cautions.about_the_fit(setup, final, spread)],

@@ -11,7 +11,7 @@ import pandas as pd
 
 from thmm_torch.data.dataset import Dataset
 from thmm_torch.data.ordering import RowOrder, order_rows, rank_labels
-from thmm_torch.data.table import ReadOptions, Source, Table, read_table
+from thmm_torch.data.table import Source, Table, read_table
 from thmm_torch.data.threshold import ExposureScale
 from thmm_torch.errors import InputError
 from thmm_torch.fitting.problem import Problem
@@ -41,7 +41,7 @@ class Settings:
     def __post_init__(self) -> None:
         for name, kind in (("model", ModelSpec), ("search", SearchSettings), ("detection", DetectionSettings)):
             object.__setattr__(self, name, build(kind, name, getattr(self, name)))
-        object.__setattr__(self, "read", asdict(self.read) if isinstance(self.read, ReadOptions) else self.read or {})
+        object.__setattr__(self, "read", self.read or {})
         check_integer("seed", self.seed, 0)
 
     def to_plain(self) -> dict[str, Any]:

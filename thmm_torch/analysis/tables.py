@@ -77,9 +77,7 @@ def optima(search: Search) -> pd.DataFrame:
     return frame[first].sort_values("collapsed", kind="stable").reset_index(drop=True)
 
 
-def tests(detection: Detection | None) -> pd.DataFrame:
-    if detection is None:
-        return pd.DataFrame(columns=TEST_COLUMNS)
+def tests(detection: Detection) -> pd.DataFrame:
     groups = detection.problem.model.layout.groups
     names = [
         "no threshold" if h == JOINT else f"none in group {groups[h]}, given the rest" for h in detection.hypotheses

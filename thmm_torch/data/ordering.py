@@ -39,14 +39,15 @@ def describe_duration(seconds: float) -> str:
     return f"{seconds / size:.4g} {unit}"
 
 
+def natural_order(label: str) -> tuple[list[str | int], str]:
+    """A sorting key by which A2 comes before A10."""
+    return [int(part) if index % 2 else part for index, part in enumerate(re.split(r"(\d{1,99})", label))], label
+
+
 def rank_labels(labels: np.ndarray) -> tuple[np.ndarray, list[str]]:
-    """Each row's rank among the distinct labels, and those labels, in natural order: A2 before A10."""
-
-    def natural(label: str) -> tuple[list[str | int], str]:
-        return [int(part) if index % 2 else part for index, part in enumerate(re.split(r"(\d{1,99})", label))], label
-
+    """Each row's rank among the distinct labels, and those labels, in natural order."""
     codes, distinct = pd.factorize(labels)
-    names = sorted(distinct, key=natural)
+    names = sorted(distinct, key=natural_order)
     return pd.Index(names, dtype=object).get_indexer(distinct)[codes], names
 
 

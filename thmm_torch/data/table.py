@@ -18,10 +18,15 @@ from thmm_torch.errors import InputError
 from thmm_torch.extras import require
 from thmm_torch.options import did_you_mean
 
-__all__ = ["ReadOptions", "Table", "name_key", "read_chunks", "read_table"]
-
 MAX_TEXT_BYTES = 1_000_000_000
 CHUNK_ROWS = 100_000
+# The usual names, best first.
+COORDINATE_NAMES = {
+    "lon": ("location-long", "longitude", "lon", "long", "lng"),
+    "lat": ("location-lat", "latitude", "lat"),
+    "x": ("x", "easting", "utm-easting", "utm-x"),
+    "y": ("y", "northing", "utm-northing", "utm-y"),
+}
 
 
 def name_key(name: str) -> str:

@@ -37,7 +37,6 @@ def run(job: J) -> J:
     return job
 
 
-def progress_bar(shown: bool, description: str = "") -> tqdm:
-    """A bar that runs from 0 to 1."""
+def progress_bar(shown: bool, description: str = "", total: float = 1.0) -> tqdm:
     layout = "{desc:<24} {percentage:3.0f}%|{bar:30}| {elapsed}"
-    return tqdm(total=1.0, desc=description, disable=not shown, leave=False, bar_format=layout)
+    return tqdm(total=total, desc=description, disable=not shown, leave=False, bar_format=layout)

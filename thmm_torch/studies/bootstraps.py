@@ -42,11 +42,11 @@ def run_bootstrap(
     }
     store = Store.claim(folder, "bootstrap", settings | arithmetic(job.problem.compute), request, _OUTPUTS)
     runs = [run for run, _ in store.to_do(shard)]
-    with progress_bar(progress and bool(runs), "bootstrap") as bar:
+    with progress_bar(progress and bool(runs), "bootstrap", sum(map(len, runs))) as bar:
         for numbers, *found in (batch for run in runs for batch in job.batches(run)):
             draws = resampling.draws_table(job, numbers, *found)
             store.write(_STEP, numbers, [own.to_dict("list") for _, own in draws.groupby("replicate")])
-            bar.update(len(numbers) / sum(map(len, runs)) - 1e-12)
+            bar.update(len(numbers))
     return store
 
 

@@ -1,11 +1,11 @@
 """From finished pieces to the files that people read: of one study, of a sweep, or of a bootstrap."""
 
-import re
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
+from thmm_torch.data.ordering import natural_order
 from thmm_torch.data.writing import write_table
 from thmm_torch.errors import InputError
 from thmm_torch.studies import figures
@@ -19,7 +19,7 @@ _LOGGED = ("detection_rate", "beta0_bias", "beta0_spread", "coverage")
 
 def collect(folder: Path) -> tuple[str, list[str]]:
     """Merge all that is finished in or under a folder. Returns text to show, and a sentence on each that is not."""
-    found = sorted((path.parent for path in folder.rglob(MANIFEST)), key=_in_natural_order)
+    found = sorted((path.parent for path in folder.rglob(MANIFEST)), key=lambda path: natural_order(str(path)))
     if not found:
         raise InputError(f"{folder} holds no study or bootstrap. Name the folder that one was given as its out.")
     shown, missing, studies = [], [], {}
@@ -94,8 +94,3 @@ def _log_hyperparameters(tables: StudyTables) -> None:
         earlier.unlink(missing_ok=True)
     with SummaryWriter(str(folder)) as writer:
         writer.add_hparams(chosen, results, run_name=".")
-
-
-def _in_natural_order(path: Path) -> list[Any]:
-    """rows=3000 comes before rows=10000."""
-    return [int(part) if place % 2 else part for place, part in enumerate(re.split(r"([0-9]+)", str(path)))]

@@ -10,17 +10,13 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from thmm_torch.data.writing import atomic_write
+from thmm_torch.report.plots.canvas import literal
 from thmm_torch.studies.rules import RULES
 from thmm_torch.studies.tables import StudyTables
 
 # Okabe and Ito's, which colour-blind readers can tell apart.
 COLOURS = dict(zip(RULES, ("#D55E00", "#56B4E9", "#E69F00", "#CC79A7", "#009E73", "#0072B2"), strict=True))
 _DOTS_AN_INCH = 90
-
-
-def literal(text: str) -> str:
-    """Users' text, which matplotlib must not read as mathematics."""
-    return text.replace("$", r"\$")
 
 
 def panels(rows: int, columns: int, size: tuple[float, float] = (3.0, 2.6)) -> tuple[Figure, np.ndarray]:

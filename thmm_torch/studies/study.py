@@ -84,7 +84,7 @@ class Study:
             for first in range(0, len(run), size)
         ]
         total = sum(len(items) * len(steps) for items, steps in work)
-        with progress_bar(progress and bool(work)) as bar:
+        with progress_bar(progress and bool(work), total=total) as bar:
             for items, steps in work:
                 seeds = [dataset_seed(self.seed, dataset) for dataset in items]
                 saved = partial(store.read, items=items)
@@ -92,7 +92,7 @@ class Study:
                 for step in steps:
                     bar.set_description_str(step.replace("_", ": ", 1))
                     store.write(step, items, _timed(datasets, step))
-                    bar.update(len(items) / total - 1e-12)
+                    bar.update(len(items))
 
     def _batch_size(self) -> int:
         problem = self.population.setup.problem

@@ -8,7 +8,7 @@ import numpy as np
 
 from thmm_torch.data.ordering import holds_dates, holds_times_of_day
 from thmm_torch.data.preparation.space import Earth, Space, to_lonlat
-from thmm_torch.data.table import ReadOptions, Table, read_chunks
+from thmm_torch.data.table import COORDINATE_NAMES, ReadOptions, Table, read_chunks
 from thmm_torch.errors import InputError
 
 # Best first. Case, spaces, hyphens, underscores, dots and colons do not matter.
@@ -19,10 +19,7 @@ USUAL_NAMES = {
     ),
     "id": ("mmsi", "vessel-id", "ship-id", "source-id", "vessel", "ship", "id", "source", "imo", "name"),
     "time": ("timestamp", "base-date-time", "date-time", "date-time-utc", "timestamp-utc", "time-utc", "time", "date"),
-    "lon": ("location-long", "longitude", "lon", "long", "lng"),
-    "lat": ("location-lat", "latitude", "lat"),
-    "x": ("x", "easting", "utm-easting", "utm-x"),
-    "y": ("y", "northing", "utm-northing", "utm-y"),
+    **COORDINATE_NAMES,
     "location_class": ("argos:lc", "location-class", "loc-class", "lc"),
 }
 _NUMERIC_ROLES = ("lon", "lat", "x", "y", "measure")

@@ -15,8 +15,9 @@ from scipy.optimize import minimize
 
 from thmm_torch.data.preparation.fixes import Positions, runs
 from thmm_torch.data.preparation.ledger import Ledger
-from thmm_torch.data.preparation.settings import HOUR, positive
+from thmm_torch.data.preparation.settings import HOUR
 from thmm_torch.errors import InputError
+from thmm_torch.options import check_number
 
 MIN_FIXES = 10
 START_VARIANCE = 1e4  # km², about the first fix: next to no knowledge
@@ -131,7 +132,7 @@ def _stated_errors(errors_m: Any, labels: list[str]) -> dict[str, float]:
     if errors_m is None:
         return {}
     by_class = errors_m if isinstance(errors_m, Mapping) else dict.fromkeys(labels, errors_m)
-    stated = {str(label): positive("location_error_m", error) / 1000 for label, error in by_class.items()}
+    stated = {str(label): check_number("location_error_m", error, 0) / 1000 for label, error in by_class.items()}
     if not set(stated) & set(labels):
         raise InputError(
             f"location_error_m names none of the classes of the fixes ({', '.join(labels)}). "

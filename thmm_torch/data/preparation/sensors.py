@@ -11,7 +11,6 @@ from thmm_torch.data.preparation.columns import Columns, refuse_beyond
 from thmm_torch.data.preparation.fixes import Positions
 from thmm_torch.data.preparation.ledger import Ledger
 from thmm_torch.data.preparation.settings import Settings
-from thmm_torch.data.reading.options import refuse_unknown
 from thmm_torch.data.table import Table
 from thmm_torch.errors import InputError
 
@@ -35,7 +34,6 @@ def parse_summaries(summaries: dict[str, Any]) -> dict[str, tuple[str, str]]:
 
 def summarise(data: Any, rows: Positions, track: np.ndarray, settings: Settings, ledger: Ledger) -> pd.DataFrame:
     """A row's summary covers the step that leaves it: from its own time up to, but not including, the next."""
-    refuse_unknown(settings.sensor_columns, ["track", "time"], "sensor_columns.")
     wanted = parse_summaries(settings.summaries)
     measured = list(dict.fromkeys(column for _, column in wanted.values()))
     ends = _step_ends(rows, track, settings.interval)

@@ -1,16 +1,14 @@
 """The options of `prepare`, checked before any file is read."""
 
 import datetime
-import math
-import numbers
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from typing import Any
 
-from thmm_torch.data.reading.options import ReadOptions, refuse_unknown
+from thmm_torch.data.reading.options import ReadOptions
 from thmm_torch.errors import InputError
-from thmm_torch.options import did_you_mean
+from thmm_torch.options import check_choice, check_flag, check_integer, check_keys, check_number
 
 SECOND = 10**9  # times and durations are int64 nanoseconds
 HOUR = 3600 * SECOND
@@ -26,13 +24,7 @@ _SECONDS_IN: dict[str, float] = {
     **dict.fromkeys(["d", "day"], 86400),
     **dict.fromkeys(["w", "week"], 7 * 86400),
 }
-_CHOICES = {
-    "units": (None, "m", "km"),
-    "method": ("linear", "crw"),
-    "align": ("first", "clock"),
-    "unknown_exposure": ("drop", "keep"),
-    "quiet": (False, True),
-}
+_CHOICES = {"method": ("linear", "crw"), "align": ("first", "clock"), "unknown_exposure": ("drop", "keep")}
 
 
 @dataclass(frozen=True)
@@ -85,19 +77,20 @@ class Settings:
     @classmethod
     def of(cls, options: Mapping[str, Any]) -> "Settings":
         defaults = {field.name: field.default for field in fields(cls)}
-        refuse_unknown(options, list(defaults), "")
+        check_keys("prepare", options, defaults)
         given: dict[str, Any] = {**defaults, **options}
         for name, choices in _CHOICES.items():
-            if given[name] not in choices:
-                named = [str(choice) for choice in choices if choice is not None]
-                hint = did_you_mean(given[name], named)
-                raise InputError(f"{name} must be {' or '.join(named)}, not {given[name]!r}.{hint}")
+            check_choice(name, given[name], choices)
+        if given["units"] is not None:
+            check_choice("units", given["units"], ("m", "km"))
+        check_flag("quiet", given["quiet"])
+        check_integer("min_rows", given["min_rows"], 1)
         for name in ("interval", "max_gap", "source_max_silence"):
             given[name] = None if given[name] is None else duration(name, given[name], shortest=SECOND // 1000)
         for name in ("skip_first", "source_max_gap", "source_window"):
             given[name] = duration(name, given[name] or "0s", shortest=0)
         for name in ("max_speed_kmh", "source_max_speed_kmh", "max_distance_km"):
-            given[name] = None if given[name] is None else positive(name, given[name])
+            given[name] = None if given[name] is None else check_number(name, given[name], 0)
         for name in ("read", "sensor_read", "source_read"):
             given[name] = ReadOptions.of(given[name], name)
         for name in ("summaries", "sensor_columns", "source_columns"):
@@ -106,13 +99,13 @@ class Settings:
             given[name] = dict(given[name] or {})
         given["keep"] = [str(column) for column in as_list(given["keep"])]
         given["sources"], given["sensor"] = as_list(given["sources"]), as_list(given["sensor"])
+        check_keys("sensor_columns", given["sensor_columns"], ("track", "time"))
+        check_keys("source_columns", given["source_columns"], ("id", "time", "lon", "lat", "x", "y"))
         settings = cls(**given)
         settings._check_together()
         return settings
 
     def _check_together(self) -> None:
-        if not isinstance(self.min_rows, numbers.Integral) or self.min_rows < 1:
-            raise InputError(f"min_rows must be a whole number from 1, not {self.min_rows!r}.")
         if self.crs is not None and self.units:
             raise InputError("Give crs or units, not both: a coordinate system has its own unit.")
         if self.interval is None and (self.method == "crw" or self.align == "clock"):
@@ -128,12 +121,6 @@ class Settings:
 
 def as_list(value: Any) -> list[Any]:
     return [] if value is None else list(value) if isinstance(value, list | tuple) else [value]
-
-
-def positive(name: str, value: Any) -> float:
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < float(value) < math.inf:
-        raise InputError(f"{name} must be a positive number, not {value!r}.")
-    return float(value)
 
 
 def duration(name: str, value: Any, shortest: int) -> int:

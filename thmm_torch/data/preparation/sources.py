@@ -13,7 +13,6 @@ from thmm_torch.data.preparation.ledger import Ledger
 from thmm_torch.data.preparation.settings import Settings
 from thmm_torch.data.preparation.space import Earth
 from thmm_torch.data.reading.cells import ungrouped
-from thmm_torch.data.reading.options import refuse_unknown
 from thmm_torch.data.table import Table, name_key
 from thmm_torch.errors import InputError
 
@@ -47,7 +46,6 @@ class SourceTables:
     """Gathers tables a part at a time, keeping only the reports that can matter at the rows' times."""
 
     def __init__(self, rows: Positions, settings: Settings, ledger: Ledger) -> None:
-        refuse_unknown(settings.source_columns, ["id", "time", "lon", "lat", "x", "y"], "source_columns.")
         self.rows, self.settings, self.ledger = rows, settings, ledger
         self.places: list[tuple[np.ndarray, np.ndarray]] = []  # the points and names of sources that stand still
         self._times = np.append(np.sort(rows.time), np.iinfo(np.int64).max)

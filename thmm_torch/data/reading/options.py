@@ -2,20 +2,12 @@
 
 import codecs
 import zoneinfo
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from typing import Any
 
 from thmm_torch.errors import InputError
-from thmm_torch.options import did_you_mean
-
-
-def refuse_unknown(given: Iterable[str], known: list[str], prefix: str) -> None:
-    for key in given:
-        if key not in known:
-            raise InputError(
-                f"There is no option {prefix}{key}.{did_you_mean(key, known)} The options are {', '.join(known)}."
-            )
+from thmm_torch.options import check_keys
 
 
 @dataclass(frozen=True)
@@ -62,9 +54,13 @@ class ReadOptions:
             return options
         if options is not None and not isinstance(options, Mapping):
             raise InputError(f"{prefix} must be a mapping such as {{'dayfirst': True}}, not {options!r}.")
-        given = {"prefix": prefix, **(options or {})}
-        refuse_unknown(set(given) - {"prefix"}, [f.name for f in fields(cls) if f.name != "prefix"], f"{prefix}.")
-        return cls(**given)
+        check_keys(prefix, options or {}, cls.names())
+        return cls(**(options or {}), prefix=prefix)
+
+    @classmethod
+    def names(cls) -> list[str]:
+        """Of the options that a user may set."""
+        return [field.name for field in fields(cls) if field.name != "prefix"]
 
 
 def _finds(lookup: Any, name: str | None) -> bool:

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.patches import Patch
 
-from thmm_torch.data.table import name_key
+from thmm_torch.data.table import COORDINATE_NAMES, name_key
 from thmm_torch.errors import InputError
 from thmm_torch.model.families import Categorical
 from thmm_torch.report.plots import canvas
@@ -19,8 +19,7 @@ from thmm_torch.report.plots.canvas import ACCENT, GREY, STATE_COLOURS, TINT, Pl
 if TYPE_CHECKING:
     from thmm_torch.result import Result
 
-_DEGREES = ("locationlong", "longitude", "lon", "long", "lng"), ("locationlat", "latitude", "lat")
-_PROJECTED = ("x", "easting", "utmeasting", "utmx"), ("y", "northing", "utmnorthing", "utmy")
+_USUAL_KEYS = {role: [name_key(name) for name in names] for role, names in COORDINATE_NAMES.items()}
 _MOST_ON_A_MAP, _MOST_IN_A_PANEL, _USUAL_PANELS, _MOST_PANELS = 20_000, 600, 3, 12
 _SPARSE = 3000  # up to this many rows, single steps can be made out on a map
 _RING: dict[str, Any] = {"marker": "o", "markerfacecolor": "none", "ms": 5.5, "markeredgewidth": 0.6}
@@ -61,8 +60,8 @@ def positions(result: "Result") -> tuple[str, str] | None:
     table = result._setup.rows.table
     streams = {table.column(name) for name in result.settings.model.streams}
     headers = {name_key(name): name for name in table.columns if name not in streams}
-    for spellings in (_DEGREES, _PROJECTED):
-        x, y = (next((headers[name] for name in names if name in headers), None) for names in spellings)
+    for roles in (("lon", "lat"), ("x", "y")):
+        x, y = (next((headers[key] for key in _USUAL_KEYS[role] if key in headers), None) for role in roles)
         try:
             if x and y and not np.isnan(table.numbers(x) + table.numbers(y)).all():
                 return x, y
@@ -93,7 +92,7 @@ def _map(result: "Result", selected: list[_Track], x: str, y: str) -> Plot:
     notes = [f"{_MOST_ON_A_MAP:,} evenly spaced rows of {len(rows):,} are drawn."] * (len(rows) > _MOST_ON_A_MAP)
     rows = rows[canvas.evenly(len(rows), _MOST_ON_A_MAP)]
     east, north, aspect = east[rows], north[rows], 1.0
-    if name_key(x) in _DEGREES[0] and np.abs(north).max() <= 90:
+    if name_key(x) in _USUAL_KEYS["lon"] and np.abs(north).max() <= 90:
         if np.ptp(east % 360) < np.ptp(east) - 1:  # across the date line
             east = east % 360
         aspect = 1 / max(math.cos(math.radians(north.mean())), 0.05)
