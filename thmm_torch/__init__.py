@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from thmm_torch.report import plots
     from thmm_torch.result import Result
 
+__version__ = "0.1.0"
 __all__ = [
     "THMM",
     "Bernoulli",

@@ -3,12 +3,14 @@
 import atexit
 import gc
 import os
+import shlex
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext, suppress
 from importlib import import_module
 from typing import TYPE_CHECKING
 
+from thmm_torch import __version__
 from thmm_torch.errors import InputError
 from thmm_torch.options import check_choice
 
@@ -27,11 +29,12 @@ COMMANDS = {
 }
 _USAGE = "\n".join(
     [
-        "usage: thmm COMMAND [key=value ...] [-m]\n",
+        "usage: thmm COMMAND [key=value ...] [-m]\n       thmm --version\n",
         *(f"  {name:<10} {text}" for name, text in COMMANDS.items()),
         "\n`thmm COMMAND --help` lists a command's options. With -m, comma-separated values make a sweep.",
     ]
 )
+_RESUMABLE = ("fit", "study", "bootstrap")
 _BAD_INPUT, _INTERRUPTED = 2, 130
 
 
@@ -61,10 +64,13 @@ def main() -> None:
     if command in ("-h", "--help", "help"):
         print(_USAGE)
         return
+    if command == "--version":
+        print(f"thmm {__version__}")
+        return
     try:
         _run(command, arguments)
-    except KeyboardInterrupt:
-        print("\nthmm: interrupted. A fit, study or bootstrap resumes if run with the same out.", file=sys.stderr)
+    except KeyboardInterrupt as interrupt:
+        print("\nthmm: interrupted.", *interrupt.args, file=sys.stderr)
         sys.exit(_INTERRUPTED)
 
 
@@ -89,7 +95,12 @@ def _task(config: "DictConfig") -> None:
     command = str(hydra.job.config_name)
     # In a sweep the other jobs go on, and Hydra then says which one failed.
     with nullcontext() if hydra.mode == RunMode.MULTIRUN else _one_line_errors(command):
-        import_module(f"thmm_torch.commands.{command}").run(config)
+        try:
+            import_module(f"thmm_torch.commands.{command}").run(config)
+        except KeyboardInterrupt:
+            if command not in _RESUMABLE:
+                raise
+            raise KeyboardInterrupt(f"To resume, repeat the command with {shlex.quote(f'out={config.out}')}") from None
 
 
 @contextmanager

@@ -2,7 +2,7 @@
 
 import difflib
 import math
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Hashable, Iterable, Mapping
 from dataclasses import MISSING, fields
 from numbers import Integral, Real
 from typing import Any, TypeVar
@@ -34,7 +34,7 @@ def check_keys(name: str, given: Iterable[object], known: Collection[str]) -> No
 
 def check_flag(name: str, value: object) -> None:
     """Text such as "no" would count as true."""
-    if value not in (True, False):
+    if not isinstance(value, Hashable) or value not in (True, False):
         raise InputError(f"{name} is {value!r}; give true or false.")
 
 

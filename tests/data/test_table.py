@@ -1,4 +1,6 @@
+import bz2
 import gzip
+import lzma
 import zipfile
 
 import numpy as np
@@ -37,6 +39,8 @@ def assert_plain(table):
 SAVED_AS = {
     **{name: PLAIN.encode(name) for name in ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-32", "cp1252")},
     "gzip": gzip.compress(PLAIN.encode(), mtime=0),
+    "quickest bzip2": bz2.compress(PLAIN.encode(), 1),
+    "xz": lzma.compress(PLAIN.encode()),
     "accents apart": PLAIN.replace("é", "e\N{COMBINING ACUTE ACCENT}"),
     "tabs": PLAIN.replace(",", "\t"),
     "decimal commas": PLAIN.replace(",", ";").replace(".", ","),

@@ -95,3 +95,14 @@ def test_a_plain_hmm_has_no_threshold_to_study():
     for method in (result.bootstrap, result.profile):
         with pytest.raises(thmm.InputError, match="plain HMM"):
             method()
+
+
+def test_defaults_that_the_columns_speak_against_are_pointed_out():
+    def advice(frame, **options):
+        return " ".join(quick_fit(frame, starts=2, max_steps=20, **options).warnings)
+
+    doubtful = advice(FRAME, track=None, threshold=thmm.Threshold("distance_km"))
+    assert "set disturbed='below'" in doubtful and "ID has 15 labels" in doubtful
+    numbered = FRAME.assign(ID=range(300), disturbance=FRAME["distance_km"])
+    for sound in (advice(FRAME, threshold=NEAR), advice(numbered, track=None, threshold=thmm.Threshold("disturbance"))):
+        assert "disturbed='below'" not in sound and "labels" not in sound

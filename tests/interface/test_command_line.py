@@ -1,6 +1,7 @@
 import json
 import subprocess
 import sys
+from importlib import metadata
 
 import pandas as pd
 import pytest
@@ -9,6 +10,7 @@ from examples import ships
 from terminal import thmm_command
 
 import thmm_torch as thmm
+from thmm_torch.fitting.search import Search
 
 QUICK = ["starts=6", "test=none", "progress=false"]
 MODEL = ["data.track=ID", "model=movement", "model.states=2", *QUICK]
@@ -131,6 +133,17 @@ def test_a_sweep_gives_each_job_its_own_folder(tmp_path):
         (["decode"], "run needs a value"),
         (["report", "run=."], "holds no saved fit"),
         (["simulate", "out=tags.csv"], "exists already"),
+        (["simulate", "out=tags.csv", "overwrite=no"], "overwrite is 'no'; give true or false"),
+        (["decode", "run=.", "data.path=tags.csv", "out=tags.csv", "overwrite=true"], "is an input"),
+        (["fit", "data.path=tags.csv", *MODEL, "model.threshold.disturbed=below"], "disturbed is set, but no column"),
+        (["fit", "data.path=tags.csv", *MODEL, "bootstrap.replicates=9"], "study a threshold"),
+        (["fit", "data.path=tags.csv", *MODEL, *NEAR, "cutoffs=10"], "give a list"),
+        (["fit", "data.path=tags.csv", *MODEL, "compare_states=[2,9]"], "from 1 to 8"),
+        (["fit", "data.path=tags.csv", *MODEL, *NEAR, "bootstrap.unit=ID"], "bootstrap.unit would have no effect"),
+        (["fit", "data.path=tags.csv", *MODEL, "scenario.rows=99"], "scenario.rows would have no effect"),
+        (["simulate", "run=.", "rows=99"], "rows would have no effect"),
+        (["study", "run=.", "scenario=1b"], "scenario would have no effect"),
+        (["decode", "run=.", "data.read.dayfirst=true"], "data.read.dayfirst would have no effect"),
     ],
 )
 def test_mistakes_get_one_plain_line(arguments, message, tmp_path, capsys):
@@ -140,6 +153,28 @@ def test_mistakes_get_one_plain_line(arguments, message, tmp_path, capsys):
     (line,) = capsys.readouterr().err.splitlines()
     assert stopped.value.code == 2
     assert line.startswith("thmm: ") and message in line
+    assert not (tmp_path / "runs").exists()
+
+
+def test_ctrl_c_names_the_out_that_resumes(tmp_path, capsys, monkeypatch):
+    def step_or_interrupt(search, step=Search.step):
+        if search.activity == "qREML":
+            raise KeyboardInterrupt
+        step(search)
+
+    command = ["fit", "data.path=tags.csv", *MODEL, *NEAR]
+    with monkeypatch.context() as patch, pytest.raises(SystemExit) as stopped:
+        patch.setattr(Search, "step", step_or_interrupt)
+        thmm_command(*command)
+    (folder,) = (tmp_path / "runs").iterdir()
+    assert stopped.value.code == 130 and (folder / "checkpoints/search.ckpt").exists()
+    thmm_command(*command, capsys.readouterr().err.split()[-1])
+    assert (folder / "result.json").exists()
+
+
+def test_the_version_is_the_installed_one(capsys):
+    thmm_command("--version")
+    assert capsys.readouterr().out.split() == ["thmm", metadata.version("thmm-torch")]
 
 
 def test_help_needs_no_torch():

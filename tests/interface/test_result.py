@@ -72,6 +72,8 @@ def test_saving_over_a_result_must_be_asked_for_and_leaves_no_stale_table(frame,
     plain = quick_fit(frame)
     with pytest.raises(thmm.InputError, match="already holds a result"):
         plain.save(tmp_path)
+    with pytest.raises(thmm.InputError, match="true or false"):
+        plain.save(tmp_path, overwrite="no")
     plain.save(tmp_path, overwrite=True)
     assert thmm.load(tmp_path).thresholds.empty
     assert not (tmp_path / "thresholds.csv").exists()

@@ -7,7 +7,7 @@ import torch
 from terminal import thmm_command
 
 import thmm_torch as thmm
-from thmm_torch.commands.study import device_of
+from thmm_torch.commands.sharding import device_of
 from thmm_torch.studies.shards import Shard
 
 pytest.importorskip("hydra_plugins.hydra_joblib_launcher", reason="needs the cluster extra")

@@ -1,11 +1,13 @@
 """Plain warnings about how far a fit can be trusted."""
 
+import re
 from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
 
 from thmm_torch.analysis.setup import Setup
+from thmm_torch.data.names import USUAL_NAMES, name_key
 from thmm_torch.fitting.bfgs import Status
 from thmm_torch.fitting.fits import Fits
 from thmm_torch.inference.decoding import pseudo_residuals
@@ -16,6 +18,25 @@ _AGREEING = 0.5
 _FEWEST_AGREEING, _FEWEST_TRACKS = 3, 5
 _MOST_AUTOCORRELATION, _FEWEST_PAIRS = 0.2, 200
 _DIFFERENT_ROWS = 1.25  # thresholds are rivals if one exposes this many times the rows of the other
+
+
+def about_the_choices(setup: Setup) -> Iterator[str]:
+    """Defaults that the columns' names speak against."""
+    table, threshold = setup.rows.table, setup.settings.model.threshold
+    if threshold and not threshold.is_distance and re.match("dist(?!urb)", name_key(threshold.column)):
+        yield (
+            f"{threshold.column} is named like a distance, but its high values were taken as the disturbed ones. "
+            "If animals respond to what is near, set disturbed='below'."
+        )
+    labels = {name_key(name) for name in USUAL_NAMES["track"]}
+    for column in table.columns if setup.settings.track is None else ():
+        could_label = name_key(column) in labels and table.columns.count(column) == 1
+        if could_label and 1 < (count := len(set(table.text(column)) - {None})) < len(table):
+            yield (
+                f"All rows were taken as one animal's, though {column} has {count:,} labels. If those are animals or "
+                f"tracks, set track={column!r}."
+            )
+            break
 
 
 def about_the_fit(setup: Setup, final: Fits, spread: Covariance) -> Iterator[str]:

@@ -9,6 +9,7 @@ from importlib import metadata
 import numpy as np
 import pandas as pd
 
+from thmm_torch import __version__
 from thmm_torch.analysis import cautions, tables
 from thmm_torch.analysis.findings import Estimate, Findings
 from thmm_torch.analysis.setup import Setup
@@ -27,7 +28,7 @@ def analyse(setup: Setup, run: Runner) -> Findings:
     search = run("search", Search(problem, settings.search, [settings.seed]))
     final = best = null = search.null
     tests, curves = pd.DataFrame(columns=tables.TEST_COLUMNS), {}
-    warnings: list[str] = []
+    warnings = list(cautions.about_the_choices(setup))
     thresholds = pd.DataFrame(columns=tables.THRESHOLD_COLUMNS)
     if problem.model.groups:
         p_values, significant = np.full((1, problem.model.groups), np.nan), None
@@ -64,14 +65,15 @@ def analyse(setup: Setup, run: Runner) -> Findings:
 
 
 def _describe_run(setup: Setup, seconds: float) -> dict:
-    packages = ("thmm-torch", "torch", "lightning", "llvmlite", "numpy", "pandas", "formulaic")
+    packages = ("torch", "lightning", "llvmlite", "numpy", "pandas", "formulaic")
+    installed = {name: _version(name) for name in packages}
     return {
         "data": setup.rows.table.name,
         "device": str(setup.problem.compute.search_device),
         "kernel": type(setup.problem.kernel).__name__,
         "precision": setup.problem.compute.precision,
         "seconds": round(seconds, 1),
-        "versions": {"python": platform.python_version()} | {name: _version(name) for name in packages},
+        "versions": {"python": platform.python_version(), "thmm-torch": __version__} | installed,
     }
 
 

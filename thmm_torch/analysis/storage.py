@@ -21,6 +21,7 @@ from thmm_torch.errors import InputError
 from thmm_torch.fitting.settings import Compute
 from thmm_torch.inference.uncertainty import Covariance
 from thmm_torch.model.families import Categorical
+from thmm_torch.options import check_flag
 
 FORMAT = 1
 RESULT, DATA = "result.json", "data.npz"
@@ -30,6 +31,7 @@ _ESTIMATES = ("final", "best", "null")
 
 
 def check_free(folder: Path, overwrite: bool) -> None:
+    check_flag("overwrite", overwrite)
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder} is a file. A fit is saved to a folder: choose another name.")
     nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())

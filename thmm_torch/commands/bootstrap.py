@@ -4,7 +4,7 @@ from omegaconf import DictConfig
 
 from thmm_torch import api
 from thmm_torch.commands.config import job_folder, plain, write_config
-from thmm_torch.commands.study import device_of, is_finished, shows_progress
+from thmm_torch.commands.sharding import device_of, is_finished, shows_progress
 from thmm_torch.studies.bootstraps import collect_bootstrap, run_bootstrap
 from thmm_torch.studies.shards import Shard
 

@@ -2,6 +2,7 @@
 
 import re
 import zlib
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,7 @@ from omegaconf import DictConfig, OmegaConf
 from thmm_torch.commands import overrides
 from thmm_torch.data.writing import atomic_write, write_table
 from thmm_torch.errors import InputError
+from thmm_torch.options import check_flag
 
 _LONGEST_NAME = 100
 
@@ -22,18 +24,27 @@ def plain(config: DictConfig) -> dict[str, Any]:
     """The config as dicts and lists. A key that only a user's YAML file has brought in is a misspelling."""
     values: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
     command = str(HydraConfig.get().job.config_name)
-    known = set(overrides.known_keys(command))
+    known = overrides.known_keys(command)
 
     def check(node: dict, prefix: str) -> None:
         for key, value in node.items():
             name = f"{prefix}{key}"
             if name not in known:
                 raise overrides.unknown_option(command, name)
+            if isinstance(known[name], bool):
+                check_flag(name, value)
             if isinstance(value, dict) and any(other.startswith(f"{name}.") for other in known):
                 check(value, f"{name}.")
 
     check(values, "")
     return values
+
+
+def refuse_unused(keys: tuple[str, ...], reason: str) -> None:
+    """Stop if the command line sets one of these keys, or a key under one, to anything but null."""
+    for key, _, value in (override.lstrip("+").partition("=") for override in HydraConfig.get().overrides.task):
+        if value != "null" and any(key == own or key.startswith(f"{own}.") for own in keys):
+            raise InputError(f"{key} would have no effect: {reason}.")
 
 
 def swept_overrides() -> list[str]:
@@ -69,8 +80,17 @@ def write_config(config: DictConfig, folder: Path) -> None:
         temporary.write_text(OmegaConf.to_yaml(config, resolve=True), encoding="utf-8")
 
 
-def write_new_table(frame: pd.DataFrame, path: Path, overwrite: bool) -> None:
-    if path.exists() and not overwrite:
+def check_new_file(path: Path, overwrite: bool, inputs: Iterable[Any] = ()) -> None:
+    """Call it before the work, which may take minutes. Of `inputs`, only paths count."""
+    if not path.exists():
+        return
+    files = [Path(name).expanduser() for name in inputs if isinstance(name, str)]
+    if any(file.exists() and file.samefile(path) for file in files):
+        raise InputError(f"{path} is an input, which is never overwritten. Choose another out.")
+    if not overwrite:
         raise InputError(f"{path} exists already. Choose another out, or add overwrite=true.")
+
+
+def write_rows(frame: pd.DataFrame, path: Path) -> None:
     write_table(frame, path)
     print(f"Wrote {len(frame):,} rows to {path}.")

@@ -6,17 +6,18 @@ import pandas as pd
 from omegaconf import DictConfig
 
 from thmm_torch import api
-from thmm_torch.commands.config import job_file, plain, write_new_table
+from thmm_torch.commands.config import check_new_file, job_file, plain, refuse_unused, write_rows
 from thmm_torch.data.table import read_table
-from thmm_torch.errors import InputError
 
 
 def run(config: DictConfig) -> None:
     options = plain(config)
-    result, source, out = api.load(options["run"]), options["data"]["path"], job_file(options["out"])
+    source, out = options["data"]["path"], job_file(options["out"])
+    if source is None:
+        refuse_unused(("data.read",), "without data.path, the fitted data are decoded")
+    check_new_file(out, options["overwrite"], [source])
+    result = api.load(options["run"])
     table = None if source is None else read_table(source, options["data"]["read"] or result.settings.read)
-    if source is not None and out.exists() and out.samefile(source):
-        raise InputError(f"out is the input, {source}, which is never overwritten. Choose another name.")
     with warnings.catch_warnings(record=True) as notes:
         warnings.simplefilter("always", UserWarning)
         frame, added = result.data if table is None else table.frame, result.decode(table)
@@ -27,4 +28,4 @@ def run(config: DictConfig) -> None:
     while clashes := [name for name in added.columns if name in frame.columns]:
         print(f"The input already has {', '.join(clashes)}; the new columns of those names start with decoded_.")
         added = added.rename(columns={name: f"decoded_{name}" for name in clashes})
-    write_new_table(pd.concat([frame, added], axis=1), out, options["overwrite"])
+    write_rows(pd.concat([frame, added], axis=1), out)

@@ -6,12 +6,14 @@ from typing import Any
 from omegaconf import DictConfig, open_dict
 
 from thmm_torch import api
-from thmm_torch.commands.config import job_folder, plain, write_config
-from thmm_torch.data.table import read_table
+from thmm_torch.commands.config import job_folder, plain, refuse_unused, write_config
+from thmm_torch.commands.overrides import known_keys
+from thmm_torch.data.table import Table, read_table
 from thmm_torch.data.writing import write_table
 from thmm_torch.errors import InputError
 from thmm_torch.model.scenario import TRACK, Scenario
-from thmm_torch.options import build, check_integer
+from thmm_torch.model.spec import MOST_STATES
+from thmm_torch.options import build, check_integer, check_number
 from thmm_torch.report.summary import number
 from thmm_torch.result import Result
 
@@ -20,26 +22,19 @@ def run(config: DictConfig) -> None:
     options = plain(config)
     data, model, bootstrap, cutoffs = (options.pop(key) for key in ("data", "model", "bootstrap", "cutoffs"))
     compared, scenario, folder = options.pop("compare_states"), options.pop("scenario"), job_folder(options.pop("out"))
-    check_integer("bootstrap.replicates", bootstrap["replicates"], 0)
-    model["threshold"] = model["threshold"] if model["threshold"] and model["threshold"].get("column") else None
-    if model["threshold"] is None and any(
-        config.model.threshold and config.model.threshold[key] for key in ("by", "baseline_beyond", "baseline_quantile")
-    ):
-        raise InputError(
-            "model.threshold has options but no column. Set model.threshold.column, or model.threshold=null."
-        )
+    model["threshold"] = _threshold(model["threshold"])
     source = data.pop("path")
     truth: dict[str, float | None] = {}
     if source is None:
         source, truth = _simulated(scenario, options["seed"], data, model)
     else:
+        refuse_unused(("scenario",), "with data.path, nothing is simulated")
         with open_dict(config):
             del config["scenario"]
     if not model["streams"]:
         raise InputError("Name the observed columns and their families: model.streams='{step:gamma,angle:vonmises}'.")
     table, model["states"] = read_table(source, data["read"]), 3 if model["states"] is None else model["states"]
-    if bootstrap["unit"] is not None:
-        table.column(bootstrap["unit"])  # a misspelling should not cost a whole fit
+    _check_later_work(table, model["threshold"], options["method"], bootstrap, cutoffs, compared)
 
     result = api.fit(table, **data, **model, **options, out=folder)
     write_config(config, folder)
@@ -59,6 +54,40 @@ def run(config: DictConfig) -> None:
         )
     _show_truth(result, truth)
     print(f"\nSaved in {folder}. Open {folder / 'report.html'}.")
+
+
+def _threshold(given: Any) -> Any:
+    """None if no column is named."""
+    if given is None or (isinstance(given, dict) and given.get("column") is None):
+        defaults = known_keys("fit")["model.threshold"]
+        if changed := [key for key, value in (given or {}).items() if value != defaults[key]]:
+            raise InputError(
+                f"model.threshold.{changed[0]} is set, but no column. Set model.threshold.column, or "
+                "model.threshold=null."
+            )
+        return None
+    return given
+
+
+def _check_later_work(
+    table: Table, threshold: Any, method: str, bootstrap: dict[str, Any], cutoffs: Any, compared: Any
+) -> None:
+    """A mistake in what follows the fit should not cost a whole fit."""
+    if not check_integer("bootstrap.replicates", bootstrap["replicates"], 0):
+        refuse_unused(("bootstrap.unit", "bootstrap.starts"), "set bootstrap.replicates too, such as to 200")
+    if method != "paper":
+        refuse_unused(("bootstrap.starts",), "it is for method=paper")
+    if bootstrap["unit"] is not None:
+        table.column(bootstrap["unit"])
+    if threshold is None and (bootstrap["replicates"] or cutoffs is not None):
+        raise InputError("bootstrap and cutoffs study a threshold. Set model.threshold.column, or leave them out.")
+    for name, values, example in (("cutoffs", cutoffs, "[50,60,70]"), ("compare_states", compared, "[2,3,4]")):
+        if values is not None and not (isinstance(values, list) and values):
+            raise InputError(f"{name} is {values!r}; give a list such as {example}.")
+    for value in cutoffs or ():
+        check_number("A cutoff", value)
+    for count in compared or ():
+        check_integer("A number in compare_states", count, 1, MOST_STATES)
 
 
 def _simulated(values: Any, seed: int, data: dict[str, Any], model: dict[str, Any]) -> tuple[Any, dict]:

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import yaml
 from hydra.core.config_store import ConfigStore
@@ -121,17 +122,19 @@ def _register(group: str, path: Path) -> str:
     return name
 
 
-def known_keys(command: str) -> list[str]:
-    def keys(node: dict, prefix: str) -> Iterator[str]:
+def known_keys(command: str) -> dict[str, Any]:
+    """With their defaults. A config group has None."""
+
+    def items(node: dict, prefix: str) -> Iterator[tuple[str, Any]]:
         for key, value in node.items():
-            yield f"{prefix}{key}"
-            yield from keys(value, f"{prefix}{key}.") if isinstance(value, dict) else ()
+            yield f"{prefix}{key}", value
+            yield from items(value, f"{prefix}{key}.") if isinstance(value, dict) else ()
 
     config = OmegaConf.to_container(OmegaConf.load(_CONF / f"{command}.yaml"))
     assert isinstance(config, dict)
     groups = [key.split()[-1] for item in config.pop("defaults", []) if isinstance(item, dict) for key in item]
     config.pop("hydra", None)
-    return [*keys(config, ""), *groups]
+    return dict.fromkeys(groups) | dict(items(config, ""))
 
 
 def unknown_option(command: str, key: str) -> InputError:

@@ -1,12 +1,10 @@
 """`thmm prepare`"""
 
 import json
-from pathlib import Path
-from typing import Any
 
 from omegaconf import DictConfig
 
-from thmm_torch.commands.config import job_file, plain, write_new_table
+from thmm_torch.commands.config import check_new_file, job_file, plain, write_rows
 from thmm_torch.data.preparation import prepare
 from thmm_torch.data.preparation.settings import as_list
 from thmm_torch.data.writing import atomic_write
@@ -22,20 +20,9 @@ def run(config: DictConfig) -> None:
         raise InputError(f"out must name a CSV file, such as out=table.csv, not {out}.")
     inputs = [source, options["land"], *as_list(options["sources"]), *as_list(options["sensor"])]
     for path in (out, account):
-        _check_free(path, inputs, overwrite)
+        check_new_file(path, overwrite, inputs)
 
     table = prepare(source, **data, **options)
-    write_new_table(table, out, overwrite)
+    write_rows(table, out)
     with atomic_write(account) as temporary:
         temporary.write_text(json.dumps({"settings": settings, **table.attrs}, indent=2) + "\n", encoding="utf-8")
-
-
-def _check_free(path: Path, inputs: list[Any], overwrite: bool) -> None:
-    """Before the work, which may take minutes."""
-    if not path.exists():
-        return
-    files = [Path(name).expanduser() for name in inputs if isinstance(name, str)]
-    if any(file.exists() and file.samefile(path) for file in files):
-        raise InputError(f"{path} is an input, which is never overwritten. Choose another out.")
-    if not overwrite:
-        raise InputError(f"{path} exists already. Choose another out, or add overwrite=true.")

@@ -3,16 +3,18 @@
 from omegaconf import DictConfig
 
 from thmm_torch import api
-from thmm_torch.commands.config import job_file, plain, write_new_table
+from thmm_torch.commands.config import check_new_file, job_file, plain, refuse_unused, write_rows
 from thmm_torch.model.scenario import Scenario
 from thmm_torch.options import build
 
 
 def run(config: DictConfig) -> None:
     options = plain(config)
+    check_new_file(out := job_file(options["out"]), options["overwrite"])
     if options["run"] is not None:
+        refuse_unused(("scenario", "rows"), "with run, the data are drawn on the saved fit's own rows")
         frame = api.load(options["run"]).simulate(options["seed"])
     else:
         size = {} if options["rows"] is None else {"rows": options["rows"]}
         frame = build(Scenario, "scenario", options["scenario"] | size).simulate(options["seed"])
-    write_new_table(frame, job_file(options["out"]), options["overwrite"])
+    write_rows(frame, out)

@@ -4,10 +4,10 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
-import torch
 from omegaconf import DictConfig, open_dict
 
-from thmm_torch.commands.config import job_folder, plain, swept_overrides, write_config
+from thmm_torch.commands.config import job_folder, plain, refuse_unused, write_config
+from thmm_torch.commands.sharding import device_of, is_finished, shows_progress
 from thmm_torch.errors import InputError
 from thmm_torch.fitting.settings import Compute, SearchSettings
 from thmm_torch.inference.detection import DetectionSettings
@@ -15,16 +15,13 @@ from thmm_torch.model.scenario import Scenario
 from thmm_torch.options import build, check_integer
 from thmm_torch.studies import collecting, populations
 from thmm_torch.studies.rules import choose_rules
-from thmm_torch.studies.shards import Shard, Store
+from thmm_torch.studies.shards import Shard
 from thmm_torch.studies.study import Study
 
 
 def run(config: DictConfig) -> None:
     options = plain(config)
     shard = Shard(options["shard"], options["shards"])
-    for name in ("search", "limits"):
-        if not isinstance(options[name], bool):
-            raise InputError(f"{name} is {options[name]!r}; give true or false.")
     if options["batch"] is not None:
         check_integer("batch", options["batch"], 1)
     rules = choose_rules(options["rules"], options["method"], options["test"])
@@ -52,25 +49,6 @@ def run(config: DictConfig) -> None:
         print(collecting.describe(collecting.write_study(store).summary, store.folder))
 
 
-def device_of(device: Any, shard: Shard) -> str:
-    """Unless a GPU is named, shards take those that they can see in turn."""
-    count = torch.cuda.device_count() if device in ("auto", "cuda") else 0
-    return f"cuda:{shard.index % count}" if count > 1 else str(device)
-
-
-def shows_progress(options: dict[str, Any]) -> bool:
-    """Of the shards that share a terminal, only the first draws a bar."""
-    is_one_of_several = any(override.startswith("shard=") for override in swept_overrides())
-    return bool(options["progress"]) and not (is_one_of_several and options["shard"])
-
-
-def is_finished(store: Store, shard: Shard) -> bool:
-    """Whether this shard was the last. If not, it says what remains."""
-    if missing := store.missing():
-        print(f"Shard {shard.index} is done. {missing} The last to finish writes the tables, as does `thmm collect`.")
-    return not missing
-
-
 def _population(options: dict[str, Any], shard: Shard) -> populations.Population:
     compute = Compute(
         device_of(options["device"], shard), options["kernel"], options["precision"], options["memory_gb"]
@@ -81,6 +59,7 @@ def _population(options: dict[str, Any], shard: Shard) -> populations.Population
             raise InputError("unit names a column of a saved fit. Add run=its_folder, or leave unit out.")
         scenario = build(Scenario, "scenario", options["scenario"])
         return populations.of_scenario(scenario, compute, options["rows"], **changes)
+    refuse_unused(("scenario",), "with run, the data sets are drawn from the saved fit")
     if options["rows"] is not None:
         raise InputError("rows is for scenarios. A saved fit's tracks keep their lengths: set tags instead.")
     return populations.of_saved_fit(Path(options["run"]).expanduser(), compute, unit=options["unit"], **changes)

@@ -2,7 +2,6 @@
 
 import os
 import re
-import unicodedata
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
@@ -11,6 +10,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
+from thmm_torch.data.names import name_key
 from thmm_torch.data.reading import cells, files, layout, times
 from thmm_torch.data.reading.delimited import SAMPLE_ROWS
 from thmm_torch.data.reading.options import ReadOptions
@@ -20,18 +20,6 @@ from thmm_torch.options import did_you_mean
 
 MAX_TEXT_BYTES = 1_000_000_000
 CHUNK_ROWS = 100_000
-# The usual names, best first.
-COORDINATE_NAMES = {
-    "lon": ("location-long", "longitude", "lon", "long", "lng"),
-    "lat": ("location-lat", "latitude", "lat"),
-    "x": ("x", "easting", "utm-easting", "utm-x"),
-    "y": ("y", "northing", "utm-northing", "utm-y"),
-}
-
-
-def name_key(name: str) -> str:
-    """A column name without its case, spaces and punctuation: `Location Long` and `location.long` agree."""
-    return re.sub(r"[\s_.:#-]+", "", unicodedata.normalize("NFKC", name).casefold())
 
 
 class Table:

@@ -1,4 +1,4 @@
-"""Which column is which: the names that Movebank, AIS providers and most people use, or those the user gives."""
+"""Which column is which: by its usual name, or by the one that the user gives."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -6,22 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from thmm_torch.data.names import USUAL_NAMES
 from thmm_torch.data.ordering import holds_dates, holds_times_of_day
 from thmm_torch.data.preparation.space import Earth, Space, to_lonlat
-from thmm_torch.data.table import COORDINATE_NAMES, ReadOptions, Table, read_chunks
+from thmm_torch.data.table import ReadOptions, Table, read_chunks
 from thmm_torch.errors import InputError
 
-# Best first. Case, spaces, hyphens, underscores, dots and colons do not matter.
-USUAL_NAMES = {
-    "track": (
-        *("individual-local-identifier", "animal", "animal-id", "individual", "individual-id", "deploy-id", "id"),
-        *("track", "track-id", "tag-local-identifier", "tag", "tag-id", "ptt", "collar", "collar-id"),
-    ),
-    "id": ("mmsi", "vessel-id", "ship-id", "source-id", "vessel", "ship", "id", "source", "imo", "name"),
-    "time": ("timestamp", "base-date-time", "date-time", "date-time-utc", "timestamp-utc", "time-utc", "time", "date"),
-    **COORDINATE_NAMES,
-    "location_class": ("argos:lc", "location-class", "loc-class", "lc"),
-}
 _NUMERIC_ROLES = ("lon", "lat", "x", "y", "measure")
 
 

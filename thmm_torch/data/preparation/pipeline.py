@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from thmm_torch.data.names import name_key
 from thmm_torch.data.preparation.exposure import exposure_columns
 from thmm_torch.data.preparation.fixes import Positions, read_fixes
 from thmm_torch.data.preparation.ledger import Ledger
@@ -15,7 +16,7 @@ from thmm_torch.data.preparation.settings import Settings
 from thmm_torch.data.preparation.space import steps_and_angles
 from thmm_torch.data.preparation.tracks import make_tracks
 from thmm_torch.data.reading.files import existing_file
-from thmm_torch.data.table import Source, name_key
+from thmm_torch.data.table import Source
 from thmm_torch.errors import InputError
 
 _OWN_COLUMNS = "ID animal time lon lat x y step angle distance_km noland source exposure_known dtoshore"

@@ -5,6 +5,7 @@ import codecs
 import gzip
 import io
 import lzma
+import re
 import warnings
 import zipfile
 import zlib
@@ -22,7 +23,7 @@ from thmm_torch.options import did_you_mean
 
 _BLOCK_BYTES = 1 << 22
 _UNDECODED = "\N{REPLACEMENT CHARACTER}"
-_COMPRESSIONS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
+_COMPRESSIONS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh[1-9]1AY&": bz2.open, b"\xfd7zXZ": lzma.open}
 # UTF-32 comes first because its little-endian mark begins with that of UTF-16.
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -134,7 +135,7 @@ def _open_bytes(path: Path, options: ReadOptions) -> Iterator[Any]:
             except RuntimeError as error:  # a password, or a compression that Python lacks
                 raise InputError(f"{path.name} cannot be opened ({error}). Unpack it first.") from error
         for magic, opener in _COMPRESSIONS.items():
-            if start.startswith(magic):
+            if re.match(magic, start):
                 stream = stack.enter_context(opener(stream))
         yield stream
 

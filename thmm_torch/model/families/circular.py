@@ -9,10 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor, distributions
 
-from thmm_torch.errors import InputError
 from thmm_torch.model.families.base import ANGLE, Family
 from thmm_torch.model.links import IDENTITY, LOG, LOGIT, Link
-from thmm_torch.options import check_number
+from thmm_torch.options import check_flag, check_number
 
 Array = np.ndarray
 _LOG_TWO_PI = math.log(2 * math.pi)
@@ -37,8 +36,7 @@ class _Circular(Family):
 
     def __post_init__(self) -> None:
         check_number("An angle's mean", self.mean, -2 * math.pi, 2 * math.pi)
-        if not isinstance(self.estimate_mean, bool):
-            raise InputError(f"estimate_mean is {self.estimate_mean!r}; use true or false.")
+        check_flag("estimate_mean", self.estimate_mean)
 
     def parameters(self) -> Mapping[str, Link]:
         return {"mean": IDENTITY, **self.links} if self.estimate_mean else self.links

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.patches import Patch
 
-from thmm_torch.data.table import COORDINATE_NAMES, name_key
+from thmm_torch.data.names import USUAL_NAMES, name_key
 from thmm_torch.errors import InputError
 from thmm_torch.model.families import Categorical
 from thmm_torch.report.plots import canvas
@@ -19,7 +19,7 @@ from thmm_torch.report.plots.canvas import ACCENT, GREY, STATE_COLOURS, TINT, Pl
 if TYPE_CHECKING:
     from thmm_torch.result import Result
 
-_USUAL_KEYS = {role: [name_key(name) for name in names] for role, names in COORDINATE_NAMES.items()}
+_USUAL_KEYS = {role: [name_key(name) for name in names] for role, names in USUAL_NAMES.items()}
 _MOST_ON_A_MAP, _MOST_IN_A_PANEL, _USUAL_PANELS, _MOST_PANELS = 20_000, 600, 3, 12
 _SPARSE = 3000  # up to this many rows, single steps can be made out on a map
 _RING: dict[str, Any] = {"marker": "o", "markerfacecolor": "none", "ms": 5.5, "markeredgewidth": 0.6}
