@@ -7,11 +7,10 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from hydra import compose, initialize_config_module
-from omegaconf import OmegaConf
 from scipy.stats import binomtest
 
 import thmm_torch as thmm
+from experiments.scenarios import built_in_scenario
 from thmm_torch.data.writing import write_table
 from thmm_torch.model.simulation import child_seed
 
@@ -24,7 +23,7 @@ TESTS = [
     ("rare", 10_000, 50, 39),
     ("2b", 10_000, 50, 39),
 ]
-COVERAGE = {"1a, 3,000 rows in 60 tracks": ["scenario=1a", "scenario.rows=3000", "scenario.tracks=60"]}
+COVERAGE = {"1a, 3,000 rows in 60 tracks": {"name": "1a", "rows": 3000, "tracks": 60}}
 SEED, BOOTSTRAP_REPLICATES = 2, 99
 
 
@@ -65,9 +64,8 @@ def limits_of(scenario: thmm.Scenario, seed: int) -> dict[str, float]:
 def coverage(out: Path, datasets: int) -> None:
     print("| Scenario | Data sets | Profile limits | Median width | Percentile limits | Median width |")
     print("|---|---|---|---|---|---|")
-    for number, (label, overrides) in enumerate(COVERAGE.items()):
-        with initialize_config_module("thmm_torch.conf", version_base="1.3"):
-            scenario = thmm.Scenario(**OmegaConf.to_container(compose("simulate", overrides).scenario))
+    for number, (label, design) in enumerate(COVERAGE.items()):
+        scenario = built_in_scenario(**design)
         path = out / f"coverage-{number}.csv"
         rows = pd.read_csv(path).to_dict("records") if path.exists() else []
         for dataset in range(len(rows), datasets):

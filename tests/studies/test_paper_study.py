@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import yaml
+from examples import paper_scenario
 from terminal import thmm_command
 
 from thmm_torch.fitting.settings import Compute
@@ -49,6 +50,22 @@ def test_the_page_shows_what_the_cells_found(module, tmp_path):
     assert all(f"({name})" in page for name in drawn)
     with pytest.raises(SystemExit, match="Did you mean 'rare_90'"):
         module("__main__").main([*quick, "--cells", "rare90"])
+
+
+def test_the_scripts_steps_are_measured_against_the_study_itself(module, tmp_path):
+    steps = module("script_steps")
+    thmm_command("study", "scenario=1b", "rows=400", "datasets=4", "starts=3", "method=paper", f"out={tmp_path}")
+    study, starts = (pd.read_csv(tmp_path / f"{name}.csv") for name in ("datasets", "starts"))
+    seeds = study["seed"].tolist()
+    problem = populations.of_scenario(paper_scenario("1b"), Compute("cpu"), 400).draw(seeds)
+    found = steps.outcomes(problem, seeds, 3, steps.Steps())
+    assert found["detected"].tolist() == study["detected"].tolist()
+    np.testing.assert_allclose(found["open_starts"], starts.groupby("dataset")["opens"].mean())
+    # Odds of leaving of 0.1 and 0.3 are just far enough apart.
+    theta = problem.model.theta.detach().clone()
+    for places, odds in zip(problem.model.layout.intercepts, (0.1, 0.3), strict=True):
+        theta[:, places[:2]] = np.log(odds / 2)
+    assert steps.OddsOfLeaving(separation=0.2).shortfall(problem.model, theta).item() == pytest.approx(0, abs=1e-12)
 
 
 def test_the_rate_with_fewer_starts_is_the_mean_over_all_subsets(module):

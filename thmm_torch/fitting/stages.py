@@ -81,12 +81,12 @@ def seed_globally(problem: Problem, null: Fits, seeds: list[int], settings: Sear
     return counts.fits(torch.cat([promising, anywhere], 1), settings.rungs[0])
 
 
-def climb(problem: Problem, fits: Fits, sharpness: float, max_steps: int) -> Fits:
+def climb(problem: Problem, fits: Fits, sharpness: float, max_steps: int, tolerance: float = ROUGH) -> Fits:
     """One rung of the sharpness ladder, with the emissions held."""
     layout = problem.model.layout
     emissions = torch.arange(layout.size, device=fits.theta.device) < sum(e.places.size for e in layout.emissions)
     fits = with_fresh_threshold_curvature(problem, fits.but(sharpness=torch.full_like(fits.sharpness, sharpness)))
-    return _with_next_multiplier(problem, problem.optimise(fits, ROUGH, max_steps, hold=emissions))
+    return _with_next_multiplier(problem, problem.optimise(fits, tolerance, max_steps, hold=emissions))
 
 
 def qreml_strength(fits: Fits) -> Tensor:

@@ -1,0 +1,11 @@
+"""The scenarios that ship with thmm_torch, as Python objects."""
+
+from hydra import compose, initialize_config_module
+from omegaconf import OmegaConf
+
+from thmm_torch.model.scenario import Scenario
+
+
+def built_in_scenario(name: str, **changes: object) -> Scenario:
+    with initialize_config_module("thmm_torch.conf", version_base="1.3"):
+        return Scenario(**OmegaConf.to_container(compose("simulate", [f"scenario={name}"]).scenario) | changes)
