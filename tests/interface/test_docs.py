@@ -2,6 +2,7 @@
 
 import inspect
 import re
+import shlex
 from pathlib import Path
 
 import numpy as np
@@ -69,6 +70,19 @@ def test_reference_pages_name_every_option():
     assert [name for name in names if f"`{name}" not in api] == []
     keys = {key.rpartition(".")[2] for name in ("fit", "decode", "report", "simulate") for key in known_keys(name)}
     assert [key for key in keys if not re.search(rf"[`.]{key}\b", commands)] == []
+
+
+def test_every_command_in_the_docs_has_known_options(tmp_path, capsys):
+    (tmp_path / "my_study.yaml").write_text(blocks("docs/commands.md", "yaml")[0])
+    (tmp_path / "design.yaml").write_text(blocks("docs/studies.md", "yaml")[0])
+    text = "\n".join(page.read_text(encoding="utf-8") for page in (ROOT / "docs").glob("*.md"))
+    lines = re.findall(r"^thmm (\w+ .*=.*)", text, re.MULTILINE)
+    assert len(lines) > 15
+    for line in lines:
+        # Hydra composes one job at a time, so a sweep is checked at its first values.
+        words = [re.sub(r"range\(\d+\)|,.*", "", word) for word in shlex.split(line, comments=True) if word != "-m"]
+        thmm_command(*(f"{word}0" if word.endswith("=") else word for word in words), "--cfg", "job")
+        assert "out:" in capsys.readouterr().out
 
 
 def test_links_lead_somewhere():
