@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Iterable, Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -17,6 +16,7 @@ from thmm_torch.fitting.settings import Compute, SearchSettings
 from thmm_torch.inference.detection import DetectionSettings
 from thmm_torch.model.families import Family
 from thmm_torch.model.spec import ModelSpec
+from thmm_torch.options import check_path
 from thmm_torch.result import Result
 
 
@@ -100,7 +100,7 @@ def fit(
         {"auto": "none" if method == "paper" else "lr"}.get(str(test), test), alpha, replicates
     )
     settings = Settings(model, search, detection, track, time, read or {}, seed)
-    folder = None if out is None else Path(out).expanduser()
+    folder = None if out is None else check_path("out", out)
     if folder:
         storage.check_free(folder, overwrite)
     setup = Setup.of(Rows.read(data, settings), settings, Compute(str(device), kernel, precision, memory_gb))
@@ -121,7 +121,7 @@ def fit(
 
 def load(folder: str | os.PathLike, *, device: str = "auto") -> Result:
     """Open a fit that `Result.save` or `thmm fit` wrote."""
-    setup, findings, extras = storage.load(Path(folder).expanduser(), Compute(str(device)))
+    setup, findings, extras = storage.load(check_path("folder", folder), Compute(str(device)))
     result = Result(setup, findings)
     result.bootstrap_limits, result.bootstrap_draws = extras.get("bootstrap_limits"), extras.get("bootstrap_draws")
     return result
@@ -129,10 +129,11 @@ def load(folder: str | os.PathLike, *, device: str = "auto") -> Result:
 
 def compare_states(data: Source, states: Iterable[int] = (1, 2, 3, 4), **options: Any) -> pd.DataFrame:
     """AIC and BIC for several numbers of states, a row each. Other options are those of `fit`."""
-    if options.get("out") is not None or not isinstance(states, Iterable):
+    counts = list(states) if isinstance(states, Iterable) else []
+    if options.get("out") is not None or not counts:
         raise InputError("compare_states takes a list of states, and no out: fit and save the number that you choose.")
     table, rows = read_table(data, options.get("read")), []
-    for count in states:
+    for count in counts:
         result = fit(table, states=count, **options)
         rows.append(
             [count, result.log_likelihood, result.parameter_count, result.aic, result.bic, " ".join(result.warnings)]

@@ -97,8 +97,8 @@ def _task(config: "DictConfig") -> None:
     with nullcontext() if hydra.mode == RunMode.MULTIRUN else _one_line_errors(command):
         try:
             import_module(f"thmm_torch.commands.{command}").run(config)
-        except KeyboardInterrupt:
-            if command not in _RESUMABLE:
+        except KeyboardInterrupt as interrupt:
+            if interrupt.args or command not in _RESUMABLE:
                 raise
             raise KeyboardInterrupt(f"To resume, repeat the command with {shlex.quote(f'out={config.out}')}") from None
 

@@ -2,9 +2,11 @@
 
 import difflib
 import math
+import os
 from collections.abc import Collection, Hashable, Iterable, Mapping
 from dataclasses import MISSING, fields
 from numbers import Integral, Real
+from pathlib import Path
 from typing import Any, TypeVar
 
 from thmm_torch.errors import InputError
@@ -36,6 +38,16 @@ def check_flag(name: str, value: object) -> None:
     """Text such as "no" would count as true."""
     if not isinstance(value, Hashable) or value not in (True, False):
         raise InputError(f"{name} is {value!r}; give true or false.")
+
+
+def check_path(name: str, value: object, endings: tuple[str, ...] = ()) -> Path:
+    """With ~ expanded. `endings` keeps a file from being written under the name of another format."""
+    if not isinstance(value, str | os.PathLike) or value == "":
+        raise InputError(f"{name} is {value!r}; give a path, as text.")
+    path = Path(os.path.expanduser(value))  # noqa: PTH111  Path.expanduser fails on a name such as ~$tags.xlsx
+    if endings and not path.name.lower().endswith(endings):
+        raise InputError(f"{name} is {str(path)!r}; give a name that ends in {' or '.join(endings)}.")
+    return path
 
 
 def check_integer(name: str, value: Any, lowest: int, highest: float = math.inf) -> int:

@@ -30,7 +30,7 @@ from thmm_torch.inference.parameters import REGIMES, ParameterTables
 from thmm_torch.inference.uncertainty import estimated
 from thmm_torch.model.simulation import child_seed, simulate
 from thmm_torch.model.thmm import THMM
-from thmm_torch.options import check_integer
+from thmm_torch.options import check_integer, check_path
 from thmm_torch.report import summary
 
 _PAPER_BOOTSTRAP_STARTS = 24
@@ -205,11 +205,11 @@ class Result:
         """Write one self-contained HTML page."""
         from thmm_torch.report.page import write_page
 
-        return write_page(self, Path(path).expanduser())
+        return write_page(self, check_path("The report's path", path, (".html", ".htm")))
 
     def save(self, folder: str | os.PathLike, *, overwrite: bool = False) -> Path:
         """Write the fit and its data for `load`, and its tables as CSV files."""
-        folder = Path(folder).expanduser()
+        folder = check_path("folder", folder)
         storage.check_free(folder, overwrite)
         kept = {"bootstrap_limits": self.bootstrap_limits, "bootstrap_draws": self.bootstrap_draws}
         extras = {name: table for name, table in kept.items() if table is not None}

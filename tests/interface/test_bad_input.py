@@ -97,6 +97,29 @@ def test_a_plain_hmm_has_no_threshold_to_study():
             method()
 
 
+def test_arguments_of_the_wrong_kind_are_named(tmp_path):
+    result = quick_fit(FRAME)
+    for call, message in [
+        (lambda: thmm.load(None), "give a path"),
+        (lambda: result.save(""), "give a path"),
+        (lambda: quick_fit(FRAME, out=5), "out is 5"),
+        (lambda: result.report(tmp_path / "tags.csv"), "ends in .html"),
+        (lambda: result.transitions([1]), "give covariates and their values"),
+        (lambda: result.stationary({"depth": 1}), "have no covariates"),
+        (lambda: thmm.compare_states(FRAME, []), "a list of states"),
+    ]:
+        with pytest.raises(thmm.InputError, match=message):
+            call()
+
+
+def test_a_group_with_no_source_in_range_is_pointed_out():
+    inshore = FRAME["ID"] > 10
+    frame = FRAME.assign(site=np.where(inshore, "fjord", "sound"), distance_km=FRAME["distance_km"].mask(inshore))
+    result = quick_fit(frame, threshold=thmm.Threshold("distance_km", "below", "site"))
+    assert result.thresholds["group"].tolist() == ["sound"]
+    assert "These levels of site never have a distance_km, and so no threshold: fjord." in result.notes
+
+
 def test_defaults_that_the_columns_speak_against_are_pointed_out():
     def advice(frame, **options):
         return " ".join(quick_fit(frame, starts=2, max_steps=20, **options).warnings)

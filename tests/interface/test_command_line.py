@@ -144,6 +144,20 @@ def test_a_sweep_gives_each_job_its_own_folder(tmp_path):
         (["simulate", "run=.", "rows=99"], "rows would have no effect"),
         (["study", "run=.", "scenario=1b"], "scenario would have no effect"),
         (["decode", "run=.", "data.read.dayfirst=true"], "data.read.dayfirst would have no effect"),
+        (["fit", "--starts", "5"], "Write starts=value"),
+        (["fit", "--max-steps=5"], "Write max_steps=value"),
+        (["fit", "out="], "out= has no value"),
+        (["fit", "-m", "seed=1,2", "out=null"], "other than null"),
+        (["fit", "bootstrap=200"], "such as bootstrap.replicates"),
+        (["fit", "data=tags.csv"], "data.path="),
+        (["fit", "model=null"], "There is no model 'null'"),
+        (["study", "scenario=1"], "There is no scenario '1'"),
+        (["study", "rows=20"], "The scenario has too few rows"),
+        (["prepare"], "add data.path="),
+        (["decode", "run=null"], "run is None; give a path"),
+        (["decode", "run=.", "out=states.xlsx"], "ends in .csv"),
+        (["report", "run=.", "out=tags.csv"], "ends in .html"),
+        (["fit", "data.path=~$tags.xlsx", *MODEL], "There is no file ~$tags.xlsx"),
     ],
 )
 def test_mistakes_get_one_plain_line(arguments, message, tmp_path, capsys):
@@ -154,6 +168,46 @@ def test_mistakes_get_one_plain_line(arguments, message, tmp_path, capsys):
     assert stopped.value.code == 2
     assert line.startswith("thmm: ") and message in line
     assert not (tmp_path / "runs").exists()
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("data: tags.csv", "such as data.path"),
+        ("model: null", "such as model.streams"),
+        ("model: {threshold: distance_km}", "such as model.threshold.column"),
+        ("out: 2024", "out is 2024; give a path"),
+    ],
+)
+def test_a_yaml_file_of_the_wrong_shape_is_explained(text, message, tmp_path, capsys):
+    (tmp_path / "mine.yaml").write_text(text)
+    with pytest.raises(SystemExit):
+        thmm_command("fit", "experiment=mine.yaml")
+    assert message in capsys.readouterr().err
+
+
+def test_a_repeated_sweep_fits_only_what_is_missing(tmp_path, capsys):
+    command = ["fit", "-m", "data.path=tags.csv", *MODEL, "out=sweep"]
+    thmm_command(*command, "seed=1,2")
+    written = (tmp_path / "sweep/seed=1/result.json").stat().st_mtime_ns
+    thmm_command(*command, "seed=1,2,3")
+    assert (tmp_path / "sweep/seed=1/result.json").stat().st_mtime_ns == written
+    assert thmm.load("sweep/seed=3").settings.seed == 3
+    with pytest.raises(SystemExit):
+        thmm_command(*command, "seed=1,2", "max_steps=500")
+    assert "already holds a result" in capsys.readouterr().err
+
+
+def test_ctrl_c_after_the_fit_says_that_it_is_saved(capsys, monkeypatch):
+    def interrupt(*_, **__):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(thmm.Result, "bootstrap", interrupt)
+    with pytest.raises(SystemExit):
+        thmm_command("fit", "data.path=tags.csv", *MODEL, *NEAR, "bootstrap.replicates=9", "out=run")
+    assert "The fit is saved in run" in capsys.readouterr().err
+    thmm_command("bootstrap", "run=run/result.json", "replicates=2", "progress=false")
+    assert len(thmm.load("run").bootstrap_draws) == 2
 
 
 def test_ctrl_c_names_the_out_that_resumes(tmp_path, capsys, monkeypatch):

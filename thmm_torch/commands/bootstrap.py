@@ -5,6 +5,7 @@ from omegaconf import DictConfig
 from thmm_torch import api
 from thmm_torch.commands.config import job_folder, plain, write_config
 from thmm_torch.commands.sharding import device_of, is_finished, shows_progress
+from thmm_torch.options import check_path
 from thmm_torch.studies.bootstraps import collect_bootstrap, run_bootstrap
 from thmm_torch.studies.shards import Shard
 
@@ -12,7 +13,7 @@ from thmm_torch.studies.shards import Shard
 def run(config: DictConfig) -> None:
     options = plain(config)
     shard = Shard(options["shard"], options["shards"])
-    result = api.load(options["run"], device=device_of(options["device"], shard))
+    result = api.load(check_path("run", options["run"]), device=device_of(options["device"], shard))
     chosen = {name: options[name] for name in ("replicates", "unit", "starts", "seed")}
     folder = job_folder(options["out"], ignoring=("shard",))
     store = run_bootstrap(result, folder, shard, **chosen, progress=shows_progress(options))

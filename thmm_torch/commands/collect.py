@@ -1,20 +1,19 @@
 """`thmm collect`"""
 
-from pathlib import Path
-
 from omegaconf import DictConfig
 
 from thmm_torch.commands.config import plain
 from thmm_torch.errors import InputError
+from thmm_torch.options import check_path
 from thmm_torch.studies.collecting import collect
 
 
 def run(config: DictConfig) -> None:
     options = plain(config)
-    folders = {options["run"], options["out"]} - {None}
+    folders = {check_path(key, options[key]) for key in ("run", "out") if options[key] is not None}
     if len(folders) != 1:
         raise InputError("Name one folder, which a study, a sweep or a bootstrap had as its out: add out=that_folder.")
-    shown, missing = collect(Path(folders.pop()).expanduser())
+    shown, missing = collect(folders.pop())
     if shown:
         print(shown)
     if missing:

@@ -15,9 +15,10 @@ from omegaconf import DictConfig, OmegaConf
 from thmm_torch.commands import overrides
 from thmm_torch.data.writing import atomic_write, write_table
 from thmm_torch.errors import InputError
-from thmm_torch.options import check_flag
+from thmm_torch.options import check_flag, check_path
 
 _LONGEST_NAME = 100
+_NULL_TURNS_OFF = ("model.threshold", "sensor_read", "source_read")
 
 
 def plain(config: DictConfig) -> dict[str, Any]:
@@ -33,8 +34,12 @@ def plain(config: DictConfig) -> dict[str, Any]:
                 raise overrides.unknown_option(command, name)
             if isinstance(known[name], bool):
                 check_flag(name, value)
-            if isinstance(value, dict) and any(other.startswith(f"{name}.") for other in known):
-                check(value, f"{name}.")
+            if not isinstance(known[name], dict) or (value is None and name in _NULL_TURNS_OFF):
+                continue
+            if not isinstance(value, dict):
+                example = f"{name}.{next(iter(known[name]))}"
+                raise InputError(f"{name} is {value!r}, but it is a group of options. Set those, such as {example}.")
+            check(value, f"{name}.")
 
     check(values, "")
     return values
@@ -61,30 +66,39 @@ def swept_overrides() -> list[str]:
     return [override for override in own if varies.get(override.partition("=")[0])]
 
 
-def job_folder(out: str, ignoring: tuple[str, ...] = ()) -> Path:
+def job_folder(out: object, ignoring: tuple[str, ...] = ()) -> Path:
     """`out`, or in a sweep a folder inside it, named for the values that vary."""
+    return check_path("out", out) / _job_name(ignoring)
+
+
+def job_file(out: object, endings: tuple[str, ...] = (".csv", ".csv.gz")) -> Path:
+    """`out`, with the values that vary in a sweep added to its name."""
+    path = check_path("out", out, endings)
+    stem, dot, ending = path.name.partition(".")
+    return path.with_name(f"{stem}_{label}{dot}{ending}") if (label := _job_name()) else path
+
+
+def _job_name(ignoring: tuple[str, ...] = ()) -> str:
     label = ",".join(item for item in swept_overrides() if item.partition("=")[0] not in ignoring)
     name = re.sub(r"[^\w.,=+-]+", "_", label)[:_LONGEST_NAME]
-    return Path(out).expanduser() / (name if name == label else f"{name}_{zlib.crc32(label.encode()):08x}")
+    return name if name == label else f"{name}_{zlib.crc32(label.encode()):08x}"
 
 
-def job_file(out: str) -> Path:
-    """`out`, with the values that vary in a sweep added to its name."""
-    path = Path(out).expanduser()
-    stem, dot, ending = path.name.partition(".")
-    return path.with_name(f"{stem}_{label}{dot}{ending}") if (label := job_folder("").name) else path
+def holds_config(config: DictConfig, folder: Path) -> bool:
+    path = folder / "config.yaml"
+    return path.is_file() and path.read_bytes() == OmegaConf.to_yaml(config, resolve=True).encode()
 
 
 def write_config(config: DictConfig, folder: Path) -> None:
     with atomic_write(folder / "config.yaml") as temporary:
-        temporary.write_text(OmegaConf.to_yaml(config, resolve=True), encoding="utf-8")
+        temporary.write_bytes(OmegaConf.to_yaml(config, resolve=True).encode())
 
 
 def check_new_file(path: Path, overwrite: bool, inputs: Iterable[Any] = ()) -> None:
     """Call it before the work, which may take minutes. Of `inputs`, only paths count."""
     if not path.exists():
         return
-    files = [Path(name).expanduser() for name in inputs if isinstance(name, str)]
+    files = [check_path("A file's name", name) for name in inputs if isinstance(name, str)]
     if any(file.exists() and file.samefile(path) for file in files):
         raise InputError(f"{path} is an input, which is never overwritten. Choose another out.")
     if not overwrite:

@@ -8,6 +8,7 @@ from omegaconf import DictConfig
 from thmm_torch import api
 from thmm_torch.commands.config import check_new_file, job_file, plain, refuse_unused, write_rows
 from thmm_torch.data.table import read_table
+from thmm_torch.options import check_path
 
 
 def run(config: DictConfig) -> None:
@@ -16,7 +17,7 @@ def run(config: DictConfig) -> None:
     if source is None:
         refuse_unused(("data.read",), "without data.path, the fitted data are decoded")
     check_new_file(out, options["overwrite"], [source])
-    result = api.load(options["run"])
+    result = api.load(check_path("run", options["run"]))
     table = None if source is None else read_table(source, options["data"]["read"] or result.settings.read)
     with warnings.catch_warnings(record=True) as notes:
         warnings.simplefilter("always", UserWarning)

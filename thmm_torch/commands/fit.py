@@ -6,7 +6,7 @@ from typing import Any
 from omegaconf import DictConfig, open_dict
 
 from thmm_torch import api
-from thmm_torch.commands.config import job_folder, plain, refuse_unused, write_config
+from thmm_torch.commands.config import holds_config, job_folder, plain, refuse_unused, swept_overrides, write_config
 from thmm_torch.commands.overrides import known_keys
 from thmm_torch.data.table import Table, read_table
 from thmm_torch.data.writing import write_table
@@ -36,29 +36,33 @@ def run(config: DictConfig) -> None:
     table, model["states"] = read_table(source, data["read"]), 3 if model["states"] is None else model["states"]
     _check_later_work(table, model["threshold"], options["method"], bootstrap, cutoffs, compared)
 
+    if swept_overrides() and not options["overwrite"] and holds_config(config, folder):
+        print(f"{folder} already holds a fit with these options. Add overwrite=true to fit it again.")
+        return
     result = api.fit(table, **data, **model, **options, out=folder)
-    write_config(config, folder)
-    for stale in ("cutoffs.csv", "states.csv") if options["overwrite"] else ():
+    for stale in ("config.yaml", "cutoffs.csv", "states.csv") if options["overwrite"] else ():
         (folder / stale).unlink(missing_ok=True)
-    if bootstrap["replicates"]:
-        result.bootstrap(**bootstrap, progress=options["progress"])
-        result.save(folder, overwrite=True)
-        result.report(folder / "report.html")
-    print(result.summary())
-    if cutoffs is not None:
-        _show(result.profile(cutoffs=cutoffs), folder / "cutoffs.csv")
-    if compared is not None:
-        _show(
-            api.compare_states(table, **data, **(model | {"states": compared, "threshold": None}), **options),
-            folder / "states.csv",
-        )
+    try:
+        if bootstrap["replicates"]:
+            result.bootstrap(**bootstrap, progress=options["progress"])
+            result.save(folder, overwrite=True)
+            result.report(folder / "report.html")
+        print(result.summary())
+        if cutoffs is not None:
+            _show(result.profile(cutoffs=cutoffs), folder / "cutoffs.csv")
+        if compared is not None:
+            plain_model = model | {"states": compared, "threshold": None}
+            _show(api.compare_states(table, **data, **plain_model, **options), folder / "states.csv")
+    except KeyboardInterrupt:
+        raise KeyboardInterrupt(f"The fit is saved in {folder}, without the work that was to follow it.") from None
+    write_config(config, folder)  # last, as it tells a repeated sweep that this job is done
     _show_truth(result, truth)
     print(f"\nSaved in {folder}. Open {folder / 'report.html'}.")
 
 
 def _threshold(given: Any) -> Any:
     """None if no column is named."""
-    if given is None or (isinstance(given, dict) and given.get("column") is None):
+    if given is None or given.get("column") is None:
         defaults = known_keys("fit")["model.threshold"]
         if changed := [key for key, value in (given or {}).items() if value != defaults[key]]:
             raise InputError(

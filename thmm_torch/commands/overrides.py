@@ -10,9 +10,10 @@ from hydra.core.config_store import ConfigStore
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException, MissingConfigException
 from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import MissingMandatoryValue
 
 from thmm_torch.errors import InputError
-from thmm_torch.options import did_you_mean
+from thmm_torch.options import check_path, did_you_mean
 
 _CONF = Path(__file__).parents[1] / "conf"
 _PATHS = ("out", "run", "sources", "sensor", "land", "path")  # by the key's last part
@@ -29,17 +30,26 @@ _OPEN = (
     "scenario.streams",
 )
 _FILE_GROUPS = ("experiment", "scenario")
+_HYDRAS_FLAG = re.compile(
+    r"(-(h|c|p|r|m|i|sc|cp|cn|cd)|--(help|hydra-help|version|cfg|resolve|package|run|multirun|info|shell-completion"
+    r"|config-(path|name|dir)))(=.*)?"
+)
+_NO_STRING = re.compile(r"null|true|false|nan|[-+]?(inf|[\d._]+(e[-+]?\d+)?)", re.IGNORECASE)
 
 
 def as_hydra_wants(command: str, arguments: list[str]) -> list[str]:
     sweeping = bool({"-m", "--multirun"} & set(arguments))
     flags, pairs = [], []
     for previous, argument in zip(["", *arguments], arguments, strict=False):
+        if argument.startswith("-") and not _HYDRAS_FLAG.fullmatch(argument):
+            key = argument.lstrip("-").partition("=")[0].replace("-", "_")
+            example = key if key in known_keys(command) else "key"
+            raise InputError(f"There is no flag {argument!r}. Write {example}=value; see `thmm {command} --help`.")
         if argument.startswith("-") or ("=" not in argument and previous.startswith("-")):
             flags.append(argument)
         elif "=" in argument:
             key, _, value = argument.partition("=")
-            pairs.append((key, value))
+            pairs.append((key, _checked(command, key, value)))
         else:
             raise InputError(
                 f"{argument!r} is not of the form key=value. Quote a value with spaces; see `thmm {command} --help`."
@@ -59,6 +69,17 @@ def as_hydra_wants(command: str, arguments: list[str]) -> list[str]:
     return [*flags, *overrides] if sweeping else [*overrides, *flags]
 
 
+def _checked(command: str, key: str, value: str) -> str:
+    """What Hydra would trip over before a command sees it."""
+    if not value or (key == "out" and value == "null" and known_keys(command)["out"] is not None):
+        raise InputError(f"{key} needs a value after its =, other than null." if value else f"{key}= has no value.")
+    if key == "run" and Path(value).name == "result.json":
+        return str(Path(value).parent)
+    if key.isidentifier() and (_CONF / key).is_dir():  # a choice is a name, whatever it looks like
+        return ",".join(_quoted(name) if _NO_STRING.fullmatch(name) else name for name in value.split(","))
+    return value
+
+
 def _mapping_of(key: str) -> str | None:
     return next((name for name in _OPEN if key == name or key.startswith(f"{name}.")), None)
 
@@ -67,7 +88,7 @@ def _override(key: str, value: str, sweeping: bool) -> str | None:
     """None for what the grammar cannot say, such as a column called `Depth (m)`."""
     if key in _FILE_GROUPS and value.endswith((".yaml", ".yml")):
         paths = [value] if Path(value).is_file() else value.split(",")
-        return f"{key}={','.join(_register(key, Path(path).expanduser()) for path in paths)}"
+        return f"{key}={','.join(_register(key, check_path(key, path)) for path in paths)}"
     last, typed = key.rpartition(".")[2], value
     if value != "null" and not re.fullmatch(r"""(['"]).*\1""", value):
         is_list = sweeping and "," in value and last != "out" and not Path(value).exists()
@@ -155,10 +176,11 @@ def explain(command: str, error: Exception) -> InputError:
         )
     if isinstance(error, MissingConfigException) and error.options:
         group, _, name = str(error.missing_cfg_file).rpartition("/")
-        own = ", or the path of a YAML file" if group in _FILE_GROUPS else ""
+        others = dict.fromkeys(_FILE_GROUPS, ", or the path of a YAML file") | {"data": ", or data.path= for a file"}
+        own = others.get(group, "")
         return InputError(
             f"There is no {group} {name!r}.{did_you_mean(name, error.options)} Use {', '.join(error.options)}{own}."
         )
-    if match := re.match(r"Missing mandatory value: (\S+)", text):
-        return InputError(f"{match[1]} needs a value: add {match[1]}=... to the command.")
+    if isinstance(error, MissingMandatoryValue):
+        return InputError(f"{error.full_key} needs a value: add {error.full_key}=... to the command.")
     return InputError(" ".join(text.split("\n\n")[0].split()))

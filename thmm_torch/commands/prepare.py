@@ -8,7 +8,6 @@ from thmm_torch.commands.config import check_new_file, job_file, plain, write_ro
 from thmm_torch.data.preparation import prepare
 from thmm_torch.data.preparation.settings import as_list
 from thmm_torch.data.writing import atomic_write
-from thmm_torch.errors import InputError
 
 
 def run(config: DictConfig) -> None:
@@ -16,8 +15,6 @@ def run(config: DictConfig) -> None:
     options = dict(settings)
     data, out, overwrite = dict(options.pop("data")), job_file(options.pop("out")), options.pop("overwrite")
     source, account = data.pop("path"), out.with_name(f"{out.name}.json")
-    if not out.name.lower().endswith((".csv", ".csv.gz")):
-        raise InputError(f"out must name a CSV file, such as out=table.csv, not {out}.")
     inputs = [source, options["land"], *as_list(options["sources"]), *as_list(options["sensor"])]
     for path in (out, account):
         check_new_file(path, overwrite, inputs)

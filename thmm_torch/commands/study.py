@@ -1,7 +1,6 @@
 """`thmm study`"""
 
 from dataclasses import fields
-from pathlib import Path
 from typing import Any
 
 from omegaconf import DictConfig, open_dict
@@ -12,7 +11,7 @@ from thmm_torch.errors import InputError
 from thmm_torch.fitting.settings import Compute, SearchSettings
 from thmm_torch.inference.detection import DetectionSettings
 from thmm_torch.model.scenario import Scenario
-from thmm_torch.options import build, check_integer
+from thmm_torch.options import build, check_integer, check_path
 from thmm_torch.studies import collecting, populations
 from thmm_torch.studies.rules import choose_rules
 from thmm_torch.studies.shards import Shard
@@ -62,4 +61,4 @@ def _population(options: dict[str, Any], shard: Shard) -> populations.Population
     refuse_unused(("scenario",), "with run, the data sets are drawn from the saved fit")
     if options["rows"] is not None:
         raise InputError("rows is for scenarios. A saved fit's tracks keep their lengths: set tags instead.")
-    return populations.of_saved_fit(Path(options["run"]).expanduser(), compute, unit=options["unit"], **changes)
+    return populations.of_saved_fit(check_path("run", options["run"]), compute, unit=options["unit"], **changes)

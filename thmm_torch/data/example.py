@@ -13,7 +13,7 @@ import pyproj
 from thmm_torch.data.writing import atomic_write, write_table
 from thmm_torch.errors import InputError
 from thmm_torch.extras import require
-from thmm_torch.options import check_integer
+from thmm_torch.options import check_integer, check_path
 
 THRESHOLD_KM = 4.0
 _FILES = ("fixes.csv", "dives.csv", "ais.csv", "coast.geojson")
@@ -30,7 +30,7 @@ def write_example(folder: str | os.PathLike, *, seed: int = 1) -> Path:
 
     The whales stop diving and travel within 4 km of the ferry, unless the island lies between.
     """
-    shapely, folder = require("shapely", "geo"), Path(folder).expanduser()
+    shapely, folder = require("shapely", "geo"), check_path("folder", folder)
     if taken := [name for name in _FILES if (folder / name).exists()]:
         raise InputError(f"{folder} already holds {', '.join(taken)}. Choose another folder.")
     rng, island = np.random.default_rng(check_integer("seed", seed, 0)), shapely.box(-0.3, -5, 0.3, 5)

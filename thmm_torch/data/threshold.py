@@ -81,6 +81,9 @@ class ExposureScale:
         notes, nearest = [], float(values[values > 0].min()) if threshold.is_distance else 0.0
         if not present.all():
             notes.append(f"{(~present).sum():,} rows have no {column}, which is taken to mean no source in range.")
+        if threshold.by and (absent := sorted(set(labels[pd.notna(labels)]) - set(groups))):
+            listed = ", ".join(absent[:_MOST_GROUPS]) + (" and others" if len(absent) > _MOST_GROUPS else "")
+            notes.append(f"These levels of {threshold.by} never have a {column}, and so no threshold: {listed}.")
         if threshold.is_distance and (zeros := (values == 0).sum()):
             notes.append(f"{zeros:,} rows have a {column} of 0; they count as at the nearest other, {nearest:g}.")
         raw = _raw(threshold, values, nearest)

@@ -16,7 +16,7 @@ from thmm_torch.errors import InputError
 @contextmanager
 def atomic_write(path: str | os.PathLike) -> Iterator[Path]:
     """Yield a temporary path beside `path`, with the same ending, and rename it to `path` on success."""
-    target = Path(path).expanduser()
+    target = Path(path)
     if target.is_dir():
         raise InputError(f"{target} is a folder. Name a file to write.")
     temporary = target.with_name(f".{uuid.uuid4().hex[:8]}.{target.name}")

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from thmm_torch.data.table import Table, read_table
+from thmm_torch.errors import InputError
 from thmm_torch.fitting.fits import Fits
 from thmm_torch.inference.uncertainty import Covariance, wald
 from thmm_torch.model.links import IDENTITY, LOGIT, Link
@@ -73,7 +74,7 @@ class ParameterTables:
     def _at_covariates(
         self, at: Mapping[str, Any] | None, labels: dict[str, Any], of_gamma: Callable[[Tensor], Tensor]
     ) -> pd.DataFrame:
-        points = self._points(at or {})
+        points = self._points({} if at is None else at)
         table = read_table(points if points.shape[1] else points.assign(nothing=0), {"timezone": "UTC"})
         covariates = torch.from_numpy(self.model.layout.design.matrix(table)).to(self.theta)
 
@@ -87,6 +88,10 @@ class ParameterTables:
     def _points(self, at: Mapping[str, Any]) -> pd.DataFrame:
         """Every combination of the values asked for; another covariate is at its mean, or its commonest value."""
         design, values = self.model.layout.design, {}
+        if not isinstance(at, Mapping):
+            raise InputError(f"at is {at!r}; give covariates and their values, such as {{'depth': [10, 50]}}.")
+        if at and not design.columns:
+            raise InputError("This fit's transitions have no covariates. Leave out at, or fit with transitions='~ x'.")
         for alias, column in design.columns.items():
             if design.kinds[alias] == "number":
                 values[column] = [self.table.numbers(column).mean()]

@@ -87,6 +87,7 @@ def of_scenario(
         if "zero_mass" in given["parameters"]:  # the model must allow for zeros even if this draw has none
             example.loc[0, stream] = 0
     setup = Setup.of(Rows.read(example, settings), settings, compute)
+    setup.rows.table.name = "The scenario"
 
     def draw(seeds: Sequence[int]) -> Problem:
         parts = [setup.encode(Rows.read(scenario.simulate(seed), settings)).observations for seed in seeds]

@@ -19,7 +19,7 @@ from thmm_torch.data.reading.delimited import SAMPLE_ROWS, DelimitedRows
 from thmm_torch.data.reading.options import ReadOptions
 from thmm_torch.errors import InputError
 from thmm_torch.extras import require
-from thmm_torch.options import did_you_mean
+from thmm_torch.options import check_path, did_you_mean
 
 _BLOCK_BYTES = 1 << 22
 _UNDECODED = "\N{REPLACEMENT CHARACTER}"
@@ -34,7 +34,7 @@ _MARKS = {
 
 
 def existing_file(source: Any) -> Path:
-    path = Path(source).expanduser()
+    path = check_path("A file's name", source)
     if path.is_dir():
         raise InputError(f"{path} is a folder. Name a file in it.")
     if not path.exists():
