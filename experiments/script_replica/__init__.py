@@ -1,0 +1,1 @@
+"""The steps of the authors' simulation script, written afresh around R's own optimiser."""
