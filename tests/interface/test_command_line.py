@@ -143,6 +143,7 @@ def test_a_sweep_gives_each_job_its_own_folder(tmp_path):
         (["fit", "data.path=tags.csv", *MODEL, "scenario.rows=99"], "scenario.rows would have no effect"),
         (["simulate", "run=.", "rows=99"], "rows would have no effect"),
         (["study", "run=.", "scenario=1b"], "scenario would have no effect"),
+        (["study", "run=nowhere"], "holds no saved fit"),
         (["decode", "run=.", "data.read.dayfirst=true"], "data.read.dayfirst would have no effect"),
         (["fit", "--starts", "5"], "Write starts=value"),
         (["fit", "--max-steps=5"], "Write max_steps=value"),

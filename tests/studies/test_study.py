@@ -190,7 +190,6 @@ def test_group_names_stay_text(study, tmp_path, scenario):
         ("unit=animal", "Add run="),
         ("rows=14", "too few rows"),
         ("alpha=0.01", "Use 99 or more"),
-        ("run=nowhere", "holds no saved fit"),
     ],
 )
 def test_bad_input_is_explained_before_anything_is_written(study, tmp_path, refused, options, message):
