@@ -199,6 +199,17 @@ def test_a_repeated_sweep_fits_only_what_is_missing(tmp_path, capsys):
     assert "already holds a result" in capsys.readouterr().err
 
 
+def test_a_repeated_sweep_notices_changed_data(tmp_path, capsys):
+    command = ["fit", "-m", "data.path=tags.csv", *MODEL, "out=sweep", "seed=1,2"]
+    thmm_command(*command)
+    saved = (tmp_path / "sweep/seed=1/result.json").read_bytes()
+    ships(rows=600).simulate(2).to_csv("tags.csv", index=False)
+    with pytest.raises(SystemExit):
+        thmm_command(*command)
+    assert "already holds a result" in capsys.readouterr().err
+    assert (tmp_path / "sweep/seed=1/result.json").read_bytes() == saved
+
+
 def test_ctrl_c_after_the_fit_says_that_it_is_saved(capsys, monkeypatch):
     def interrupt(*_, **__):
         raise KeyboardInterrupt

@@ -1,6 +1,5 @@
 """The saved form of a fit: `result.json` and `data.npz`. Neither can hold code, and nothing is unpickled."""
 
-import hashlib
 import json
 import math
 import os
@@ -15,6 +14,7 @@ import pandas as pd
 from thmm_torch.analysis.findings import Estimate, Findings
 from thmm_torch.analysis.setup import Rows, Settings, Setup
 from thmm_torch.data.ordering import RowOrder
+from thmm_torch.data.reading.files import file_digest
 from thmm_torch.data.table import read_table
 from thmm_torch.data.writing import atomic_write
 from thmm_torch.errors import InputError
@@ -59,7 +59,7 @@ def save(folder: Path, setup: Setup, findings: Findings, extras: dict[str, pd.Da
         "parameters": setup.model.layout.names,
         "estimates": {name: asdict(getattr(findings, name)) for name in _ESTIMATES},
         "covariance": {name: matrix.tolist() for name, matrix in findings.covariance._asdict().items()},
-        "data": {"sha256": _digest(folder / DATA), "columns": columns, "labels": order.labels, "time": order.time},
+        "data": {"sha256": file_digest(folder / DATA), "columns": columns, "labels": order.labels, "time": order.time},
     }
     with atomic_write(folder / RESULT) as temporary:
         temporary.write_text(json.dumps(document, indent=1, allow_nan=False), encoding="utf-8")
@@ -73,7 +73,7 @@ def load(path: Path, compute: Compute) -> tuple[Setup, Findings, dict[str, pd.Da
         document = json.loads((folder / RESULT).read_text(encoding="utf-8"))
         if document["format"] > FORMAT:
             raise InputError(f"{folder} is in format {document['format']}, from a newer release. Upgrade thmm_torch.")
-        if _digest(folder / DATA) != document["data"]["sha256"]:
+        if file_digest(folder / DATA) != document["data"]["sha256"]:
             raise ValueError(f"{DATA} is not the one that was saved")
         return _rebuild(folder, document, compute)
     except InputError:
@@ -176,8 +176,3 @@ def _frame(records: list[dict[str, Any]], kinds: dict[str, str]) -> pd.DataFrame
     types = {"f": float, "i": np.int64, "b": bool}
     frame = pd.DataFrame(records, columns=list(kinds))
     return frame.astype({name: types[kind] for name, kind in kinds.items() if kind in types})
-
-
-def _digest(path: Path) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()

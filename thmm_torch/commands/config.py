@@ -84,14 +84,20 @@ def _job_name(ignoring: tuple[str, ...] = ()) -> str:
     return name if name == label else f"{name}_{zlib.crc32(label.encode()):08x}"
 
 
-def holds_config(config: DictConfig, folder: Path) -> bool:
+def holds_config(config: DictConfig, folder: Path, data_digest: str | None) -> bool:
     path = folder / "config.yaml"
-    return path.is_file() and path.read_bytes() == OmegaConf.to_yaml(config, resolve=True).encode()
+    return path.is_file() and path.read_bytes() == _as_yaml(config, data_digest)
 
 
-def write_config(config: DictConfig, folder: Path) -> None:
+def write_config(config: DictConfig, folder: Path, data_digest: str | None = None) -> None:
     with atomic_write(folder / "config.yaml") as temporary:
-        temporary.write_bytes(OmegaConf.to_yaml(config, resolve=True).encode())
+        temporary.write_bytes(_as_yaml(config, data_digest))
+
+
+def _as_yaml(config: DictConfig, data_digest: str | None) -> bytes:
+    """The digest is a comment, so that the file still serves as an experiment for other data."""
+    comment = f"# SHA-256 of the data file: {data_digest}\n" if data_digest else ""
+    return (OmegaConf.to_yaml(config, resolve=True) + comment).encode()
 
 
 def check_new_file(path: Path, overwrite: bool, inputs: Iterable[Any] = ()) -> None:

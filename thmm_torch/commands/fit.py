@@ -8,6 +8,7 @@ from omegaconf import DictConfig, open_dict
 from thmm_torch import api
 from thmm_torch.commands.config import holds_config, job_folder, plain, refuse_unused, swept_overrides, write_config
 from thmm_torch.commands.overrides import known_keys
+from thmm_torch.data.reading.files import existing_file, file_digest
 from thmm_torch.data.table import Table, read_table
 from thmm_torch.data.writing import write_table
 from thmm_torch.errors import InputError
@@ -36,8 +37,9 @@ def run(config: DictConfig) -> None:
     table, model["states"] = read_table(source, data["read"]), 3 if model["states"] is None else model["states"]
     _check_later_work(table, model["threshold"], options["method"], bootstrap, cutoffs, compared)
 
-    if swept_overrides() and not options["overwrite"] and holds_config(config, folder):
-        print(f"{folder} already holds a fit with these options. Add overwrite=true to fit it again.")
+    digest = None if config.data.path is None else file_digest(existing_file(source))
+    if swept_overrides() and not options["overwrite"] and holds_config(config, folder, digest):
+        print(f"{folder} already holds a fit with these data and options. Add overwrite=true to fit it again.")
         return
     result = api.fit(table, **data, **model, **options, out=folder)
     for stale in ("config.yaml", "cutoffs.csv", "states.csv") if options["overwrite"] else ():
@@ -55,7 +57,7 @@ def run(config: DictConfig) -> None:
             _show(api.compare_states(table, **data, **plain_model, **options), folder / "states.csv")
     except KeyboardInterrupt:
         raise KeyboardInterrupt(f"The fit is saved in {folder}, without the work that was to follow it.") from None
-    write_config(config, folder)  # last, as it tells a repeated sweep that this job is done
+    write_config(config, folder, digest)  # last, as it tells a repeated sweep that this job is done
     _show_truth(result, truth)
     print(f"\nSaved in {folder}. Open {folder / 'report.html'}.")
 

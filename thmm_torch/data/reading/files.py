@@ -3,6 +3,7 @@
 import bz2
 import codecs
 import gzip
+import hashlib
 import io
 import lzma
 import re
@@ -41,6 +42,11 @@ def existing_file(source: Any) -> Path:
         beside = [entry.name for entry in islice(path.parent.glob("*"), 1000)]
         raise InputError(f"There is no file {path}.{did_you_mean(path.name, beside)}")
     return path
+
+
+def file_digest(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 @contextmanager
