@@ -1,6 +1,7 @@
 import json
 import subprocess
 import sys
+from dataclasses import asdict
 from importlib import metadata
 
 import pandas as pd
@@ -185,6 +186,15 @@ def test_a_yaml_file_of_the_wrong_shape_is_explained(text, message, tmp_path, ca
     with pytest.raises(SystemExit):
         thmm_command("fit", "experiment=mine.yaml")
     assert message in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("names", [("north/design.yaml", "south/design.yaml"), ("é.yaml", "è.yaml")])
+def test_a_sweep_keeps_yaml_files_of_like_names_apart(names, tmp_path):
+    for name, rows in zip(names, (200, 300), strict=True):
+        (tmp_path / name).parent.mkdir(exist_ok=True)
+        (tmp_path / name).write_text(yaml.safe_dump(json.loads(json.dumps(asdict(ships(rows=rows))))))
+    thmm_command("simulate", "-m", f"scenario={','.join(names)}")
+    assert sorted(len(pd.read_csv(path)) for path in tmp_path.glob("simulated_*.csv")) == [200, 300]
 
 
 def test_a_repeated_sweep_fits_only_what_is_missing(tmp_path, capsys):

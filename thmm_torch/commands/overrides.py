@@ -1,6 +1,8 @@
 """Between what people type and Hydra's override grammar, in both directions."""
 
+import os
 import re
+import zlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -87,8 +89,11 @@ def _mapping_of(key: str) -> str | None:
 def _override(key: str, value: str, sweeping: bool) -> str | None:
     """None for what the grammar cannot say, such as a column called `Depth (m)`."""
     if key in _FILE_GROUPS and value.endswith((".yaml", ".yml")):
-        paths = [value] if Path(value).is_file() else value.split(",")
-        return f"{key}={','.join(_register(key, check_path(key, path)) for path in paths)}"
+        paths = [check_path(key, path) for path in ([value] if Path(value).is_file() else value.split(","))]
+        names = _choice_names(paths)
+        for name, path in zip(names, paths, strict=True):
+            _register(key, name, path)
+        return f"{key}={','.join(names)}"
     last, typed = key.rpartition(".")[2], value
     if value != "null" and not re.fullmatch(r"""(['"]).*\1""", value):
         is_list = sweeping and "," in value and last != "out" and not Path(value).exists()
@@ -129,8 +134,18 @@ def _quoted(text: str) -> str:
     return "'" + re.sub(r"(\\*)('|$)", lambda match: match[1] * 2 + ("\\'" if match[2] else ""), text) + "'"
 
 
-def _register(group: str, path: Path) -> str:
-    """Make a user's YAML file a choice of a config group, and return its name."""
+def _choice_names(paths: list[Path]) -> list[str]:
+    """Files whose names would be alike, such as a/design.yaml and b/design.yaml, get a checksum of their path."""
+    names = [re.sub(r"\W", "_", path.stem, flags=re.ASCII) + "_file" for path in paths]
+    folded = [name.lower() for name in names]  # they name folders too, and some disks ignore case
+    return [
+        name if folded.count(name.lower()) == 1 else f"{name}_{zlib.crc32(os.fsencode(path)):08x}"
+        for name, path in zip(names, paths, strict=True)
+    ]
+
+
+def _register(group: str, name: str, path: Path) -> None:
+    """Make a user's YAML file a choice of a config group."""
     try:
         node = OmegaConf.create(path.read_text(encoding="utf-8-sig"))
     except (OSError, UnicodeError, yaml.YAMLError, AssertionError) as error:
@@ -138,9 +153,7 @@ def _register(group: str, path: Path) -> str:
         raise InputError(f"{path} cannot be read as YAML ({reason}).") from None
     if not isinstance(node, DictConfig):
         raise InputError(f"{path} must hold keys and values, such as `starts: 100`.")
-    name = re.sub(r"\W", "_", path.stem, flags=re.ASCII) + "_file"
     ConfigStore.instance().store(name, node, group, "_global_" if group == "experiment" else None)
-    return name
 
 
 def known_keys(command: str) -> dict[str, Any]:
