@@ -200,3 +200,21 @@ def test_a_projected_shapefile_gives_the_same_shore_as_geojson(tmp_path):
 def test_bad_sources_and_land_say_what_to_do(options, message):
     with pytest.raises(InputError, match=message):
         prepare(STILL, **options)
+
+
+@pytest.mark.parametrize(
+    ("option", "value", "needed"),
+    [
+        ("coverage", ["2017-08-01", "2017-09-01"], "sources"),
+        ("source_columns", {"id": "ship"}, "sources"),
+        ("source_read", {"timezone": "America/Iqaluit"}, "sources"),
+        ("source_max_gap", "2h", "sources"),
+        ("unknown_exposure", "keep", "sources"),
+        ("sensor_columns", {"time": "logged"}, "sensor"),
+        ("sensor_read", {"dayfirst": False}, "sensor"),
+        ("land_crs", "EPSG:32617", "land"),
+    ],
+)
+def test_an_option_for_an_input_that_is_not_given_is_refused(option, value, needed):
+    with pytest.raises(InputError, match=f"{option} would have no effect. Set {needed},"):
+        prepare(STILL, **{option: value})

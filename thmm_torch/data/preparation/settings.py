@@ -25,6 +25,12 @@ _SECONDS_IN: dict[str, float] = {
     **dict.fromkeys(["w", "week"], 7 * 86400),
 }
 _CHOICES = {"method": ("linear", "crw"), "align": ("first", "clock"), "unknown_exposure": ("drop", "keep")}
+# How the names of the options that describe each optional input begin.
+_OPTIONS_OF_INPUTS = {
+    "sources": ("source_", "coverage", "max_distance_km", "unknown_exposure"),
+    "sensor": ("sensor_",),
+    "land": ("land_",),
+}
 
 
 @dataclass(frozen=True)
@@ -101,6 +107,7 @@ class Settings:
         given["sources"], given["sensor"] = as_list(given["sources"]), as_list(given["sensor"])
         check_keys("sensor_columns", given["sensor_columns"], ("track", "time"))
         check_keys("source_columns", given["source_columns"], ("id", "time", "lon", "lat", "x", "y"))
+        _refuse_unused(options, defaults)
         settings = cls(**given)
         settings._check_together()
         return settings
@@ -114,9 +121,22 @@ class Settings:
             raise InputError("location_error_m is used only by the correlated random walk. Set method=crw.")
         if self.sensor and not self.summaries:
             raise InputError("Say what to take from the sensor, such as summaries={'max_dep': 'max(depth)'}.")
-        for name in ("coverage", "coverage_box", "max_distance_km"):
-            if getattr(self, name) is not None and not self.sources:
-                raise InputError(f"{name} describes the sources, but none were given. Set sources.")
+
+
+def _refuse_unused(options: Mapping[str, Any], defaults: Mapping[str, Any]) -> None:
+    for needed, beginnings in _OPTIONS_OF_INPUTS.items():
+        if as_list(options.get(needed)):
+            continue
+        for name, value in options.items():
+            if name.startswith(beginnings) and _is_set(value, defaults[name]):
+                raise InputError(f"{name} would have no effect. Set {needed}, or leave {name} out.")
+
+
+def _is_set(value: Any, default: Any) -> bool:
+    """The command line spells out a mapping that is unset, with null or auto for each of its keys."""
+    if isinstance(value, Mapping):
+        return any(part not in (None, "auto") for part in value.values())
+    return value is not None and (default is None or value != default)
 
 
 def as_list(value: Any) -> list[Any]:
