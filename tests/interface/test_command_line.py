@@ -192,7 +192,7 @@ def test_a_yaml_file_of_the_wrong_shape_is_explained(text, message, tmp_path, ca
 def test_a_sweep_keeps_yaml_files_of_like_names_apart(names, tmp_path):
     for name, rows in zip(names, (200, 300), strict=True):
         (tmp_path / name).parent.mkdir(exist_ok=True)
-        (tmp_path / name).write_text(yaml.safe_dump(json.loads(json.dumps(asdict(ships(rows=rows))))))
+        (tmp_path / name).write_text(json.dumps(asdict(ships(rows=rows))))  # JSON is YAML
     thmm_command("simulate", "-m", f"scenario={','.join(names)}")
     assert sorted(len(pd.read_csv(path)) for path in tmp_path.glob("simulated_*.csv")) == [200, 300]
 
