@@ -11,8 +11,8 @@ from scipy.stats import binomtest
 
 import thmm_torch as thmm
 from experiments.scenarios import built_in_scenario
-from thmm_torch.data.writing import write_table
 from thmm_torch.model.simulation import child_seed
+from thmm_torch.reading.writing import write_table
 
 # Scenario, rows, data sets, replicates. With 39 replicates a test is still exact at 5%, and a little less powerful.
 TESTS = [

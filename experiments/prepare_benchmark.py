@@ -61,7 +61,7 @@ def write_inputs(folder: Path, fixes: int, reports: int, vessels: int, seed: int
 
 def measure(folder: Path) -> dict[str, float]:
     began = time.perf_counter()
-    from thmm_torch.data.preparation import prepare  # the import is part of what a user waits for
+    from thmm_torch.preparation import prepare  # the import is part of what a user waits for
 
     table = prepare(folder / "fixes.csv", interval="30min", sources=folder / "ais.csv", land=folder / "land.geojson")
     usage = resource.getrusage(resource.RUSAGE_SELF)

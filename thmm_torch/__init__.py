@@ -7,8 +7,6 @@ from thmm_torch.errors import InputError
 
 if TYPE_CHECKING:
     from thmm_torch.api import compare_states, fit, load
-    from thmm_torch.data.example import write_example
-    from thmm_torch.data.preparation import prepare
     from thmm_torch.data.threshold import Threshold
     from thmm_torch.model.families import (
         Bernoulli,
@@ -27,6 +25,8 @@ if TYPE_CHECKING:
     )
     from thmm_torch.model.scenario import Scenario
     from thmm_torch.model.thmm import THMM
+    from thmm_torch.preparation import prepare
+    from thmm_torch.preparation.example import write_example
     from thmm_torch.report import plots
     from thmm_torch.result import Result
 
@@ -67,8 +67,8 @@ _MODULES = {
     "compare_states": "api",
     "fit": "api",
     "load": "api",
-    "prepare": "data.preparation",
-    "write_example": "data.example",
+    "prepare": "preparation",
+    "write_example": "preparation.example",
 }
 
 

@@ -9,7 +9,6 @@ import pandas as pd
 from thmm_torch.analysis import storage
 from thmm_torch.analysis.run import analyse
 from thmm_torch.analysis.setup import Rows, Settings, Setup
-from thmm_torch.data.table import Source, read_table
 from thmm_torch.data.threshold import Threshold
 from thmm_torch.errors import InputError
 from thmm_torch.fitting.settings import Compute, SearchSettings
@@ -17,6 +16,7 @@ from thmm_torch.inference.detection import DetectionSettings
 from thmm_torch.model.families import Family
 from thmm_torch.model.spec import ModelSpec
 from thmm_torch.options import check_path
+from thmm_torch.reading.table import Source, read_table
 from thmm_torch.result import Result
 
 

@@ -16,8 +16,6 @@ import torch
 from thmm_torch.analysis import resampling, storage, tables
 from thmm_torch.analysis.findings import Findings
 from thmm_torch.analysis.setup import Rows, Settings, Setup
-from thmm_torch.data.table import Source
-from thmm_torch.data.writing import write_table
 from thmm_torch.errors import InputError
 from thmm_torch.fitting.curvature import with_measured_curvature
 from thmm_torch.fitting.fits import Fits
@@ -31,6 +29,8 @@ from thmm_torch.inference.uncertainty import estimated
 from thmm_torch.model.simulation import child_seed, simulate
 from thmm_torch.model.thmm import THMM
 from thmm_torch.options import check_integer, check_path
+from thmm_torch.reading.table import Source
+from thmm_torch.reading.writing import write_table
 from thmm_torch.report import summary
 
 _PAPER_BOOTSTRAP_STARTS = 24

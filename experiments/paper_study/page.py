@@ -9,7 +9,7 @@ import pandas as pd
 
 from experiments.paper_study import plots, published, spurious
 from experiments.paper_study.cells import Cell
-from thmm_torch.data.writing import atomic_write
+from thmm_torch.reading.writing import atomic_write
 from thmm_torch.studies import figures
 from thmm_torch.studies.rules import RULES
 from thmm_torch.studies.tables import StudyTables, accuracy

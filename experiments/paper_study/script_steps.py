@@ -15,7 +15,6 @@ import torch
 from torch import Tensor
 
 from experiments.scenarios import built_in_scenario
-from thmm_torch.data.writing import write_table
 from thmm_torch.fitting import stages
 from thmm_torch.fitting.fits import Fits
 from thmm_torch.fitting.penalties import Penalties
@@ -24,6 +23,7 @@ from thmm_torch.fitting.search import Search, restrained
 from thmm_torch.fitting.settings import Compute, SearchSettings
 from thmm_torch.model.simulation import child_seed
 from thmm_torch.model.thmm import THMM
+from thmm_torch.reading.writing import write_table
 from thmm_torch.studies import populations
 from thmm_torch.studies.study import dataset_seed
 from thmm_torch.studies.tables import rate

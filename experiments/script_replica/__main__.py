@@ -15,7 +15,7 @@ import pandas as pd
 
 from experiments.paper_study import published
 from experiments.scenarios import built_in_scenario
-from thmm_torch.data.writing import atomic_write
+from thmm_torch.reading.writing import atomic_write
 from thmm_torch.studies.study import dataset_seed
 from thmm_torch.studies.tables import rate
 

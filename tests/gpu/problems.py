@@ -3,13 +3,13 @@
 import numpy as np
 import pandas as pd
 
-from thmm_torch.data.ordering import order_rows
-from thmm_torch.data.table import read_table
 from thmm_torch.fitting.problem import Problem
 from thmm_torch.fitting.settings import Compute
 from thmm_torch.model.encoding import Encoding
 from thmm_torch.model.spec import ModelSpec
 from thmm_torch.model.thmm import THMM
+from thmm_torch.reading.ordering import order_rows
+from thmm_torch.reading.table import read_table
 
 THRESHOLD = {"column": "noise", "min_rows": 10}
 

@@ -12,8 +12,8 @@ from numpy.testing import assert_allclose
 import thmm_torch as thmm
 from thmm_torch.cli import COMMANDS
 from thmm_torch.commands.overrides import known_keys
-from thmm_torch.data.preparation.settings import Settings as PrepareSettings
-from thmm_torch.data.table import ReadOptions
+from thmm_torch.preparation.settings import Settings as PrepareSettings
+from thmm_torch.reading.table import ReadOptions
 
 HERE = Path(__file__).parent
 FORMAT_1 = HERE / "saved/format_1"

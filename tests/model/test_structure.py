@@ -12,9 +12,9 @@ from scipy import stats
 
 import thmm_torch as thmm
 from thmm_torch.data.formula import Design
-from thmm_torch.data.table import read_table
 from thmm_torch.data.threshold import ExposureScale
 from thmm_torch.model.simulation import simulate
+from thmm_torch.reading.table import read_table
 
 
 @pytest.fixture(scope="module")

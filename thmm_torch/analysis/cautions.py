@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from thmm_torch.analysis.setup import Setup
-from thmm_torch.data.names import USUAL_NAMES, name_key
 from thmm_torch.fitting.bfgs import Status
 from thmm_torch.fitting.fits import Fits
 from thmm_torch.inference.decoding import pseudo_residuals
 from thmm_torch.inference.uncertainty import Covariance
+from thmm_torch.reading.names import USUAL_NAMES, name_key
 
 _ABOUT_AS_GOOD = 2.0  # log-likelihood
 _AGREEING = 0.5

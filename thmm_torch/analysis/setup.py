@@ -10,8 +10,6 @@ import numpy as np
 import pandas as pd
 
 from thmm_torch.data.dataset import Dataset
-from thmm_torch.data.ordering import RowOrder, order_rows, rank_labels
-from thmm_torch.data.table import Source, Table, read_table
 from thmm_torch.data.threshold import ExposureScale
 from thmm_torch.errors import InputError
 from thmm_torch.fitting.problem import Problem
@@ -22,6 +20,8 @@ from thmm_torch.model.encoding import Encoding
 from thmm_torch.model.spec import ModelSpec
 from thmm_torch.model.thmm import THMM
 from thmm_torch.options import build, check_integer
+from thmm_torch.reading.ordering import RowOrder, order_rows, rank_labels
+from thmm_torch.reading.table import Source, Table, read_table
 
 _ROWS_A_PARAMETER = 2
 

@@ -13,15 +13,15 @@ import pandas as pd
 
 from thmm_torch.analysis.findings import Estimate, Findings
 from thmm_torch.analysis.setup import Rows, Settings, Setup
-from thmm_torch.data.ordering import RowOrder
-from thmm_torch.data.reading.files import file_digest
-from thmm_torch.data.table import read_table
-from thmm_torch.data.writing import atomic_write
 from thmm_torch.errors import InputError
 from thmm_torch.fitting.settings import Compute
 from thmm_torch.inference.uncertainty import Covariance
 from thmm_torch.model.families import Categorical
 from thmm_torch.options import check_flag
+from thmm_torch.reading.files import file_digest
+from thmm_torch.reading.ordering import RowOrder
+from thmm_torch.reading.table import read_table
+from thmm_torch.reading.writing import atomic_write
 
 FORMAT = 1
 RESULT, DATA = "result.json", "data.npz"

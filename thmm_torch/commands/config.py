@@ -13,9 +13,9 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from thmm_torch.commands import overrides
-from thmm_torch.data.writing import atomic_write, write_table
 from thmm_torch.errors import InputError
 from thmm_torch.options import check_flag, check_path
+from thmm_torch.reading.writing import atomic_write, write_table
 
 _LONGEST_NAME = 100
 _NULL_TURNS_OFF = ("model.threshold", "sensor_read", "source_read")

@@ -7,8 +7,8 @@ from omegaconf import DictConfig
 
 from thmm_torch import api
 from thmm_torch.commands.config import check_new_file, job_file, plain, refuse_unused, write_rows
-from thmm_torch.data.table import read_table
 from thmm_torch.options import check_path
+from thmm_torch.reading.table import read_table
 
 
 def run(config: DictConfig) -> None:

@@ -8,13 +8,13 @@ from omegaconf import DictConfig, open_dict
 from thmm_torch import api
 from thmm_torch.commands.config import holds_config, job_folder, plain, refuse_unused, swept_overrides, write_config
 from thmm_torch.commands.overrides import known_keys
-from thmm_torch.data.reading.files import existing_file, file_digest
-from thmm_torch.data.table import Table, read_table
-from thmm_torch.data.writing import write_table
 from thmm_torch.errors import InputError
 from thmm_torch.model.scenario import TRACK, Scenario
 from thmm_torch.model.spec import MOST_STATES
 from thmm_torch.options import build, check_integer, check_number
+from thmm_torch.reading.files import existing_file, file_digest
+from thmm_torch.reading.table import Table, read_table
+from thmm_torch.reading.writing import write_table
 from thmm_torch.report.summary import number
 from thmm_torch.result import Result
 

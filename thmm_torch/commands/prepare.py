@@ -5,9 +5,9 @@ import json
 from omegaconf import DictConfig
 
 from thmm_torch.commands.config import check_new_file, job_file, plain, write_rows
-from thmm_torch.data.preparation import prepare
-from thmm_torch.data.preparation.settings import as_list
-from thmm_torch.data.writing import atomic_write
+from thmm_torch.preparation import prepare
+from thmm_torch.preparation.settings import as_list
+from thmm_torch.reading.writing import atomic_write
 
 
 def run(config: DictConfig) -> None:

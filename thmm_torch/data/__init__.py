@@ -1,1 +1,1 @@
-"""Files to tables, fixes to steps and exposure, tables to tensors."""
+"""Tables as tensors: tracks, formulas and exposure."""

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from thmm_torch.data.ordering import rank_labels
-from thmm_torch.data.table import Table
 from thmm_torch.errors import InputError
+from thmm_torch.reading.ordering import rank_labels
+from thmm_torch.reading.table import Table
 
 _MATHS = ("log", "log10", "log2", "log1p", "exp", "sqrt", "abs", "sin", "cos", "minimum", "maximum")
 _OF_TIMES = ("hour", "day_of_year")

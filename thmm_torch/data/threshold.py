@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from thmm_torch.data.ordering import rank_labels
-from thmm_torch.data.table import Table
 from thmm_torch.errors import InputError
 from thmm_torch.options import check_choice, check_integer, check_number
+from thmm_torch.reading.ordering import rank_labels
+from thmm_torch.reading.table import Table
 
 _MOST_GROUPS = 12
 

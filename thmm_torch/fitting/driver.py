@@ -17,9 +17,9 @@ from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 from tqdm import tqdm
 
-from thmm_torch.data.writing import atomic_write
 from thmm_torch.errors import InputError
 from thmm_torch.fitting.job import J, Job, progress_bar
+from thmm_torch.reading.writing import atomic_write
 
 CHECKPOINTS, EVENTS = "checkpoints", "tensorboard"
 

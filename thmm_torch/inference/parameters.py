@@ -10,13 +10,13 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from thmm_torch.data.table import Table, read_table
 from thmm_torch.errors import InputError
 from thmm_torch.fitting.fits import Fits
 from thmm_torch.inference.uncertainty import Covariance, wald
 from thmm_torch.model.links import IDENTITY, LOGIT, Link
 from thmm_torch.model.thmm import THMM, stationary
 from thmm_torch.options import check_choice
+from thmm_torch.reading.table import Table, read_table
 
 REGIMES = ("baseline", "disturbed")
 

@@ -8,8 +8,6 @@ from torch import Tensor
 
 from thmm_torch.data.dataset import Dataset
 from thmm_torch.data.formula import Design
-from thmm_torch.data.ordering import RowOrder
-from thmm_torch.data.table import Table
 from thmm_torch.data.threshold import ExposureScale
 from thmm_torch.data.tracks import Tracks
 from thmm_torch.errors import InputError
@@ -17,6 +15,8 @@ from thmm_torch.model.families import Family
 from thmm_torch.model.families.zero_mass import WithZeroMass
 from thmm_torch.model.spec import ModelSpec
 from thmm_torch.options import check_choice
+from thmm_torch.reading.ordering import RowOrder
+from thmm_torch.reading.table import Table
 
 
 @dataclass(frozen=True, eq=False)

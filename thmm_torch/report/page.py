@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import jinja2
 
-from thmm_torch.data.writing import atomic_write
+from thmm_torch.reading.writing import atomic_write
 from thmm_torch.report import summary, tables
 from thmm_torch.report.blocks import Block, Section
 from thmm_torch.report.reproduction import IN_MEMORY

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
-from thmm_torch.data.reading.options import ReadOptions
+from thmm_torch.reading.options import ReadOptions
 
 if TYPE_CHECKING:
     from thmm_torch.result import Result

@@ -7,9 +7,9 @@ import pandas as pd
 
 from thmm_torch import api
 from thmm_torch.analysis import resampling, storage
-from thmm_torch.data.writing import write_table
 from thmm_torch.fitting.job import progress_bar
 from thmm_torch.options import check_integer
+from thmm_torch.reading.writing import write_table
 from thmm_torch.result import Result
 from thmm_torch.studies.shards import Record, Shard, Store
 from thmm_torch.studies.study import arithmetic

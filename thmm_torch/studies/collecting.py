@@ -5,9 +5,9 @@ from typing import Any
 
 import pandas as pd
 
-from thmm_torch.data.ordering import natural_order
-from thmm_torch.data.writing import write_table
 from thmm_torch.errors import InputError
+from thmm_torch.reading.ordering import natural_order
+from thmm_torch.reading.writing import write_table
 from thmm_torch.studies import figures
 from thmm_torch.studies.bootstraps import collect_bootstrap
 from thmm_torch.studies.shards import MANIFEST, Store

@@ -11,9 +11,9 @@ from itertools import groupby
 from pathlib import Path
 from typing import Any
 
-from thmm_torch.data.writing import atomic_write
 from thmm_torch.errors import InputError
 from thmm_torch.options import check_integer
+from thmm_torch.reading.writing import atomic_write
 
 FORMAT = 1
 MANIFEST, PIECES = "manifest.json", "pieces"

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from thmm_torch.data.table import Table
 from thmm_torch.model.links import Link
+from thmm_torch.reading.table import Table
 
 FAMILIES: dict[str, type["Family"]] = {}
 

@@ -11,9 +11,9 @@ from scipy import special
 from torch import Tensor, distributions
 from torch.distributions import Distribution
 
-from thmm_torch.data.table import Table
 from thmm_torch.model.families.base import POSITIVE, UNIT, Family, moments
 from thmm_torch.model.links import IDENTITY, LOG, Link, identity
+from thmm_torch.reading.table import Table
 
 Array = np.ndarray
 

@@ -11,10 +11,10 @@ from scipy import special
 from torch import Tensor, distributions
 from torch.distributions import Distribution
 
-from thmm_torch.data.ordering import rank_labels
-from thmm_torch.data.table import Table
 from thmm_torch.model.families.base import BINARY, COUNT, Family, moments
 from thmm_torch.model.links import IDENTITY, LOG, LOGIT, Link
+from thmm_torch.reading.ordering import rank_labels
+from thmm_torch.reading.table import Table
 
 Array = np.ndarray
 _MOST_CATEGORIES = 30

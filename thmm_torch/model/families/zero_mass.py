@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from thmm_torch.data.table import Table
 from thmm_torch.model.families.base import Family
 from thmm_torch.model.families.discrete import log_chances
 from thmm_torch.model.links import LOGIT, Link
+from thmm_torch.reading.table import Table
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -10,9 +10,9 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.patches import Patch
 
-from thmm_torch.data.names import USUAL_NAMES, name_key
 from thmm_torch.errors import InputError
 from thmm_torch.model.families import Categorical
+from thmm_torch.reading.names import USUAL_NAMES, name_key
 from thmm_torch.report.plots import canvas
 from thmm_torch.report.plots.canvas import ACCENT, GREY, STATE_COLOURS, TINT, Plot
 

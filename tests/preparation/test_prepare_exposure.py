@@ -5,8 +5,8 @@ import pandas as pd
 import pyproj
 import pytest
 
-from thmm_torch.data.preparation import nearest, prepare
 from thmm_torch.errors import InputError
+from thmm_torch.preparation import nearest, prepare
 
 shapely = pytest.importorskip("shapely")
 

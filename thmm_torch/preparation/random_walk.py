@@ -13,11 +13,11 @@ import numpy as np
 from scipy.linalg.lapack import dtbtrs
 from scipy.optimize import minimize
 
-from thmm_torch.data.preparation.fixes import Positions, runs
-from thmm_torch.data.preparation.ledger import Ledger
-from thmm_torch.data.preparation.settings import HOUR
 from thmm_torch.errors import InputError
 from thmm_torch.options import check_number
+from thmm_torch.preparation.fixes import Positions, runs
+from thmm_torch.preparation.ledger import Ledger
+from thmm_torch.preparation.settings import HOUR
 
 MIN_FIXES = 10
 START_VARIANCE = 1e4  # km², about the first fix: next to no knowledge

@@ -7,17 +7,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from thmm_torch.data.names import name_key
-from thmm_torch.data.preparation.exposure import exposure_columns
-from thmm_torch.data.preparation.fixes import Positions, read_fixes
-from thmm_torch.data.preparation.ledger import Ledger
-from thmm_torch.data.preparation.sensors import parse_summaries, summarise
-from thmm_torch.data.preparation.settings import Settings
-from thmm_torch.data.preparation.space import steps_and_angles
-from thmm_torch.data.preparation.tracks import make_tracks
-from thmm_torch.data.reading.files import existing_file
-from thmm_torch.data.table import Source
 from thmm_torch.errors import InputError
+from thmm_torch.preparation.exposure import exposure_columns
+from thmm_torch.preparation.fixes import Positions, read_fixes
+from thmm_torch.preparation.ledger import Ledger
+from thmm_torch.preparation.sensors import parse_summaries, summarise
+from thmm_torch.preparation.settings import Settings
+from thmm_torch.preparation.space import steps_and_angles
+from thmm_torch.preparation.tracks import make_tracks
+from thmm_torch.reading.files import existing_file
+from thmm_torch.reading.names import name_key
+from thmm_torch.reading.table import Source
 
 _OWN_COLUMNS = "ID animal time lon lat x y step angle distance_km noland source exposure_known dtoshore"
 

@@ -12,12 +12,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from thmm_torch.data.preparation.columns import refuse_beyond
-from thmm_torch.data.preparation.nearest import Outline
-from thmm_torch.data.preparation.space import Earth, Space, coordinate_system, to_lonlat
-from thmm_torch.data.reading.files import existing_file
 from thmm_torch.errors import InputError
 from thmm_torch.extras import require
+from thmm_torch.preparation.columns import refuse_beyond
+from thmm_torch.preparation.nearest import Outline
+from thmm_torch.preparation.space import Earth, Space, coordinate_system, to_lonlat
+from thmm_torch.reading.files import existing_file
 
 MAX_VERTICES = 20_000_000
 _EDGE_DEGREES, _EDGE_KM = 0.01, 1.0  # an edge this short is within centimetres of its chord

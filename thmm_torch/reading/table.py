@@ -10,13 +10,13 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from thmm_torch.data.names import name_key
-from thmm_torch.data.reading import cells, files, layout, times
-from thmm_torch.data.reading.delimited import SAMPLE_ROWS
-from thmm_torch.data.reading.options import ReadOptions
 from thmm_torch.errors import InputError
 from thmm_torch.extras import require
 from thmm_torch.options import did_you_mean
+from thmm_torch.reading import cells, files, layout, times
+from thmm_torch.reading.delimited import SAMPLE_ROWS
+from thmm_torch.reading.names import name_key
+from thmm_torch.reading.options import ReadOptions
 
 MAX_TEXT_BYTES = 1_000_000_000
 CHUNK_ROWS = 100_000

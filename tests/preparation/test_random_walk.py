@@ -4,8 +4,8 @@ import pyproj
 import pytest
 from scipy.optimize import minimize
 
-from thmm_torch.data.preparation import prepare
-from thmm_torch.data.preparation.random_walk import START_VARIANCE, Kalman, Walk, fit_walk
+from thmm_torch.preparation import prepare
+from thmm_torch.preparation.random_walk import START_VARIANCE, Kalman, Walk, fit_walk
 
 
 def covariance(walk, hours):

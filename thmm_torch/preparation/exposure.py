@@ -3,16 +3,16 @@
 import numpy as np
 import pandas as pd
 
-from thmm_torch.data.preparation.fixes import Positions
-from thmm_torch.data.preparation.ledger import Ledger
-from thmm_torch.data.preparation.nearest import Nearest, Outline, nearest_moving, nearest_on_outline
-from thmm_torch.data.preparation.settings import Settings, as_list
-from thmm_torch.data.preparation.shapes import Shapes, is_shapes
-from thmm_torch.data.preparation.sources import SourceTables
-from thmm_torch.data.preparation.space import Earth, Space
-from thmm_torch.data.preparation.tracks import counting
-from thmm_torch.data.table import read_table
 from thmm_torch.errors import InputError
+from thmm_torch.preparation.fixes import Positions
+from thmm_torch.preparation.ledger import Ledger
+from thmm_torch.preparation.nearest import Nearest, Outline, nearest_moving, nearest_on_outline
+from thmm_torch.preparation.settings import Settings, as_list
+from thmm_torch.preparation.shapes import Shapes, is_shapes
+from thmm_torch.preparation.sources import SourceTables
+from thmm_torch.preparation.space import Earth, Space
+from thmm_torch.preparation.tracks import counting
+from thmm_torch.reading.table import read_table
 
 # A geodesic is drawn as straight pieces in degrees; one of 5 km strays by under 2 m at 72 degrees of latitude.
 _PIECE_KM, _MOST_PIECES = 5.0, 128

@@ -5,13 +5,13 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from thmm_torch.data.ordering import GAP_STEPS, UNEVEN_SHARE, describe_duration
-from thmm_torch.data.preparation import random_walk
-from thmm_torch.data.preparation.columns import refuse_beyond
-from thmm_torch.data.preparation.fixes import Positions, runs
-from thmm_torch.data.preparation.ledger import Ledger
-from thmm_torch.data.preparation.settings import HOUR, SECOND, Settings
 from thmm_torch.errors import InputError
+from thmm_torch.preparation import random_walk
+from thmm_torch.preparation.columns import refuse_beyond
+from thmm_torch.preparation.fixes import Positions, runs
+from thmm_torch.preparation.ledger import Ledger
+from thmm_torch.preparation.settings import HOUR, SECOND, Settings
+from thmm_torch.reading.ordering import GAP_STEPS, UNEVEN_SHARE, describe_duration
 
 MAX_ROWS = 10_000_000
 _GAP_INTERVALS = 3  # the paper splits at 90 minutes on a grid of 30

@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from thmm_torch.data.names import name_key
-from thmm_torch.data.preparation.columns import Columns, refuse_beyond
-from thmm_torch.data.preparation.fixes import Positions
-from thmm_torch.data.preparation.ledger import Ledger
-from thmm_torch.data.preparation.settings import Settings
-from thmm_torch.data.preparation.space import Earth
-from thmm_torch.data.reading.cells import ungrouped
-from thmm_torch.data.table import Table
 from thmm_torch.errors import InputError
+from thmm_torch.preparation.columns import Columns, refuse_beyond
+from thmm_torch.preparation.fixes import Positions
+from thmm_torch.preparation.ledger import Ledger
+from thmm_torch.preparation.settings import Settings
+from thmm_torch.preparation.space import Earth
+from thmm_torch.reading.cells import ungrouped
+from thmm_torch.reading.names import name_key
+from thmm_torch.reading.table import Table
 
 MAX_REPORTS = 50_000_000
 AIS_MAX_SPEED_KMH = 150.0  # beyond any ship: a jump, or two ships that share a number

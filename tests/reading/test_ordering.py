@@ -2,9 +2,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from thmm_torch.data.ordering import order_rows
-from thmm_torch.data.table import read_table
 from thmm_torch.errors import InputError
+from thmm_torch.reading.ordering import order_rows
+from thmm_torch.reading.table import read_table
 
 
 def order(time="auto", **columns):

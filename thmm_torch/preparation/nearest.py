@@ -7,12 +7,12 @@ from itertools import pairwise
 import numpy as np
 from scipy.spatial import KDTree
 
-from thmm_torch.data.preparation.columns import refuse_beyond
-from thmm_torch.data.preparation.ledger import Ledger
-from thmm_torch.data.preparation.settings import HOUR, Settings
-from thmm_torch.data.preparation.sources import Reports
-from thmm_torch.data.preparation.space import Space
-from thmm_torch.data.preparation.tracks import counting
+from thmm_torch.preparation.columns import refuse_beyond
+from thmm_torch.preparation.ledger import Ledger
+from thmm_torch.preparation.settings import HOUR, Settings
+from thmm_torch.preparation.sources import Reports
+from thmm_torch.preparation.space import Space
+from thmm_torch.preparation.tracks import counting
 
 MAX_SIGHTINGS = 2_000_000_000  # sources present, summed over the rows' distinct times
 BATCH = 1_000_000

@@ -9,8 +9,8 @@ from typing import Any
 
 import pandas as pd
 
-from thmm_torch.data.reading.cells import FORMULA_START, NUMBER
 from thmm_torch.errors import InputError
+from thmm_torch.reading.cells import FORMULA_START, NUMBER
 
 
 @contextmanager

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from thmm_torch.data.ordering import rank_labels
-from thmm_torch.data.preparation.columns import Columns, refuse_beyond
-from thmm_torch.data.preparation.ledger import Ledger
-from thmm_torch.data.preparation.settings import Settings
-from thmm_torch.data.preparation.space import Earth, Plane, Space, is_projected
-from thmm_torch.data.table import Table
 from thmm_torch.errors import InputError
+from thmm_torch.preparation.columns import Columns, refuse_beyond
+from thmm_torch.preparation.ledger import Ledger
+from thmm_torch.preparation.settings import Settings
+from thmm_torch.preparation.space import Earth, Plane, Space, is_projected
+from thmm_torch.reading.ordering import rank_labels
+from thmm_torch.reading.table import Table
 
 MAX_FIXES = 10_000_000
 _MOVEBANK_COLUMNS = ("location-long", "individual-local-identifier", "tag-local-identifier")

@@ -5,8 +5,8 @@ import pandas as pd
 import pyproj
 import pytest
 
-from thmm_torch.data.preparation import prepare
 from thmm_torch.errors import InputError
+from thmm_torch.preparation import prepare
 
 GEOD = pyproj.Geod(ellps="WGS84")
 START = pd.Timestamp("2020-06-01", tz="UTC")

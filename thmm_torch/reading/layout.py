@@ -9,11 +9,11 @@ from itertools import islice
 import numpy as np
 import pandas as pd
 
-from thmm_torch.data.reading.cells import MISSING, NUMBER, decimal_mark, unescape
-from thmm_torch.data.reading.delimited import SAMPLE_ROWS, DelimitedRows
-from thmm_torch.data.reading.options import ReadOptions
-from thmm_torch.data.reading.times import has_date
 from thmm_torch.errors import InputError
+from thmm_torch.reading.cells import MISSING, NUMBER, decimal_mark, unescape
+from thmm_torch.reading.delimited import SAMPLE_ROWS, DelimitedRows
+from thmm_torch.reading.options import ReadOptions
+from thmm_torch.reading.times import has_date
 
 _BATCH_ROWS = 2000
 _TOTAL = re.compile(r"(grand )?(totals?|sum):?", re.IGNORECASE)

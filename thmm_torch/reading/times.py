@@ -7,7 +7,7 @@ from operator import itemgetter
 import numpy as np
 import pandas as pd
 
-from thmm_torch.data.reading.options import ReadOptions
+from thmm_torch.reading.options import ReadOptions
 
 # Builds the error for a mask of offending values, a problem and a remedy.
 Complaint = Callable[[np.ndarray, str, str], Exception]

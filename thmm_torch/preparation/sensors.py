@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from thmm_torch.data.preparation.columns import Columns, refuse_beyond
-from thmm_torch.data.preparation.fixes import Positions
-from thmm_torch.data.preparation.ledger import Ledger
-from thmm_torch.data.preparation.settings import Settings
-from thmm_torch.data.table import Table
 from thmm_torch.errors import InputError
+from thmm_torch.preparation.columns import Columns, refuse_beyond
+from thmm_torch.preparation.fixes import Positions
+from thmm_torch.preparation.ledger import Ledger
+from thmm_torch.preparation.settings import Settings
+from thmm_torch.reading.table import Table
 
 MAX_READINGS = 50_000_000
 STATISTICS = ("max", "min", "mean", "median", "sum", "sd", "count")

@@ -9,12 +9,12 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from thmm_torch.data import table as table_module
-from thmm_torch.data.reading import delimited
-from thmm_torch.data.table import ReadOptions, read_chunks, read_table
-from thmm_torch.data.writing import atomic_write, write_table
 from thmm_torch.errors import InputError
 from thmm_torch.extras import require
+from thmm_torch.reading import delimited
+from thmm_torch.reading import table as table_module
+from thmm_torch.reading.table import ReadOptions, read_chunks, read_table
+from thmm_torch.reading.writing import atomic_write, write_table
 
 PLAIN = "ID,step,time\n007,1.5,2017-08-10 00:30:00\nZoé,NA,2017-08-11\n007,0.25,2017-08-13 12:00:00\n"
 TIMES = np.array(["2017-08-10T00:30", "2017-08-11", "2017-08-13T12:00"], dtype="datetime64[ns]")

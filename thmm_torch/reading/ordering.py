@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from thmm_torch.data.reading.times import TIME_OF_DAY, has_date
-from thmm_torch.data.table import Table
+from thmm_torch.reading.table import Table
+from thmm_torch.reading.times import TIME_OF_DAY, has_date
 
 TIME_NAMES = ("timestamp", "datetime", "time", "date")
 GAP_STEPS = 1.5  # from here on a step is nearer to two usual steps than to one

@@ -16,11 +16,11 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
-from thmm_torch.data.reading.delimited import SAMPLE_ROWS, DelimitedRows
-from thmm_torch.data.reading.options import ReadOptions
 from thmm_torch.errors import InputError
 from thmm_torch.extras import require
 from thmm_torch.options import check_path, did_you_mean
+from thmm_torch.reading.delimited import SAMPLE_ROWS, DelimitedRows
+from thmm_torch.reading.options import ReadOptions
 
 _BLOCK_BYTES = 1 << 22
 _UNDECODED = "\N{REPLACEMENT CHARACTER}"

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from thmm_torch.data.names import USUAL_NAMES
-from thmm_torch.data.ordering import holds_dates, holds_times_of_day
-from thmm_torch.data.preparation.space import Earth, Space, to_lonlat
-from thmm_torch.data.table import ReadOptions, Table, read_chunks
 from thmm_torch.errors import InputError
+from thmm_torch.preparation.space import Earth, Space, to_lonlat
+from thmm_torch.reading.names import USUAL_NAMES
+from thmm_torch.reading.ordering import holds_dates, holds_times_of_day
+from thmm_torch.reading.table import ReadOptions, Table, read_chunks
 
 _NUMERIC_ROLES = ("lon", "lat", "x", "y", "measure")
 

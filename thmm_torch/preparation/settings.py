@@ -6,9 +6,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from typing import Any
 
-from thmm_torch.data.reading.options import ReadOptions
 from thmm_torch.errors import InputError
 from thmm_torch.options import check_choice, check_flag, check_integer, check_keys, check_number
+from thmm_torch.reading.options import ReadOptions
 
 SECOND = 10**9  # times and durations are int64 nanoseconds
 HOUR = 3600 * SECOND

@@ -10,8 +10,8 @@ import pytest
 from omegaconf import OmegaConf
 
 import thmm_torch as thmm
-from thmm_torch.data.example import THRESHOLD_KM
-from thmm_torch.data.preparation.settings import Settings
+from thmm_torch.preparation.example import THRESHOLD_KM
+from thmm_torch.preparation.settings import Settings
 
 
 def test_a_threshold_in_open_water_only_comes_back(tmp_path):

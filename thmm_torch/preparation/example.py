@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 import pyproj
 
-from thmm_torch.data.writing import atomic_write, write_table
 from thmm_torch.errors import InputError
 from thmm_torch.extras import require
 from thmm_torch.options import check_integer, check_path
+from thmm_torch.reading.writing import atomic_write, write_table
 
 THRESHOLD_KM = 4.0
 _FILES = ("fixes.csv", "dives.csv", "ais.csv", "coast.geojson")

@@ -1,0 +1,1 @@
+"""Files to tables and back, and the order of their rows."""
