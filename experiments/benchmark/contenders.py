@@ -13,7 +13,7 @@ import torch
 
 from experiments.benchmark.measuring import Timer, on_cores, timer_of
 from experiments.benchmark.peers.exchange import read_array, write_array
-from experiments.benchmark.workloads import STATES, Case, flatten
+from experiments.benchmark.workloads import SHARPNESS, STATES, Case, flatten
 from thmm_torch.kernels.contract import Kernel
 from thmm_torch.kernels.cpu.compiler import cache_folder
 
@@ -66,10 +66,11 @@ def _served(command: list[str], case: Case, running: ExitStack) -> Contender:
     """Start a peer on one core. `peers/exchange.py` describes the conversation."""
     folder, series = Path(running.enter_context(tempfile.TemporaryDirectory())), case.series
     by_row = {"features": series.features[0], "covariates": series.covariates}
-    by_row |= {"exposure": series.exposure, "group": series.group}
+    by_row |= {"exposure": series.exposure[0], "group": series.group[0]}
     for name, tensor in by_row.items():
         write_array(folder / name, tensor.unflatten(0, (len(series.tracks), -1)).numpy())
-    for name, tensor in (case.terms._asdict() | {"sharpness": case.controls.sharpness}).items():
+    sharpness = torch.full((len(case.terms.weights),), SHARPNESS)
+    for name, tensor in case.terms._replace(weights=case.terms.weights[:, 0], sharpness=sharpness)._asdict().items():
         write_array(folder / name, tensor.numpy())
     with on_cores(1):
         peer = subprocess.Popen([*command, str(folder)], stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)
@@ -92,8 +93,8 @@ def yardstick(folder: Path | None, case: Case, running: ExitStack) -> Contender:
     """A C kernel of fixed sizes, `limit.c`, that shows what the processor allows."""
     if folder is None or not shutil.which("gcc"):
         raise Absent("the yardstick: it needs gcc, and --yardstick with the folder of its `limit.c`")
-    series, terms, controls = case
-    fits, _, features = terms.weights.shape
+    series, terms, _ = case
+    fits, _, _, features = terms.weights.shape
     covariates, groups, tracks = series.covariates.shape[1], terms.beta.shape[1], len(series.tracks)
     library = Path(running.enter_context(tempfile.TemporaryDirectory()), "limit.so")
     sizes = [f"-DN={STATES}", f"-DF={features}", f"-DC={covariates}", f"-DP={groups}"]
@@ -102,11 +103,11 @@ def yardstick(folder: Path | None, case: Case, running: ExitStack) -> Contender:
     function = ctypes.CDLL(str(library)).loglik
 
     initial, bundles = terms.log_initial.exp(), fits // _YARDSTICK_LANES
-    pieces = [terms.weights, terms.intercepts.exp(), terms.slopes, initial, terms.beta, controls.sharpness[:, None]]
+    pieces = [terms.weights, terms.intercepts.exp(), terms.slopes, initial, terms.beta, terms.sharpness[:, :1]]
     pieces = [piece.flatten(1) for piece in pieces]
     parameters = torch.cat(pieces, 1).unflatten(0, (bundles, _YARDSTICK_LANES)).mT.contiguous()
     gradient, value = torch.empty_like(parameters), parameters.new_empty(fits)
-    exposure = series.exposure[:, None] * (series.group[:, None] == torch.arange(groups))
+    exposure = series.exposure.T * (series.group.T == torch.arange(groups))
     data = [torch.from_numpy(series.tracks.starts), series.features, series.covariates, exposure]
     data += [(series.group >= 0).double(), parameters.new_ones(bundles, tracks, _YARDSTICK_LANES)]
 

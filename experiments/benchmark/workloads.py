@@ -11,7 +11,7 @@ from thmm_torch.kernels.contract import Controls, Series, Terms
 
 STATES = 3
 # Sharp, but short of where a peer's unguarded `exp` would overflow or meet slow subnormal numbers.
-_SHARPNESS = 50.0
+SHARPNESS = 50.0
 
 
 class Workload(NamedTuple):
@@ -36,17 +36,17 @@ class Case(NamedTuple):
         return self.series.tracks.rows * len(self.terms.weights)
 
     def to(self, device: torch.device, dtype: torch.dtype) -> "Case":
-        sample, *settings = self.controls
-        return Case(
-            self.series.to(device, dtype),
-            Terms._make(term.to(device, dtype) for term in self.terms),
-            Controls(sample.to(device), *(setting.to(device, dtype) for setting in settings)),
-        )
+        return Case(*(part.to(device, dtype) for part in self))
 
 
 def flatten(terms: Terms) -> np.ndarray:
-    """[fits, terms]"""
-    return torch.cat([term.flatten(1) for term in terms], 1).cpu().double().numpy()
+    """[fits, terms], without the sharpness, which the peers take as given."""
+    return (
+        torch.cat([term.flatten(1) for term in terms._replace(sharpness=terms.sharpness[:, :0])], 1)
+        .cpu()
+        .double()
+        .numpy()
+    )
 
 
 def threshold_case(workload: Workload, fits: int) -> Case:
@@ -62,22 +62,22 @@ def threshold_case(workload: Workload, fits: int) -> Case:
         Tracks.of_lengths([workload.length] * workload.tracks),
         uniform(0, 1, 1, rows, workload.features),
         uniform(0, 1, rows, workload.covariates),
-        uniform(0, 1, rows),
-        torch.from_numpy(group),
-        torch.ones(1, workload.tracks, dtype=torch.float64),
+        uniform(0, 1, 1, rows),
+        torch.from_numpy(group)[None],
     )
     leaves = 1 - torch.eye(n)
     terms = Terms(
-        uniform(-2, 0, fits, n, workload.features),
+        uniform(-2, 0, fits, 1, n, workload.features),
         uniform(-1, 1, fits, regimes, n).log_softmax(-1),
         uniform(-3, 0, fits, regimes, n, n) * leaves,
         uniform(-1, 1, fits, 1, workload.covariates, n, n) * leaves,
         uniform(1, 4, fits, workload.groups),
-        torch.zeros(fits, 0, n, dtype=torch.float64),
+        torch.full((fits, workload.groups), SHARPNESS, dtype=torch.float64),
+        torch.zeros(fits, 1, 0, n, dtype=torch.float64),
     )
     floor = torch.full_like(terms.beta, -torch.inf)
-    sharpness = torch.full((fits,), _SHARPNESS, dtype=torch.float64)
-    return Case(series, terms, Controls(torch.zeros(fits, dtype=torch.int64), sharpness, floor))
+    first, weights = torch.zeros(fits, dtype=torch.int64), floor.new_ones(1, workload.tracks).expand(fits, -1)
+    return Case(series, terms, Controls(first, first, floor, weights))
 
 
 def gaussian_case(workload: Workload, fits: int) -> Case:
@@ -87,5 +87,5 @@ def gaussian_case(workload: Workload, fits: int) -> Case:
     case.series.features[0] = torch.stack([x**0, x, x**2], 1)
     mean, variance = torch.from_numpy(rng.uniform([-2, 0.5], [2, 2], (fits, STATES, 2))).unbind(-1)
     constant = -(mean**2 / variance + (2 * torch.pi * variance).log()) / 2
-    case.terms.weights[:] = torch.stack([constant, mean / variance, -0.5 / variance], -1)
+    case.terms.weights[:, 0] = torch.stack([constant, mean / variance, -0.5 / variance], -1)
     return case

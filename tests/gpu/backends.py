@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 import torch
 
-from thmm_torch.kernels.contract import Controls, Terms
+from thmm_torch.kernels.contract import Terms
 from thmm_torch.kernels.gpu import TritonKernel
 from thmm_torch.kernels.reference import TorchKernel
 
@@ -30,8 +30,8 @@ def _start_interpreter():
 
 
 def _interpret(message):
-    chunk_rows, block, case = pickle.loads(message)
-    return pickle.dumps(TritonKernel(chunk_rows, block).value_and_gradient(*case))
+    job, chunk_rows, block, case = pickle.loads(message)
+    return pickle.dumps(getattr(TritonKernel(chunk_rows, block), job)(*case))
 
 
 class Interpreted(TorchKernel):
@@ -40,10 +40,16 @@ class Interpreted(TorchKernel):
     def __init__(self, process, chunk_rows=None, block=1024):
         self.process, self.settings, self.calls = process, (chunk_rows, block), 0
 
-    def value_and_gradient(self, series, terms, controls):
+    def value_and_gradient(self, *case):
         self.calls += 1
-        message = pickle.dumps((*self.settings, (series, Terms._make(term.detach() for term in terms), controls)))
-        return pickle.loads(self.process.submit(_interpret, message).result())
+        return self._run("value_and_gradient", *case)
+
+    def track_values(self, *case):
+        return self._run("track_values", *case)
+
+    def _run(self, job, series, terms, controls):
+        case = series, Terms._make(term.detach() for term in terms), controls
+        return pickle.loads(self.process.submit(_interpret, pickle.dumps((job, *self.settings, case))).result())
 
 
 class OnCuda:
@@ -54,11 +60,9 @@ class OnCuda:
         value, gradient = self.kernel.value_and_gradient(*moved((series, terms, controls), "cuda", terms.weights.dtype))
         return value.cpu(), Terms._make(part.cpu() for part in gradient)
 
+    def track_values(self, series, terms, controls):
+        return self.kernel.track_values(*moved((series, terms, controls), "cuda", terms.weights.dtype)).cpu()
+
 
 def moved(case, device, dtype=torch.float64):
-    series, terms, (sample, *controls) = case
-    return (
-        series.to(torch.device(device), dtype),
-        Terms._make(term.to(device, dtype) for term in terms),
-        Controls(sample.to(device), *(control.to(device, dtype) for control in controls)),
-    )
+    return tuple(part.to(torch.device(device), dtype) for part in case)

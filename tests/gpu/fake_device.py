@@ -123,7 +123,7 @@ class StandInKernel:
 
     def __getattr__(self, job):
         def run(series, *rest):
-            fields = [series.features, series.covariates, series.exposure, series.group, series.track_weights]
+            fields = [series.features, series.covariates, series.exposure, series.group]
             if series.tracks.device != DEVICE or any(map(_on_host, tree_leaves((fields, rest)))):
                 raise DeviceMixUp(f"{job} got a host tensor.")
             with _disable_current_modes():

@@ -24,14 +24,14 @@ def compiler():
 
 @pytest.mark.parametrize(
     ("name", "dtype", "capability"),
-    [("narwhal", torch.float64, 80), ("precomputed", torch.float32, 89), ("simulation", torch.float32, 90)],
+    [("narwhal", torch.float64, 80), ("precomputed", torch.float32, 89), ("emissions", torch.float32, 90)],
     ids=str,
 )
 def test_programs_compile_with_a_lane_to_a_thread_and_few_spills(compiler, name, dtype, capability):
     from thmm_torch.kernels.gpu.resources import SHAPES, measure
 
     usage = compiler.submit(measure, SHAPES[name], dtype, capability).result()
-    assert list(usage) == ["multiply_chunks", "link_chunks", "differentiate_chunks", "add_lines"]
+    assert list(usage) == ["multiply_chunks", "link_chunks", "differentiate_chunks", "add_lines", "evaluate_chunks"]
     assert not any(program.threads_exchange for program in usage.values())
     # A quarter of the 1 KB that a thread's registers hold.
     assert max(program.spilled_bytes for program in usage.values()) <= 256

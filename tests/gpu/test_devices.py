@@ -72,18 +72,22 @@ def test_the_triton_kernel_launches_on_device_tensors_and_never_waits(dtype):
         case = moved(random_case(1, precomputed=True), DEVICE, dtype)
         kernel.value_and_gradient(*case)
         waits.clear()  # the first call copies the table of chunks to the device
-        results = kernel.value_and_gradient(*case)
+        results = kernel.value_and_gradient(*case), kernel.track_values(*case)
     assert waits == []
-    assert len(launches) == 8
+    assert len(launches) == 11
     assert {leaf.device for leaf in tree_leaves((launches, results)) if isinstance(leaf, torch.Tensor)} == {DEVICE}
 
 
 def test_the_torch_kernel_stays_on_the_device():
     def results(device):
-        case, bins = moved(random_case(1, lengths=(1, 70, 3)), device), Bins(torch.arange(74, device=device) % 3, 3)
+        case, bins = (
+            moved(random_case(1, lengths=(1, 70, 3)), device),
+            Bins(torch.arange(74, device=device)[None] % 3, 3),
+        )
         kernel = TorchKernel()
         found = (
             kernel.value_and_gradient(*case),
+            kernel.track_values(*case),
             kernel.transition_counts(*case, bins),
             kernel.regime_gains(*case, bins),
         )

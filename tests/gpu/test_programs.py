@@ -5,7 +5,7 @@ from dataclasses import replace
 import pytest
 import torch
 from gpu.backends import moved, needs_triton
-from kernel_cases import random_case, sum_over_paths
+from kernel_cases import random_case, sum_over_paths, sums_by_track
 from torch.testing import assert_close
 
 from thmm_torch.kernels.contract import NEVER, Terms
@@ -16,12 +16,12 @@ pytestmark = needs_triton
 SHAPES = [
     {"states": 3, "features": 3},
     {"states": 1, "lengths": (3, 1)},
-    {"states": 2, "covariates": 3, "slope_sets": 2, "groups": 3, "precomputed": True},
+    {"states": 2, "covariates": 3, "slope_sets": 2, "groups": 3, "precomputed": True, "emission_sets": 2},
     {"states": 3, "covariates": 0, "groups": 0},
     {"states": 5, "features": 0, "covariates": 0, "precomputed": True, "lengths": (3, 1, 2)},
     {"states": 8, "lengths": (2, 1, 3), "fits": 2},
 ]
-EVERY_TERM = {"states": 2, "covariates": 2, "slope_sets": 2, "groups": 1, "precomputed": True}
+EVERY_TERM = {"states": 2, "covariates": 2, "slope_sets": 2, "groups": 1, "precomputed": True, "emission_sets": 2}
 TIGHT = {"rtol": 1e-10, "atol": 1e-10}
 
 
@@ -37,6 +37,12 @@ def test_value_is_the_sum_over_all_paths_and_gradient_is_the_definitions(triton_
     assert_close(gradient, definition(*case)[1], **TIGHT)
 
 
+@pytest.mark.parametrize("shape", [SHAPES[0], SHAPES[2]], ids=str)
+def test_each_tracks_value_is_the_sum_over_its_paths(triton_kernel, shape):
+    case = random_case(1, **shape)
+    assert_close(triton_kernel(chunk_rows=2).track_values(*case), sums_by_track(*case), **TIGHT)
+
+
 def test_many_chunks_of_ragged_tracks_combine_exactly(triton_kernel):
     # Over 64 chunks, so their sum takes two rounds.
     case = random_case(2, lengths=(41, 1, 17, 5, *range(1, 26)), fits=3)
@@ -45,7 +51,7 @@ def test_many_chunks_of_ragged_tracks_combine_exactly(triton_kernel):
 
 def test_fits_can_share_one_sample_of_uncut_tracks(triton_kernel):
     series, terms, controls = random_case(3, lengths=(3, 1, 2))
-    series = replace(series, features=series.features[:1], track_weights=series.track_weights[:1] + 1)
+    series = replace(series, features=series.features[:1])
     found = triton_kernel().value_and_gradient(series, terms, controls)
     assert_close(found, definition(series, terms, controls), **TIGHT)
 
@@ -68,18 +74,23 @@ def test_outliers_and_near_impossible_moves_do_not_underflow(triton_kernel):
 
 def test_broken_fits_affect_no_other(triton_kernel):
     series, terms, controls = random_case(5, **EVERY_TERM, lengths=(1, 4))
-    series = replace(series, track_weights=series.track_weights + 1, group=torch.zeros_like(series.group))
-    controls = controls._replace(floor=torch.full_like(controls.floor, -torch.inf))
+    series = replace(series, group=torch.zeros_like(series.group))
+    controls = controls._replace(
+        floor=torch.full_like(controls.floor, -torch.inf), track_weights=controls.track_weights + 1
+    )
     broken, sample = Terms._make(term.clone() for term in terms), controls.sample.clone()
     for fit, term in enumerate(broken):
         term[fit] = torch.nan
-    sample[6] = len(series.features)
+    sample[7], exposure_index = len(series.features), controls.exposure_index.clone()
+    exposure_index[8] = len(series.exposure)
     kernel = triton_kernel(chunk_rows=2)
-    value, gradient = kernel.value_and_gradient(series, broken, controls._replace(sample=sample))
+    value, gradient = kernel.value_and_gradient(
+        series, broken, controls._replace(sample=sample, exposure_index=exposure_index)
+    )
     sound_value, sound_gradient = kernel.value_and_gradient(series, terms, controls)
-    assert value[:7].isnan().all()
-    others = slice(7, None)
-    assert_close((value[7:], gradient.select(others)), (sound_value[7:], sound_gradient.select(others)), rtol=0, atol=0)
+    assert value[:9].isnan().all()
+    others = slice(9, None)
+    assert_close((value[9:], gradient.select(others)), (sound_value[9:], sound_gradient.select(others)), rtol=0, atol=0)
 
 
 def test_result_is_the_same_alone_and_in_a_batch_of_several_blocks(triton_kernel):
@@ -95,7 +106,7 @@ def test_float32_is_accumulated_in_float64(triton_kernel):
     series, terms, controls = random_case(7, **EVERY_TERM, lengths=(12,) * 200, fits=3)
     # An offset of 64 a row takes the total to where float32 steps by 2**-7 or more.
     terms = terms._replace(log_density=terms.log_density - 64)
-    controls = controls._replace(sharpness=controls.sharpness.clamp(max=8))
+    terms = terms._replace(sharpness=terms.sharpness.clamp(max=8))
     narrow = moved((series, terms, controls), "cpu", torch.float32)
     value, gradient = triton_kernel(chunk_rows=4).value_and_gradient(*narrow)
     exact_value, exact_gradient = definition(*moved(narrow, "cpu"))

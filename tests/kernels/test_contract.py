@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from kernel_cases import path_log_probabilities, random_case, sum_over_paths
+from kernel_cases import path_log_probabilities, random_case, row_terms, sum_over_paths, sums_by_track
 from scipy.special import softmax
 from torch.testing import assert_close
 
@@ -19,7 +19,7 @@ from thmm_torch.kernels.reference import TorchKernel
 SHAPES = [
     {},
     {"states": 1},
-    {"states": 2, "covariates": 2, "slope_sets": 2, "groups": 1, "precomputed": True},
+    {"states": 2, "covariates": 2, "slope_sets": 2, "groups": 1, "precomputed": True, "emission_sets": 2},
     {"covariates": 0, "groups": 0},
     {"states": 4, "features": 0, "covariates": 0, "precomputed": True, "lengths": (3, 1, 2)},
     {"states": 8, "lengths": (2, 1, 3), "fits": 2},
@@ -35,7 +35,9 @@ def kernel(request):
 @pytest.mark.parametrize("shape", SHAPES, ids=str)
 def test_value_is_the_sum_over_all_paths(kernel, shape):
     case = random_case(1, **shape)
-    assert_close(kernel.value_and_gradient(*case)[0], sum_over_paths(*case), **TIGHT)
+    expected = sums_by_track(*case)
+    assert_close(kernel.value_and_gradient(*case)[0], expected.sum(1), **TIGHT)
+    assert_close(kernel.track_values(*case), expected, **TIGHT)
 
 
 @pytest.mark.parametrize("shape", SHAPES, ids=str)
@@ -58,18 +60,19 @@ def test_kernels_agree_on_long_ragged_tracks(seed):
     case = random_case(seed, **(SHAPES[seed % 4] | {"lengths": lengths}))
     expected = TorchKernel().value_and_gradient(*case)
     assert_close(CpuKernel(block_rows=300).value_and_gradient(*case), expected, rtol=1e-9, atol=1e-8)
+    assert_close(CpuKernel(block_rows=300).track_values(*case).sum(1), expected[0], rtol=1e-9, atol=1e-8)
 
 
 def test_time_parallel_form_equals_the_loop():
     series, terms, controls = random_case(4, lengths=(37, 1, 200, 64))
-    steps = reference.log_moves(series, terms, controls) + reference.log_densities(series, terms, controls)[:, :, None]
+    steps = reference.log_steps(series, terms, controls)
     tree, loop = (reference.track_log_likelihoods(steps, series.tracks, longest) for longest in (1, 10**6))
     assert_close(tree, loop, **TIGHT)
 
 
 @pytest.mark.parametrize("leaving", [-30.0, -250.0, -900.0, NEVER, 800.0])
 def test_outliers_and_near_impossible_moves_do_not_underflow(kernel, leaving):
-    series, terms, controls = random_case(5, states=2, covariates=2, slope_sets=2, groups=1, precomputed=True)
+    series, terms, controls = random_case(5, **SHAPES[2])
     # Each row favours one state by thousands of log units, so the best path must take the unlikely moves.
     terms = terms._replace(log_density=terms.log_density * 3000, intercepts=torch.full_like(terms.intercepts, leaving))
     value, gradient = kernel.value_and_gradient(series, terms, controls)
@@ -77,9 +80,10 @@ def test_outliers_and_near_impossible_moves_do_not_underflow(kernel, leaving):
     assert_close(gradient, TorchKernel().value_and_gradient(series, terms, controls)[1], rtol=1e-7, atol=1e-7)
 
 
-def test_ordinary_fits_and_outliers_stay_in_the_fused_program(monkeypatch):
+@pytest.mark.parametrize("shape", [SHAPES[0], SHAPES[2]], ids=str)
+def test_ordinary_fits_and_outliers_stay_in_the_fused_program(monkeypatch, shape):
     monkeypatch.setattr(cpu_kernel, "TorchKernel", None)
-    series, terms, controls = random_case(5)
+    series, terms, controls = random_case(5, **shape)
     case = replace(series, features=series.features * 1e5), terms, controls
     assert_close(CpuKernel().value_and_gradient(*case)[0], sum_over_paths(*case), **TIGHT)
 
@@ -87,7 +91,7 @@ def test_ordinary_fits_and_outliers_stay_in_the_fused_program(monkeypatch):
 @pytest.mark.parametrize("name", ["weights", "log_initial", "intercepts", "slopes", "log_density"])
 def test_a_broken_fit_affects_no_other(kernel, name):
     series, terms, controls = random_case(6, **SHAPES[2])
-    series = replace(series, track_weights=series.track_weights + 1)
+    controls = controls._replace(track_weights=controls.track_weights + 1)
     broken = Terms(*(tensor.clone() for tensor in terms))
     getattr(broken, name)[3] = torch.nan
     value, expected = (kernel.value_and_gradient(series, t, controls)[0] for t in (broken, terms))
@@ -95,38 +99,50 @@ def test_a_broken_fit_affects_no_other(kernel, name):
     assert torch.equal(value[torch.arange(11) != 3], expected[torch.arange(11) != 3])
 
 
-def test_fused_result_is_the_same_alone_in_a_batch_and_on_any_number_of_threads():
-    series, terms, controls = random_case(7, lengths=(900,) * 7, fits=21)
-    value, gradient = CpuKernel(threads=2).value_and_gradient(series, terms, controls)
-    alone = CpuKernel(threads=1).value_and_gradient(series, terms.select(slice(9, 10)), controls.select(slice(9, 10)))
-    assert_close(alone, (value[9:10], gradient.select(slice(9, 10))), rtol=0, atol=0)
+@pytest.mark.parametrize("shape", [SHAPES[0], SHAPES[2]], ids=str)
+def test_fused_result_is_the_same_alone_in_a_batch_and_on_any_number_of_threads(shape):
+    series, terms, controls = random_case(7, **shape, lengths=(900,) * 7, fits=21)
+    bins = Bins(torch.arange(series.tracks.rows)[None] % 5, 5)
+
+    def results(kernel, fits):
+        case = series, terms.select(fits), controls.select(fits)
+        value, gradient = kernel.value_and_gradient(*case)
+        scans = kernel.transition_counts(*case, bins), kernel.regime_gains(*case, bins)
+        return value, *gradient, kernel.track_values(*case), *scans
+
+    together = results(CpuKernel(threads=2), slice(None))
+    for one in (slice(fit, fit + 1) for fit in range(21)):
+        assert_close(results(CpuKernel(threads=1), one), [part[one] for part in together], rtol=0, atol=0)
 
 
-def test_transition_counts_are_those_of_the_paths(kernel):
-    series, terms, controls = random_case(8)
-    bins = Bins(torch.arange(series.tracks.rows) % 3, 3)
-    counts = kernel.transition_counts(series, terms, controls, bins)
-    moves, expected = reference.log_moves(series, terms, controls).exp(), torch.zeros_like(counts)
-    for fit in range(len(counts)):
-        for track, first in enumerate(series.tracks.starts[:-1]):
-            paths, values = path_log_probabilities(series, terms, controls, fit, track)
-            chances = softmax(values) * float(series.track_weights[controls.sample[fit], track])
-            for path, chance in zip(paths, chances, strict=True):
-                for t in range(1, len(path)):
-                    expected[fit, (first + t) % 3, 0, path[t - 1], path[t]] += chance
-                    expected[fit, (first + t) % 3, 1, path[t - 1]] += chance * moves[fit, first + t, path[t - 1]]
-    assert_close(counts, expected, **TIGHT)
+@pytest.mark.parametrize("shape", [SHAPES[0], SHAPES[2]], ids=str)
+def test_transition_counts_are_those_of_the_paths(kernel, shape):
+    series, terms, controls = case = random_case(8, **shape)
+    bins = Bins(torch.from_numpy(np.random.default_rng(0).integers(3, size=series.exposure.shape)), 3)
+    counts = kernel.transition_counts(*case, bins)
+    expected = np.zeros(counts.shape)
+    for fit, track in np.ndindex(controls.track_weights.shape):
+        paths, values = path_log_probabilities(*case, fit, track)
+        chances = softmax(values) * float(controls.track_weights[fit, track])
+        for t in range(1, paths.shape[1]):
+            row = series.tracks.starts[track] + t
+            moves = sum(np.exp(log_moves) for log_moves, _ in row_terms(*case, fit, row))
+            own = expected[fit, bins.of_row[controls.exposure_index[fit], row]]
+            np.add.at(own[0], (paths[:, t - 1], paths[:, t]), chances)
+            np.add.at(own[1], paths[:, t - 1], chances[:, None] * moves[paths[:, t - 1]])
+    assert_close(counts, torch.from_numpy(expected), **TIGHT)
 
 
-def test_regime_gain_is_the_effect_of_switching_one_row(kernel):
-    series, terms, controls = random_case(9)
+@pytest.mark.parametrize("shape", [SHAPES[0], SHAPES[2]], ids=str)
+def test_regime_gain_is_the_effect_of_switching_one_row(kernel, shape):
+    series, terms, controls = random_case(9, **shape)
     controls = controls._replace(floor=torch.full_like(controls.floor, -torch.inf))
     rows = series.tracks.rows
-    gains = kernel.regime_gains(series, terms, controls, Bins(torch.arange(rows), rows))
+    gains = kernel.regime_gains(series, terms, controls, Bins(torch.arange(rows)[None], rows))
     for row in range(rows):
         baseline, disturbed = (
             reference.log_likelihood(
-                replace(series, exposure=series.exposure.index_fill(0, torch.tensor(row), far)), terms, controls
+                replace(series, exposure=series.exposure.index_fill(1, torch.tensor(row), far)), terms, controls
             )
             for far in (-1e6, 1e6)
         )
@@ -135,8 +151,9 @@ def test_regime_gain_is_the_effect_of_switching_one_row(kernel):
 
 def test_mismatched_inputs_are_refused_before_machine_code_reads_them():
     series, terms, controls = random_case(1)
-    with pytest.raises(ValueError, match="do not belong together"):
-        CpuKernel().value_and_gradient(series, terms, controls._replace(sample=controls.sample + 3))
+    for name in ("sample", "exposure_index"):
+        with pytest.raises(ValueError, match="do not belong together"):
+            CpuKernel().value_and_gradient(series, terms, controls._replace(**{name: getattr(controls, name) + 3}))
 
 
 def test_one_long_track_among_short_ones_wastes_little_padding():

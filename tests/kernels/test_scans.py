@@ -10,8 +10,8 @@ from thmm_torch.kernels import reference, scans
 
 @pytest.mark.parametrize("seed", range(6))
 def test_viterbi_path_is_the_best_of_all_paths(seed):
-    case = random_case(seed, lengths=(1, 5, 2, 1, 4)[seed % 3 :], fits=1)
-    path = scans.most_likely_path(reference.log_moves(*case)[0], reference.log_densities(*case)[0])
+    case = random_case(seed, lengths=(1, 5, 2, 1, 4)[seed % 3 :], emission_sets=1 + seed % 2, fits=1)
+    path = scans.most_likely_path(reference.log_steps(*case)[0])
     best = [
         paths[values.argmax()]
         for paths, values in (path_log_probabilities(*case, 0, k) for k in range(len(case[0].tracks)))
@@ -19,14 +19,13 @@ def test_viterbi_path_is_the_best_of_all_paths(seed):
     assert path.tolist() == np.concatenate(best).tolist()
 
 
-def test_predicted_states_use_earlier_rows_only():
+def test_filtered_probabilities_use_no_later_row():
     series, terms, controls = random_case(1, lengths=(3, 4), fits=1)
-    inputs = reference.log_moves(series, terms, controls)[0], reference.log_densities(series, terms, controls)[0]
-    predicted = scans.predicted_states(*inputs)
+    filtered = scans.filtered_log_probabilities(reference.log_steps(series, terms, controls)[0]).exp()
     for row in reversed(range(3, 7)):
-        series.features[:, row] = 0
         paths, values = path_log_probabilities(series, terms, controls, 0, 1)
-        assert_allclose(predicted[row], np.bincount(paths[:, row - 3], softmax(values)), atol=1e-12)
+        assert_allclose(filtered[row], np.bincount(paths[:, row - 3], softmax(values)), atol=1e-12)
+        series.features[:, row] = 0
 
 
 def test_sampled_paths_are_those_of_a_plain_loop():

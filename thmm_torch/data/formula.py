@@ -2,6 +2,7 @@
 
 import ast
 import re
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,6 +22,8 @@ _OPERATORS = (ast.operator, ast.unaryop, ast.cmpop, ast.Load)
 _TOKEN = re.compile(r"""("[^"]*"|'[^']*')|`([^`]+)`|(?<![\w.])([^\W\d][\w.]*)(\s*(?:\(|=(?!=)))?""")
 _ALIAS = re.compile(r"column_\d+_")
 _MOST_TERMS = 60
+# Terms whose correlation matrix has an eigenvalue under this, such as a year and its square, are made orthogonal.
+_NEARLY_COLLINEAR = 0.01
 
 
 def _cosinor(x: Any, period: float) -> dict[str, Any]:
@@ -42,21 +45,28 @@ class Design:
     formula: str
     names: list[str]
     centre: np.ndarray  # [terms]
-    spread: np.ndarray  # [terms]
+    sd: np.ndarray  # [terms]
+    rotation: np.ndarray  # [terms, terms] from the standardised terms to the fitted ones; mostly the identity
     columns: dict[str, str]  # the alias that the parser sees, to the user's column
     kinds: dict[str, str]  # by alias: "number", "time" or "label"
     levels: dict[str, list[str]]  # by alias, for labels
     recipe: Any  # formulaic's ModelSpec, or None without terms
 
     @classmethod
-    def learn(cls, formula: str, table: Table) -> "Design":
+    def learn(cls, formula: str, table: Table, fixed: Collection[str] = (), saved: dict | None = None) -> "Design":
+        """`fixed` names terms whose coefficients the user gives. `saved`, from `to_saved`, overrules the table."""
         if not isinstance(formula, str):
             raise InputError(f"A formula is text such as '~ depth', not {formula!r}.")
         if re.fullmatch(r"\s*~?\s*1?\s*", formula):
-            return cls(formula, [], np.zeros(0), np.ones(0), {}, {}, {}, None)
+            return cls(formula, [], np.zeros(0), np.ones(0), np.eye(0), {}, {}, {}, None)
         parsed, columns, uses = _parse(formula, table)
         kinds = {a: uses.get(a) or ("number" if table.is_numeric(c) else "label") for a, c in columns.items()}
         levels = {a: _levels(table, columns[a]) for a, kind in kinds.items() if kind == "label"}
+        if saved:
+            from formulaic import ModelSpec
+
+            kinds, levels = saved["kinds"], saved["levels"]
+            parsed = ModelSpec(parsed, transform_state=_from_json(saved["knots"]))
         matrix = _evaluate(formula, parsed, table, columns, kinds, levels)
         if "Intercept" not in matrix.columns:
             raise InputError(
@@ -64,15 +74,58 @@ class Design:
             )
         values = matrix.to_numpy(float)[:, 1:]
         names = [_ALIAS.sub(lambda alias: columns.get(alias[0], alias[0]), name) for name in matrix.columns[1:]]
-        _check_independent(formula, table, names, values)
-        return cls(formula, names, values.mean(0), values.std(0), columns, kinds, levels, matrix.model_spec)
+        if saved:
+            if names != saved["terms"]:
+                raise ValueError(f"the terms of {formula!r} are not the saved ones")
+            centre, sd, rotation = (np.array(saved[name], dtype=float) for name in ("centre", "sd", "rotation"))
+        else:
+            _check_independent(formula, table, names, values)
+            centre, sd = values.mean(0), values.std(0)
+            rotation = _rotation((values - centre) / sd, ~np.isin(names, list(fixed)))
+        return cls(formula, names, centre, sd, rotation, columns, kinds, levels, matrix.model_spec)
+
+    def to_saved(self) -> dict[str, Any]:
+        scaling = {name: getattr(self, name).tolist() for name in ("centre", "sd", "rotation")}
+        knots = _to_json(self.recipe.transform_state if self.recipe else {})
+        return {"terms": self.names, **scaling, "kinds": self.kinds, "levels": self.levels, "knots": knots}
+
+    @property
+    def is_rotated(self) -> bool:
+        return not np.array_equal(self.rotation, np.eye(len(self.names)))
 
     def matrix(self, table: Table) -> np.ndarray:
         """[rows, terms] in the table's order, centred and scaled as on the fitted data."""
         if self.recipe is None:
             return np.zeros((len(table), 0))
         matrix = _evaluate(self.formula, self.recipe, table, self.columns, self.kinds, self.levels)
-        return (matrix.to_numpy(float)[:, 1:] - self.centre) / self.spread
+        standardised = (matrix.to_numpy(float)[:, 1:] - self.centre) / self.sd
+        return standardised @ self.rotation if self.is_rotated else standardised
+
+
+def _rotation(standardised: np.ndarray, free: np.ndarray) -> np.ndarray:
+    """Without it, the optimiser and the standard errors would depend on where a covariate's zero lies."""
+    rotation = np.eye(len(free))
+    triangle = np.linalg.qr(standardised[:, free] / np.sqrt(len(standardised)), mode="r")
+    if free.any() and np.linalg.svd(triangle, compute_uv=False).min() ** 2 < _NEARLY_COLLINEAR:
+        rotation[np.ix_(free, free)] = np.linalg.inv(triangle * np.sign(np.diag(triangle))[:, None])
+    return rotation
+
+
+def _to_json(state: Any) -> Any:
+    """What formulaic's transforms have learned: mappings whose keys may be numbers, arrays and plain values."""
+    if isinstance(state, dict):
+        return {"items": [[_to_json(key), _to_json(value)] for key, value in state.items()]}
+    if isinstance(state, np.ndarray):
+        return {"array": state.tolist()}
+    if isinstance(state, list | tuple):
+        return [_to_json(value) for value in state]
+    return state.item() if isinstance(state, np.generic) else state
+
+
+def _from_json(saved: Any) -> Any:
+    if isinstance(saved, dict):
+        return np.array(saved["array"]) if "array" in saved else {k: _from_json(v) for k, v in saved["items"]}
+    return [_from_json(value) for value in saved] if isinstance(saved, list) else saved
 
 
 def _parse(formula: str, table: Table) -> tuple[Any, dict[str, str], dict[str, str]]:

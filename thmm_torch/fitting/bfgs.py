@@ -10,9 +10,12 @@ from torch import Tensor
 # Points [live, P] and which rows they are [live], to losses [live] and gradients [live, P].
 Closure = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 
+# The textbook values (Nocedal and Wright): sufficient decrease, and Powell's damping.
 _ARMIJO, _DAMPING = 1e-4, 0.2
-_LONGEST_STEP = 2.0
-_MOST_BACKTRACKS = 12
+_LONGEST_STEP = 2.0  # on a log or logit scale
+_MOST_BACKTRACKS = 12  # each at least halves the step
+_ROUNDING = 1e-14  # of the loss; a rise under it is no rise
+_GUESS_SLACK = 30  # how far out the plain guess at the curvature may be
 
 
 class Status(IntEnum):
@@ -43,8 +46,8 @@ class _Live(NamedTuple):
     inverse_hessian: Tensor  # [live, P, P], 0 where held
     direction: Tensor  # [live, P] the full quasi-Newton step
     scale: Tensor  # [live, P], 0 where held
-    shrink: Tensor  # [live] the share of the full step that the line search tries next
-    misses: Tensor  # [live] trials refused in a row
+    step_size: Tensor  # [live] the share of the full step that the line search tries next
+    backtracks: Tensor  # [live] trials refused in a row
 
 
 class BatchedBFGS(torch.optim.Optimizer):
@@ -130,30 +133,31 @@ def _times(matrices: Tensor, vectors: Tensor) -> Tensor:
 
 def _advance(live: _Live, closure: Closure) -> _Live:
     direction = live.direction
-    length = live.shrink * (_LONGEST_STEP / direction.abs().amax(1)).clamp(max=1)
+    length = live.step_size * (_LONGEST_STEP / direction.abs().amax(1)).clamp(max=1)
     step = direction * length[:, None]
     slope = (live.gradient * step).sum(1)
     loss, gradient = _checked(*closure(live.point + step, live.rows), live.scale)
     rise = loss - live.loss
-    accepted = (rise <= _ARMIJO * slope + 1e-14 * live.loss.abs()) & (slope < 0)
+    accepted = (rise <= _ARMIJO * slope + _ROUNDING * live.loss.abs()) & (slope < 0)
 
     # Powell's damping keeps the matrix positive definite, and lengthens the next step where the loss is not convex.
     expected, change = -live.gradient * length[:, None], gradient - live.gradient
-    expected_bend, bend = -slope * length, (step * change).sum(1)
-    trust = torch.where(bend < _DAMPING * expected_bend, (1 - _DAMPING) * expected_bend / (expected_bend - bend), 1.0)
-    change = expected + trust[:, None] * (change - expected)
-    inverse_bend = 1 / (step * change).sum(1, keepdim=True)
-    mapped = _times(live.inverse_hessian, change) * inverse_bend
-    lever = step * (inverse_bend * (1 + (change * mapped).sum(1, keepdim=True)) / 2) - mapped
-    lever = torch.where((accepted & lever.sum(1).isfinite())[:, None], lever, 0.0)
-    half = lever[:, :, None] * step[:, None, :]
-    # A parameter that runs off along a flat direction would cap every step and stall the others, so rein it in.
-    rein = torch.where(accepted[:, None], (_LONGEST_STEP / direction.abs()).clamp(max=1).sqrt(), 1.0)
-    inverse_hessian = (half + half.transpose(1, 2)).add_(live.inverse_hessian).mul_(rein[:, :, None] * rein[:, None, :])
+    expected_curvature, curvature = -slope * length, (step * change).sum(1)
+    blend = torch.where(curvature < _DAMPING * expected_curvature, (1 - _DAMPING) * expected_curvature / (expected_curvature - curvature), 1.0)
+    change = expected + blend[:, None] * (change - expected)
+    rho = 1 / (step * change).sum(1, keepdim=True)
+    hessian_change = _times(live.inverse_hessian, change) * rho
+    # The BFGS update of the inverse, written as `update` times `step` plus its transpose.
+    update = step * (rho * (1 + (change * hessian_change).sum(1, keepdim=True)) / 2) - hessian_change
+    update = torch.where((accepted & update.sum(1).isfinite())[:, None], update, 0.0)
+    half = update[:, :, None] * step[:, None, :]
+    # A parameter that runs off along a flat direction would cap every step and stall the others, so shrink it.
+    shrinkage = torch.where(accepted[:, None], (_LONGEST_STEP / direction.abs()).clamp(max=1).sqrt(), 1.0)
+    inverse_hessian = (half + half.transpose(1, 2)).add_(live.inverse_hessian).mul_(shrinkage[:, :, None] * shrinkage[:, None, :])
 
     # A line search that finds nothing starts once more, from the plain guess at the curvature.
-    misses = torch.where(accepted, 0.0, live.misses + 1)
-    restart = misses == _MOST_BACKTRACKS
+    backtracks = torch.where(accepted, 0.0, live.backtracks + 1)
+    restart = backtracks == _MOST_BACKTRACKS
     inverse_hessian.masked_fill_(restart[:, None, None], 0).diagonal(0, 1, 2).add_(live.scale * restart[:, None])
     parabola = (-slope / (2 * (rise - slope))).nan_to_num(0.1).clamp(0.1, 0.5)
     gradient = torch.where(accepted[:, None], gradient, live.gradient)
@@ -165,8 +169,8 @@ def _advance(live: _Live, closure: Closure) -> _Live:
         inverse_hessian,
         -_times(inverse_hessian, gradient),
         live.scale,
-        torch.where(accepted | restart, 1.0, live.shrink * parabola),
-        misses,
+        torch.where(accepted | restart, 1.0, live.step_size * parabola),
+        backtracks,
     )
 
 
@@ -175,6 +179,6 @@ def _status(live: _Live, tolerance: float, out_of_steps: bool) -> Tensor:
     # Asking the plain guess too keeps a learned matrix that has shrunk from passing for convergence.
     guessed = (live.gradient.square() * live.scale).sum(1) / 2
     status = torch.full_like(live.rows, Status.STEP_LIMIT.value if out_of_steps else Status.RUNNING.value)
-    status.masked_fill_(live.misses >= 2 * _MOST_BACKTRACKS, Status.STALLED.value)
-    status.masked_fill_((predicted < tolerance) & (guessed < 30 * tolerance), Status.CONVERGED.value)
+    status.masked_fill_(live.backtracks >= 2 * _MOST_BACKTRACKS, Status.STALLED.value)
+    status.masked_fill_((predicted < tolerance) & (guessed < _GUESS_SLACK * tolerance), Status.CONVERGED.value)
     return status.masked_fill_(live.loss.isinf(), Status.FAILED.value)

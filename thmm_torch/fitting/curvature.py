@@ -1,27 +1,34 @@
 """Curvature that lets a refit start well: measured for the plain HMM, then carried over to thresholds."""
 
+from collections.abc import Mapping
+
 import torch
 from torch import Tensor
 
 from thmm_torch.fitting.fits import Fits
 from thmm_torch.fitting.problem import Problem
+from thmm_torch.model.penalties import PenaltyState
 
 _LEAST_CURVATURE = 0.05
+# A boundary parameter's huge variance says nothing about another set of rows, so a difference's is capped.
+_LARGEST_VARIANCE = 4.0
 
 
 def hessians_by_differences(problem: Problem, fits: Fits, nudge: float = 1e-4) -> Tensor:
-    """[fits, P, P] of the negative log-likelihood, by central differences of the exact gradient, in one batch."""
+    """[fits, P, P] of minus the log-likelihood and log prior, by central differences of the exact gradient."""
     size = fits.theta.shape[1]
     nudges = torch.eye(size, dtype=fits.theta.dtype, device=fits.theta.device) * nudge
     theta = (fits.theta[:, None] + torch.cat([nudges, -nudges])).flatten(0, 1)
     rows = torch.arange(len(fits), device=theta.device).repeat_interleave(2 * size)
-    up, down = problem.value_and_gradient(theta, fits.controls.select(rows))[1].view(-1, 2, size, size).unbind(1)
+    state = PenaltyState(*(tensor[rows] for tensor in problem.penalty_state(fits)))
+    gradient = problem.value_and_gradient(theta, fits.controls.select(rows))[1]
+    up, down = (gradient - problem.penalty(theta, state, priors_only=True)[1]).view(-1, 2, size, size).unbind(1)
     hessians = (down - up) / (2 * nudge)
     return (hessians + hessians.transpose(1, 2)) / 2
 
 
 def with_measured_curvature(problem: Problem, fits: Fits) -> Fits:
-    free = problem.model.held.isnan()
+    free = problem.model.is_free
     hessians = (hessians_by_differences(problem, fits) * (free[:, None] & free)).nan_to_num(0, 0, 0)
     inverses = []
     for hessian in hessians:  # one at a time, so that rounding does not depend on the batch
@@ -30,31 +37,33 @@ def with_measured_curvature(problem: Problem, fits: Fits) -> Fits:
     return fits.but(inverse_hessian=torch.stack(inverses))
 
 
-def with_threshold(problem: Problem, null: Fits, log_beta: Tensor, on: Tensor, sharpness: float) -> Fits:
-    """Plain fits as threshold fits whose regimes are still alike."""
-    theta = torch.cat([null.theta, null.theta[:, problem.model.twins], log_beta], 1)
-    fits = problem.fits_at(theta, null.sample).but(on=on, sharpness=torch.full_like(null.sharpness, sharpness))
-    return with_carried_curvature(problem, fits, null)
+def with_threshold(problem: Problem, null: Fits, gate: Mapping[str, Tensor], on: Tensor, sharpness: float) -> Fits:
+    """Plain fits as threshold fits whose regimes are still alike. `gate` gives log beta, and any duration."""
+    layout = problem.model.layout
+    fits = problem.fits_at(layout.put(layout.adopt(null.theta, null.layout), gate), null.sample)
+    return with_carried_curvature(problem, fits.but(on=on, sharpness=torch.full_like(null.sharpness, sharpness)), null)
 
 
 def with_carried_curvature(problem: Problem, fits: Fits, null: Fits) -> Fits:
     """The regimes' average is as well known as in the plain HMM; their difference rests on the rarer regime."""
-    twins, plain = problem.model.twins, problem.model.layout.plain_size
-    source = torch.cat([torch.arange(plain, device=twins.device), twins])
-    carried = null.inverse_hessian[:, source][:, :, source]
-    share = problem.disturbed_share(fits)[:, None]
-    contrast = torch.zeros_like(carried[:, 0])
-    contrast[:, twins], contrast[:, plain:] = -share, 1 - share
+    layout, source = fits.layout, fits.layout.index_in(null.layout)
+    carried, share = null.inverse_hessian[:, source][:, :, source], problem.disturbed_share(fits)[:, None]
+    contrast = torch.where(layout.is_disturbed, 1 - share, -share * layout.is_replaced)
     difference = carried * contrast[:, :, None] * contrast[:, None, :] / (share * (1 - share))[..., None]
-    inverse_hessian = torch.diag_embed(problem.scale(fits))
-    # A boundary parameter's huge variance says nothing about another set of rows.
-    damping = (4 / difference.diagonal(0, 1, 2).clamp(min=4)).sqrt()
-    inverse_hessian[:, : len(source), : len(source)] = carried + difference * damping[:, :, None] * damping[:, None, :]
-    return fits.but(inverse_hessian=inverse_hessian)
+    damping = (_LARGEST_VARIANCE / difference.diagonal(0, 1, 2).clamp(min=_LARGEST_VARIANCE)).sqrt()
+    inverse_hessian = carried + difference * damping[:, :, None] * damping[:, None, :]
+    return with_fresh_gate_curvature(problem, fits.but(inverse_hessian=inverse_hessian))
 
 
-def with_fresh_threshold_curvature(problem: Problem, fits: Fits) -> Fits:
-    """Forget what was learned about log beta, which holds for one place and one sharpness only."""
-    kept, guess = -problem.model.groups, torch.diag_embed(problem.scale(fits))
-    guess[:, :kept, :kept] = fits.inverse_hessian[:, :kept, :kept]
-    return fits.but(inverse_hessian=guess)
+def with_fresh_gate_curvature(problem: Problem, fits: Fits) -> Fits:
+    """Forget what was learned about the gate, which holds for one place and one sharpness only."""
+    kept, guess = ~fits.layout.is_of_the_gate, torch.diag_embed(problem.scale(fits))
+    return fits.but(inverse_hessian=torch.where(kept[:, None] & kept, fits.inverse_hessian, guess))
+
+
+def in_layout_of(problem: Problem, fits: Fits) -> Fits:
+    """Threshold fits of another kind of response, with all that the two models share."""
+    layout = problem.model.layout
+    source = layout.index_in(fits.layout)
+    inverse_hessian = fits.inverse_hessian[:, source][:, :, source]
+    return fits.but(layout=layout, theta=layout.adopt(fits.theta, fits.layout), inverse_hessian=inverse_hessian)

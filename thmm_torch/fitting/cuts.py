@@ -1,89 +1,126 @@
-"""The places where a threshold can lie: between neighbouring values of the exposure."""
+"""The places where a threshold can lie: between neighbouring values of the exposure. Each exposure has its own."""
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 
-from thmm_torch.data.dataset import Dataset
+from thmm_torch.data.dataset import Exposures
+from thmm_torch.data.exposure import NO_SOURCE
 from thmm_torch.kernels.contract import Bins
 
 _MOST_CUTS = 1500
-_COARSE_CUTS = 24
+COARSE_CUTS = 24
+# Where there is no room for a threshold: a level of e, which no scaled exposure reaches.
+_OUT_OF_REACH = -1.0
 
 
 class Grid(NamedTuple):
     """Candidate thresholds, from the fewest rows disturbed to the most. A short list repeats its last entry."""
 
-    log_beta: Tensor  # [G, cuts]
-    rows: Tensor  # [G, cuts] how many rows each disturbs
-    distinct: Tensor  # [G, cuts] False on the repeats, and throughout a group with no room for a threshold
+    log_beta: Tensor  # [exposures, G, cuts]
+    rows: Tensor  # [exposures, G, cuts] how many rows each disturbs
+    count: Tensor  # [exposures, G] how many are distinct: 0 where there is no room for a threshold
     bins: Bins  # a bin for each group and cut, of the rows that it adds to the cut before; then one of all others
+
+    def distinct(self, exposure_index: Tensor) -> Tensor:
+        """[fits, G, cuts] False on the repeats."""
+        return torch.arange(self.rows.shape[2], device=self.rows.device) < self.count[exposure_index, :, None]
 
     def cumulate(self, binned: Tensor) -> Tensor:
         """[fits, bins, ...] to the sums over the rows that each cut disturbs, [fits, G, cuts, ...]."""
-        return binned[:, :-1].unflatten(1, self.rows.shape).cumsum(2)
+        return binned[:, :-1].unflatten(1, self.rows.shape[1:]).cumsum(2)
+
+
+class _Ranking(NamedTuple):
+    """One group's open rows. Shifts and durations only move values about, so all exposures share one list of them."""
+
+    values: np.ndarray  # [values] falling
+    is_open: np.ndarray  # [exposures, rows]
+    ranks: list[np.ndarray]  # by exposure, the position in `values` of each open row
+    reached: np.ndarray  # [exposures, 1 + values] how many open rows are at or above each value, after a 0
+    allowed: list[np.ndarray]  # by exposure, the numbers of rows that a threshold may disturb
+    levels: list[np.ndarray]  # and the thresholds that do so
 
 
 class Cuts:
     """Every threshold that leaves `min_rows` rows on each side, thinned evenly if there are very many."""
 
-    def __init__(self, data: Dataset, groups: int, min_rows: int) -> None:
-        exposure, group, open_group = (t.cpu().numpy() for t in (data.exposure, data.group, data.open_group))
-        self._device, self._rows = data.device, len(exposure)
-        self._ranked: list[np.ndarray] = []  # each group's open rows, most exposed first
-        self._levels: list[np.ndarray] = []  # [k - 1] is the threshold that disturbs k rows
-        self._allowed: list[np.ndarray] = []  # the values of k
-        for g in range(groups):
-            rows = np.flatnonzero(open_group == g)
-            rows = rows[np.argsort(-exposure[rows], kind="stable")]
-            values = exposure[rows]
-            below = np.append(values[1:], max(float(data.floor[g]), 0.0))[: len(values)]
-            counts = np.arange(1, len(rows) + 1)
-            others = np.isin(group, (g, -1)).sum() - counts
-            self._ranked.append(rows)
-            self._levels.append((values + below) / 2)
-            self._allowed.append(counts[(values > below) & (counts >= min_rows) & (others >= min_rows)])
-        self._ascending = [self._tensor(exposure[rows][::-1].copy()) for rows in self._ranked]
-        self.fine, self.coarse = self._grid(_MOST_CUTS), self._grid(_COARSE_CUTS)
-        self.possible = self.fine.distinct[:, 0]  # [G]
-        self.highest = self._tensor(np.array([exposure[r[0]] if len(r) else 0.0 for r in self._ranked]))  # [G]
+    def __init__(self, exposures: Exposures, floor: Tensor, min_rows: int) -> None:
+        value, group, open_group = (t.cpu().numpy() for t in (*exposures, exposures.open_group(floor)))
+        self._device, self._shape = floor.device, value.shape
+        self._rankings = [
+            _rank(value, open_group == g, ((group == g) | (group == NO_SOURCE)).sum(1), max(lowest, 0.0), min_rows)
+            for g, lowest in enumerate(floor.tolist())
+        ]
+        self._negated = [self._tensor(-own.values) for own in self._rankings]
+        self._reached = [self._tensor(own.reached) for own in self._rankings]
+        self.possible = self._tensor(np.array([any(map(len, own.allowed)) for own in self._rankings]))  # [G]
+        self.highest = self._tensor(np.array([own.values.max(initial=0.0) for own in self._rankings]))  # [G]
 
-    def rows_beyond(self, log_beta: Tensor) -> Tensor:
+    @cached_property
+    def fine(self) -> Grid:
+        return self._grid(_MOST_CUTS)
+
+    @cached_property
+    def coarse(self) -> Grid:
+        return self._grid(COARSE_CUTS)
+
+    def rows_beyond(self, log_beta: Tensor, exposure_index: Tensor) -> Tensor:
         """[fits, G] how many open rows lie beyond each threshold."""
-        levels = (-log_beta).exp().T.contiguous()
-        pairs = zip(self._ascending, levels, strict=True)
-        return torch.stack([len(values) - torch.searchsorted(values, level, right=True) for values, level in pairs], 1)
+        groups = zip(self._reached, self._negated, -(-log_beta).exp().T.contiguous(), strict=True)
+        return torch.stack([rows[exposure_index, torch.searchsorted(values, x)] for rows, values, x in groups], 1)
 
-    def nearest(self, log_beta: Tensor) -> Tensor:
+    def nearest(self, log_beta: Tensor, exposure_index: Tensor) -> Tensor:
         """[fits, G] the fine cut that disturbs the same rows, or the next that disturbs more."""
-        place = torch.searchsorted(self.fine.rows, self.rows_beyond(log_beta).T.contiguous()).T
-        return torch.minimum(place, (self.fine.distinct.sum(1) - 1).clamp(min=0))
+        beyond = self.rows_beyond(log_beta, exposure_index)[..., None]
+        cut = torch.searchsorted(self.fine.rows[exposure_index], beyond)[..., 0]
+        return torch.minimum(cut, (self.fine.count[exposure_index] - 1).clamp(min=0))
 
     def _tensor(self, values: np.ndarray) -> Tensor:
         return torch.from_numpy(values).to(self._device)
 
     def _grid(self, most: int) -> Grid:
-        chosen = [_thinned(allowed, most) for allowed in self._allowed]
-        size, groups = max(1, *map(len, chosen)), len(chosen)
-        log_beta, rows = np.zeros((groups, size)), np.zeros((groups, size), dtype=np.int64)
-        of_row = np.full(self._rows, groups * size)
-        for g, counts in enumerate(chosen):
-            if len(counts):
-                rows[g] = np.pad(counts, (0, size - len(counts)), mode="edge")
-                log_beta[g] = -np.log(self._levels[g][rows[g] - 1])
-                of_row[self._ranked[g][: counts[-1]]] = g * size + np.searchsorted(counts, np.arange(counts[-1]) + 1)
-        distinct = np.arange(size) < np.array([len(counts) for counts in chosen])[:, None]
-        bins = Bins(self._tensor(of_row), groups * size + 1)
-        return Grid(self._tensor(log_beta), self._tensor(rows), self._tensor(distinct), bins)
+        chosen = [[_thinned(allowed, most) for allowed in own.allowed] for own in self._rankings]
+        count = np.array([[len(positions) for positions in own] for own in chosen]).T
+        size = max(1, int(count.max()))
+        log_beta, rows = np.full((*count.shape, size), _OUT_OF_REACH), np.zeros((*count.shape, size), dtype=np.int64)
+        of_row = np.full(self._shape, count.shape[1] * size)
+        for e, g in zip(*count.nonzero(), strict=True):
+            own, positions = self._rankings[g], chosen[g][e]
+            padded = positions[np.minimum(np.arange(size), len(positions) - 1)]
+            rows[e, g], log_beta[e, g] = own.allowed[e][padded], -np.log(own.levels[e][padded])
+            cut = np.searchsorted(own.allowed[e][positions], own.reached[e, 1:])
+            of_row[e, own.is_open[e]] = np.where(cut < len(positions), g * size + cut, count.shape[1] * size)[own.ranks[e]]
+        bins = Bins(self._tensor(of_row), count.shape[1] * size + 1)
+        return Grid(self._tensor(log_beta), self._tensor(rows), self._tensor(np.ascontiguousarray(count)), bins)
+
+
+def _rank(value: np.ndarray, is_open: np.ndarray, totals: np.ndarray, floor: float, min_rows: int) -> _Ranking:
+    """`totals` [exposures] counts the rows that can lie on either side of this group's threshold."""
+    codes, values = pd.factorize(value[is_open])
+    order = np.argsort(-values)
+    values, ranks = values[order], np.split(np.argsort(order)[codes], is_open.sum(1).cumsum()[:-1])
+    reached, allowed, levels = np.zeros((len(value), 1 + len(values)), dtype=np.int64), [], []
+    for own, counted, total in zip(ranks, reached, totals, strict=True):
+        at_value = np.bincount(own, minlength=len(values))
+        counted[1:] = at_value.cumsum()
+        present, beyond = values[at_value > 0], counted[1:][at_value > 0]
+        below = np.append(present[1:], floor)[: len(present)]
+        is_allowed = (present > below) & (beyond >= min_rows) & (total - beyond >= min_rows)
+        allowed.append(beyond[is_allowed])
+        levels.append(((present + below) / 2)[is_allowed])
+    return _Ranking(values, is_open, ranks, reached, allowed, levels)
 
 
 def _thinned(counts: np.ndarray, most: int) -> np.ndarray:
-    """Closer together towards both ends, where a few rows more change the fit most."""
+    """Positions in `counts`, closer together towards both ends, where a few rows more change the fit most."""
     if len(counts) <= most:
-        return counts
+        return np.arange(len(counts))
     total = counts[0] + counts[-1]
     first, last = np.arcsin(np.sqrt(counts[[0, -1]] / total))
     angles = np.linspace(first, last, most)
-    return np.unique(counts[np.searchsorted(counts, np.round(total * np.sin(angles) ** 2)).clip(max=len(counts) - 1)])
+    return np.unique(np.searchsorted(counts, np.round(total * np.sin(angles) ** 2)).clip(max=len(counts) - 1))

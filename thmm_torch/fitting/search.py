@@ -11,26 +11,29 @@ from torch import Tensor
 from thmm_torch.fitting import stages
 from thmm_torch.fitting.curvature import with_carried_curvature
 from thmm_torch.fitting.fits import Fits
-from thmm_torch.fitting.penalties import Penalties
 from thmm_torch.fitting.problem import Problem
 from thmm_torch.fitting.settings import SearchSettings
+from thmm_torch.model.penalties import NormalPrior, Penalty, Separation, ThresholdBounds
 
 _PLAIN_STARTS = 32
 _MOST_ROUNDS = 30
 SAME_OPTIMUM = 0.01
 
 
-def restrained(problem: Problem, settings: SearchSettings) -> Problem:
+def penalised(problem: Problem, settings: SearchSettings) -> Problem:
     """The problem with the penalties that the settings ask for."""
-    walls = None
+    penalties: list[Penalty] = [NormalPrior(settings.prior_precision)] if settings.prior_precision else []
     if problem.model.groups and settings.method == "global":
-        walls = problem.cuts.fine.log_beta[:, 0], problem.cuts.fine.log_beta[:, -1]
-    return problem.penalised(Penalties(settings.prior_precision, settings.least_separation, walls))
+        penalties.append(ThresholdBounds(problem.cuts.fine.log_beta[..., 0], problem.cuts.fine.log_beta[..., -1]))
+    if problem.model.groups and settings.least_separation:
+        penalties.append(Separation(settings.least_separation, problem.data.tracks.rows))
+    return problem.penalised(penalties)
 
 
 class Search:
     """A Job. A case is a sample of the problem's data with a seed, and perhaps its own baseline cutoff.
 
+    It fits a step, whatever the response's shape; `curves.fit_curves` goes on from there.
     When it is done, `null` and `best` hold a fit a case, and `fits` holds every start, case by case.
     """
 
@@ -44,12 +47,13 @@ class Search:
         floors: Tensor | None = None,
     ) -> None:
         """Case k is sample k, unless the cases' plain fits are given. `floors` is [cases, G]."""
-        self.problem, self.settings, self.seeds, self._floors = restrained(problem, settings), settings, seeds, floors
+        self.problem = penalised(problem.stepped, settings)
+        self.settings, self.seeds, self._floors = settings, seeds, floors
         self.allowed = problem.cuts.possible if problem.model.groups else problem.data.floor[:0].bool()
         self._batches: dict[str, Fits] = {} if null is None else {"null": null}
         self._stage, self._round = 0, 0
         self._unsettled = torch.zeros(0, dtype=torch.int64)  # positions that the current stage must visit again
-        self._first_strength = torch.zeros(0)
+        self._first_lasso_weight = torch.zeros(0)
         self._plan: list[tuple[str, Callable[[], bool | None]]] = [] if null else [("plain HMM", self._plain)]
         if problem.model.groups:
             self._plan += [(f"sharpness b = {b:g}", partial(self._climb, b)) for b in settings.rungs]
@@ -70,7 +74,10 @@ class Search:
     def best(self) -> Fits:
         if not self.problem.model.groups:
             return self.null
-        return self.fits[self._leaders()]
+        # Under the global method tests decide which groups count, so the lasso does not rank.
+        score = stages.log_posterior if self.settings.method == "global" else stages.penalised_likelihood
+        sound = ~stages.collapsed(self.problem, self.fits)
+        return self.fits.best_of(self.settings.starts, score(self.problem, self.fits), sound)
 
     @property
     def done(self) -> bool:
@@ -103,10 +110,10 @@ class Search:
         starts, seeds = self.settings.starts, list(compress(self.seeds, cases.tolist()))
         fits, null = self.fits[cases.repeat_interleave(starts)], self.null[cases]
         on = torch.where((fits.on & allowed).any(1, keepdim=True), fits.on & allowed, allowed)
-        log_beta = fits.log_beta.clamp(*self.problem.penalties.walls or (-torch.inf, torch.inf))
-        fits = with_carried_curvature(self.problem, fits.with_log_beta(log_beta).but(on=on), null.repeat(starts))
+        fits = stages.within_bounds(self.problem, fits).but(on=on)
+        fits = with_carried_curvature(self.problem, fits, null.repeat(starts))
         other = Search.finished(self.problem, self.settings, seeds, null, fits)
-        other._first_strength, other.allowed = stages.qreml_strength(fits), allowed
+        other._first_lasso_weight, other.allowed = stages.qreml_lasso_weight(fits), allowed
         other._stage = len(self.settings.rungs)
         return other
 
@@ -122,7 +129,7 @@ class Search:
         if sharpness > settings.rungs[0]:
             fits = self.fits
         elif settings.method == "paper":
-            fits, self._first_strength = stages.seed_as_paper(problem, self.null, self.seeds, settings)
+            fits, self._first_lasso_weight = stages.seed_as_paper(problem, self.null, self.seeds, settings)
         else:
             fits = stages.seed_globally(problem, self.null, self.seeds, settings)
         if self._floors is not None:
@@ -137,7 +144,7 @@ class Search:
         fits = self.fits[rows]
         if not self._round:
             drawn = self.settings.method == "paper"
-            fits = fits.but(strength=self._first_strength.to(fits.strength) if drawn else stages.qreml_strength(fits))
+            fits = fits.but(lasso_weight=self._first_lasso_weight.to(fits.lasso_weight) if drawn else stages.qreml_lasso_weight(fits))
         fits, unsettled = stages.qreml_round(self.problem, fits, self.settings.max_steps)
         self._batches["fits"], self._unsettled = self.fits.put(rows, fits), rows[unsettled]
         return len(self._unsettled) > 0
@@ -170,14 +177,6 @@ class Search:
         met = rows[case, start]
         self._batches["fits"] = self.fits.put(met, after[case].but(evaluations=self.fits.evaluations[met]))
 
-    def _leaders(self) -> Tensor:
-        problem, fits, starts = self.problem, self.fits, self.settings.starts
-        score = stages.penalised_likelihood(problem, fits)
-        if self.settings.method == "global":  # tests decide which groups count, so the lasso does not rank
-            score = score + fits.on.sum(1) * stages.opens(problem, fits).any(1)
-        winner = stages.soundness(problem, fits, score).view(-1, starts).argmax(1)
-        return winner + starts * torch.arange(len(winner), device=winner.device)
-
     def metrics(self) -> dict[str, float]:
         fits, scale = self.fits, self.problem.model.encoding.scale
         alive = fits.log_likelihood.isfinite()
@@ -189,7 +188,7 @@ class Search:
         if scale and fits.on.shape[1]:
             best = self.best[:1]
             alive &= stages.opens(self.problem, fits).any(1)
-            values |= {"gate/b": best.sharpness[0], "gate/lambda": best.strength[0]}
+            values |= {"gate/b": best.sharpness[0], "gate/lambda": best.lasso_weight[0]}
             estimates = self.problem.user_thresholds(best.log_beta[0].cpu().numpy())
             opens = stages.opens(self.problem, best)[0]
             values |= {f"threshold/{g}": e for g, e, o in zip(scale.groups, estimates, opens, strict=True) if o}
@@ -197,9 +196,8 @@ class Search:
 
     def state_dict(self) -> dict[str, Any]:
         batches = {name: fits.tensors() for name, fits in self._batches.items()}
-        return {"batches": batches, "place": [self._stage, self._round, self._unsettled, self._first_strength]}
+        return {"batches": batches, "place": [self._stage, self._round, self._unsettled, self._first_lasso_weight]}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        device = self.problem.data.device
-        self._batches = {name: Fits(**tensors).to(device) for name, tensors in state["batches"].items()}
-        self._stage, self._round, self._unsettled, self._first_strength = state["place"]
+        self._batches = {name: self.problem.saved_fits(tensors) for name, tensors in state["batches"].items()}
+        self._stage, self._round, self._unsettled, self._first_lasso_weight = state["place"]

@@ -7,7 +7,7 @@ from itertools import pairwise
 import torch
 
 from thmm_torch.errors import InputError
-from thmm_torch.model.thmm import FINAL_SHARPNESS
+from thmm_torch.model.components.gate import FINAL_SHARPNESS
 from thmm_torch.options import check_choice, check_integer, check_number
 
 # From b = 1 most starts lose their threshold, so the global search, whose starts are well placed, begins higher.

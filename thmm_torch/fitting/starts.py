@@ -7,11 +7,16 @@ from torch import Tensor
 
 from thmm_torch.data.dataset import Dataset
 from thmm_torch.fitting.settings import SearchSettings
+from thmm_torch.model.blocks import Role
+from thmm_torch.model.components.chain import SLOPES
 from thmm_torch.model.thmm import THMM
 from thmm_torch.options import check_choice
 
 _MOST_ROWS = 2000
 _CLUSTER_ROUNDS = 4
+_PERSISTENCE = 0.6, 0.95
+# Around the best start, on the scale that is optimised. A logit further out than the last has no gradient left.
+_EMISSION_NOISE, _CHAIN_NOISE, _FARTHEST_LOGIT = 0.2, 0.5, 30
 _SPILL = 0.002  # every row counts a little for every state, so that no start makes a row impossible
 
 
@@ -28,17 +33,12 @@ def plain_starts(model: THMM, data: Dataset, sample: int, count: int, seed: int)
     known = observed[model.spec.known_states].numpy() if model.spec.known_states else np.full(len(rows), np.nan)
     members = torch.from_numpy(np.stack([_members(views[k % 2], known, n, k, rng) for k in range(count)]))
 
-    theta = torch.zeros(count, layout.size, dtype=torch.float64)
-    for stream, family in families.items():
+    persistence = torch.from_numpy(rng.uniform(*_PERSISTENCE, (count, 1)))
+    values = model.transitions.starting_values(persistence)
+    for stream, emission in model.emissions.items():
         present = ~observed[stream].isnan()
-        weight = members[..., present] + _SPILL
-        estimates = family.estimate(observed[stream][present], weight / weight.sum(-1, keepdim=True))
-        for emission in (emission for emission in layout.emissions if emission.stream == stream):
-            link = family.parameters()[emission.parameter]
-            theta[:, emission.places[0]] = link.to_working(estimates[emission.parameter])
-    stay = rng.uniform(0.6, 0.95, (count, 1))
-    theta[:, layout.intercepts[0]] = torch.from_numpy(np.log((1 - stay) / max(n - 1, 1) / stay))
-    theta = theta.to(data.device)
+        values |= emission.starting_values(observed[stream][present], members[..., present] + _SPILL)
+    theta = layout.put(torch.zeros(count, layout.size, dtype=torch.float64), values).to(data.device)
     return theta if model.spec.known_states else model.in_state_order(theta)
 
 
@@ -60,15 +60,13 @@ def _trimmed(positions: np.ndarray) -> np.ndarray:
     return ((positions - low) / np.where(high > low, high - low, 1)).clip(0, 1)
 
 
-def shaken(model: THMM, theta: Tensor, count: int, seed: int) -> Tensor:
+def perturbed(model: THMM, theta: Tensor, count: int, seed: int) -> Tensor:
     """[count, P] starts near one fit [P], with new slopes: a covariate's outliers make optima of their own."""
-    rng, layout = np.random.default_rng(seed), model.layout
-    kept, spread = np.ones(layout.size), np.full(layout.size, 0.5)
-    for emission in layout.emissions:
-        spread[emission.places] = 0.2
-    kept[layout.slopes[0]], kept[layout.initial[0]] = 0, 0
-    noise = torch.from_numpy(rng.normal(0, spread, (count, layout.size))).to(theta)
-    return theta.clamp(-30, 30) * torch.from_numpy(kept).to(theta) + noise
+    layout = model.layout
+    sd = torch.where(layout.having(Role.EMISSION), _EMISSION_NOISE, torch.full_like(theta, _CHAIN_NOISE))
+    noise = torch.from_numpy(np.random.default_rng(seed).normal(0, sd.cpu().numpy(), (count, layout.size))).to(theta)
+    redrawn = layout.mask(SLOPES) | layout.having(Role.INITIAL)
+    return theta.clamp(-_FARTHEST_LOGIT, _FARTHEST_LOGIT).masked_fill(redrawn, 0) + noise
 
 
 def _members(view: np.ndarray, known: np.ndarray, states: int, start: int, rng: np.random.Generator) -> np.ndarray:
@@ -97,11 +95,11 @@ def _members(view: np.ndarray, known: np.ndarray, states: int, start: int, rng: 
 
 
 def paper_starts(model: THMM, settings: SearchSettings, seed: int) -> tuple[Tensor, Tensor, Tensor]:
-    """Log beta [starts, G], lambda [starts], and shifts [starts, disturbed parameters] that part the regimes.
+    """Log beta [starts, G], lambda [starts], and changes [starts, moves] that part the regimes' intercepts.
 
     A distance gets the draws of the paper's case study, and any other covariate those of its simulations.
     """
-    rng, count, groups = np.random.default_rng(seed), settings.starts, model.layout.groups
+    rng, count, groups = np.random.default_rng(seed), settings.starts, model.group_names
     threshold = model.spec.threshold
     normals = {str(group): pair for group, pair in (settings.log_beta_start or {}).items()}
     for group in normals:
@@ -109,14 +107,12 @@ def paper_starts(model: THMM, settings: SearchSettings, seed: int) -> tuple[Tens
     if threshold and threshold.is_distance:
         behind_land = {"0": (-10, 1)} if str(threshold.by).lower() == "noland" else {}
         normals = dict.fromkeys(groups, (0, 2)) | behind_land | normals
-        strength = np.abs(rng.standard_t(0.8, count))
+        lasso_weight = np.abs(rng.standard_t(0.8, count))
     else:
-        strength = np.geomspace(0.1, 1e5, count)
+        lasso_weight = np.geomspace(0.1, 1e5, count)
     log_beta = [
         rng.normal(normals[g][0], normals[g][1], count) if g in normals else np.log(rng.uniform(0.5, 5, count))
         for g in groups
     ]
-    shifts = np.zeros((count, model.layout.size))
-    shifts[:, model.layout.intercepts[1]] = rng.normal(0, 1, (count, len(model.layout.moves)))
-    parts = np.stack(log_beta, 1), strength, shifts[:, model.layout.plain_size : -len(groups)]
-    return tuple(torch.from_numpy(part).to(model.held.device) for part in parts)  # type: ignore[return-value]
+    parts = np.stack(log_beta, 1), lasso_weight, rng.normal(0, 1, (count, len(model.transitions.moves)))
+    return tuple(torch.from_numpy(part).to(model.fixed.device) for part in parts)  # type: ignore[return-value]

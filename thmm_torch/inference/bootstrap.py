@@ -7,11 +7,11 @@ from functools import cached_property
 import numpy as np
 import torch
 
-from thmm_torch.fitting import stages
+from thmm_torch.fitting import curves, stages
 from thmm_torch.fitting.fits import Fits
 from thmm_torch.fitting.job import run
 from thmm_torch.fitting.problem import Problem
-from thmm_torch.fitting.search import Search, restrained
+from thmm_torch.fitting.search import Search, penalised
 from thmm_torch.fitting.settings import SearchSettings
 from thmm_torch.inference import quick_search, replicates
 from thmm_torch.inference.detection import (
@@ -20,7 +20,6 @@ from thmm_torch.inference.detection import (
     familywise,
     likelihood_ratios,
     sequential_p_value,
-    unconstrained,
 )
 from thmm_torch.model.simulation import child_seed
 
@@ -33,10 +32,10 @@ class Bootstrap:
     """Replicate k depends on the seed and k alone, so any share of the replicates can be run anywhere."""
 
     problem: Problem
-    best: Fits  # with every threshold that the search found, detected or not
+    final: Fits  # with undetected thresholds off
     null: Fits
     search: SearchSettings
-    alpha: float
+    detection: DetectionSettings
     seed: int
     unit_of_track: np.ndarray  # [tracks] the track or animal, from 0, with which each is resampled
 
@@ -61,24 +60,26 @@ class Bootstrap:
     def replicates(self, numbers: range) -> tuple[Problem, Fits]:
         """The problem on these replicates, and their plain fits."""
         if self.is_parametric:
-            problem = replicates.simulated(self.problem, self.best, [self._seeds(numbers)])
+            problem = replicates.simulated(self.problem, self.final, [self._seeds(numbers)])
         else:
             problem = replicates.resampled(self.problem, self.unit_of_track, self._seeds(numbers))
         return problem, quick_search.refit_plain(problem, self.null.repeat(len(numbers)))
 
     def thresholds(self, problem: Problem, null: Fits) -> np.ndarray:
         """Log beta [replicates, G]: each replicate's best candidates."""
-        problem, allowed, steps = restrained(problem, self.search), problem.cuts.possible, self.search.max_steps
+        whole, allowed, steps = penalised(problem, self.search), problem.cuts.possible, self.search.max_steps
+        problem = whole.stepped
         fits = stages.settle(problem, quick_search.locate(problem, null, allowed, peaks=5), stages.ROUGH, steps)
         fits = stages.sweep_round(problem, fits, allowed, steps)[0]
-        return quick_search.candidates(problem, null, fits).cpu().numpy()
+        fitted = curves.fit_curves(whole, fits, stages.ROUGH, steps).log_beta
+        return fitted.where(fits.on, quick_search.candidates(problem, null, fits)).cpu().numpy()
 
     def _seeds(self, numbers: range) -> list[int]:
         return [child_seed(self.seed, "bootstrap", number) for number in numbers]
 
     @cached_property
     def _calibration(self) -> Detection:
-        settings = DetectionSettings("lr", self.alpha)
+        settings = replace(self.detection, test="lr")
         count = max(_CALIBRATION_REPLICATES, settings.fewest_replicates(self.problem))
         # Repeated tracks about double the ratio in pure noise, so the null distribution must have them too.
         units = None if self.is_parametric else self.unit_of_track
@@ -88,9 +89,9 @@ class Bootstrap:
     def _detected(self, problem: Problem, null: Fits) -> np.ndarray:
         """The likelihood ratio test of each replicate, against null distributions that all replicates share."""
         test = self._calibration
-        ratios = likelihood_ratios(unconstrained(problem), null, test.hypotheses)[0].nan_to_num(posinf=-torch.inf)
+        ratios = likelihood_ratios(problem.for_tests, null, test.hypotheses)[0].nan_to_num(posinf=-torch.inf)
         p_values = [
             [sequential_p_value(ratio, draws, np.inf) for ratio, draws in zip(own, test.draws[0], strict=True)]
             for own in ratios.tolist()
         ]
-        return familywise(np.array(p_values), test.hypotheses, problem.cuts.possible.cpu().numpy()) <= self.alpha
+        return familywise(np.array(p_values), test.hypotheses, test.problem.cuts.possible.cpu().numpy()) <= self.detection.alpha

@@ -7,23 +7,30 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from thmm_torch.fitting import job, stages
+from thmm_torch.fitting import curves, job, stages
 from thmm_torch.fitting.fits import Fits
+from thmm_torch.fitting.problem import Problem
 from thmm_torch.fitting.search import Search
 from thmm_torch.inference import quick_search
 from thmm_torch.inference.detection import as_undisturbed
+
+# Far under any standard error, and reached even where the curve is nearly a step and its shape hardly matters.
+_CURVE_TOLERANCE = 1e-5
 
 
 class Decision(NamedTuple):
     """A row a case."""
 
     final: Fits  # with undetected groups off
-    best: Fits  # with every threshold that the search found
+    step: Fits  # the same with one sharp threshold for all animals, where that is another model
+    best: Fits  # with every threshold that the search found, as a step
     log_beta: np.ndarray  # [cases, G] the final model's, else the best candidate's, else NaN
 
 
-def decide(search: Search, significant: np.ndarray | None, run: Callable[[Search], Search] = job.run) -> Decision:
-    """`significant` is [cases, G]. With None, any threshold that the search found counts."""
+def decide(
+    whole: Problem, search: Search, significant: np.ndarray | None, run: Callable[[Search], Search] = job.run
+) -> Decision:
+    """As fits of `whole`. `significant` is [cases, G]; with None, any threshold that the search found counts."""
     problem, null = search.problem, search.null
     best = _with_shut_gates_off(search, search.best)
     allowed = best.on if significant is None else torch.from_numpy(significant).to(best.on.device)
@@ -37,7 +44,9 @@ def decide(search: Search, significant: np.ndarray | None, run: Callable[[Search
         candidates = torch.where(problem.cuts.possible, quick_search.candidates(problem, null, best), torch.nan)
     else:
         candidates = torch.where(best.on, best.log_beta, torch.nan)
-    return Decision(final, best, torch.where(final.on, final.log_beta, candidates).cpu().numpy())
+    step, best = (curves.as_curves(whole, fits) for fits in (final, best))
+    final = curves.fit_curves(whole, final, _CURVE_TOLERANCE, search.settings.max_steps)
+    return Decision(final, step, best, torch.where(final.on, final.log_beta, candidates).cpu().numpy())
 
 
 def _with_shut_gates_off(search: Search, fits: Fits) -> Fits:

@@ -3,17 +3,16 @@
 from typing import NamedTuple
 
 import numpy as np
-import torch
 from scipy.special import ndtri
 from torch import Tensor
 
-from thmm_torch.data.dataset import Dataset
 from thmm_torch.fitting.fits import Fits
 from thmm_torch.fitting.problem import Problem
 from thmm_torch.kernels import reference, scans
-from thmm_torch.kernels.contract import Terms
 from thmm_torch.model.families.base import ANGLE
 from thmm_torch.model.families.zero_mass import WithZeroMass
+from thmm_torch.model.likelihood import Likelihood
+from thmm_torch.model.simulation import regime_moves, with_animals_beta
 
 _TAIL = 1e-15  # keeps the residual of an extreme outlier finite, at about 8
 
@@ -21,45 +20,68 @@ _TAIL = 1e-15  # keeps the residual of an extreme outlier finite, at about 8
 class Decoded(NamedTuple):
     path: np.ndarray  # [rows] the Viterbi states, from 0
     probabilities: np.ndarray  # [rows, N] given the whole track
-    disturbed: np.ndarray  # [rows] bool
+    disturbed: np.ndarray  # [rows] bool: beyond the threshold or the half-way point
+    nu: np.ndarray  # [rows] the chance of being disturbed
 
 
-def is_disturbed(data: Dataset, beta: Tensor) -> np.ndarray:
-    """[rows] whether each row lies beyond its group's threshold, for beta [G]."""
-    if not len(beta):
-        return np.zeros(data.tracks.rows, dtype=bool)
-    return ((data.open_group >= 0) & (beta[data.group] * data.exposure > 1)).cpu().numpy()
+def given_classes(problem: Problem, fit: Fits) -> Likelihood:
+    """One fit with each animal at its median class, if there are latent classes."""
+    likelihood = problem.likelihood(fit.theta, fit.controls)
+    if likelihood.classes is None:
+        return likelihood
+    median = (likelihood.log_joint(problem.kernel)[0].softmax(0).cumsum(0) < 0.5).sum(0)
+    return with_animals_beta(likelihood, likelihood.classes.terms["beta"][0, median])
 
 
-def _steps(problem: Problem, fit: Fits) -> tuple[Terms, Tensor, Tensor]:
-    terms = problem.model.terms(fit.theta, problem.data, fit.sample)
-    inputs = problem.series, terms, fit.controls
-    return terms, reference.log_moves(*inputs)[0], reference.log_densities(*inputs)[0]
+def _gate_logits(likelihood: Likelihood) -> Tensor:
+    return reference.gate_logits(likelihood.series, likelihood.terms, likelihood.controls)[0]
+
+
+def disturbed_rows(problem: Problem, fit: Fits) -> tuple[np.ndarray, np.ndarray]:
+    """[rows] whether each row lies beyond its threshold, and its group."""
+    likelihood = given_classes(problem, fit)
+    group = likelihood.series.group[likelihood.controls.exposure_index[0]]
+    return (_gate_logits(likelihood) > 0).cpu().numpy(), group.cpu().numpy()
+
+
+def _moves_and_steps(likelihood: Likelihood) -> tuple[Tensor, Tensor]:
+    moves = regime_moves(likelihood)
+    densities = reference.log_densities(likelihood.series, likelihood.terms, likelihood.controls)
+    return moves, reference.with_densities(moves[None], densities)[0]
 
 
 def decode(problem: Problem, fit: Fits) -> Decoded:
-    terms, moves, densities = _steps(problem, fit)
-    if not terms.log_density.shape[1]:
-        terms = terms._replace(log_density=torch.zeros_like(densities)[None])
+    terms, controls = problem.likelihood(fit.theta, fit.controls).weighted_by_posterior(problem.kernel)
+    if not terms.log_density.shape[2]:
+        classes, sets, _, states = terms.log_density.shape
+        terms = terms._replace(log_density=terms.weights.new_zeros(classes, sets, problem.data.tracks.rows, states))
     # The derivative of the log-likelihood by a row's log density is that state's probability there.
-    probabilities = problem.kernel.value_and_gradient(problem.series, terms, fit.controls)[1].log_density[0]
-    path = scans.most_likely_path(moves, densities)
-    return Decoded(path.cpu().numpy(), probabilities.clamp(0, 1).cpu().numpy(), is_disturbed(problem.data, fit.beta[0]))
+    probabilities = problem.kernel.value_and_gradient(problem.series, terms, controls)[1].log_density.sum((0, 1))
+    likelihood = given_classes(problem, fit)
+    path, logit = scans.most_likely_path(_moves_and_steps(likelihood)[1]), _gate_logits(likelihood)
+    return Decoded(*(x.cpu().numpy() for x in (path, probabilities.clamp(0, 1), logit > 0, logit.sigmoid())))
+
+
+def predicted_probabilities(problem: Problem, fit: Fits) -> Tensor:
+    """[1 or R, rows, N] P(state | all earlier rows), jointly with the regime if that changes the emissions."""
+    moves, steps = _moves_and_steps(given_classes(problem, fit))
+    predicted = (scans.filtered_log_probabilities(steps).roll(1, 0)[..., None] + moves).logsumexp(-2).exp()
+    return predicted if problem.model.emission_sets > 1 else predicted.sum(0, keepdim=True)
 
 
 def pseudo_residuals(problem: Problem, fit: Fits, seed: int, spread_zeros: bool) -> dict[str, np.ndarray]:
     """By stream, [rows] the normal quantile of each observation given all earlier rows; NaN where it is missing."""
-    predicted = scans.predicted_states(*_steps(problem, fit)[1:]).cpu().numpy()
+    predicted = predicted_probabilities(problem, fit).cpu().numpy()
     rng, residuals = np.random.default_rng(seed), {}
     for stream, family in problem.model.encoding.families.items():
         observed = problem.data.observations[stream][0].cpu().numpy()
         x = np.where(np.isnan(observed), family.harmless, observed)
         by_row = problem.model.emission_parameters_by_row(fit.theta, stream, problem.data)
         parameters = {name: value[0].cpu().numpy() for name, value in by_row.items()}
-        share = (predicted * family.cdf(x[:, None], **parameters)).sum(1)
+        share = (predicted * family.cdf(x[:, None], **parameters)).sum((0, 2))
         # A value with a probability of its own is spread at random over the step that it makes in the distribution.
         if family.support.discrete:
-            below = (predicted * family.cdf(np.maximum(x - 1, 0)[:, None], **parameters)).sum(1) * (x > 0)
+            below = (predicted * family.cdf(np.maximum(x - 1, 0)[:, None], **parameters)).sum((0, 2)) * (x > 0)
             share = below + rng.random(len(x)) * (share - below)
         elif spread_zeros and isinstance(family, WithZeroMass):
             share = np.where(x == 0, rng.random(len(x)) * share, share)

@@ -1,6 +1,7 @@
-"""Calibrated tests for a threshold: the parametric bootstrap likelihood ratio test, and the quick score test."""
+"""Tests for a threshold, by the likelihood ratio or the quick score, against draws from a null distribution."""
 
 import math
+import zlib
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,15 +12,14 @@ from torch import Tensor
 from thmm_torch.errors import InputError
 from thmm_torch.fitting.curvature import with_threshold
 from thmm_torch.fitting.fits import Fits
-from thmm_torch.fitting.penalties import Penalties
 from thmm_torch.fitting.problem import Problem
 from thmm_torch.inference import quick_search, replicates
+from thmm_torch.inference.nulls import JOINT, ModelNull, Null, ShiftNull, choose_null
 from thmm_torch.inference.score import largest_standardised, scores
+from thmm_torch.model.components.gate import FINAL_SHARPNESS
 from thmm_torch.model.simulation import child_seed
-from thmm_torch.model.thmm import FINAL_SHARPNESS
 from thmm_torch.options import check_choice, check_integer, check_number
 
-JOINT = -1  # the hypothesis of no threshold at all; hypothesis g is none in group g, given the others
 _FEWEST_EXCEEDANCES = 10
 _ROUNDS = (24, 64)  # most tests of a true null hypothesis stop by one of these numbers of replicates
 
@@ -31,9 +31,11 @@ class DetectionSettings:
     test: str = "lr"
     alpha: float = 0.05
     replicates: int = 199
+    null: str = "auto"
 
     def __post_init__(self) -> None:
         check_choice("test", self.test, ("lr", "score", "none"))
+        check_choice("null", self.null, ("auto", "shift", "model"))
         check_number("alpha", self.alpha, 0, 1)
         check_integer("replicates", self.replicates, 1, 1_000_000)
 
@@ -44,7 +46,7 @@ class DetectionSettings:
     def fewest_replicates(self, problem: Problem) -> int:
         to_reach_alpha = math.ceil(max(1, int(problem.cuts.possible.sum()) - 1) / self.alpha - 1e-9) - 1
         # The score's covariance, over all moves, is estimated from at least half of the draws.
-        return max(to_reach_alpha, 2 * len(problem.model.layout.moves) + 2 if self.test == "score" else 1)
+        return max(to_reach_alpha, 2 * len(problem.model.transitions.moves) + 2 if self.test == "score" else 1)
 
 
 def hypotheses_of(problem: Problem) -> list[int]:
@@ -52,12 +54,13 @@ def hypotheses_of(problem: Problem) -> list[int]:
     return [JOINT, *groups] if len(groups) > 1 else [JOINT]
 
 
-def unconstrained(problem: Problem) -> Problem:
-    return problem.penalised(Penalties(prior_precision=problem.penalties.prior_precision))
+def nulls_of(problem: Problem, settings: DetectionSettings) -> list[Null]:
+    """One for each hypothesis."""
+    return [choose_null(problem, hypothesis, settings.null, settings.alpha) for hypothesis in hypotheses_of(problem)]
 
 
 def likelihood_ratios(problem: Problem, null: Fits, hypotheses: list[int]) -> tuple[Tensor, list[Fits]]:
-    """The statistics [samples, hypotheses], and each hypothesis's fits. Observed and simulated data both come here."""
+    """The statistics [samples, hypotheses], and each hypothesis's fits. The data and the draws both come here."""
     best = quick_search.locate(problem, null, problem.cuts.possible)
     statistics, fitted = [], []
     for hypothesis in hypotheses:
@@ -74,8 +77,8 @@ def likelihood_ratios(problem: Problem, null: Fits, hypotheses: list[int]) -> tu
 
 def as_undisturbed(problem: Problem, null: Fits) -> Fits:
     """Plain fits in the threshold model's layout, with every group off."""
-    log_beta = null.theta.new_zeros(len(null), problem.model.groups)
-    fits = with_threshold(problem, null, log_beta, log_beta.bool(), FINAL_SHARPNESS)
+    off = null.on.new_zeros(len(null), problem.model.groups)
+    fits = with_threshold(problem, null, {}, off, FINAL_SHARPNESS)
     return fits.but(log_likelihood=null.log_likelihood, status=null.status)
 
 
@@ -102,7 +105,10 @@ def familywise(p_values: np.ndarray, hypotheses: list[int], possible: np.ndarray
 
 
 class Detection:
-    """A Job that tests each case: a row of `null`, which is its sample's plain fit, and a seed."""
+    """A Job that tests each case: a row of `null`, which is its sample's plain fit, and a seed.
+
+    The statistic is that of the best single step, whatever shape is then fitted: any response shows as a step too.
+    """
 
     def __init__(
         self,
@@ -116,9 +122,9 @@ class Detection:
     ) -> None:
         """With `unit_of_track`, replicates are resampled too, which gives the null distribution of a resample."""
         self._unit_of_track = unit_of_track
-        self.problem, self.null, self.seeds, self.settings = unconstrained(problem), null, seeds, settings
-        self.hypotheses = hypotheses_of(problem)
-        settings.check_can_reject(problem)
+        self.problem, self.null, self.seeds, self.settings = problem.for_tests, null, seeds, settings
+        self.hypotheses, self.nulls = hypotheses_of(self.problem), nulls_of(self.problem, settings)
+        settings.check_can_reject(self.problem)
         certain = math.floor(settings.alpha * (settings.replicates + 1) + 1e-9)
         self._enough = max(_FEWEST_EXCEEDANCES, certain) if stop_early and settings.test == "lr" else math.inf
         shape = len(seeds), len(self.hypotheses)
@@ -192,11 +198,14 @@ class Detection:
                 batch[case] = range(first, min(stop, first + room))
                 room -= len(batch[case])
         seeds = [self._seeds(column, case, numbers) for case, numbers in batch.items()]
-        problem = replicates.simulated(self.problem, self._sources[column][list(batch)], seeds)
+        problem = self.nulls[column].samples(self.problem, self._sources[column][list(batch)], seeds)
         if self._unit_of_track is not None:
             problem = replicates.resampled(problem, self._unit_of_track, [seed for own in seeds for seed in own])
         owner = [case for case, numbers in batch.items() for _ in numbers]
-        null = quick_search.refit_plain(problem, self.null[owner])
+        if self.nulls[column].keeps_behaviour and self._unit_of_track is None:
+            null = quick_search.on_each_sample(self.null[owner])
+        else:
+            null = quick_search.refit_plain(problem, self.null[owner])
         ratios = likelihood_ratios(problem, null, [self.hypotheses[column]])[0][:, 0]
         self.draws[owner, column, [number for numbers in batch.values() for number in numbers]] = ratios.cpu().numpy()
 
@@ -205,19 +214,26 @@ class Detection:
         parts, size = [scores(self.problem, source, hypothesis)], self.problem.samples_at_once(1)
         seeds = self._seeds(column, case, range(self.settings.replicates))
         for first in range(0, len(seeds), size):
-            problem = replicates.simulated(self.problem, source, [seeds[first : first + size]])
-            samples = torch.arange(problem.data.samples, device=source.sample.device)
-            parts.append(scores(problem, source.repeat(len(samples)).but(sample=samples), hypothesis))
+            own = seeds[first : first + size]
+            problem = self.nulls[column].samples(self.problem, source, [own])
+            parts.append(scores(problem, quick_search.on_each_sample(source.repeat(len(own))), hypothesis))
         statistics = largest_standardised(*(np.concatenate(part) for part in zip(*parts, strict=True)))
         self.observed[case, column], self.draws[case, column] = statistics[0], statistics[1:]
 
     def metrics(self) -> dict[str, float]:
         return {"test/replicates": float(self.drawn.sum()), "test/joint_p_value": float(self.p_values[0, 0])}
 
+    @property
+    def _identity(self) -> list[str]:
+        """Of the null distributions, which a fit's fingerprint leaves out."""
+        return [f"{null.name} {zlib.crc32(null.plan.draw(0))}" if isinstance(null, ShiftNull) else null.name for null in self.nulls]
+
     def state_dict(self) -> dict[str, Any]:
-        sources = [fits.tensors() for fits in self._sources]
-        return {"observed": torch.tensor(self.observed), "draws": torch.tensor(self.draws), "sources": sources}
+        state = {"observed": torch.tensor(self.observed), "draws": torch.tensor(self.draws), "nulls": self._identity}
+        return state | {"sources": [fits.tensors() for fits in self._sources]}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self.observed, self.draws = state["observed"].cpu().numpy(), state["draws"].cpu().numpy()
-        self._sources = [Fits(**tensors).to(self.problem.data.device) for tensors in state["sources"]]
+        """Draws from another null distribution are of no use, and the test then starts afresh."""
+        if state.get("nulls", [ModelNull.name] * len(self.nulls)) == self._identity:
+            self.observed, self.draws = state["observed"].cpu().numpy(), state["draws"].cpu().numpy()
+            self._sources = [self.problem.saved_fits(tensors) for tensors in state["sources"]]

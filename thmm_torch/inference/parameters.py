@@ -12,51 +12,79 @@ from torch import Tensor
 
 from thmm_torch.errors import InputError
 from thmm_torch.fitting.fits import Fits
+from thmm_torch.fitting.problem import Problem
 from thmm_torch.inference.uncertainty import Covariance, wald
-from thmm_torch.model.links import IDENTITY, LOGIT, Link
-from thmm_torch.model.thmm import THMM, stationary
+from thmm_torch.model.blocks import DISTURBED
+from thmm_torch.model.components.chain import INTERCEPTS, stationary
+from thmm_torch.model.links import IDENTITY, LOG, LOGIT, Link
 from thmm_torch.options import check_choice
 from thmm_torch.reading.table import Table, read_table
 
 REGIMES = ("baseline", "disturbed")
+AVERAGE = "average"
+# An average over more distinct covariates than this is taken over an even sample of them.
+_MOST_AVERAGED = 1000
+_CHANGES = {LOG: "ratio", LOGIT: "odds ratio"}
+At = Mapping[str, Any] | str | None
 
 
 class ParameterTables:
-    def __init__(self, model: THMM, fit: Fits, spread: Covariance, table: Table) -> None:
-        self.model, self.theta, self.spread, self.table = model, fit.theta, spread, table
+    def __init__(self, problem: Problem, fit: Fits, covariance: Covariance, table: Table) -> None:
+        self.model, self.theta, self.covariance, self.table = problem.model, fit.theta, covariance, table
+        self.covariates = problem.series.covariates
         self.regimes = REGIMES if fit.on.any() else REGIMES[:1]
-        self.states = range(1, model.spec.states + 1)
+        self.states = range(1, self.model.spec.states + 1)
 
     def _frame(self, labels: dict[str, Any], quantity: Callable[[Tensor], Tensor], link: Link) -> pd.DataFrame:
         """A row for every combination of the labels, which name the quantity's dimensions in order."""
         index = pd.DataFrame(product(*labels.values()), columns=list(labels))
-        return index.assign(**wald(quantity, link, self.theta, self.spread))
+        return index.assign(**wald(quantity, link, self.theta, self.covariance))
+
+    def _reported(self, stream: str, regime: int, theta: Tensor) -> dict[str, tuple[Tensor, Link]]:
+        return self.model.emissions[stream].family.reported(**self.model.emission_parameters(theta, stream, regime))
 
     def emissions(self) -> pd.DataFrame:
-        def reported(stream: str, theta: Tensor) -> dict[str, tuple[Tensor, Link]]:
-            return self.model.encoding.families[stream].reported(**self.model.emission_parameters(theta, stream))
+        """With a column for the regime, and rows for what it changes, if the threshold affects any emission."""
 
-        def value(stream: str, name: str, theta: Tensor) -> Tensor:
-            return reported(stream, theta)[name][0]
+        def value(stream: str, regime: int, name: str, theta: Tensor) -> Tensor:
+            return self._reported(stream, regime, theta)[name][0]
 
-        parts = [
+        parts = []
+        for (regime, regime_name), (stream, emission) in product(enumerate(self.regimes), self.model.emissions.items()):
+            for name, (_, link) in self._reported(stream, 0, self.theta).items():
+                # A family may report other quantities than its parameters, and any of those may change.
+                if not regime or name in emission.affected or (emission.affected and name not in emission.links):
+                    labels = {"stream": [stream], "state": self.states, "parameter": [name], "regime": [regime_name]}
+                    parts.append(self._frame(labels, partial(value, stream, regime, name), link))
+        table = pd.concat(parts, ignore_index=True)
+        return table if self.model.emission_sets > 1 else table.drop(columns="regime")
+
+    def emission_changes(self) -> list[pd.DataFrame]:
+        """For each affected parameter, a row a state: the disturbed value over the baseline's, or less it."""
+
+        def change(block: str, link: Link, theta: Tensor) -> Tensor:
+            difference = self.model.layout.get(theta, DISTURBED + block) - self.model.layout.get(theta, block)
+            return difference.exp() if link in _CHANGES else difference * link.unit
+
+        return [
             self._frame(
-                {"stream": [stream], "state": self.states, "parameter": [name]}, partial(value, stream, name), link
+                {"parameter": [f"{block}.{state}" for state in self.states], "unit": [_CHANGES.get(link, "difference")]},
+                partial(change, block, link),
+                LOG if link in _CHANGES else IDENTITY,
             )
-            for stream in self.model.encoding.families
-            for name, (_, link) in reported(stream, self.theta).items()
+            for emission in self.model.emissions.values()
+            for block, link in ((emission.block_name(name), emission.links[name]) for name in emission.affected)
         ]
-        return pd.concat(parts, ignore_index=True)
 
     def coefficients(self) -> pd.DataFrame:
-        layout = self.model.layout
-        formulas = [emission.places.ravel() for emission in layout.emissions if emission.design]
-        by_regime = [np.append(layout.intercepts[r], layout.slopes[r]) for r in range(len(self.regimes))]
-        places = pd.unique(np.concatenate([*by_regime, *formulas])).astype(int)
-        matrix, offset = (torch.from_numpy(part[places]).to(self.theta) for part in layout.to_user_units())
-        return self._frame(
-            {"name": [layout.names[k] for k in places]}, lambda theta: theta @ matrix.T + offset, IDENTITY
-        )
+        layout, regressions = self.model.layout, self.model.regressions
+        shown = [own for own in regressions if own.slopes or own.intercepts.startswith(DISTURBED)]
+        shown = [own for own in shown if len(self.regimes) > 1 or not own.intercepts.startswith(DISTURBED)]
+        shown.sort(key=lambda own: not own.intercepts.endswith(INTERCEPTS))
+        blocks = dict.fromkeys(name for own in shown for name in (own.intercepts, own.slopes) if name)
+        indices = np.concatenate([layout.indices(name).ravel() for name in blocks])
+        matrix, offset = (torch.from_numpy(part[indices]).to(self.theta) for part in layout.to_user_units(regressions))
+        return self._frame({"name": [layout.names[k] for k in indices]}, lambda theta: theta @ matrix.T + offset, IDENTITY)
 
     def initial(self) -> pd.DataFrame:
         regimes = self.regimes[:1] if self.model.spec.initial == "shared" else self.regimes
@@ -65,18 +93,20 @@ class ParameterTables:
             labels, lambda theta: self.model.chain_terms(theta).log_initial[:, : len(regimes)].exp(), LOGIT
         )
 
-    def transitions(self, at: Mapping[str, Any] | None) -> pd.DataFrame:
+    def transitions(self, at: At) -> pd.DataFrame:
         return self._at_covariates(at, {"from_state": self.states, "to_state": self.states}, lambda gamma: gamma)
 
-    def stationary(self, at: Mapping[str, Any] | None) -> pd.DataFrame:
+    def stationary(self, at: At) -> pd.DataFrame:
         return self._at_covariates(at, {"state": self.states}, stationary)
 
     def _at_covariates(
-        self, at: Mapping[str, Any] | None, labels: dict[str, Any], of_gamma: Callable[[Tensor], Tensor]
+        self, at: At, labels: dict[str, Any], of_gamma: Callable[[Tensor], Tensor]
     ) -> pd.DataFrame:
+        if isinstance(at, str) and at == AVERAGE:
+            return self._averaged(labels, of_gamma)
         points = self._points({} if at is None else at)
         table = read_table(points if points.shape[1] else points.assign(nothing=0), {"timezone": "UTC"})
-        covariates = torch.from_numpy(self.model.layout.design.matrix(table)).to(self.theta)
+        covariates = torch.from_numpy(self.model.transitions.design.matrix(table)).to(self.theta)
 
         def quantity(theta: Tensor) -> Tensor:
             return of_gamma(self.model.transition_matrices(theta, covariates)[:, : len(self.regimes)].transpose(1, 2))
@@ -85,11 +115,26 @@ class ParameterTables:
         shown = points.rename(columns=lambda name: f"{name} (covariate)" if name in frame.columns else name)
         return pd.concat([shown.loc[frame.pop("point")].reset_index(drop=True), frame], axis=1)
 
-    def _points(self, at: Mapping[str, Any]) -> pd.DataFrame:
+    def _averaged(self, labels: dict[str, Any], of_gamma: Callable[[Tensor], Tensor]) -> pd.DataFrame:
+        """Over the covariates of the fitted rows, whatever their order."""
+        rows = self.covariates.cpu().numpy()
+        distinct, counts = np.unique(rows, axis=0, return_counts=True) if rows.size else (rows[:1], np.ones(1))
+        if len(distinct) > _MOST_AVERAGED:
+            marks = (np.arange(_MOST_AVERAGED) + 0.5) / _MOST_AVERAGED * len(rows)
+            distinct, counts = distinct[np.searchsorted(counts.cumsum(), marks)], np.ones(_MOST_AVERAGED)
+        covariates, weights = (torch.from_numpy(x).to(self.theta) for x in (distinct, counts / counts.sum()))
+
+        def quantity(theta: Tensor) -> Tensor:
+            by_row = (of_gamma(self.model.transition_matrices(part, covariates)) for part in theta.split(16))
+            return torch.cat([own[:, : len(self.regimes)].movedim(2, -1) @ weights for own in by_row])
+
+        return self._frame({"regime": self.regimes} | labels, quantity, LOGIT)
+
+    def _points(self, at: Mapping[str, Any] | str) -> pd.DataFrame:
         """Every combination of the values asked for; another covariate is at its mean, or its commonest value."""
-        design, values = self.model.layout.design, {}
+        design, values = self.model.transitions.design, {}
         if not isinstance(at, Mapping):
-            raise InputError(f"at is {at!r}; give covariates and their values, such as {{'depth': [10, 50]}}.")
+            raise InputError(f"at is {at!r}; give covariates and their values, such as {{'depth': [10, 50]}}, or 'average'.")
         if at and not design.columns:
             raise InputError("This fit's transitions have no covariates. Leave out at, or fit with transitions='~ x'.")
         for alias, column in design.columns.items():

@@ -1,4 +1,4 @@
-"""The likelihood as a function of one threshold, and the limits that follow from it."""
+"""The profile likelihood of a step's threshold or of a duration, and the confidence interval that follows from it."""
 
 import math
 from typing import NamedTuple
@@ -6,68 +6,93 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from thmm_torch.fitting import stages
+from thmm_torch.fitting import stages, sweeps
 from thmm_torch.fitting.fits import Fits
 from thmm_torch.fitting.problem import Problem
 
-# How far the profile may fall inside 95% limits: 3.68. A threshold's likelihood ratio is not chi-squared. This is the
-# quantile of its own limiting distribution (Hansen 2000), which errs on the wide side when behaviour changes much.
-CRITICAL_DROP = -math.log(1 - math.sqrt(0.95))
+# How far the profile may fall inside a 95% interval: 3.68. A change point's likelihood ratio is not chi-squared. This
+# is the quantile of its own limiting distribution (Hansen 2000), which errs on the wide side when behaviour changes much.
+CHANGE_POINT_DROP = -math.log(1 - math.sqrt(0.95))
 POINTS = 24
-_TOLERANCE, _MOST_STEPS = 2e-3, 200
+TOLERANCE, MOST_STEPS = 2e-3, 200
 _NEAR = np.unique(np.geomspace(1, 100, 10).round().astype(int))
 _REFINING_POINTS = 8
 
 
-class Profile(NamedTuple):
-    """Sorted from the fewest rows disturbed to the most."""
+class Interval(NamedTuple):
+    lower: float
+    upper: float
+    reaches_an_end: bool  # whether the parameter's range ran out first
 
-    group: int
-    places: np.ndarray  # [points] among the group's fine cuts
-    log_beta: np.ndarray  # [points]
+
+class Profile(NamedTuple):
+    values: np.ndarray  # [points] of the parameter that was held, rising, on the scale that is optimised
     log_likelihood: np.ndarray  # [points]
+    drop: float  # the most that it may fall inside the interval
+    is_smooth: bool = False
 
     @property
     def accepted(self) -> np.ndarray:
-        return self.log_likelihood >= self.log_likelihood.max() - CRITICAL_DROP
+        return self.log_likelihood >= self.log_likelihood.max() - self.drop
+
+    @property
+    def brackets(self) -> list[tuple[int, int]]:
+        """At the lower end and at the upper: the last point accepted, and the next beyond it if there is one."""
+        low, high = np.flatnonzero(self.accepted)[[0, -1]]
+        return [(low, max(low - 1, 0)), (high, min(high + 1, len(self.values) - 1))]
+
+    def interval(self, estimate: float) -> Interval:
+        """It holds every accepted point and the estimate. A jagged profile's runs to the nearest rejected points."""
+        ends = [self.crossing(*pair) if self.is_smooth else self.values[pair[1]] for pair in self.brackets]
+        return Interval(min(ends[0], estimate), max(ends[1], estimate), bool(self.accepted[[0, -1]].any()))
+
+    def crossing(self, inside: int, outside: int) -> float:
+        """The root of the fall is linear where the profile is quadratic."""
+        roots = np.sqrt((self.log_likelihood.max() - self.log_likelihood[[inside, outside]]).clip(max=1e6))
+        return float(np.interp(math.sqrt(self.drop), roots, self.values[[inside, outside]]))
 
 
-def profile(problem: Problem, fit: Fits, null: Fits, group: int, points: int = POINTS) -> Profile:
-    """Refit one fit with a group's threshold held across its range, and more densely where the limits fall.
+def of_step(
+    problem: Problem, fit: Fits, null: Fits, group: int, points: int = POINTS, drop: float = CHANGE_POINT_DROP
+) -> Profile:
+    """Refit one fit with a group's log beta held across its range, and more densely where the interval ends.
 
     The other groups' thresholds stay at their estimates.
     """
-    last = int(problem.cuts.fine.distinct[group].sum()) - 1
-    centre = int(problem.cuts.nearest(fit.log_beta)[0, group])
+    index = problem.exposure_index(fit)
+    last, centre = int(problem.cuts.fine.count[index, group]) - 1, int(problem.cuts.nearest(fit.log_beta, index)[0, group])
+    log_beta, last = problem.cuts.fine.log_beta[index[0], group].cpu().numpy(), max(last, 0)
     across = np.sin(np.linspace(0, math.pi / 2, points)) ** 2 if last >= points else np.linspace(0, 1, last + 1)
     wanted = np.concatenate([(across * last).round().astype(int), [centre], centre + _NEAR, centre - _NEAR])
     heights: dict[int, float] = {}
     for _ in range(2):
-        if new := sorted({int(place) for place in wanted.clip(0, last)} - set(heights)):
-            places = torch.tensor([new], device=fit.theta.device)
-            refits = stages.refit_at(problem, fit, null, group, places, _TOLERANCE, _MOST_STEPS)
-            heights |= dict(zip(new, refits.log_likelihood.tolist(), strict=True))
+        if new := sorted({int(cut) for cut in wanted.clip(0, last)} - set(heights)):
+            cuts = torch.tensor([new], device=fit.theta.device)
+            refits = stages.refit_at(problem, fit, null, group, cuts, TOLERANCE, MOST_STEPS)
+            heights |= dict(zip(new, with_best_duration(problem, refits).log_likelihood.tolist(), strict=True))
         known = np.array(sorted(heights))
-        log_beta = problem.cuts.fine.log_beta[group].cpu().numpy()[known]
-        curve = Profile(group, known, log_beta, np.array([heights[place] for place in known]))
-        low, high = _inside(curve)
-        edges = [known[max(low - 1, 0)], known[low]], [known[high], known[min(high + 1, len(known) - 1)]]
-        wanted = np.concatenate([np.linspace(a, b, _REFINING_POINTS).round().astype(int) for a, b in edges])
+        curve = Profile(log_beta[known], np.array([heights[cut] for cut in known]), drop)
+        ends = (np.linspace(*sorted(known[list(pair)]), _REFINING_POINTS) for pair in curve.brackets)
+        wanted = np.concatenate(list(ends)).round().astype(int)
     return curve
 
 
-def _inside(curve: Profile) -> tuple[int, int]:
-    inside = np.flatnonzero(curve.accepted)
-    return int(inside[0]), int(inside[-1])
+def with_best_duration(problem: Problem, fits: Fits, hold: torch.Tensor | None = None) -> Fits:
+    """A longer duration can stand in for a further threshold, so a profile must let it move."""
+    if not problem.model.lingering:
+        return fits
+    swept = sweeps.sweep_duration(problem, fits)
+    moved = ((swept.log_likelihood > fits.log_likelihood) & (swept.log_beta == fits.log_beta).all(1)).nonzero()[:, 0]
+    hold = stages.thresholds_of(problem) if hold is None else hold
+    return fits.put(moved, problem.optimise(swept[moved], TOLERANCE, MOST_STEPS, hold))
 
 
-def limits(problem: Problem, curve: Profile, estimate: float) -> np.ndarray:
-    """[2] in the user's units: the nearest rejected points around the others, and the estimate's log beta."""
-    low, high = _inside(curve)
-    ends = curve.log_beta[[max(low - 1, 0), min(high + 1, len(curve.places) - 1)]]
-    return np.sort(problem.user_thresholds(np.append(ends, estimate)[:, None])[:, curve.group])[[0, -1]]
-
-
-def reaches_an_end(curve: Profile) -> bool:
-    """Whether the range of thresholds ran out before the limits did."""
-    return bool(curve.accepted[0] or curve.accepted[-1])
+def of_duration(problem: Problem, fit: Fits, null: Fits, drop: float = CHANGE_POINT_DROP) -> Profile:
+    if problem.stepped is problem:
+        refits = stages.refit_at_every_duration(problem, fit, null, fit.on[0], TOLERANCE, MOST_STEPS)
+    else:
+        # Refitting a curve is dear, and seldom gains more than the drop twice over.
+        refits = problem.evaluate(sweeps.at_every_duration(problem, fit))
+        near = (refits.log_likelihood > fit.log_likelihood - 3 * drop).nonzero()[:, 0]
+        refits = refits.put(near, problem.optimise(refits[near], stages.ROUGH, MOST_STEPS))
+    return Profile(np.array(problem.model.durations, dtype=float), refits.log_likelihood.cpu().numpy(), drop)

@@ -3,27 +3,32 @@
 import torch
 from torch import Tensor
 
-from thmm_torch.fitting import scan, stages
+from thmm_torch.fitting import stages, sweeps
+from thmm_torch.fitting.count_scan import CountScan
 from thmm_torch.fitting.fits import Fits
 from thmm_torch.fitting.problem import Problem
-from thmm_torch.model.thmm import FINAL_SHARPNESS
+from thmm_torch.model.components.gate import FINAL_SHARPNESS
 
 _TOLERANCE, _MOST_STEPS = 0.02, 40
 FITS_A_SAMPLE = 8
 
 
+def on_each_sample(fits: Fits) -> Fits:
+    """Row k as a fit of sample k."""
+    return fits.but(sample=torch.arange(len(fits), device=fits.sample.device))
+
+
 def refit_plain(problem: Problem, null: Fits) -> Fits:
     """The plain HMM on every sample of the problem, each from its own row of `null`."""
-    samples = torch.arange(len(null), device=null.sample.device)
-    return problem.plain.optimise(null.but(sample=samples), _TOLERANCE / 4, 5 * _MOST_STEPS)
+    return problem.plain.optimise(on_each_sample(null), _TOLERANCE / 4, 5 * _MOST_STEPS)
 
 
 def locate(problem: Problem, null: Fits, allowed: Tensor, peaks: int = 3) -> Fits:
     """Each sample's best fit with thresholds in the allowed groups [G]. It involves no randomness."""
-    counts = scan.CountScan(problem, null)
-    choice = counts.promising(allowed, peaks if allowed.sum() == 1 else peaks - 1)
-    fits = _swept(problem, _refit(problem, counts.fits(choice, FINAL_SHARPNESS)), allowed)
-    return _swept(problem, fits.best_of(choice.shape[1]), allowed)
+    scan = CountScan(problem, null)
+    choices = scan.promising(allowed, peaks if allowed.sum() == 1 else peaks - 1)
+    fits = _swept(problem, _refit(problem, scan.fits(choices, FINAL_SHARPNESS)), allowed)
+    return _swept(problem, fits.best_of(choices.each), allowed)
 
 
 def without_group(problem: Problem, null: Fits, best: Fits, group: int) -> Fits:
@@ -35,8 +40,8 @@ def without_group(problem: Problem, null: Fits, best: Fits, group: int) -> Fits:
 
 def with_group(problem: Problem, null: Fits, fits: Fits, group: int) -> Fits:
     """The fits with a threshold added in one group, at the best place for it."""
-    places = scan.best_places(problem, scan.gain_curves(problem, fits), group, 2)
-    return stages.refit_at(problem, fits, null, group, places, _TOLERANCE, _MOST_STEPS).best_of(places.shape[1])
+    cuts = sweeps.best_cuts(sweeps.gain_curves(problem, fits)[:, group], 2)
+    return stages.refit_at(problem, fits, null, group, cuts, _TOLERANCE, _MOST_STEPS).best_of(cuts.shape[1])
 
 
 def candidates(problem: Problem, null: Fits, fits: Fits) -> Tensor:
@@ -53,5 +58,5 @@ def _refit(problem: Problem, fits: Fits) -> Fits:
 
 
 def _swept(problem: Problem, fits: Fits, allowed: Tensor) -> Fits:
-    fits, jumped = scan.sweep(problem, fits, allowed, tries=2)
+    fits, jumped = sweeps.sweep(problem, fits, allowed, tries=2)
     return fits.put(jumped, _refit(problem, fits[jumped]))

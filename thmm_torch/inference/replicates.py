@@ -14,16 +14,15 @@ _ROWS_A_BATCH = 1_200_000  # enough to keep the cores busy, and few enough for p
 
 
 def batch_size(problem: Problem, fits_each: int) -> int:
-    enough = max(64, _ROWS_A_BATCH // problem.data.tracks.rows) * (16 if problem.data.exposure.is_cuda else 1)
+    enough = max(64, _ROWS_A_BATCH // problem.data.tracks.rows) * (16 if problem.data.floor.is_cuda else 1)
     return min(problem.samples_at_once(fits_each), enough)
 
 
 def simulated(problem: Problem, sources: Fits, seeds: Sequence[Sequence[int]]) -> Problem:
     """The problem on data drawn from each source fit with each of its seeds, in that order."""
+    model, controls = problem.model, sources.controls
     parts = [
-        simulate(problem.model, sources.theta[k : k + 1], sources.controls.select(slice(k, k + 1)), problem.data, own)[
-            1
-        ]
+        simulate(model, sources.theta[[k]], controls.select(slice(k, k + 1)), problem.bound, own)[1]
         for k, own in enumerate(seeds)
     ]
     observations = {name: torch.cat([part[name] for part in parts]) for name in parts[0]}

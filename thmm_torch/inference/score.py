@@ -1,28 +1,36 @@
 """The score statistic: do the moves beyond some threshold depart from what a fit without it expects?"""
 
 import numpy as np
-import torch
 
+from thmm_torch.fitting.cuts import COARSE_CUTS
 from thmm_torch.fitting.fits import Fits
 from thmm_torch.fitting.problem import Problem
+from thmm_torch.inference.nulls import JOINT
+from thmm_torch.model.blocks import Role
 
 
-def scores(problem: Problem, fits: Fits, group: int) -> tuple[np.ndarray, np.ndarray]:
-    """The score for a change in the transitions beyond each coarse cut of a group (any group, if negative).
+def scores(problem: Problem, fits: Fits, hypothesis: int) -> tuple[np.ndarray, np.ndarray]:
+    """The score for a change in the transitions beyond each coarse cut of the groups that a hypothesis is about.
 
     Returns those [fits, cuts, moves] and the score of the transition parameters on the whole data [fits, K].
     """
-    grid, layout = problem.cuts.coarse, problem.model.layout
-    tested, places = grid.distinct.clone(), np.unique([*layout.intercepts.flat, *layout.slopes.flat])
-    if group >= 0:
-        tested[torch.arange(len(tested)) != group] = False
+    model, grid = problem.model, problem.cuts.coarse
+    if hypothesis == JOINT:
+        groups, fitted = problem.cuts.possible.nonzero()[:, 0].tolist(), problem.plain
+        fits = fitted.fits_at(fitted.model.layout.adopt(fits.theta, fits.layout), fits.sample)
+        durations = [fits.theta.new_full((len(fits), 1), duration) for duration in model.durations]
+        indices = [model.exposure_index_at(duration, problem.data, fits.sample) for duration in durations]
     else:
-        problem, places = problem.plain, places[places < layout.plain_size]
-        fits = problem.fits_at(fits.theta[:, : layout.plain_size], fits.sample)
-    counts, (source, target) = problem.transition_counts(fits, grid.bins), np.array(layout.moves).T
-    beyond, total = (t.cpu().numpy()[..., source, target] for t in (grid.cumulate(counts)[:, tested], counts.sum(1)))
-    whole = problem.value_and_gradient(fits.theta, fits.controls)[1]
-    return _stabilised(beyond, total[:, None]), np.nan_to_num(whole.cpu().numpy()[:, places])
+        groups, fitted, indices = [hypothesis], problem, [problem.exposure_index(fits)]
+    # Batches may differ in their number of cuts. Repeating the last changes no maximum.
+    cuts, by_cut = np.minimum(np.arange(COARSE_CUTS), grid.rows.shape[2] - 1), []
+    for index in indices:
+        counts = model.transitions.by_move(fitted.transition_counts(fits, grid.bins, index))
+        beyond = grid.cumulate(counts).cpu().numpy()[:, groups][:, :, cuts]
+        total = counts.sum(1).cpu().numpy()[:, None]
+        by_cut.append(_stabilised(beyond.reshape(len(fits), -1, *beyond.shape[3:]), total))
+    whole = fitted.value_and_gradient(fits.theta, fits.controls)[1].cpu().numpy()
+    return np.concatenate(by_cut, 1), np.nan_to_num(whole[:, fits.layout.having(Role.TRANSITION).cpu().numpy()])
 
 
 def _stabilised(beyond: np.ndarray, total: np.ndarray) -> np.ndarray:

@@ -1,6 +1,7 @@
-"""Standard errors and Wald limits, given the thresholds."""
+"""Standard errors and Wald confidence intervals."""
 
 from collections.abc import Callable
+from enum import StrEnum
 from typing import NamedTuple
 
 import numpy as np
@@ -10,14 +11,24 @@ from torch import Tensor
 from thmm_torch.fitting.curvature import hessians_by_differences
 from thmm_torch.fitting.fits import Fits
 from thmm_torch.fitting.problem import Problem
+from thmm_torch.model.blocks import Role
 from thmm_torch.model.links import Link
 
-BOUNDARY = "on a boundary or not identified, so it has no limits"
-HELD = "held"
+
+class Note(StrEnum):
+    """Why an estimate has no confidence interval."""
+
+    NONE = ""
+    BOUNDARY = "on a boundary or not identified, so it has no limits"
+    FIXED = "held"
+
+
 Z_95 = 1.959963984540054
 
 # Less curvature than this is a standard error above 30 on a log or logit scale.
 _FLAT = 1e-3
+# A quantity whose gradient lies further than this in flat directions has no limits.
+_MOST_FLAT_SHARE = 0.02
 _NUDGE = 1e-5
 
 
@@ -27,7 +38,7 @@ class Covariance(NamedTuple):
 
 
 def hessian(problem: Problem, fit: Fits) -> Tensor:
-    """[P, P] of one fit's negative log-likelihood, by Richardson's extrapolation of differences of the exact gradient.
+    """[P, P] of one fit's negative log posterior, by Richardson's extrapolation of differences of the exact gradient.
 
     That is the second derivative of the definition to eight digits, at a fiftieth of autograd's cost.
     """
@@ -36,24 +47,24 @@ def hessian(problem: Problem, fit: Fits) -> Tensor:
 
 
 def estimated(problem: Problem, fit: Fits) -> np.ndarray:
-    """[P] the parameters that a fit estimates, apart from its thresholds."""
-    layout = problem.model.layout
-    used = layout.size - problem.model.groups if fit.on.any() else layout.plain_size
-    return np.isnan(layout.held) & (np.arange(layout.size) < used)
+    """[P] the parameters that a fit estimates."""
+    layout, free = fit.layout, problem.free(fit)[0] | fit.layout.having(Role.DISCRETE)
+    return (free if fit.on.any() else free & ~layout.is_disturbed & ~layout.is_of_the_gate).cpu().numpy()
 
 
-def covariance(problem: Problem, fit: Fits) -> Covariance:
-    """The threshold is treated as known: its error shrinks with the rows, not with their square root."""
-    layout, free = problem.model.layout, estimated(problem, fit)
+def covariance(problem: Problem, fit: Fits, is_smooth: bool = False) -> Covariance:
+    """Unless the gate `is_smooth`, it is treated as known: a step's error shrinks with the rows, not with their root."""
+    known = fit.layout.having(Role.DISCRETE) if is_smooth else fit.layout.is_of_the_gate
+    free = estimated(problem, fit) & ~known.cpu().numpy()
     curvature = np.nan_to_num(hessian(problem, fit).cpu().numpy()[np.ix_(free, free)], posinf=0, neginf=0)
-    values, part = np.linalg.eigh(curvature + problem.penalties.prior_precision * np.eye(len(curvature)))
-    vectors = np.zeros((layout.size, len(values)))
+    values, part = np.linalg.eigh(curvature)
+    vectors = np.zeros((fit.layout.size, len(values)))
     vectors[free] = part
     curved = values > _FLAT
     return Covariance((vectors[:, curved] / values[curved]) @ vectors[:, curved].T, vectors[:, ~curved].T)
 
 
-def wald(quantity: Callable[[Tensor], Tensor], link: Link, theta: Tensor, spread: Covariance) -> dict[str, np.ndarray]:
+def wald(quantity: Callable[[Tensor], Tensor], link: Link, theta: Tensor, covariance: Covariance) -> dict[str, np.ndarray]:
     """Flat columns for a quantity of theta, [fits, P] to [fits, ...], with 95% limits symmetric on its link's scale."""
     size = theta.shape[1]
     nudges = torch.eye(size, dtype=theta.dtype, device=theta.device) * _NUDGE
@@ -62,13 +73,13 @@ def wald(quantity: Callable[[Tensor], Tensor], link: Link, theta: Tensor, spread
     up, down = slice(1, size + 1), slice(size + 1, None)
     slopes = ((working[up] - working[down]) / (2 * _NUDGE)).nan_to_num(0, 0, 0).numpy()  # [P, quantities]
     natural = ((values[up] - values[down]) / (2 * _NUDGE)).numpy()
-    error, natural_error = (np.sqrt(np.abs(((spread.matrix @ s) * s).sum(0))) for s in (slopes, natural))
-    unbounded = np.linalg.norm(spread.flat @ slopes, axis=0) > 0.02 * np.linalg.norm(slopes, axis=0)
+    error, natural_error = (np.sqrt(np.abs(((covariance.matrix @ s) * s).sum(0))) for s in (slopes, natural))
+    unbounded = np.linalg.norm(covariance.flat @ slopes, axis=0) > _MOST_FLAT_SHARE * np.linalg.norm(slopes, axis=0)
     lower, upper = (link.to_natural(working[0] + torch.from_numpy(sign * Z_95 * error)).numpy() for sign in (-1, 1))
     return {
         "estimate": values[0].numpy(),
         "lower": np.where(unbounded, np.nan, lower),
         "upper": np.where(unbounded, np.nan, upper),
         "std_error": np.where(unbounded, np.nan, natural_error),
-        "note": np.select([unbounded, error == 0], [BOUNDARY, HELD], ""),
+        "note": np.select([unbounded, error == 0], [Note.BOUNDARY.value, Note.FIXED.value], Note.NONE.value),
     }

@@ -2,13 +2,17 @@
 
 For one fit, with N states and R regimes (1 for a plain HMM, else baseline and disturbed):
 
-    log density[t, j] = features[t] . weights[j] + log_density[t, j]
-    Gamma[r, t]       = row-wise softmax of intercepts[r] + covariates[t] . slopes[r], with the diagonal at 0
-    nu[t]             = logistic(sharpness * (beta[g] * exposure[t] - 1)) with g = group[t],
-                        and 0 where g < 0 or exposure[t] <= floor[g]
+    log f[r, t, j] = features[t] . weights[r, j] + log_density[r, t, j]
+    Gamma[r, t]    = row-wise softmax of intercepts[r] + covariates[t] . slopes[r], with the diagonal at 0
+    nu[t]          = logistic(sharpness[g] * (beta[g] * exposure[t] - 1)) with g = group[t],
+                     and 0 where g < 0, where exposure[t] <= floor[g], or where its logit is under SHUT_LOGIT
 
-Row t is entered by `(1 - nu[t]) * Gamma[0, t] + nu[t] * Gamma[1, t]`; a track's first row mixes the initial
-distributions likewise. The value is the sum of the tracks' log-likelihoods, each times its weight.
+Row t is disturbed with probability nu[t]. So the move from state i into state j there, with its observation, has
+
+    (1 - nu[t]) * Gamma[0, t, i, j] * f[0, t, j]  +  nu[t] * Gamma[1, t, i, j] * f[1, t, j]
+
+and on a track's first row the initial distributions take the place of Gamma. The value is the sum of the tracks'
+log-likelihoods, each times its weight.
 """
 
 from dataclasses import dataclass
@@ -22,38 +26,42 @@ from thmm_torch.data.tracks import Tracks
 
 # The log of an impossible event. It is finite because infinities turn gradients into NaN.
 NEVER = -1e12
+# A chance of 1e-26 counts as none, which lets a kernel skip the disturbed regime on most rows.
+SHUT_LOGIT = -60.0
 
 
 @dataclass(frozen=True, eq=False)
 class Series:
-    """The data, which stay the same while fits move. A sample is a data set or a resample of tracks."""
+    """The data, which stay the same while fits move. Each fit names the features and the exposure that it uses."""
 
     tracks: Tracks
     features: Tensor  # [samples or 1, rows, F], 0 where an observation is missing
     covariates: Tensor  # [rows, C]
-    exposure: Tensor  # [rows]
-    group: Tensor  # [rows] int64: which threshold applies, or -1 for a row forced to baseline
-    track_weights: Tensor  # [samples or 1, tracks]
+    exposure: Tensor  # [exposures, rows]
+    group: Tensor  # [exposures, rows] int64: which threshold applies, or -1 for a row forced to baseline
 
     def to(self, device: torch.device, dtype: torch.dtype = torch.float64) -> "Series":
-        features, covariates, exposure, weights = (
-            tensor.to(device, dtype) for tensor in (self.features, self.covariates, self.exposure, self.track_weights)
-        )
-        return Series(self.tracks.to(device), features, covariates, exposure, self.group.to(device), weights)
+        numbers = (tensor.to(device, dtype) for tensor in (self.features, self.covariates, self.exposure))
+        features, covariates, exposure = numbers
+        return Series(self.tracks.to(device), features, covariates, exposure, self.group.to(device))
 
 
 class Terms(NamedTuple):
-    """What the likelihood is differentiated by. A gradient has the same form."""
+    """What the likelihood is differentiated by. A gradient has the same form. Regimes share an axis of length 1."""
 
-    weights: Tensor  # [fits, N, F]
+    weights: Tensor  # [fits, 1 or R, N, F]
     log_initial: Tensor  # [fits, R, N]
     intercepts: Tensor  # [fits, R, N, N]; the diagonal is ignored
     slopes: Tensor  # [fits, 1 or R, C, N, N]; the diagonal is ignored
     beta: Tensor  # [fits, G], G = 0 in a plain HMM
-    log_density: Tensor  # [fits, rows, N], or [fits, 0, N] if the features say it all
+    sharpness: Tensor  # [fits, G]
+    log_density: Tensor  # [fits, as the weights, rows, N], with no rows if the features say it all
 
     def select(self, fits: Tensor | slice) -> "Terms":
         return Terms(*(tensor[fits] for tensor in self))
+
+    def to(self, device: torch.device | str, dtype: torch.dtype) -> "Terms":
+        return Terms(*(tensor.to(device, dtype) for tensor in self))
 
 
 @dataclass(frozen=True)
@@ -66,14 +74,15 @@ class Shape:
     slope_sets: int
     groups: int
     precomputed: bool
+    emission_sets: int = 1
 
     @classmethod
     def of(cls, terms: Terms, **more: Any) -> Self:
         """`more` holds a subclass's own fields."""
-        _, states, features = terms.weights.shape
+        _, emission_sets, states, features = terms.weights.shape
         _, slope_sets, covariates, *_ = terms.slopes.shape
-        groups, precomputed = terms.beta.shape[1], bool(terms.log_density.shape[1])
-        return cls(states, features, covariates, slope_sets, groups, precomputed, **more)
+        groups, precomputed = terms.beta.shape[1], bool(terms.log_density.shape[2])
+        return cls(states, features, covariates, slope_sets, groups, precomputed, emission_sets, **more)
 
     @property
     def regimes(self) -> int:
@@ -83,8 +92,8 @@ class Shape:
     def term_shapes(self) -> list[tuple[int, ...]]:
         """One fit's `Terms`, without the log densities."""
         n, regimes = self.states, self.regimes
-        slopes = (self.slope_sets, self.covariates, n, n)
-        return [(n, self.features), (regimes, n), (regimes, n, n), slopes, (self.groups,)]
+        weights, slopes = (self.emission_sets, n, self.features), (self.slope_sets, self.covariates, n, n)
+        return [weights, (regimes, n), (regimes, n, n), slopes, (self.groups,), (self.groups,)]
 
     @property
     def terms(self) -> int:
@@ -95,18 +104,22 @@ class Shape:
 class Controls(NamedTuple):
     """What differs between fits without being estimated."""
 
-    sample: Tensor  # [fits] int64
-    sharpness: Tensor  # [fits]
+    sample: Tensor  # [fits] int64: which features
+    exposure_index: Tensor  # [fits] int64: which exposure and groups
     floor: Tensor  # [fits, G]; +inf switches a group off
+    track_weights: Tensor  # [fits, tracks]
 
     def select(self, fits: Tensor | slice) -> "Controls":
         return Controls(*(tensor[fits] for tensor in self))
 
+    def to(self, device: torch.device | str, dtype: torch.dtype) -> "Controls":
+        return Controls(*(t.to(device, dtype if t.is_floating_point() else t.dtype) for t in self))
+
 
 class Bins(NamedTuple):
-    """A pooling of rows, for scans over thresholds."""
+    """Poolings of rows, for scans over thresholds. A fit uses that of its exposure."""
 
-    of_row: Tensor  # [rows] int64 in [0, size)
+    of_row: Tensor  # [exposures or 1, rows] int64 in [0, size)
     size: int
 
 
@@ -116,6 +129,9 @@ class Kernel(Protocol):
     def value_and_gradient(self, series: Series, terms: Terms, controls: Controls) -> tuple[Tensor, Terms]:
         """The log-likelihood [fits], always in float64 where the device has it, and its gradient."""
 
+    def track_values(self, series: Series, terms: Terms, controls: Controls) -> Tensor:
+        """[fits, tracks]: each track's log-likelihood times its weight."""
+
     def transition_counts(self, series: Series, terms: Terms, controls: Controls, bins: Bins) -> Tensor:
         """[fits, bins, 2, N, N]: moves i to j inferred from the data, then those the model expects from the same i."""
 
@@ -123,6 +139,27 @@ class Kernel(Protocol):
         """[fits, bins]: the sum over rows with a group of log L(that row disturbed) - log L(that row baseline)."""
 
 
-def of_sample(tensor: Tensor, sample: Tensor) -> Tensor:
+def of_sample(tensor: Tensor, index: Tensor) -> Tensor:
     """[samples or 1, ...] to [fits or 1, ...]."""
-    return tensor if len(tensor) == 1 else tensor[sample]
+    return tensor if len(tensor) == 1 else tensor[index]
+
+
+def check_sizes(series: Series, terms: Terms, controls: Controls) -> None:
+    """Fused programs check nothing, so a mismatch must stop before them. This reads no number from a device."""
+    shape, rows, fits = Shape.of(terms), series.tracks.rows, len(terms.weights)
+    matches = (
+        series.features.shape[1:] == (rows, shape.features)
+        and series.covariates.shape == (rows, shape.covariates)
+        and series.exposure.shape == series.group.shape == (len(series.exposure), rows)
+        and [term.shape for term in terms[:-1]] == [(fits, *term) for term in shape.term_shapes]
+        and {shape.slope_sets, shape.emission_sets} <= {1, shape.regimes}
+        and terms.log_density.shape == (fits, shape.emission_sets, rows * shape.precomputed, shape.states)
+        and [control.shape for control in controls]
+        == [(fits,), (fits,), (fits, shape.groups), (fits, len(series.tracks))]
+    )
+    if not matches:
+        raise mismatch()
+
+
+def mismatch() -> ValueError:
+    return ValueError("The series, terms and controls given to the kernel do not belong together.")

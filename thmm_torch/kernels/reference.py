@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import logsigmoid
 
 from thmm_torch.data.tracks import Tracks
-from thmm_torch.kernels.contract import NEVER, Bins, Controls, Series, Terms, of_sample
+from thmm_torch.kernels.contract import NEVER, SHUT_LOGIT, Bins, Controls, Series, Terms, of_sample
 
 # Longer tracks are first shortened by multiplying neighbouring steps, all pairs at once.
 _LONGEST_LOOP = 64
@@ -15,19 +15,19 @@ _BYTES_A_CHUNK = 2**29
 
 
 def log_densities(series: Series, terms: Terms, controls: Controls) -> Tensor:
-    """[fits, rows, N]"""
-    linear = of_sample(series.features, controls.sample) @ terms.weights.transpose(1, 2)
-    return linear + terms.log_density if terms.log_density.shape[1] else linear
+    """[fits, 1 or R, rows, N]"""
+    linear = of_sample(series.features, controls.sample)[:, None] @ terms.weights.transpose(2, 3)
+    return linear + terms.log_density if terms.log_density.shape[2] else linear
 
 
 def gate_logits(series: Series, terms: Terms, controls: Controls) -> Tensor:
     """[fits, rows] the logit of nu, NEVER where the gate is shut."""
     if not terms.beta.shape[1]:
         return series.exposure.new_full((len(terms.beta), series.tracks.rows), NEVER)
-    group = series.group.clamp(min=0)
-    is_open = (series.group >= 0) & (series.exposure > controls.floor[:, group])
-    logit = controls.sharpness[:, None] * (terms.beta[:, group] * series.exposure - 1)
-    return torch.where(is_open, logit, NEVER)
+    exposure, group = series.exposure[controls.exposure_index], series.group[controls.exposure_index]
+    beta, sharpness, floor = (t.gather(1, group.clamp(min=0)) for t in (terms.beta, terms.sharpness, controls.floor))
+    logit = sharpness * (beta * exposure - 1)
+    return torch.where((group < 0) | (exposure <= floor) | (logit < SHUT_LOGIT), NEVER, logit)
 
 
 def log_transitions(covariates: Tensor, terms: Terms) -> Tensor:
@@ -45,14 +45,31 @@ def _log_moves_by_regime(series: Series, terms: Terms) -> Tensor:
     return torch.where(first, terms.log_initial[:, :, None, None, :], log_transitions(series.covariates, terms))
 
 
-def log_moves(series: Series, terms: Terms, controls: Controls) -> Tensor:
-    """[fits, rows, N, N] log P(state j at this row | state i at the row before), with the regimes mixed."""
+def log_regime_moves(series: Series, terms: Terms, logit: Tensor) -> Tensor:
+    """[fits, R, rows, N, N] log P(regime and state j at this row | state i at the row before), for gate logits."""
     by_regime = _log_moves_by_regime(series, terms)
     if by_regime.shape[1] == 1:
-        return by_regime[:, 0]
-    logit = gate_logits(series, terms, controls)[..., None, None]
+        return by_regime
+    return by_regime + logsigmoid(torch.stack([-logit, logit], 1))[..., None, None]
+
+
+def mixed(by_regime: Tensor) -> Tensor:
+    """Logs [fits, R, ...] to the log of their sum over the regimes."""
     # Not logaddexp: its second derivative is NaN when the two sides are far apart.
-    return torch.stack([by_regime[:, 0] + logsigmoid(-logit), by_regime[:, 1] + logsigmoid(logit)]).logsumexp(0)
+    return by_regime[:, 0] if by_regime.shape[1] == 1 else by_regime.logsumexp(1)
+
+
+def log_steps(series: Series, terms: Terms, controls: Controls) -> Tensor:
+    """[fits, rows, N, N] log P(state j and the observation at this row | state i at the row before)."""
+    moves = log_regime_moves(series, terms, gate_logits(series, terms, controls))
+    return with_densities(moves, log_densities(series, terms, controls))
+
+
+def with_densities(moves: Tensor, densities: Tensor) -> Tensor:
+    """Log regime moves [fits, R, rows, N, N] and log densities [fits, 1 or R, rows, N] to log steps."""
+    if densities.shape[1] == 1:
+        return mixed(moves) + densities[:, 0, :, None, :]
+    return mixed(moves + densities[:, :, :, None, :])
 
 
 def log_matmul(left: Tensor, right: Tensor) -> Tensor:
@@ -61,7 +78,7 @@ def log_matmul(left: Tensor, right: Tensor) -> Tensor:
 
 
 def track_log_likelihoods(steps: Tensor, tracks: Tracks, longest_loop: int = _LONGEST_LOOP) -> Tensor:
-    """Log moves plus log densities [fits, rows, N, N] to [fits, tracks]."""
+    """Log steps [fits, rows, N, N] to [fits, tracks]."""
     states = steps.shape[-1]
     stay = (1 - torch.eye(states, dtype=steps.dtype, device=steps.device)) * NEVER
     values = []
@@ -86,12 +103,11 @@ def track_log_likelihoods(steps: Tensor, tracks: Tracks, longest_loop: int = _LO
 
 def log_likelihood(series: Series, terms: Terms, controls: Controls) -> Tensor:
     """[fits]"""
-    return _total(log_moves(series, terms, controls), series, terms, controls)
+    return _weighted(log_steps(series, terms, controls), series, controls).sum(1)
 
 
-def _total(moves: Tensor, series: Series, terms: Terms, controls: Controls) -> Tensor:
-    by_track = track_log_likelihoods(moves + log_densities(series, terms, controls)[:, :, None, :], series.tracks)
-    return (by_track * of_sample(series.track_weights, controls.sample)).sum(1)
+def _weighted(steps: Tensor, series: Series, controls: Controls) -> Tensor:
+    return track_log_likelihoods(steps, series.tracks) * controls.track_weights
 
 
 def _widest(like: Tensor) -> torch.dtype:
@@ -99,7 +115,7 @@ def _widest(like: Tensor) -> torch.dtype:
 
 
 def _chunks(series: Series, terms: Terms, controls: Controls) -> Iterator[tuple[Terms, Controls]]:
-    states = terms.weights.shape[1]
+    states = terms.weights.shape[2]
     size = max(1, _BYTES_A_CHUNK // (8 * series.tracks.rows * states**2 * (16 + 2 * states)))
     for first in range(0, len(terms.weights), size):
         part = slice(first, first + size)
@@ -107,15 +123,20 @@ def _chunks(series: Series, terms: Terms, controls: Controls) -> Iterator[tuple[
 
 
 def _inferred_moves(series: Series, terms: Terms, controls: Controls) -> tuple[Tensor, Tensor]:
-    """Log moves, and the posterior probability of each move times its track's weight: both [fits, rows, N, N]."""
-    moves = log_moves(series, terms, controls).requires_grad_()
+    """Log steps, and the posterior probability of each move times its track's weight: both [fits, rows, N, N]."""
+    steps = log_steps(series, terms, controls).requires_grad_()
     with torch.enable_grad():
-        (inferred,) = torch.autograd.grad(_total(moves, series, terms, controls).sum(), moves)
-    return moves.detach(), inferred
+        (inferred,) = torch.autograd.grad(_weighted(steps, series, controls).sum(), steps)
+    return steps.detach(), inferred
 
 
-def _pooled(by_row: Tensor, bins: Bins) -> Tensor:
-    return by_row.new_zeros(len(by_row), bins.size, *by_row.shape[2:]).index_add_(1, bins.of_row, by_row)
+def _pooled(by_row: Tensor, bins: Bins, controls: Controls) -> Tensor:
+    fits, device = len(by_row), by_row.device
+    bin_of_row = (
+        of_sample(bins.of_row, controls.exposure_index) + bins.size * torch.arange(fits, device=device)[:, None]
+    )
+    pooled = by_row.new_zeros(fits * bins.size, *by_row.shape[2:])
+    return pooled.index_add_(0, bin_of_row.flatten(), by_row.flatten(0, 1)).unflatten(0, (fits, bins.size))
 
 
 class TorchKernel:
@@ -131,20 +152,25 @@ class TorchKernel:
             values.append(value.detach())
         return torch.cat(values), Terms(*(torch.cat(parts) for parts in zip(*gradients, strict=True)))
 
+    def track_values(self, series: Series, terms: Terms, controls: Controls) -> Tensor:
+        parts = _chunks(series, terms, controls)
+        return torch.cat([_weighted(log_steps(series, part, own), series, own) for part, own in parts])
+
     def transition_counts(self, series: Series, terms: Terms, controls: Controls, bins: Bins) -> Tensor:
         counts = []
-        for part in _chunks(series, terms, controls):
-            moves, inferred = _inferred_moves(series, *part)
-            inferred = inferred * ~series.tracks.is_first[:, None, None]
-            counts.append(_pooled(torch.stack([inferred, inferred.sum(-1, keepdim=True) * moves.exp()], 2), bins))
+        for part, own in _chunks(series, terms, controls):
+            inferred = _inferred_moves(series, part, own)[1] * ~series.tracks.is_first[:, None, None]
+            moves = mixed(log_regime_moves(series, part, gate_logits(series, part, own))).exp()
+            counts.append(_pooled(torch.stack([inferred, inferred.sum(-1, keepdim=True) * moves], 2), bins, own))
         return torch.cat(counts)
 
     def regime_gains(self, series: Series, terms: Terms, controls: Controls, bins: Bins) -> Tensor:
         gains = []
-        for part, part_controls in _chunks(series, terms, controls):
-            moves, inferred = _inferred_moves(series, part, part_controls)
-            by_regime = _log_moves_by_regime(series, part) - moves[:, None] + inferred.log().clamp(min=NEVER)[:, None]
-            baseline, disturbed = by_regime.logsumexp((-1, -2)).unbind(1)  # [fits, rows]
-            weight = of_sample(series.track_weights, part_controls.sample)[:, series.tracks.track_of_row]
-            gains.append(_pooled((disturbed - baseline) * weight * (series.group >= 0), bins))
+        for part, own in _chunks(series, terms, controls):
+            steps, inferred = _inferred_moves(series, part, own)
+            alone = _log_moves_by_regime(series, part) + log_densities(series, part, own)[:, :, :, None, :]
+            relative = alone + (inferred.log().clamp(min=NEVER) - steps)[:, None]
+            baseline, disturbed = relative.logsumexp((-1, -2)).unbind(1)  # [fits, rows]
+            weight = own.track_weights[:, series.tracks.track_of_row] * (series.group[own.exposure_index] >= 0)
+            gains.append(_pooled((disturbed - baseline) * weight, bins, own))
         return torch.cat(gains)

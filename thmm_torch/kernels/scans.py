@@ -40,20 +40,19 @@ def sample_paths(moves: Tensor, uniforms: Tensor) -> Tensor:
     return follow(successors).T
 
 
-def predicted_states(log_moves: Tensor, log_densities: Tensor) -> Tensor:
-    """[rows, N, N] and [rows, N] to P(state | all earlier rows) [rows, N]."""
-    steps = _levelled(log_moves + log_densities[:, None])
-    filtered = _prefixes(steps, lambda earlier, later: _levelled(log_matmul(earlier, later)))[:, 0].log_softmax(-1)
-    return (filtered.roll(1, 0)[..., None] + log_moves).logsumexp(-2).exp()
+def filtered_log_probabilities(log_steps: Tensor) -> Tensor:
+    """[rows, N, N] to log P(state | this and all earlier rows) [rows, N]."""
+    products = _prefixes(_levelled(log_steps), lambda earlier, later: _levelled(log_matmul(earlier, later)))
+    return products[:, 0].log_softmax(-1)
 
 
-def most_likely_path(log_moves: Tensor, log_densities: Tensor) -> Tensor:
-    """[rows, N, N] and [rows, N] to the Viterbi path [rows]."""
+def most_likely_path(log_steps: Tensor) -> Tensor:
+    """[rows, N, N] to the Viterbi path [rows]."""
 
     def best_route(earlier: Tensor, later: Tensor) -> Tensor:
         return _levelled((earlier[..., None] + later[:, None]).amax(-2))
 
-    best = _prefixes(_levelled(log_moves + log_densities[:, None]), best_route)[:, 0]  # [rows, N]
-    predecessors = (best[:-1, :, None] + log_moves[1:]).argmax(-2)
+    best = _prefixes(_levelled(log_steps), best_route)[:, 0]  # [rows, N]
+    predecessors = (best[:-1, :, None] + log_steps[1:]).argmax(-2)
     last = best[-1].argmax().expand(1, best.shape[1])
     return follow(torch.cat([last, predecessors.flip(0)])).flip(0)

@@ -1,18 +1,22 @@
 """What a model learns from its data before fitting, and how any table then becomes tensors."""
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, replace
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from thmm_torch.data.dataset import Dataset
+from thmm_torch.data.dataset import Dataset, Exposures
+from thmm_torch.data.exposure import NO_SOURCE, UNKNOWN, ExposureScale
 from thmm_torch.data.formula import Design
-from thmm_torch.data.threshold import ExposureScale
+from thmm_torch.data.threshold import TRANSITIONS, Threshold
+from thmm_torch.data.timeline import Timeline
 from thmm_torch.data.tracks import Tracks
 from thmm_torch.errors import InputError
-from thmm_torch.model.families import Family
+from thmm_torch.model.families import Family, as_family, describe_family
 from thmm_torch.model.families.zero_mass import WithZeroMass
+from thmm_torch.model.grids import Grids
 from thmm_torch.model.spec import ModelSpec
 from thmm_torch.options import check_choice
 from thmm_torch.reading.ordering import RowOrder
@@ -27,33 +31,78 @@ class Encoding:
     families: dict[str, Family]  # by stream
     designs: dict[str, Design]  # by formula
     scale: ExposureScale | None
+    grids: Grids
     notes: list[str]
 
     @classmethod
-    def learn(cls, spec: ModelSpec, table: Table) -> "Encoding":
+    def learn(cls, spec: ModelSpec, table: Table, timeline: Timeline) -> "Encoding":
         notes: list[str] = []
         if spec.known_states:
             table.column(spec.known_states)
         families = {stream: _adapted(family, table, stream, notes) for stream, family in spec.streams.items()}
-        formulas = [spec.transitions, *(text for family in families.values() for text in family.formulas.values())]
-        designs = {formula: Design.learn(formula, table) for formula in formulas}
-        scale = ExposureScale.learn(spec.threshold, table) if spec.threshold else None
-        return cls(spec, families, designs, scale, notes + (scale.notes if scale else []))
+        # A fixed coefficient's name ends in its term, which may itself hold dots.
+        fixed = [str(name).split(".", parts)[-1] for name in spec.fixed for parts in range(str(name).count(".") + 1)]
+        designs = {formula: Design.learn(formula, table, fixed) for formula in spec.formulas}
+        if spec.threshold is None:
+            return cls(spec, families, designs, None, Grids([], [], []), notes)
+        named = [f"{stream}.{name}" for stream, family in families.items() for name in family.parameters()]
+        for name in spec.threshold.affects:
+            check_choice("A name in threshold.affects", name, [TRANSITIONS, *families, *named])
+        scale = ExposureScale.learn(spec.threshold, table)
+        grids = Grids.learn(scale.apply(table), scale.floor(scale.cutoff), timeline.rows_of_animal)
+        return cls(spec, families, designs, scale, grids, notes + scale.notes)
 
-    def encode(self, table: Table, order: RowOrder) -> Dataset:
+    def to_saved(self) -> dict[str, Any]:
+        families = {
+            stream: describe_family(getattr(family, "positive", family)) | {"zero_mass": isinstance(family, WithZeroMass)}
+            for stream, family in self.families.items()
+        }
+        designs = {formula: design.to_saved() for formula, design in self.designs.items()}
+        exposure = self.scale and self.scale.to_saved()
+        return {"families": families, "formulas": designs, "exposure": exposure, "grids": asdict(self.grids)}
+
+    @classmethod
+    def from_saved(cls, spec: ModelSpec, table: Table, saved: dict[str, Any]) -> "Encoding":
+        families = {}
+        for stream in spec.streams:
+            options = dict(saved["families"][stream])
+            has_zeros, family = options.pop("zero_mass"), as_family(stream, options)
+            families[stream] = WithZeroMass(positive=family, formulas=family.formulas) if has_zeros else family
+        designs = {formula: Design.learn(formula, table, saved=saved["formulas"][formula]) for formula in spec.formulas}
+        scale = spec.threshold and ExposureScale.from_saved(spec.threshold, saved["exposure"])
+        return cls(spec, families, designs, scale, Grids(**saved["grids"]), [])
+
+    def with_response(self, threshold: Threshold, grids: Grids | None = None) -> "Encoding":
+        """For another kind of response to the same covariate."""
+        assert self.scale is not None
+        spec, scale = replace(self.spec, threshold=threshold), replace(self.scale, threshold=threshold)
+        return replace(self, spec=spec, scale=scale, grids=grids or self.grids)
+
+    def affected(self, stream: str) -> list[str]:
+        """The stream's parameters that the disturbed regime changes."""
+        affects = self.spec.threshold.affects if self.spec.threshold else ()
+        return [name for name in self.families[stream].parameters() if stream in affects or f"{stream}.{name}" in affects]
+
+    def encode(self, table: Table, order: RowOrder, timeline: Timeline) -> Dataset:
         def ordered(values: np.ndarray) -> Tensor:
             return torch.from_numpy(np.ascontiguousarray(values[order.rows]))
 
-        observations = {stream: ordered(self._read(table, stream))[None] for stream in self.families}
+        exposure, group = np.zeros(len(table)), np.full(len(table), NO_SOURCE)
+        if self.scale:
+            exposure, group = self.scale.apply(table)
+        observations = {}
+        for stream in self.families:
+            # Where the regime is unknown, so is the distribution of a stream that it affects.
+            is_unusable = (group == UNKNOWN) & bool(self.affected(stream))
+            observations[stream] = ordered(np.where(is_unusable, np.nan, self._read(table, stream)))[None]
         if column := self.spec.known_states:
             observations[column] = ordered(self._read_known_states(table, column))[None]
-        exposure, group = self.scale.apply(table) if self.scale else (np.zeros(len(table)), np.full(len(table), -1))
         data = Dataset(
             Tracks(order.starts),
+            timeline,
             observations,
             {formula: ordered(design.matrix(table)) for formula, design in self.designs.items()},
-            ordered(exposure),
-            ordered(group).long(),
+            Exposures(ordered(exposure)[None], ordered(group).long()[None]),
             torch.from_numpy(self.scale.floor(self.scale.cutoff) if self.scale else np.zeros(0)),
             torch.ones(1, len(order.labels), dtype=torch.float64),
         )

@@ -1,134 +1,111 @@
-"""Where each parameter lies in a fit's flat vector.
+"""Where each block of parameters lies in a fit's flat vector. No other module knows.
 
-The plain HMM's parameters come first, then the disturbed regime's, then log beta. So a plain fit is the head of a
-threshold fit, and each disturbed parameter has a baseline twin.
+The plain HMM's blocks come first, then the disturbed regime's, then the gate's. Saved studies rely on that order.
 """
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Mapping
+from itertools import accumulate
 
 import numpy as np
 import torch
+from torch import Tensor, nn
 
-from thmm_torch.data.formula import Design
-from thmm_torch.errors import InputError
-from thmm_torch.model.encoding import Encoding
-from thmm_torch.options import check_choice, check_number
-
-INTERCEPT = "intercept"
+from thmm_torch.model.blocks import Block, Parameters, Regression, Role
 
 
-class Emission(NamedTuple):
-    """One parameter of one stream, in all states."""
+class Layout(nn.Module):
+    roles: Tensor  # [P]
+    is_disturbed: Tensor  # [P] whether the parameter belongs to the disturbed regime alone
+    is_replaced: Tensor  # [P] whether it is a baseline parameter that the disturbed regime replaces
+    baseline_index: Tensor  # [P] the parameter that each replaces, or else itself
 
-    stream: str
-    parameter: str
-    design: Design | None
-    places: np.ndarray  # [1 + terms, N]
-
-
-class Layout:
-    def __init__(self, encoding: Encoding, with_threshold: bool) -> None:
-        spec = encoding.spec
-        self.encoding, self.states, self.moves = encoding, spec.states, spec.moves
-        self.design = encoding.designs[spec.transitions]
-        self.groups = encoding.scale.groups if encoding.scale and with_threshold else []
-        self.names: list[str] = []
-        self.emissions = [
-            self._add_emission(stream, parameter, encoding.designs.get(family.formulas.get(parameter, "")))
-            for stream, family in encoding.families.items()
-            for parameter in family.parameters()
-        ]
-        moves = [f"{i + 1}>{j + 1}" for i, j in self.moves]
-        estimated = [] if spec.initial == "stationary" else range(2, self.states + 1)
-        intercepts = self._add([f"{move}.{INTERCEPT}" for move in moves])
-        slopes = self._add([f"{move}.{term}" for term in self.design.names for move in moves])
-        initial = self._add([f"initial.{state}" for state in estimated])
-        self.plain_size = len(self.names)
-        self.twins = np.zeros(0, dtype=np.int64)  # the baseline twin of each disturbed parameter
-        # Each has a line for either regime, which is the same line where the regimes share it.
-        self.intercepts = self._by_regime(intercepts, True)  # [R, moves]
-        self.slopes = self._by_regime(slopes, spec.slopes == "regime")
-        self.slopes = self.slopes.reshape(len(self.slopes), len(self.design.names), len(moves))  # [R, C, moves]
-        self.initial = self._by_regime(initial, spec.initial == "regime")  # [R, N - 1 or 0]
-        self.log_beta = self._add([f"log_beta.{group}" for group in self.groups])  # [G]
+    def __init__(self, blocks: Iterable[Block]) -> None:
+        super().__init__()
+        ordered = sorted(blocks, key=lambda block: (block.role.is_of_the_gate, block.baseline is not None))
+        self.blocks = {block.name: block for block in ordered}
+        self._sizes = [block.labels.size for block in ordered]
+        ends = list(accumulate(self._sizes))
+        self._slices = {b.name: slice(end - b.labels.size, end) for b, end in zip(ordered, ends, strict=True)}
+        self.names: list[str] = [label for block in ordered for label in block.labels.flat]
         self.size = len(self.names)
-        self.held = self._held_values()  # [size], NaN where free
+        baseline_index = np.concatenate([self.indices(block.baseline or block.name).ravel() for block in ordered])
+        is_disturbed = baseline_index != np.arange(self.size)
+        buffers = {
+            "roles": np.repeat([int(block.role) for block in ordered], self._sizes),
+            "is_disturbed": is_disturbed,
+            "is_replaced": np.isin(np.arange(self.size), baseline_index[is_disturbed]),
+            "baseline_index": baseline_index,
+        }
+        for name, values in buffers.items():
+            self.register_buffer(name, torch.from_numpy(values), persistent=False)
 
-    def _add(self, names: Sequence[str]) -> np.ndarray:
-        self.names += names
-        return np.arange(len(self.names) - len(names), len(self.names))
+    def __contains__(self, name: str) -> bool:
+        return name in self.blocks
 
-    def _add_emission(self, stream: str, parameter: str, design: Design | None) -> Emission:
-        design = design if design and design.names else None
-        terms = ["", *(f".{term}" for term in (design.names if design else []))]
-        names = [f"{stream}.{parameter}.{state + 1}{term}" for term in terms for state in range(self.states)]
-        return Emission(stream, parameter, design, self._add(names).reshape(len(terms), self.states))
+    def unpack(self, theta: Tensor) -> Parameters:
+        """[fits, P] to its blocks, as views."""
+        parts = zip(self.blocks.values(), theta.split(self._sizes, 1), strict=True)
+        return {b.name: part if b.labels.ndim == 1 else part.unflatten(1, b.labels.shape) for b, part in parts}
 
-    def _by_regime(self, baseline: np.ndarray, separate: bool) -> np.ndarray:
-        if not self.groups:
-            return baseline[None]
-        if not separate:
-            return np.stack([baseline, baseline])
-        self.twins = np.concatenate([self.twins, baseline])
-        return np.stack([baseline, self._add([f"disturbed.{self.names[place]}" for place in baseline])])
+    def get(self, theta: Tensor, name: str) -> Tensor:
+        return theta[:, self._slices[name]].unflatten(1, self.blocks[name].labels.shape)
 
-    def to_user_units(self) -> tuple[np.ndarray, np.ndarray]:
+    def put(self, theta: Tensor, values: Mapping[str, Tensor | float]) -> Tensor:
+        """A copy of [fits, P] with some blocks replaced."""
+        result = theta.clone()
+        for name, value in values.items():
+            self.get(result, name)[...] = value
+        return result
+
+    def adopt(self, theta: Tensor, source: "Layout") -> Tensor:
+        """Fits of a related model in this layout. A disturbed block that they lack is the baseline's; another is 0."""
+        theirs = source.unpack(theta)
+        origins = {name: name if name in theirs else block.baseline for name, block in self.blocks.items()}
+        values = {name: theirs[origin] for name, origin in origins.items() if origin in theirs}
+        return self.put(theta.new_zeros(len(theta), self.size), values)
+
+    def index_in(self, source: "Layout") -> Tensor:
+        """[P] where `adopt` finds each parameter in the source, and 0 for those that it does not."""
+        return self.adopt(torch.arange(source.size, device=self.roles.device)[None], source)[0]
+
+    def having(self, *roles: Role) -> Tensor:
+        """[P] bool"""
+        return torch.stack([self.roles == role.value for role in roles]).any(0)
+
+    @property
+    def is_of_the_gate(self) -> Tensor:
+        """[P] bool"""
+        return self.roles >= Role.THRESHOLD.value
+
+    def mask(self, *names: str) -> Tensor:
+        """[P] True on the named blocks."""
+        return self.put(torch.zeros_like(self.is_disturbed)[None], dict.fromkeys(names, True))[0]
+
+    def indices(self, name: str) -> np.ndarray:
+        """In the block's shape, for tables and matrices over all parameters."""
+        part = self._slices[name]
+        return np.arange(part.start, part.stop).reshape(self.blocks[name].labels.shape)
+
+    def by_name(self, values: Iterable[float]) -> dict[str, dict[str, float]]:
+        """One fit, by block and then by parameter."""
+        flat = list(values)
+        return {name: dict(zip(b.labels.flat, flat[self._slices[name]], strict=True)) for name, b in self.blocks.items()}
+
+    def from_names(self, named: Mapping[str, Mapping[str, float]]) -> list[float]:
+        """The inverse of `by_name`, in whatever order the keys are."""
+        if {name: set(own) for name, own in named.items()} != {n: set(b.labels.flat) for n, b in self.blocks.items()}:
+            raise ValueError("its parameters do not match its model")
+        return [named[name][label] for name, block in self.blocks.items() for label in block.labels.flat]
+
+    def to_user_units(self, regressions: Iterable[Regression]) -> tuple[np.ndarray, np.ndarray]:
         """`matrix @ theta + offset` gives coefficients for unscaled covariates, on the scale of their link."""
         matrix, offset = np.eye(self.size), np.zeros(self.size)
-
-        def unscale(intercepts: np.ndarray, slopes: np.ndarray, design: Design) -> None:
-            for places, centre, spread in zip(slopes, design.centre, design.spread, strict=True):
-                matrix[places, places] = 1 / spread
-                matrix[intercepts, places] = -centre / spread
-
-        for intercepts, slopes in zip(self.intercepts, self.slopes, strict=True):
-            unscale(intercepts, slopes, self.design)
-        for emission in self.emissions:
-            if emission.design:
-                unscale(emission.places[0], emission.places[1:], emission.design)
-            link = self.encoding.families[emission.stream].parameters()[emission.parameter]
-            matrix[emission.places.ravel()] *= link.unit
-            offset[emission.places[0]] = link.origin
-        return matrix, offset
-
-    def _held_values(self) -> np.ndarray:
-        fixed = dict(self.encoding.spec.fixed)
-        given = np.full(self.size, np.nan)
-        if "initial" in fixed:
-            given[self.initial] = self._initial_logits(fixed.pop("initial"))
-        links = {
-            place: self.encoding.families[emission.stream].parameters()[emission.parameter]
-            for emission in self.emissions
-            if not emission.design
-            for place in emission.places[0]
-        }
-        choices = [name for name in self.names if not name.startswith(("log_beta.", "initial.", "disturbed.initial."))]
-        for name, value in fixed.items():
-            if not self.groups and self.encoding.scale and str(name).startswith("disturbed."):
+        for intercept_block, slope_block, design, link in regressions:
+            intercepts = self.indices(intercept_block)
+            matrix[intercepts, intercepts], offset[intercepts] = link.unit, link.origin
+            if slope_block is None or design is None:
                 continue
-            check_choice("A key of fixed", name, ["initial", *choices])
-            place = self.names.index(name)
-            given[place] = check_number(f"fixed[{name!r}]", value)
-            if link := links.get(place):
-                given[place] = link.origin + link.unit * float(link.to_working(torch.tensor(given[place])))
-                if not np.isfinite(given[place]):
-                    raise InputError(
-                        f"fixed[{name!r}] is {value!r}, at or beyond the end of its range; move it inside."
-                    )
-        matrix, offset = self.to_user_units()
-        held = ~np.isnan(given)
-        if len(loose := np.flatnonzero(held & matrix[:, ~held].any(1))):
-            raise InputError(f"fixed holds the intercept {self.names[loose[0]]!r}, so it must hold its slopes too.")
-        given[held] = np.linalg.solve(matrix[np.ix_(held, held)], (given - offset)[held])
-        return given
-
-    def _initial_logits(self, chances: Any) -> np.ndarray:
-        if self.encoding.spec.initial == "stationary":
-            raise InputError("fixed['initial'] and initial='stationary' both set the first state; use one of them.")
-        is_list = isinstance(chances, Sequence | np.ndarray) and len(chances) == self.states
-        values = np.array([check_number("fixed['initial']", p, 0, 1, ends=True) for p in chances] if is_list else [])
-        if not np.isclose(values.sum(), 1, atol=1e-6):
-            raise InputError(f"fixed['initial'] is {chances!r}; give {self.states} probabilities that sum to 1.")
-        logs = np.log(np.maximum(values, 1e-100))
-        return logs[1:] - logs[0]
+            unscale = link.unit * design.rotation / design.sd[:, None]
+            for intercept, slopes in zip(intercepts, self.indices(slope_block).T, strict=True):
+                matrix[np.ix_(slopes, slopes)], matrix[intercept, slopes] = unscale, -design.centre @ unscale
+        return matrix, offset

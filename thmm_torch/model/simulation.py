@@ -3,15 +3,16 @@
 import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from thmm_torch.data.dataset import Dataset
 from thmm_torch.kernels import reference, scans
-from thmm_torch.kernels.contract import Controls, Series
-from thmm_torch.model.thmm import THMM
+from thmm_torch.model.components.by_animal import ByAnimalGate
+from thmm_torch.model.likelihood import Likelihood
+from thmm_torch.model.thmm import THMM, Bound, FitControls
 
 _PATH_CELLS_AT_ONCE = 2**22
 
@@ -35,30 +36,61 @@ def own_randomness(device: torch.device) -> Iterator[torch.Generator]:
 
 
 def simulate(
-    model: THMM, theta: Tensor, controls: Controls, data: Dataset, seeds: Sequence[int]
+    model: THMM, theta: Tensor, controls: FitControls, bound: Bound, seeds: Sequence[int]
 ) -> tuple[Tensor, dict[str, Tensor]]:
-    """Draw from one fit [1, parameters] on the design of `data`, with values missing where they are missing there.
+    """Draw from one fit [1, parameters] on the bound design, with values missing where they are missing there.
 
     Returns the states and each stream's observations, all [seeds, rows].
     """
-    rows, device = data.tracks.rows, data.device
-    design = Series(data.tracks, theta, data.designs[model.spec.transitions], data.exposure, data.open_group, theta)
-    moves = reference.log_moves(design, model.chain_terms(theta), controls)[0].exp()
-    parameters = {stream: model.emission_parameters_by_row(theta, stream, data) for stream in model.encoding.families}
+    data, rows, likelihood = bound.data, bound.data.tracks.rows, model.likelihood(theta, bound, controls)
+    parameters = {stream: model.emission_parameters_by_row(theta, stream, data) for stream in model.emissions}
+    paths: list[Tensor] = []
     draws: dict[str, list[Tensor]] = {stream: [] for stream in parameters}
-    with own_randomness(device) as generator:
-        uniforms = [
-            torch.rand(rows, generator=generator.manual_seed(seed), dtype=theta.dtype, device=device) for seed in seeds
-        ]
-        parts = torch.stack(uniforms).split(max(1, _PATH_CELLS_AT_ONCE // rows))
-        states = torch.cat([scans.sample_paths(moves, part) for part in parts])
-        for seed, path in zip(seeds, states, strict=True):
-            generator.manual_seed(child_seed(seed, "emissions"))
-            for stream, family in model.encoding.families.items():
-                own = {n: p[0].expand(rows, -1).gather(1, path[:, None])[:, 0] for n, p in parameters[stream].items()}
-                draws[stream].append(family.sample(**own).to(theta.dtype))
-    observations = {stream: torch.stack(values) for stream, values in draws.items()}
+    row = torch.arange(rows, device=data.device)
+    with own_randomness(data.device) as generator:
+
+        def uniforms(seed: int, count: int = rows) -> Tensor:
+            return torch.rand(count, generator=generator.manual_seed(seed), dtype=theta.dtype, device=data.device)
+
+        # Data sets share their chain, and are drawn together, unless each has new animals.
+        size = 1 if likelihood.classes else max(1, _PATH_CELLS_AT_ONCE // rows)
+        for batch in (seeds[first : first + size] for first in range(0, len(seeds), size)):
+            own = likelihood
+            if isinstance(model.gate, ByAnimalGate):
+                z = torch.special.ndtri(uniforms(child_seed(batch[0], "animals"), len(data.timeline.names)))
+                own = with_animals_beta(likelihood, model.gate.draw_beta(model.layout.unpack(theta), z))
+            moves = regime_moves(own)
+            mixed = reference.mixed(moves[None])[0]
+            for seed, path in zip(batch, scans.sample_paths(mixed.exp(), torch.stack([*map(uniforms, batch)])), strict=True):
+                regime = torch.zeros_like(path)
+                if model.emission_sets > 1:  # drawn given the move that was made
+                    disturbed = (moves[1] - mixed)[row, path.roll(1), path].exp()
+                    regime = (uniforms(child_seed(seed, "regimes")) < disturbed).long()
+                generator.manual_seed(child_seed(seed, "emissions"))
+                for stream, emission in model.emissions.items():
+                    chosen = {n: p[0].expand(-1, rows, -1)[regime, row, path] for n, p in parameters[stream].items()}
+                    draws[stream].append(emission.family.sample(**chosen).to(theta.dtype))
+                paths.append(path)
+    states, observations = torch.stack(paths), {stream: torch.stack(values) for stream, values in draws.items()}
     if model.spec.known_states:
         observations[model.spec.known_states] = states.to(theta.dtype)
     missing = {name: data.observations[name][:1].isnan() for name in observations}
     return states, {name: values.masked_fill(missing[name], torch.nan) for name, values in observations.items()}
+
+
+def regime_moves(likelihood: Likelihood) -> Tensor:
+    """[R, rows, N, N] log P(regime and state | the state before) for one fit with no latent classes."""
+    series, _, terms, controls, _ = likelihood
+    return reference.log_regime_moves(series, terms, reference.gate_logits(series, terms, controls))[0]
+
+
+def with_animals_beta(likelihood: Likelihood, beta: Tensor) -> Likelihood:
+    """One fit whose animals' thresholds [animals, G] are known. Each row's beta goes into its exposure."""
+    series, animals, terms, controls, _ = likelihood
+    exposure, group = series.exposure[controls.exposure_index], series.group[controls.exposure_index]
+    own = group.clamp(min=0)
+    group = group.masked_fill(exposure <= controls.floor.gather(1, own), -1)
+    series = replace(series, exposure=exposure * beta[animals.of_track[series.tracks.track_of_row], own], group=group)
+    first, floor = torch.zeros_like(controls.exposure_index), torch.full_like(controls.floor, -torch.inf)
+    controls = controls._replace(exposure_index=first, floor=floor)
+    return Likelihood(series, animals, terms._replace(beta=torch.ones_like(terms.beta)), controls, None)

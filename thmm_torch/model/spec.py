@@ -44,10 +44,17 @@ class ModelSpec:
             object.__setattr__(self, name, value)
         check_choice("slopes", self.slopes, ("shared", "regime"))
         check_choice("initial", self.initial, ("shared", "regime", "stationary"))
-        if self.threshold and len(self.moves) == 0:
+        if self.threshold and self.threshold.affects_transitions and len(self.moves) == 0:
             raise InputError(
                 "A threshold changes how states follow each other, so it needs 2 or more connected states."
             )
+        for name in ("slopes", "initial") if self.threshold and not self.threshold.affects_transitions else ():
+            if getattr(self, name) == "regime":
+                raise InputError(f"{name}='regime' needs 'transitions' in threshold.affects. Add it, or leave {name} out.")
+
+    @property
+    def formulas(self) -> list[str]:
+        return [self.transitions, *(text for family in self.streams.values() for text in family.formulas.values())]
 
     @property
     def moves(self) -> list[tuple[int, int]]:

@@ -1,23 +1,61 @@
-"""The model: a batch of parameter vectors, and their meaning to a kernel."""
+"""The threshold hidden Markov model, assembled from its components.
+
+An animal is in one of N hidden states S[t], and each row is in the baseline (0) or the disturbed (1) regime R[t]:
+
+    P(R[t] = 1)                               = nu[t]                    the gate: components/gate.py
+    P(S[t] = j | S[t-1] = i, R[t] = r)        = Gamma[r, t, i, j]        components/chain.py
+    density of x[t] given S[t] = j, R[t] = r  = product over streams of f[r, t, j]    components/emission.py
+
+With Q[t, i, j] = sum over r of P(R[t] = r) * Gamma[r, t, i, j] * f[r, t, j], a track's likelihood is the sum of the first
+line of Q[1] Q[2] ... Q[T], where every line of Gamma[r, 1] is the initial distribution. Tracks are independent.
+"""
 
 from functools import cached_property
-from typing import Any
+from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
-from thmm_torch.data.dataset import Dataset
+from thmm_torch.data.dataset import Dataset, Exposures
+from thmm_torch.data.threshold import Threshold
 from thmm_torch.kernels import reference
 from thmm_torch.kernels.choice import choose_kernel
 from thmm_torch.kernels.contract import NEVER, Controls, Kernel, Series, Terms, of_sample
+from thmm_torch.model.blocks import Parameters, Role
+from thmm_torch.model.components.base import Component
+from thmm_torch.model.components.by_animal import ByAnimalGate
+from thmm_torch.model.components.chain import InitialState, Transitions
+from thmm_torch.model.components.emission import Emission
+from thmm_torch.model.components.gate import FINAL_SHARPNESS, StepGate
+from thmm_torch.model.components.gradual import GradualGate
+from thmm_torch.model.components.lingering import DURATION, Lingering
+from thmm_torch.model.constraints import fixed_values
 from thmm_torch.model.encoding import Encoding
+from thmm_torch.model.grids import Grids
 from thmm_torch.model.layout import Layout
+from thmm_torch.model.likelihood import Animals, Likelihood
 
-FINAL_SHARPNESS = 500.0
-# States that no allowed move connects still get a stationary distribution: the one that an even start tends to.
-_LEAK = 1e-12
-_NARROWEST_STATE = 1e-3
+_GATES: dict[str, type[StepGate]] = {"step": StepGate, "gradual": GradualGate}
+
+
+class FitControls(NamedTuple):
+    """What differs between fits without being estimated."""
+
+    sample: Tensor  # [fits] int64
+    sharpness: Tensor  # [fits] b
+    floor: Tensor  # [fits, G] exposures at or under it are baseline; +inf switches a group off
+
+    def select(self, fits: Tensor | slice) -> "FitControls":
+        return FitControls(*(tensor[fits] for tensor in self))
+
+
+class Bound(NamedTuple):
+    """A data set in the forms that one model reads, which are worked out once."""
+
+    data: Dataset
+    exposures: Exposures  # the data's, or for a lingering response one for each of those and each duration
+    series: Series
+    animals: Animals
 
 
 class THMM(nn.Module):
@@ -26,38 +64,74 @@ class THMM(nn.Module):
     `layout.names` names the columns. Every method that takes a `theta` works on any such batch.
     """
 
-    held: Tensor  # [parameters], NaN where free
-    intercept_places: Tensor  # [R, N, N]
-    slope_places: Tensor  # [1 or R, C, N, N]
-    initial_places: Tensor  # [R, N]
-    twins: Tensor  # [disturbed parameters] the place of each one's baseline twin
-    constants: Tensor
+    fixed: Tensor  # [P] the values that the user gave, and NaN elsewhere
+    is_free: Tensor  # [P] whether the optimiser may move it
 
     def __init__(self, encoding: Encoding, fits: int = 1, with_threshold: bool = True) -> None:
         super().__init__()
-        self.encoding, self.spec, self.layout = encoding, encoding.spec, Layout(encoding, with_threshold)
-        layout, n = self.layout, self.spec.states
-        self.theta = nn.Parameter(torch.from_numpy(np.nan_to_num(layout.held)).repeat(fits, 1))
-        # Places index theta with `constants` appended, so one lookup fills diagonals and forbidden moves too.
-        zero, never = layout.size, layout.size + 1
-        source, target = np.array(layout.moves, dtype=int).reshape(-1, 2).T
-        intercepts = np.tile(np.where(np.eye(n), zero, never), (len(layout.intercepts), 1, 1))
-        intercepts[:, source, target] = layout.intercepts
-        slope_lines = layout.slopes if self.spec.slopes == "regime" else layout.slopes[:1]
-        slopes = np.full((*slope_lines.shape[:2], n, n), zero)
-        slopes[:, :, source, target] = slope_lines
-        initial = np.pad(layout.initial, ((0, 0), (1, 0)), constant_values=zero)
-        buffers = {"held": layout.held, "intercept_places": intercepts, "slope_places": slopes, "twins": layout.twins}
-        for name, values in (buffers | {"initial_places": initial, "constants": np.array([0.0, NEVER])}).items():
-            self.register_buffer(name, torch.from_numpy(values), persistent=False)
-        self._linear = [name for name, family in encoding.families.items() if family.is_linear and not family.formulas]
+        self.encoding, self.spec = encoding, encoding.spec
+        spec, threshold = self.spec, self.spec.threshold if with_threshold else None
+        regimes = 2 if threshold else 1
+        self.emissions = {
+            stream: Emission(stream, family, spec.states, encoding.designs, encoding.affected(stream) if threshold else ())
+            for stream, family in encoding.families.items()
+        }
+        self.emission_sets = 2 if threshold and threshold.affects_emissions else 1
+        self.transitions = Transitions(spec, encoding.designs[spec.transitions], regimes)
+        self.initial_state = InitialState(spec, regimes)
+        self.gate = _gate_of(threshold)(encoding) if threshold else None
+        self.lingering = Lingering(encoding) if threshold and threshold.lingers else None
+        parts = (*self.emissions.values(), self.transitions, self.initial_state, self.gate, self.lingering)
+        self.components: list[Component] = [part for part in parts if part is not None]
+        self.layout = Layout(block for part in self.components for block in part.blocks())
+        self.regressions = [regression for part in self.components for regression in part.regressions()]
+        self.penalties = [penalty for part in self.components for penalty in part.penalties()]
+        fixed = torch.from_numpy(fixed_values(spec, self.layout, self.regressions))
+        self.register_buffer("fixed", fixed, persistent=False)
+        is_free = fixed.isnan() & ~self.layout.having(Role.DISCRETE, Role.CONSTANT)
+        self.register_buffer("is_free", is_free, persistent=False)
+        self.theta = nn.Parameter(fixed.nan_to_num().repeat(fits, 1))
+
+    @property
+    def group_names(self) -> list[str]:
+        return self.gate.groups if self.gate else []
 
     @property
     def groups(self) -> int:
-        return len(self.layout.groups)
+        return len(self.group_names)
 
-    def without_threshold(self) -> "THMM":
-        return THMM(self.encoding, with_threshold=False).to(self.held.device)
+    @property
+    def precomputes_densities(self) -> bool:
+        return not all(emission.is_linear for emission in self.emissions.values())
+
+    @property
+    def durations(self) -> list[int]:
+        """The candidates, in rows."""
+        return self.lingering.candidates if self.lingering else [0]
+
+    @property
+    def classes_an_animal(self) -> int:
+        return self.gate.classes_an_animal if self.gate else 1
+
+    def with_response(self, threshold: Threshold, grids: Grids | None = None) -> "THMM":
+        """With another kind of response to the same covariate."""
+        if threshold == self.spec.threshold and grids is None:
+            return self
+        return THMM(self.encoding.with_response(threshold, grids)).to(self.fixed.device)
+
+    @cached_property
+    def plain(self) -> "THMM":
+        return THMM(self.encoding, with_threshold=False).to(self.fixed.device) if self.gate else self
+
+    @cached_property
+    def stepped(self) -> "THMM":
+        return self.with_response(self.spec.threshold.as_step()) if self.spec.threshold and self.gate else self
+
+    @cached_property
+    def for_tests(self) -> "THMM":
+        if not (self.lingering and self.spec.threshold):
+            return self.stepped
+        return self.with_response(self.spec.threshold.as_step(), self.encoding.grids.for_tests())
 
     def forward(self, data: Dataset, sharpness: float = FINAL_SHARPNESS, kernel: Kernel | None = None) -> Tensor:
         """Each fit's log-likelihood [fits]: of the one sample in `data`, or of its own if there is one a fit."""
@@ -66,166 +140,113 @@ class THMM(nn.Module):
             raise ValueError(f"There are {data.samples} samples for {fits} fits.")
         controls = self.controls(data, fits)._replace(sharpness=self.theta.new_full((fits,), sharpness))
         controls = controls._replace(sample=torch.arange(fits, device=data.device) % data.samples)
-        terms = self.terms(self.theta, data, controls.sample)
-        return _ThroughKernel.apply(kernel or choose_kernel("auto", data.device), self.series(data), controls, *terms)
+        likelihood = self.likelihood(self.theta, self.bind(data), controls)
+        return likelihood.differentiable(kernel or choose_kernel("auto", data.device))
 
-    def controls(self, data: Dataset, fits: int = 1) -> Controls:
+    def controls(self, data: Dataset, fits: int = 1) -> FitControls:
         """Those of the finished model, on the first sample."""
         sample = torch.zeros(fits, dtype=torch.int64, device=data.device)
-        return Controls(
-            sample, self.held.new_full((fits,), FINAL_SHARPNESS), data.floor[: self.groups].expand(fits, -1)
-        )
+        floor = data.floor[: self.groups].expand(fits, -1)
+        return FitControls(sample, self.fixed.new_full((fits,), FINAL_SHARPNESS), floor)
 
-    def series(self, data: Dataset) -> Series:
-        samples = max(map(len, data.observations.values()))
-        columns = [data.exposure.new_zeros(samples, data.tracks.rows, 0)]
-        for stream in self._linear:
-            x, present = self._observed(data.observations[stream], stream)
-            columns.append(torch.stack(self.encoding.families[stream].features(x), -1) * present[..., None])
+    def bind(self, data: Dataset, features: Tensor | None = None, exposures: Exposures | None = None) -> Bound:
+        """`features` and `exposures` spare the work where an earlier binding has them."""
+        if exposures is None:
+            exposures = self.lingering.exposures(data) if self.lingering else data.exposures
+        covariate = self.gate.covariate(*exposures) if self.gate else exposures.value
+        features = self._features(data) if features is None else features
+        covariates, group = data.designs[self.spec.transitions], exposures.open_group(data.floor)
+        return Bound(data, exposures, Series(data.tracks, features, covariates, covariate, group), Animals.of(data))
+
+    def _features(self, data: Dataset) -> Tensor:
+        columns = [data.floor.new_zeros(max(map(len, data.observations.values())), data.tracks.rows, 0)]
+        columns += [own.features(data.observations[stream]) for stream, own in self.emissions.items() if own.is_linear]
         if self.spec.known_states:
             known = data.observations[self.spec.known_states][..., None]
             columns.append((known == torch.arange(self.spec.states, device=data.device)).to(known.dtype))
-        covariates = data.designs[self.spec.transitions]
-        return Series(
-            data.tracks, torch.cat(columns, -1), covariates, data.exposure, data.open_group, data.track_weights
+        return torch.cat(columns, -1)
+
+    def exposure_index(self, theta: Tensor, data: Dataset, sample: Tensor) -> Tensor:
+        """[fits] which of the bound exposures each fit uses."""
+        return self.exposure_index_at(self.layout.get(theta, DURATION) if self.lingering else None, data, sample)
+
+    def exposure_index_at(self, duration: Tensor | None, data: Dataset, sample: Tensor) -> Tensor:
+        index = sample if len(data.exposures.value) > 1 and self.gate else torch.zeros_like(sample)
+        if self.lingering is None or duration is None:
+            return index
+        return index * len(self.durations) + self.lingering.index(duration)
+
+    def likelihood(self, theta: Tensor, bound: Bound, controls: FitControls) -> Likelihood:
+        parameters, data, floor = self.layout.unpack(theta), bound.data, controls.floor
+        weights, log_density = self._emission_terms(parameters, data, controls.sample)
+        terms = self._chain_terms(parameters, controls.sharpness)._replace(weights=weights, log_density=log_density)
+        if self.gate:
+            floor = floor.where(floor.isinf(), self.gate.covariate(floor, torch.arange(self.groups, device=data.device)))
+        track_weights = of_sample(data.track_weights, controls.sample).expand(len(theta), -1)
+        own = Controls(controls.sample, self.exposure_index(theta, data, controls.sample), floor, track_weights)
+        classes = self.gate.latent_classes(parameters) if self.gate else None
+        return Likelihood(bound.series, bound.animals, terms, own, classes)
+
+    def _emission_terms(self, parameters: Parameters, data: Dataset, sample: Tensor) -> tuple[Tensor, Tensor]:
+        fits, sets, n = len(sample), self.emission_sets, self.spec.states
+        weights, densities = [], []
+        for stream, own in self.emissions.items():
+            if own.is_linear:
+                weights += own.family.weights(**own.natural(parameters, sets))
+            else:
+                densities.append(own.log_density(parameters, of_sample(data.observations[stream], sample), data, sets))
+        if self.spec.known_states:
+            other_states = 1 - torch.eye(n, dtype=self.fixed.dtype, device=self.fixed.device)
+            weights += (other_states * NEVER).expand(fits, sets, n, n).unbind(-1)
+        return (
+            torch.stack(weights, -1) if weights else self.fixed.new_zeros(fits, sets, n, 0),
+            sum(densities[1:], densities[0]) if densities else self.fixed.new_zeros(fits, sets, 0, n),
         )
 
-    def terms(self, theta: Tensor, data: Dataset, sample: Tensor) -> Terms:
-        fits, n = len(theta), self.spec.states
-        weights, log_density = [], theta.new_zeros(fits, 0, n)
-        for stream, family in self.encoding.families.items():
-            if stream in self._linear:
-                weights += family.weights(**self.emission_parameters(theta, stream))
-                continue
-            x, present = self._observed(of_sample(data.observations[stream], sample), stream)
-            term = family.log_density(x[..., None], **self.emission_parameters_by_row(theta, stream, data))
-            term = torch.where(present[..., None], term, 0.0)
-            log_density = log_density + term if log_density.shape[1] else term
-        if self.spec.known_states:
-            weights += (
-                ((1 - torch.eye(n, dtype=theta.dtype, device=theta.device)) * NEVER).expand(fits, n, n).unbind(-1)
-            )
-        stacked = torch.stack(weights, -1) if weights else theta.new_zeros(fits, n, 0)
-        return self.chain_terms(theta)._replace(weights=stacked, log_density=log_density)
-
-    @property
-    def precomputes_densities(self) -> bool:
-        return len(self._linear) < len(self.encoding.families)
-
     def chain_terms(self, theta: Tensor) -> Terms:
-        """The terms of the hidden chain alone, with no emissions."""
-        padded = self._padded(theta)
-        intercepts, slopes = _look_up(padded, self.intercept_places), _look_up(padded, self.slope_places)
-        if self.spec.initial == "stationary":
-            log_initial = stationary(intercepts.softmax(-1)).clamp(min=1e-100).log()
-        else:
-            log_initial = _look_up(padded, self.initial_places).log_softmax(-1)
-        nothing = theta.new_zeros(len(theta), 0, self.spec.states)
-        beta = theta[:, self.layout.size - self.groups :].exp()
-        return Terms(nothing.transpose(1, 2), log_initial, intercepts, slopes, beta, nothing)
+        """The terms of the hidden chain and the finished gate, with no emissions."""
+        return self._chain_terms(self.layout.unpack(theta), theta.new_full((len(theta),), FINAL_SHARPNESS))
+
+    def _chain_terms(self, parameters: Parameters, sharpness: Tensor) -> Terms:
+        intercepts, slopes = self.transitions.intercepts(parameters), self.transitions.slopes(parameters)
+        log_initial = self.initial_state.log_probabilities(parameters, intercepts)
+        nothing = intercepts.new_zeros(len(intercepts), 0)
+        beta, sharpness = self.gate.beta_and_sharpness(parameters, sharpness) if self.gate else (nothing, nothing)
+        return Terms(nothing, log_initial, intercepts, slopes, beta, sharpness, nothing)
 
     def intercepts(self, theta: Tensor) -> Tensor:
         """[fits, R, N, N] the transition logits with covariates at their means."""
-        return _look_up(self._padded(theta), self.intercept_places)
-
-    def _padded(self, theta: Tensor) -> Tensor:
-        return torch.cat([theta, self.constants.expand(len(theta), -1)], 1)
+        return self.transitions.intercepts(self.layout.unpack(theta))
 
     def transition_matrices(self, theta: Tensor, covariates: Tensor) -> Tensor:
         """Scaled covariates [rows, C] to Gamma [fits, R, rows or 1, N, N]."""
         return reference.log_transitions(covariates, self.chain_terms(theta)).exp()
 
-    def emission_parameters(self, theta: Tensor, stream: str) -> dict[str, Tensor]:
+    def emission_parameters(self, theta: Tensor, stream: str, regime: int = 0) -> dict[str, Tensor]:
         """Each [fits, N], with any covariates at their means."""
-        return {
-            name: link.to_natural(theta[:, first : first + self.spec.states])
-            for name, link, first, _ in self._emission_blocks[stream]
-        }
+        natural = self.emissions[stream].natural(self.layout.unpack(theta), regime + 1)
+        return {name: values[:, regime] for name, values in natural.items()}
 
     def emission_parameters_by_row(self, theta: Tensor, stream: str, data: Dataset) -> dict[str, Tensor]:
-        """Each [fits, rows or 1, N]."""
-        parameters, n = {}, self.spec.states
-        for name, link, first, design in self._emission_blocks[stream]:
-            working = theta[:, None, first : first + n]
-            if design:
-                slopes = theta[:, first + n : first + n * (1 + len(design.names))].unflatten(1, (-1, n))
-                working = working + data.designs[design.formula] @ slopes
-            parameters[name] = link.to_natural(working)
-        return parameters
-
-    @cached_property
-    def _emission_blocks(self) -> dict[str, list[tuple]]:
-        return {
-            stream: [
-                (
-                    emission.parameter,
-                    family.parameters()[emission.parameter],
-                    int(emission.places[0, 0]),
-                    emission.design,
-                )
-                for emission in self.layout.emissions
-                if emission.stream == stream
-            ]
-            for stream, family in self.encoding.families.items()
-        }
-
-    def _observed(self, x: Tensor, stream: str) -> tuple[Tensor, Tensor]:
-        present = ~x.isnan()
-        return torch.where(present, x, self.encoding.families[stream].harmless), present
+        """Each [fits, 1 or R, rows or 1, N]."""
+        return self.emissions[stream].natural_by_row(self.layout.unpack(theta), data, self.emission_sets)
 
     def collapsed_states(self, theta: Tensor) -> dict[str, Tensor]:
         """By stream, [fits, N] True where a state has shrunk onto one value and the likelihood has no bound."""
-        return {
-            stream: ~(family.relative_spread(**self.emission_parameters(theta, stream)) > _NARROWEST_STATE)
-            for stream, family in self.encoding.families.items()
-        }
+        parameters = self.layout.unpack(theta)
+        return {stream: emission.collapsed(parameters) for stream, emission in self.emissions.items()}
 
-    def with_held(self, theta: Tensor) -> Tensor:
-        return torch.where(self.held.isnan(), theta, self.held)
+    def with_fixed(self, theta: Tensor) -> Tensor:
+        return torch.where(self.fixed.isnan(), theta, self.fixed)
 
     def in_state_order(self, theta: Tensor) -> Tensor:
         """The same fits with states ordered by the first stream's mean."""
         stream, family = next(iter(self.encoding.families.items()))
         order = family.rank(**self.emission_parameters(theta, stream)).argsort(dim=1, stable=True)  # [fits, N]
-        fits, layout, result = torch.arange(len(theta), device=theta.device)[:, None], self.layout, theta.clone()
-
-        def places(array: np.ndarray) -> Tensor:
-            return torch.as_tensor(array, device=theta.device)
-
-        for line in (places(line) for emission in layout.emissions for line in emission.places):
-            result[:, line] = theta[fits, line[order]]
-        padded = self._padded(theta)
-        source, target = places(np.array(layout.moves, dtype=int).reshape(-1, 2).T)
-        if len(layout.moves) == self.spec.states * (self.spec.states - 1):
-            for matrix in [*self.intercept_places, *self.slope_places.flatten(0, 1)]:
-                result[:, matrix[source, target]] = padded[fits, matrix[order[:, source], order[:, target]]]
-        for line in self.initial_places if layout.initial.size else []:
-            logits = padded[fits, line[order]]
-            result[:, line[1:]] = logits[:, 1:] - logits[:, :1]
-        return result
+        parameters = self.layout.unpack(theta)
+        moved = {name: x for part in self.components for name, x in part.reordered(parameters, order).items()}
+        return self.layout.put(theta, moved)
 
 
-def stationary(gamma: Tensor) -> Tensor:
-    """[..., N, N] to [..., N]."""
-    n = gamma.shape[-1]
-    system = torch.eye(n, dtype=gamma.dtype, device=gamma.device) * (1 + _LEAK) - gamma + 1
-    solution = torch.linalg.solve_ex(system.transpose(-1, -2), torch.ones_like(gamma[..., :1]))[0][..., 0]
-    return solution / solution.sum(-1, keepdim=True)
-
-
-def _look_up(padded: Tensor, places: Tensor) -> Tensor:
-    return padded.index_select(1, places.flatten()).view(len(padded), *places.shape)
-
-
-class _ThroughKernel(torch.autograd.Function):
-    """Lets autograd use a kernel's own gradient."""
-
-    @staticmethod
-    def forward(ctx: Any, kernel: Kernel, series: Series, controls: Controls, *terms: Tensor) -> Tensor:
-        value, ctx.gradient = kernel.value_and_gradient(series, Terms(*terms), controls)
-        return value
-
-    @staticmethod
-    @torch.autograd.function.once_differentiable
-    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
-        return None, None, None, *(part * upstream.view(-1, *[1] * (part.ndim - 1)) for part in ctx.gradient)
+def _gate_of(threshold: Threshold) -> type[StepGate]:
+    return ByAnimalGate if threshold.by_animal else _GATES[threshold.shape]

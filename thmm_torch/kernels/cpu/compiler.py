@@ -12,13 +12,13 @@ from pathlib import Path
 import llvmlite
 import llvmlite.binding as llvm
 
-from thmm_torch.kernels.cpu.program import ProgramShape, write_program
+from thmm_torch.kernels.cpu.program import write_program
+from thmm_torch.kernels.cpu.shape import ProgramShape
 
 _DIGEST_BYTES = 32
 # Read at import: after an upgrade, a process still running must not file its old code under the new sources.
-_SOURCES = [
-    (Path(__file__).parent / name).read_bytes() for name in ("../contract.py", "lanes.py", "program.py", "compiler.py")
-]
+_HERE = Path(__file__).parent
+_SOURCES = [path.read_bytes() for path in (_HERE.parent / "contract.py", *sorted(_HERE.glob("*.py")))]
 _engines: list[llvm.ExecutionEngine] = []  # an engine owns its machine code, so none may be freed
 
 

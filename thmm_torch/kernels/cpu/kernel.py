@@ -3,16 +3,16 @@
 import os
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from thmm_torch.kernels.contract import Bins, Controls, Series, Terms
+from thmm_torch.kernels.contract import Bins, Controls, Series, Terms, check_sizes, mismatch
 from thmm_torch.kernels.cpu.compiler import compiled, lane_count
-from thmm_torch.kernels.cpu.program import ARRAYS, SAFE_PROBABILITY, SIZES, ProgramShape
+from thmm_torch.kernels.cpu.shape import ARRAYS, SAFE_PROBABILITY, SIZES, Job, ProgramShape
 from thmm_torch.kernels.reference import TorchKernel
 
 _BLOCK_ROWS = 1024  # their records stay in cache, which repays going over a longer track twice
@@ -24,7 +24,7 @@ _ROWS_WORTH_A_THREAD = 2_000
 class _Run(NamedTuple):
     value: Tensor  # [fits]
     gradient: Tensor  # [fits, terms]
-    posterior: Tensor  # [fits, rows or 0, N]
+    posterior: Tensor  # [fits, 1 or R, rows or 0, N]
     binned: Tensor  # [fits, bins, per bin]
     unsafe: Tensor  # positions of the fits to redo in log space
 
@@ -46,8 +46,15 @@ class CpuKernel:
                 whole[redo] = part
         return run.value, gradient
 
+    def track_values(self, series: Series, terms: Terms, controls: Controls) -> Tensor:
+        run = self._run("values", series, terms, controls, None)
+        values = run.binned[..., 0].masked_fill_(run.value.isnan()[:, None], torch.nan)
+        if len(redo := run.unsafe):
+            values[redo] = TorchKernel().track_values(series, terms.select(redo), controls.select(redo))
+        return values
+
     def transition_counts(self, series: Series, terms: Terms, controls: Controls, bins: Bins) -> Tensor:
-        run, states = self._run("counts", series, terms, controls, bins), terms.weights.shape[1]
+        run, states = self._run("counts", series, terms, controls, bins), terms.weights.shape[2]
         counts = run.binned.unflatten(2, (2, states, states))
         if len(redo := run.unsafe):
             counts[redo] = TorchKernel().transition_counts(series, terms.select(redo), controls.select(redo), bins)
@@ -60,46 +67,44 @@ class CpuKernel:
             gains[redo] = TorchKernel().regime_gains(series, terms.select(redo), controls.select(redo), bins)
         return gains
 
-    def _run(
-        self,
-        job: Literal["gradient", "counts", "gains"],
-        series: Series,
-        terms: Terms,
-        controls: Controls,
-        bins: Bins | None,
-    ) -> _Run:
+    def _run(self, job: Job, series: Series, terms: Terms, controls: Controls, bins: Bins | None) -> _Run:
+        check_sizes(series, terms, controls)
         fits, shape = len(terms.weights), ProgramShape.of(terms, job=job, lanes=lane_count())
-        data, bundles = _prepared(series), -(-fits // shape.lanes)
+        data, bundles, tracks = _prepared(series), -(-fits // shape.lanes), len(series.tracks)
         # Bins are summed in place, so one thread must see all of a fit's tracks.
-        segment_starts = data.segment_starts if bins is None else np.array([0, len(series.tracks)], dtype=np.int64)
-        segments, bin_count = len(segment_starts) - 1, bins.size if bins else 0
-        pieces = [*terms[:-1], controls.sharpness, controls.floor]
-        inputs = np.concatenate([_numbers(piece).reshape(fits, -1) for piece in pieces], 1)
+        segment_starts = data.segment_starts if bins is None else np.array([0, tracks], dtype=np.int64)
+        segments, bin_count = len(segment_starts) - 1, bins.size if bins else tracks
+        inputs = np.concatenate([_numbers(piece).reshape(fits, -1) for piece in (*terms[:-1], controls.floor)], 1)
+        shares_weights = controls.track_weights.stride(0) == 0
         arrays = data.arrays | {
             "segment_starts": segment_starts,
-            "bin_of_row": _integers(bins.of_row if bins else series.group),
+            "bin_of_row": _integers(bins.of_row if bins else controls.sample),
             "sample": _integers(controls.sample),
+            "exposure_index": _integers(controls.exposure_index),
+            "track_weights": _numbers(controls.track_weights[:1] if shares_weights else controls.track_weights),
+            "weight_starts": np.arange(fits, dtype=np.int64) * (0 if shares_weights else tracks),
             "inputs": inputs,
             "log_density": _numbers(terms.log_density),
             "outputs": np.empty((segments, fits, shape.terms + 2)),
-            "posterior": np.zeros(terms.log_density.shape),
-            "binned": np.zeros((bundles, bin_count, shape.per_bin, shape.lanes)),
+            "posterior": np.zeros(terms.log_density.shape if job == "gradient" else 0),
+            "binned": np.zeros((fits, bin_count, shape.per_bin)),
             "ticket": np.zeros(1, dtype=np.int64),
         }
-        _check_bounds(shape, series, data, arrays, bins)
+        _check_indices(shape, series, data, arrays, bins)
         block = min(self.block_rows, data.longest)
-        sizes = data.sizes | {"fits": fits, "segments": segments, "block": block, "bins": bin_count}
+        bin_stride = series.tracks.rows if bins and len(bins.of_row) > 1 else 0
+        sizes = data.sizes | {"fits": fits, "segments": segments, "block": block}
+        sizes |= {"bins": bin_count, "bin_stride": bin_stride}
         scratch = ((block + 1) * shape.row_record + (data.longest // block + 1) * shape.states) * shape.lanes
         threads = min(self.threads, bundles * segments, 1 + bundles * series.tracks.rows // _ROWS_WORTH_A_THREAD)
         _run_on_threads(shape, sizes, arrays, scratch, threads)
 
         with np.errstate(invalid="ignore", over="ignore"):
             totals = arrays["outputs"].sum(0)
-        usable = np.isfinite(inputs[:, : shape.terms + 1]).all(1)
+        usable = np.isfinite(inputs[:, : shape.terms]).all(1)
         value = np.where(usable, totals[:, -2], np.nan)
         unsafe = np.flatnonzero(usable & (arrays["outputs"][..., -1] < SAFE_PROBABILITY).any(0))
-        binned = arrays["binned"].transpose(0, 3, 1, 2).reshape(bundles * shape.lanes, bin_count, shape.per_bin)
-        return _Run(*map(torch.from_numpy, (value, totals[:, :-2], arrays["posterior"], binned[:fits], unsafe)))
+        return _Run(*map(torch.from_numpy, (value, totals[:, :-2], arrays["posterior"], arrays["binned"], unsafe)))
 
 
 class _Prepared:
@@ -107,19 +112,13 @@ class _Prepared:
 
     def __init__(self, series: Series) -> None:
         tracks = series.tracks
-        names = ("features", "covariates", "exposure", "track_weights")
+        names = ("features", "covariates", "exposure", "group")
         self.arrays = {name: _numbers(getattr(series, name)) for name in names} | {
-            "group": _integers(series.group),
             "track_starts": np.ascontiguousarray(tracks.starts, dtype=np.int64),
             "covariate_reach": _numbers(series.covariates.abs().amax(0)),
         }
-        self.sizes = {
-            "rows": tracks.rows,
-            "feature_stride": series.features[0].numel() * (len(series.features) > 1),
-            "weight_stride": len(tracks) * (len(series.track_weights) > 1),
-        }
-        counts = [len(tensor) for tensor in (series.features, series.track_weights) if len(tensor) > 1]
-        self.samples = min(counts, default=None)
+        feature_stride = series.features[0].numel() * (len(series.features) > 1)
+        self.sizes = {"rows": tracks.rows, "tracks": len(tracks), "feature_stride": feature_stride}
         self.longest, self.last_group = int(tracks.lengths.max()), int(series.group.max())
         cuts = np.linspace(0, tracks.rows, int(np.clip(tracks.rows // _SEGMENT_ROWS, 1, _MOST_SEGMENTS)) + 1)
         self.segment_starts = np.unique(np.searchsorted(tracks.starts, cuts)).astype(np.int64)
@@ -142,21 +141,21 @@ def _integers(tensor: Tensor) -> np.ndarray:
     return np.ascontiguousarray(tensor.numpy(), dtype=np.int64)
 
 
-def _check_bounds(shape: ProgramShape, series: Series, data: _Prepared, arrays: dict, bins: Bins | None) -> None:
-    """Machine code checks nothing, so a mismatch must stop here."""
-    rows, sample = series.tracks.rows, arrays["sample"]
+def _check_indices(shape: ProgramShape, series: Series, data: _Prepared, arrays: dict, bins: Bins | None) -> None:
+    """Machine code checks nothing, so an index out of range must stop here."""
+
+    def within(name: str, stop: int) -> bool:
+        return 0 <= arrays[name].min() <= arrays[name].max() < stop
+
+    rows, exposures = series.tracks.rows, len(series.exposure)
     matches = (
-        series.features.shape[1:] == (rows, shape.features)
-        and series.covariates.shape == (rows, shape.covariates)
-        and series.track_weights.shape[1] == len(series.tracks)
-        and arrays["inputs"].shape == (len(sample), shape.terms + 1 + shape.groups)
-        and arrays["log_density"].shape[1] in (0, rows)
-        and (not shape.groups or data.last_group < shape.groups)
-        and (data.samples is None or 0 <= sample.min() <= sample.max() < data.samples)
-        and (bins is None or 0 <= arrays["bin_of_row"].min() <= arrays["bin_of_row"].max() < bins.size)
+        (not shape.groups or data.last_group < shape.groups)
+        and (len(series.features) == 1 or within("sample", len(series.features)))
+        and within("exposure_index", exposures)
+        and (bins is None or (bins.of_row.shape in ((1, rows), (exposures, rows)) and within("bin_of_row", bins.size)))
     )
     if not matches:
-        raise ValueError("The series, terms and controls given to the kernel do not belong together.")
+        raise mismatch()
 
 
 @cache

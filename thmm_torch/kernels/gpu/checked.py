@@ -15,30 +15,34 @@ _TRIAL_LENGTHS, _TRIAL_FITS = (1, 7, 70, 33), 11
 
 
 class CheckedKernel(TorchKernel):
-    """Takes value and gradient from `candidate` where it passes a trial, and all else from the definition."""
+    """Takes values and gradient from `candidate` where it passes a trial, and all else from the definition."""
 
     def __init__(self, candidate: Kernel) -> None:
         self.candidate = candidate
         self._trusted: dict[tuple[Shape, torch.device, torch.dtype], bool] = {}
 
     def value_and_gradient(self, series: Series, terms: Terms, controls: Controls) -> tuple[Tensor, Terms]:
+        return self._kernel_for(terms).value_and_gradient(series, terms, controls)
+
+    def track_values(self, series: Series, terms: Terms, controls: Controls) -> Tensor:
+        return self._kernel_for(terms).track_values(series, terms, controls)
+
+    def _kernel_for(self, terms: Terms) -> Kernel:
         use = Shape.of(terms), terms.weights.device, terms.weights.dtype
         if use not in self._trusted:
             self._trusted[use] = self._passes(*use)
-        kernel = self.candidate if self._trusted[use] else TorchKernel()
-        return kernel.value_and_gradient(series, terms, controls)
+        return self.candidate if self._trusted[use] else TorchKernel()
 
     def _passes(self, shape: Shape, device: torch.device, dtype: torch.dtype) -> bool:
-        expected = TorchKernel().value_and_gradient(*trial_case(shape, torch.device("cpu"), torch.float64))
+        expected = _results(TorchKernel(), trial_case(shape, torch.device("cpu"), torch.float64))
         try:
-            value, gradient = self.candidate.value_and_gradient(*trial_case(shape, device, dtype))
-            found = [tensor.cpu().double() for tensor in (value, *gradient)]
+            found = _results(self.candidate, trial_case(shape, device, dtype))
         except torch.OutOfMemoryError:
             raise
         except Exception as error:  # Triton, its compilers and the driver share no error type.
             fault = f"failed ({type(error).__name__}: {error})"
         else:
-            pairs = zip(("value", *Terms._fields), found, (expected[0], *expected[1]), strict=True)
+            pairs = zip(("value", *Terms._fields, "track_values"), found, expected, strict=True)
             tolerance = _TOLERANCE[dtype]
             wrong = [name for name, a, b in pairs if not torch.allclose(a, b, rtol=tolerance, atol=tolerance)]
             if not wrong:
@@ -50,6 +54,11 @@ class CheckedKernel(TorchKernel):
             stacklevel=3,
         )
         return False
+
+
+def _results(kernel: Kernel, case: tuple[Series, Terms, Controls]) -> list[Tensor]:
+    value, gradient = kernel.value_and_gradient(*case)
+    return [tensor.cpu().double() for tensor in (value, *gradient, kernel.track_values(*case))]
 
 
 def trial_case(shape: Shape, device: torch.device, dtype: torch.dtype) -> tuple[Series, Terms, Controls]:
@@ -64,16 +73,14 @@ def trial_case(shape: Shape, device: torch.device, dtype: torch.dtype) -> tuple[
         tracks,
         uniform(samples, tracks.rows, shape.features) * 2 - 1,
         uniform(tracks.rows, shape.covariates) * 2 - 1,
-        uniform(tracks.rows),
-        torch.arange(tracks.rows) % (shape.groups + 1) - 1,
-        uniform(samples, len(tracks)) + 0.5,
+        uniform(samples, tracks.rows),
+        torch.arange(samples * tracks.rows).view(samples, -1) % (shape.groups + 1) - 1,
     )
-    sizes = [*shape.term_shapes, (tracks.rows * shape.precomputed, shape.states)]
+    sizes = [*shape.term_shapes, (shape.emission_sets, tracks.rows * shape.precomputed, shape.states)]
     terms = Terms._make(uniform(fits, *size) * 4 - 2 for size in sizes)
-    terms = terms._replace(log_initial=terms.log_initial.log_softmax(-1), beta=terms.beta + 3)
-    sharpness, floor = uniform(fits) * 10, uniform(fits, shape.groups) / 2
-    return (
-        series.to(device, dtype),
-        Terms._make(term.to(device, dtype) for term in terms),
-        Controls(torch.arange(fits, device=device) % samples, sharpness.to(device, dtype), floor.to(device, dtype)),
+    terms = terms._replace(
+        log_initial=terms.log_initial.log_softmax(-1), beta=terms.beta + 3, sharpness=terms.sharpness * 2 + 5
     )
+    number, floor, weights = torch.arange(fits), uniform(fits, shape.groups) / 2, uniform(fits, len(tracks)) + 0.5
+    controls = Controls(number % samples, number // 2 % samples, floor, weights)
+    return series.to(device, dtype), terms.to(device, dtype), controls.to(device, dtype)

@@ -19,6 +19,8 @@ class Chunks(NamedTuple):
     every: Tensor  # [chunks, 5] first row, rows, the track's first row, track, link (-1 if the track is uncut)
     linked: Tensor  # [links, 5] the same, for the chunks of cut tracks
     cut_tracks: Tensor  # [cut tracks, 2] first link, links
+    in_row_order: Tensor  # [chunks] positions in `every`
+    of_track: Tensor  # [tracks] how many each has
 
 
 _cut: WeakKeyDictionary[Tracks, dict[int, Chunks]] = WeakKeyDictionary()
@@ -43,5 +45,6 @@ def _cut_evenly(tracks: Tracks, chunk_rows: int) -> Chunks:
     link = np.where(is_linked, np.cumsum(is_linked) - 1, -1)
     every = np.stack([tracks.starts[track] + begin, end - begin, tracks.starts[track], track, link], 1)
     tables = every, every[is_linked], np.stack([link[first_chunk], counts], 1)[counts > 1]
-    longest_first = (table[np.argsort(-table[:, 1], kind="stable")] for table in tables)
-    return Chunks(*(torch.from_numpy(table).to(tracks.device, torch.int64) for table in longest_first))
+    longest_first = [table[np.argsort(-table[:, 1], kind="stable")] for table in tables]
+    arrays = *longest_first, np.argsort(longest_first[0][:, 0]), counts
+    return Chunks(*(torch.from_numpy(table).to(tracks.device, torch.int64) for table in arrays))

@@ -18,9 +18,11 @@ from thmm_torch.kernels.gpu.tiles import (
     TARGET,
     along,
     arrive,
+    cells_of_row,
     emission_places,
     forward,
     gate,
+    log_densities,
     log_moves,
     move_places,
     read_row,
@@ -105,19 +107,26 @@ def _backward(data, batch, fit, fits, chunk, longest, posterior, share, plan: tl
     by_intercept = tl.zeros((places[1][0] + fit).shape, posterior.dtype)
     by_slope = tl.zeros((places[2][0] + fit).shape, posterior.dtype)
     by_beta = tl.zeros((groups + fit).shape, posterior.dtype)
+    by_sharpness = tl.zeros((groups + fit).shape, posterior.dtype)
     for step in range(longest):
         live, row = step < length, first + tl.maximum(length - 1 - step, 0)
-        opens, cell = row == track_first, batch.by_row + row * n * fits + fit
+        opens, cell = row == track_first, batch.by_row + row * (plan.emission_sets * n) * fits + fit
         gamma, moves = log_moves(data, column, fits, row, opens, places, plan)
         if plan.groups:
-            log_shares, share_slopes, group = gate(data, column, fits, row, plan)
+            log_shares, beta_slopes, sharpness_slopes, group = gate(data, batch, fit, fits, row, plan)
             moves += log_shares
+        if plan.emission_sets > 1:
+            moves += log_densities(data, batch, fit, fits, row, plan)
         origins = arrive(tl.load(cell + source * fits, mask=live & (source < n), other=0.0), moves, n)[0]
         tl.debug_barrier()  # Triton does not promise that the thread which read a cell is the one that writes it
-        tl.store(cell + target * fits, posterior, mask=live & (target < n))
         flow = tl.where(live & (source < n) & (target < n), origins * posterior, 0.0)  # [regime, source, target]
         outflow = tl.sum(flow, TARGET, keep_dims=True)
-        write(share, fits, places[0], tl.sum(flow, SOURCE, keep_dims=True), live & opens)
+        inflow = tl.sum(flow, SOURCE, keep_dims=True)
+        if plan.emission_sets == 1:
+            tl.store(cell + target * fits, posterior, mask=live & (target < n))
+        else:
+            tl.store(batch.by_row + cells_of_row(row, fit, fits, plan), inflow, mask=live & (target < n))
+        write(share, fits, places[0], inflow, live & opens)
         score = tl.where(opens, 0.0, flow - gamma * outflow)
         by_intercept += score
         if plan.covariates:
@@ -125,12 +134,14 @@ def _backward(data, batch, fit, fits, chunk, longest, posterior, share, plan: tl
                 score = tl.sum(score, REGIME, keep_dims=True)
             by_slope += score * read_row(data.covariates, row, plan.covariates)
         if plan.groups:
-            pull = tl.sum(tl.sum(outflow, SOURCE, keep_dims=True) * share_slopes, REGIME, keep_dims=True)
-            by_beta += tl.where(groups == group, pull, 0.0)
+            regimes = tl.sum(outflow, SOURCE, keep_dims=True)
+            by_beta += tl.where(groups == group, tl.sum(regimes * beta_slopes, REGIME, keep_dims=True), 0.0)
+            by_sharpness += tl.where(groups == group, tl.sum(regimes * sharpness_slopes, REGIME, keep_dims=True), 0.0)
         posterior = swap_states(tl.sum(outflow, REGIME, keep_dims=True))
     write(share, fits, places[1], by_intercept, length > 0)
     write(share, fits, places[2], by_slope, length > 0)
     write(share, fits, (plan.beta_at + groups, groups < plan.groups), by_beta, length > 0)
+    write(share, fits, (plan.sharpness_at + groups, groups < plan.groups), by_sharpness, length > 0)
 
 
 @triton.jit
@@ -139,13 +150,34 @@ def _weigh_features(data, batch, fit, fits, chunk, longest, share, plan: tl.cons
     first, length, _ = chunk
     n: tl.constexpr = plan.states
     target, places = along(TARGET, n), emission_places(plan)
-    features = data.features + tl.load(batch.sample_starts + fit)
+    features = data.features + tl.load(batch.starts + fit)
     total = tl.zeros((places[0] + fit).shape, features.dtype.element_ty)
     for step in range(longest):
         row = first + tl.where(step < length, step, 0)
-        cells = batch.by_row + (row * n + target) * fits + fit
+        cells = batch.by_row + cells_of_row(row, fit, fits, plan)
         total += tl.load(cells, mask=(step < length) & (target < n), other=0.0) * read_row(features, row, plan.features)
     write(share, fits, places, total, length > 0)
+
+
+@triton.jit
+def _entry(entries, link, fit, fits, n: tl.constexpr):
+    """The log filter [source] before a chunk. That of an uncut track does not matter."""
+    source = along(SOURCE, n)
+    entry = tl.load(entries + (link * n + source) * fits + fit, mask=(link >= 0) & (source < n), other=0.0)
+    return tl.where((link >= 0) | (source == 0), entry, LOWEST)
+
+
+@_program
+def evaluate_chunks(data, batch, table, entries, values, fits, count, plan: tl.constexpr, block: tl.constexpr):
+    """values [chunks, fits]: each chunk's part of its track's log-likelihood."""
+    n: tl.constexpr = plan.states
+    fits = fits.to(tl.int64)
+    item, fit, live, leader = _lanes(fits, count, block)
+    entry = _entry(entries, tl.load(table + item * 5 + 4), fit, fits, n).to(batch.columns.dtype.element_ty)
+    longest = tl.load(table + leader * 5 + 1)
+    last, level = forward(data, batch, fit, fits, _chunk(table, item), longest, entry, False, plan)
+    log_total = softmax(swap_states(last), along(TARGET, n) < n, TARGET)[1]
+    tl.store(values + item * fits + fit, level + log_total, mask=live)
 
 
 @_program
@@ -160,13 +192,10 @@ def differentiate_chunks(
     first, length, track_first = _chunk(table, item)
     chunk = first, tl.where(live, length, 0), track_first
     longest, link = tl.load(table + leader * 5 + 1), tl.load(table + item * 5 + 4)
-    source, target = along(SOURCE, n), along(TARGET, n)
-
-    entry = tl.load(entries + (link * n + source) * fits + fit, mask=(link >= 0) & (source < n), other=0.0)
-    entry = tl.where((link >= 0) | (source == 0), entry, LOWEST).to(dtype)
+    target, entry = along(TARGET, n), _entry(entries, link, fit, fits, n).to(dtype)
     last, level = forward(data, batch, fit, fits, chunk, longest, entry, True, plan)
     filtered, log_total = softmax(swap_states(last), target < n, TARGET)
-    weight = tl.load(data.track_weights + tl.load(batch.sample_starts + fits + fit) + tl.load(table + item * 5 + 3))
+    weight = tl.load(batch.track_weights + tl.load(table + item * 5 + 3) * fits + fit)
     share = shares + item * (plan.terms + 1) * fits + fit
     tl.store(share + plan.terms * fits, (level + log_total) * weight, mask=live)
 

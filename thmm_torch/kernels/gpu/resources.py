@@ -23,6 +23,7 @@ SHAPES = {
     "simulation": Shape(states=3, features=3, covariates=0, slope_sets=1, groups=1, precomputed=False),
     "plain": Shape(states=3, features=8, covariates=1, slope_sets=1, groups=0, precomputed=False),
     "precomputed": Shape(states=2, features=0, covariates=2, slope_sets=2, groups=1, precomputed=True),
+    "emissions": Shape(3, features=8, covariates=1, slope_sets=1, groups=1, precomputed=False, emission_sets=2),
     "one_state": Shape(states=1, features=2, covariates=0, slope_sets=1, groups=0, precomputed=False),
     "five_states": Shape(states=5, features=8, covariates=1, slope_sets=1, groups=1, precomputed=False),
     "eight_states": Shape(states=8, features=8, covariates=1, slope_sets=1, groups=1, precomputed=False),
@@ -78,7 +79,9 @@ def measure(shape: Shape, dtype: torch.dtype, capability: int) -> dict[str, Usag
     """By program. This replaces Triton's driver, so the process can launch nothing afterwards."""
     triton.runtime.driver.set_active(_AbsentCard(capability))
     kernel = _CompilingKernel()
-    kernel.value_and_gradient(*trial_case(shape, torch.device("cpu"), dtype))
+    case = trial_case(shape, torch.device("cpu"), dtype)
+    kernel.value_and_gradient(*case)
+    kernel.track_values(*case)
     return kernel.usage
 
 

@@ -14,7 +14,7 @@ import triton.language as tl
 from thmm_torch.kernels import contract
 
 COLUMN, REGIME, SOURCE, TARGET, LANE = map(tl.constexpr, range(5))
-NEVER = tl.constexpr(contract.NEVER)
+NEVER, SHUT_LOGIT = tl.constexpr(contract.NEVER), tl.constexpr(contract.SHUT_LOGIT)
 # Far below any sum of NEVERs, and still a float32.
 LOWEST = tl.constexpr(-1e30)
 
@@ -57,9 +57,10 @@ def softmax(logits, real, axis: tl.constexpr):
 
 @triton.jit
 def emission_places(plan: tl.constexpr):
-    """Where the weights [feature, target] lie in a fit's column, and which of them are real."""
+    """Where the weights [feature, regime, target] lie in a fit's column, and which of them are real."""
     feature, target = along(COLUMN, plan.features), along(TARGET, plan.states)
-    return target * plan.features + feature, (feature < plan.features) & (target < plan.states)
+    line = along(REGIME, plan.emission_sets) * plan.states + target
+    return line * plan.features + feature, (feature < plan.features) & (target < plan.states)
 
 
 @triton.jit
@@ -98,21 +99,44 @@ def read_row(table, row, width: tl.constexpr):
 
 
 @triton.jit
-def gate(data, column, fits, row, plan: tl.constexpr):
-    """The log shares [regime] and their derivatives by beta, and the row's group."""
-    group, exposure = tl.load(data.group + row), tl.load(data.exposure + row)
+def gate(data, batch, fit, fits, row, plan: tl.constexpr):
+    """The log shares [regime], their derivatives by beta and by the sharpness, and the row's group."""
+    column, cell = batch.columns + fit, tl.load(batch.starts + fits + fit) + row
+    group, exposure = tl.load(data.group + cell), tl.load(data.exposure + cell)
     known = (group >= 0) & (group < plan.groups)
     # A group that the terms lack reads no memory, and spoils the fit.
     beta = tl.load(column + (plan.beta_at + group) * fits, mask=known, other=float("nan"))
-    floor = tl.load(column + (plan.terms + 1 + group) * fits, mask=known, other=float("-inf"))
-    sharpness = tl.load(column + plan.terms * fits)
-    is_open = (group >= 0) & (exposure > floor)
-    logit = tl.where(is_open, sharpness * (beta * exposure - 1.0), NEVER)
+    sharpness = tl.load(column + (plan.sharpness_at + group) * fits, mask=known, other=float("nan"))
+    floor = tl.load(column + (plan.terms + group) * fits, mask=known, other=float("-inf"))
+    excess = beta * exposure - 1.0
+    is_shut = (group < 0) | (exposure <= floor) | (sharpness * excess < SHUT_LOGIT)
+    logit = tl.where(is_shut, NEVER, sharpness * excess)
     tail = tl.log(1.0 + tl.exp(-tl.abs(logit)))
     sign = (2 * along(REGIME, 2) - 1).to(logit.dtype)
-    other_share = tl.exp(tl.minimum(-sign * logit, 0.0) - tail)
-    slope = tl.where(is_open, sign * other_share * (sharpness * exposure), 0.0)
-    return tl.minimum(sign * logit, 0.0) - tail, slope, group
+    by_logit = sign * tl.exp(tl.minimum(-sign * logit, 0.0) - tail)
+    by_beta, by_sharpness = by_logit * (sharpness * exposure), by_logit * excess
+    log_shares = tl.minimum(sign * logit, 0.0) - tail
+    return log_shares, tl.where(is_shut, 0.0, by_beta), tl.where(is_shut, 0.0, by_sharpness), group
+
+
+@triton.jit
+def cells_of_row(row, fit, fits, plan: tl.constexpr):
+    """Offsets [regime, target] into a table [rows, 1 or R, N, fits]."""
+    line = row * plan.emission_sets + along(REGIME, plan.emission_sets)
+    return (line * plan.states + along(TARGET, plan.states)) * fits + fit
+
+
+@triton.jit
+def log_densities(data, batch, fit, fits, row, plan: tl.constexpr):
+    """[regime, target], with one regime if they share their emissions."""
+    cells = cells_of_row(row, fit, fits, plan)
+    total = tl.zeros(cells.shape, batch.columns.dtype.element_ty)
+    if plan.features:
+        features = read_row(data.features + tl.load(batch.starts + fit), row, plan.features)
+        total += tl.sum(read(batch.columns + fit, fits, emission_places(plan)) * features, COLUMN, keep_dims=True)
+    if plan.precomputed:
+        total += tl.load(batch.log_density + cells, mask=along(TARGET, plan.states) < plan.states, other=0.0)
+    return total
 
 
 @triton.jit
@@ -152,22 +176,21 @@ def forward(data, batch, fit, fits, chunk, longest, before, keep: tl.constexpr, 
     first, length, track_first = chunk
     n: tl.constexpr = plan.states
     source, target = along(SOURCE, n), along(TARGET, n)
-    column, places, weight_places = batch.columns + fit, move_places(plan), emission_places(plan)
-    features = data.features + tl.load(batch.sample_starts + fit)
+    column, places = batch.columns + fit, move_places(plan)
     level = tl.zeros(fit.shape, tl.float64)
     for step in range(longest):
         live, row = step < length, first + tl.where(step < length, step, 0)
         if keep:
-            tl.store(batch.by_row + (row * n + source) * fits + fit, before, mask=live & (source < n))
+            cells = (row * plan.emission_sets * n + source) * fits + fit
+            tl.store(batch.by_row + cells, before, mask=live & (source < n))
         moves = log_moves(data, column, fits, row, row == track_first, places, plan)[1]
         if plan.groups:
-            moves += gate(data, column, fits, row, plan)[0]
-        after = arrive(before, moves, n)[1]
-        if plan.features:
-            parts = read(column, fits, weight_places) * read_row(features, row, plan.features)
-            after += tl.sum(parts, COLUMN, keep_dims=True)
-        if plan.precomputed:
-            after += tl.load(batch.log_density + (row * n + target) * fits + fit, mask=target < n, other=0.0)
+            moves += gate(data, batch, fit, fits, row, plan)[0]
+        densities = log_densities(data, batch, fit, fits, row, plan)
+        if plan.emission_sets == 1:
+            after = arrive(before, moves, n)[1] + densities
+        else:
+            after = arrive(before, moves + densities, n)[1]
         peak = tl.max(tl.where(target < n, after, LOWEST), TARGET, keep_dims=True)
         level += tl.where(live, peak, 0.0).to(tl.float64)
         before = tl.where(source < n, tl.where(live, swap_states(after - peak), before), LOWEST)

@@ -1,0 +1,29 @@
+"""How many fits and samples the memory budget holds. The figures are generous counts of float64 tensors."""
+
+from thmm_torch.data.dataset import Dataset
+from thmm_torch.fitting.settings import Compute
+from thmm_torch.model.thmm import THMM, Bound
+
+_BYTES = 8
+# For a row and state: densities made in torch keep about 25 tensors for autograd, and the GPU kernel about 6.
+_PRECOMPUTED_TENSORS, _GPU_TENSORS = 25, 6
+# For a fit: copies of its parameters, of its tracks' weights and values, and of its inverse Hessian in a BFGS step.
+_PARAMETER_COPIES, _TRACK_COPIES, _HESSIAN_COPIES = 8, 4, 10
+_SCAN_BYTES = 100_000  # a fit's gains at every fine cut, and what is made from them
+# For a sample's row: its features while they are built; and for each exposure its values, groups, ranks and bins.
+_FEATURE_COPIES, _EXPOSURE_TENSORS = 3, 10
+
+
+def fits_at_once(model: THMM, data: Dataset, compute: Compute) -> int:
+    tensors = _PRECOMPUTED_TENSORS * model.precomputes_densities + _GPU_TENSORS * (data.device.type == "cuda")
+    by_row = data.tracks.rows * model.spec.states * model.emission_sets * tensors
+    numbers = by_row + _PARAMETER_COPIES * model.layout.size + _TRACK_COPIES * len(data.tracks)
+    return max(1, int(compute.memory_gb * 2**30 // (_BYTES * numbers * model.classes_an_animal)))
+
+
+def samples_at_once(model: THMM, bound: Bound, compute: Compute, fits_each: int) -> int:
+    _, rows, features = bound.series.features.shape
+    observed = _FEATURE_COPIES * features + 2 * len(bound.data.observations)
+    data = _BYTES * rows * max(observed, _EXPOSURE_TENSORS * len(model.durations))
+    fit = _BYTES * _HESSIAN_COPIES * model.layout.size**2 + _SCAN_BYTES
+    return max(1, int(compute.memory_gb * 2**30 // (data + fits_each * len(model.durations) * fit)))

@@ -1,0 +1,62 @@
+"""Do the transitions vary more than the fit allows: between animals, over days, or with the hour?
+
+A row's score is the moves inferred there less those expected. If the model is right scores are uncorrelated, so their
+sums over long stretches have the variance of their sums over short ones, added up.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from thmm_torch.fitting.fits import Fits
+from thmm_torch.fitting.problem import Problem
+from thmm_torch.inference.exposure_structure import SECONDS_A_DAY, Cycle
+from thmm_torch.kernels.contract import Bins
+
+# A short stretch outlasts the blur of hidden states, and a long one holds several changes of state.
+_SHORT_ROWS, _SHORT_IN_A_LONG = 8, 12
+_MOST_STRETCHES = 20_000
+_PARTS_OF_A_DAY = 6
+_CLEAR_Z, _LEAST_RATIO = 3.0, 1.3
+
+
+class Dispersion(NamedTuple):
+    ratio: float  # of the variance found to that expected
+    degrees_of_freedom: float
+
+    @property
+    def is_clear(self) -> bool:
+        """By Wilson and Hilferty's normal approximation to chi-squared."""
+        variance = 2 / (9 * max(self.degrees_of_freedom, 1))
+        return self.ratio > _LEAST_RATIO and self.ratio ** (1 / 3) > 1 - variance + _CLEAR_Z * variance**0.5
+
+
+def transition_dispersion(problem: Problem, fit: Fits) -> tuple[Dispersion, Dispersion]:
+    """Over stretches of each animal's record, and over the parts of the day."""
+    timeline, rows = problem.data.timeline, problem.data.tracks.rows
+    animal, length = timeline.animal[timeline.sequence], max(_SHORT_ROWS, rows // _MOST_STRETCHES)
+    rank = np.arange(rows) - np.searchsorted(animal, animal)
+    short, long = np.empty((2, rows), dtype=np.int64)
+    short[timeline.sequence] = (rank % length == 0).cumsum() - 1
+    long[timeline.sequence] = (rank % (length * _SHORT_IN_A_LONG) == 0).cumsum() - 1
+    part = np.zeros(rows, dtype=np.int64)
+    if timeline.step_seconds and (period := SECONDS_A_DAY / timeline.step_seconds) >= 2:
+        part = Cycle(period, 0).slot(timeline.tick) * _PARTS_OF_A_DAY // round(period)
+
+    def squares(bin_of_row: np.ndarray) -> np.ndarray:
+        bins = Bins(torch.from_numpy(bin_of_row)[None].to(problem.data.device), int(bin_of_row.max()) + 1)
+        inferred, expected = problem.model.transitions.by_move(problem.transition_counts(fit, bins)[0]).unbind(1)
+        return (inferred - expected).square().sum(0).cpu().numpy()
+
+    variance = squares(short)
+    is_made = variance > 1  # a move that is hardly ever made says nothing
+
+    def over(bin_of_row: np.ndarray) -> Dispersion:
+        ratios = squares(bin_of_row)[is_made] / variance[is_made]
+        sizes = np.bincount(bin_of_row)
+        # Moves there and back rise and fall together, so a pair counts once.
+        freedom = (sizes.sum() ** 2 / (sizes**2).sum() - 1) * len(ratios) / 2
+        return Dispersion(float(ratios.mean()) if len(ratios) else 1.0, float(freedom))
+
+    return over(long), over(part)

@@ -1,0 +1,64 @@
+"""The confidence intervals of a response: of each threshold, the curve's shape and the duration."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from thmm_torch.fitting.fits import Fits
+from thmm_torch.fitting.problem import Problem
+from thmm_torch.inference import curve_profile, profile
+from thmm_torch.inference.curve_profile import CHI_SQUARED_DROP
+from thmm_torch.inference.profile import CHANGE_POINT_DROP, Interval, Profile
+from thmm_torch.model.components.gate import CurvedGate
+from thmm_torch.model.components.lingering import DURATION
+
+# A gradual profile may have a second, steep peak, and is cheap enough to look for one.
+_POINTS_ACROSS_A_CURVE = 12
+
+
+class Estimated(NamedTuple):
+    """In the user's units."""
+
+    estimate: float
+    interval: Interval
+
+
+class Response(NamedTuple):
+    """One case's final fit, which has some threshold."""
+
+    problem: Problem
+    fit: Fits
+    step: Fits  # the best step, in the same layout
+    null: Fits
+
+    @property
+    def is_like_a_step(self) -> bool:
+        """Then the threshold behaves as a change point, and needs that wider interval."""
+        return float(self.fit.log_likelihood - self.step.log_likelihood) < CHI_SQUARED_DROP
+
+    def threshold_profile(self, group: int, points: int | None = None) -> Profile:
+        gate = self.problem.model.gate
+        if not isinstance(gate, CurvedGate):
+            return profile.of_step(self.problem, self.fit, self.null, group, points or profile.POINTS)
+        points = points or _POINTS_ACROSS_A_CURVE * (gate.classes_an_animal == 1)
+        drop = CHANGE_POINT_DROP if self.is_like_a_step else CHI_SQUARED_DROP
+        return curve_profile.of_location(self.problem, self.fit, group, drop, points)
+
+    def threshold(self, group: int, curve: Profile) -> Estimated:
+        log_beta = float(self.fit.log_beta[0, group])
+        lower, upper, reaches_an_end = curve.interval(log_beta)
+        estimate, *ends = self.problem.user_thresholds(np.array([[log_beta], [lower], [upper]]))[:, group].tolist()
+        return Estimated(estimate, Interval(min(ends), max(ends), reaches_an_end))
+
+    def parameters(self) -> dict[str, Estimated]:
+        """By name, those that this kind of response has beside its thresholds."""
+        gate, found = self.problem.model.gate, {}
+        if isinstance(gate, CurvedGate):
+            log_shape = float(self.fit.block(gate.shape_block))
+            interval = curve_profile.of_shape(self.problem, self.fit, self.step, CHI_SQUARED_DROP).interval(log_shape)
+            estimate, lower, upper = gate.shape_in_user_units(np.array([log_shape, *interval[:2]])).tolist()
+            found[gate.shape_name] = Estimated(estimate, Interval(lower, upper, interval.reaches_an_end))
+        if self.problem.model.lingering:
+            duration = float(self.fit.block(DURATION))
+            found[DURATION] = Estimated(duration, profile.of_duration(self.problem, self.fit, self.null).interval(duration))
+        return found

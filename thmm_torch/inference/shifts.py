@@ -1,0 +1,141 @@
+"""Circular shifts of the exposure in time, which break its tie to behaviour and keep all else.
+
+Rows are cut into blocks, each with one random lag: an animal's whole record, or a stretch of time through which
+animals move together. A row only ever takes the exposure of another row of its own animal.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from thmm_torch.data.timeline import Timeline
+from thmm_torch.inference.exposure_structure import Cycle, centred, find_structure
+
+# The fewest that can give a p-value of 0.05.
+FEWEST_SHIFTS = 20
+# A cycle's coherence or the animals' correlation under this is let go, if keeping it would leave too few shifts.
+_WEAK = 0.3
+_EXPOSED_QUANTILE = 0.75
+_SHORTEST_BLOCK = 1 / 3  # of the usual animal's record
+# Tracks under this many rows, with no animal named, are taken as pieces of a few records, and joined.
+_SHORT_TRACK_ROWS = 50
+
+
+@dataclass(frozen=True, eq=False)
+class ShiftPlan:
+    """Arrays are over the rows that move, animal by animal and in order of time."""
+
+    size: int  # of the whole data
+    rows: np.ndarray  # positions in the whole data
+    unit: np.ndarray  # the animal
+    block: np.ndarray
+    position: np.ndarray  # within the block
+    slot: np.ndarray  # the time of day, or 0 if that is not kept
+    is_exposed: np.ndarray  # among the animal's most exposed quarter
+    cycle: Cycle | None
+    together: bool
+    joined: bool  # whether short tracks were joined into one record
+    within_share: float  # of the exposure's variance, the part that lies within animals, which is all that shifts use
+
+    @classmethod
+    def of(cls, strength: np.ndarray, moves: np.ndarray, timeline: Timeline, alpha: float) -> "ShiftPlan":
+        """`strength` [rows] rises with the exposure, and `moves` [rows] marks the rows to shift among."""
+        rows = timeline.sequence[moves[timeline.sequence]]
+        unit, tick = pd.factorize(timeline.animal[rows])[0], timeline.tick[rows]
+        ranks = pd.Series(strength[rows]).rank(pct=True).to_numpy()
+        z = centred(ranks, unit)
+        cycle, shared = find_structure(z, unit, tick, timeline.step_seconds)
+        usual_rows = np.median(timeline.rows_of_animal[timeline.animal])
+        joined = timeline.column is None and unit.max() > 0 and usual_rows < _SHORT_TRACK_ROWS
+        if joined:
+            unit, shared, z = np.zeros_like(unit), 0.0, ranks - ranks.mean()
+        by_unit = pd.Series(ranks).groupby(unit)
+        is_exposed = ((by_unit.rank(method="max", pct=True) > _EXPOSED_QUANTILE) & (ranks > by_unit.transform("min")))
+        share = float(z.var() / ranks.var()) if ranks.var() else 0.0
+
+        def plan(cycle: Cycle | None, together: bool) -> "ShiftPlan":
+            block, position = _shared_blocks(unit, tick) if together else (unit, _rank_within(unit))
+            slot = cycle.slot(tick) if cycle else np.zeros_like(tick)
+            arrays = rows, unit, block, position, slot, is_exposed.to_numpy()
+            return cls(len(strength), *arrays, cycle, together, bool(joined), share)
+
+        strictest = plan(cycle, shared > 0)
+        if strictest.is_enough(alpha):
+            return strictest
+        return plan(cycle if cycle and cycle.coherence >= _WEAK else None, shared >= _WEAK)
+
+    @cached_property
+    def _lengths(self) -> np.ndarray:
+        """[blocks]"""
+        return pd.Series(self.position).groupby(self.block).max().to_numpy() + 1
+
+    @cached_property
+    def _lags(self) -> np.ndarray:
+        """[blocks] how many each can take: its rows, or its days."""
+        if self.cycle is None:
+            return self._lengths
+        by_slot = pd.Series(self.position).groupby([self.block, self.slot]).nunique()
+        return by_slot.groupby(level=0).median().to_numpy().astype(np.int64)
+
+    @cached_property
+    def _piece(self) -> np.ndarray:
+        """Numbers the rows of one animal in one block."""
+        return pd.factorize(self.unit * len(self._lengths) + self.block)[0]
+
+    @cached_property
+    def distinct(self) -> float:
+        """About how many shifts differ in earnest: a block's length over that of an exposure, multiplied over blocks."""
+        follows = np.append(False, self.is_exposed[:-1] & (np.diff(self._piece) == 0))
+        exposed, episodes = (np.bincount(self.block, own) for own in (self.is_exposed, self.is_exposed & ~follows))
+        return _product(np.minimum(self._lengths * episodes / exposed.clip(min=1), self._lags).clip(min=1))
+
+    def is_enough(self, alpha: float) -> bool:
+        return self.distinct >= FEWEST_SHIFTS and _product(self._lags) * alpha >= 1
+
+    @cached_property
+    def _lookup(self) -> tuple[np.ndarray, ...]:
+        """Rows sorted by piece, slot and position; and for each row where its own piece and slot begin and end there."""
+        base = pd.factorize(self._piece * (self.slot.max() + 1) + self.slot)[0] * (self._lengths.max() + 1)
+        order = np.argsort(base + self.position, kind="stable")
+        keys = (base + self.position)[order]
+        by_piece = pd.Series(self.position).groupby(self._piece)
+        span = (by_piece.transform(end).to_numpy() for end in ("min", "max"))
+        return base, order, keys, np.searchsorted(keys, base), np.searchsorted(keys, base + self._lengths.max()), *span
+
+    def draw(self, seed: int) -> np.ndarray:
+        """[size] the row whose exposure each row takes. No shift at all is as likely as any other, as it must be."""
+        base, order, keys, begin, end, first, last = self._lookup
+        steps = np.random.default_rng(seed).integers(self._lags)
+        lag, length = np.round(steps * self._lengths / self._lags).astype(np.int64)[self.block], self._lengths[self.block]
+        wanted = (self.position + lag) % length
+        wanted = first + (wanted - first) % (last - first + 1)  # an animal that was absent then wraps on its own
+        # The nearest row at the same time of day. Whole days alone would misplace what wraps round a part day.
+        after = np.searchsorted(keys, base + wanted)
+        above, below = np.where(after < end, after, begin), np.where(after > begin, after, end) - 1
+        is_above = (keys[above] - base - wanted) % length <= (wanted - keys[below] + base) % length
+        source = np.arange(self.size)
+        source[self.rows] = np.where(lag == 0, self.rows, self.rows[order[np.where(is_above, above, below)]])
+        return source
+
+
+def _product(counts: np.ndarray) -> float:
+    return math.exp(min(np.log(counts).sum(), 100.0)) + 1e-6
+
+
+def _rank_within(unit: np.ndarray) -> np.ndarray:
+    return np.arange(len(unit)) - np.searchsorted(unit, unit)
+
+
+def _shared_blocks(unit: np.ndarray, tick: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Stretches of time with about the same animals throughout, so that those stay together when the lag wraps."""
+    moment = np.unique(tick, return_inverse=True)[1]
+    spans = pd.Series(moment).groupby(unit).agg(["min", "max"]).to_numpy() + np.array([0, 1])
+    shortest, starts = _SHORTEST_BLOCK * np.median(np.diff(spans)), [0]
+    for boundary in np.unique(spans):
+        if min(boundary - starts[-1], spans.max() - boundary) >= shortest:
+            starts.append(boundary)
+    block = np.searchsorted(starts, moment, side="right") - 1
+    return block, moment - np.array(starts)[block]

@@ -1,0 +1,164 @@
+"""One vector of fits: its inputs, and the pieces of the model that both passes read."""
+
+from collections.abc import Callable, Sequence
+from functools import reduce
+from itertools import product
+from typing import Any
+
+from thmm_torch.kernels.cpu.lanes import Index, Lanes, Writer
+from thmm_torch.kernels.cpu.shape import ARRAYS, SAFE_LOGIT, SIZES, ProgramShape
+
+Matrix = list[list[Lanes]]
+Move = tuple[int, int]
+
+
+class Arguments:
+    def __init__(self, writer: Writer) -> None:
+        table = {name: writer.arguments.integer(k) for k, name in enumerate(SIZES + ARRAYS)}
+        self.size = {name: table[name] for name in SIZES}
+        self.array = {name: writer.array_at(table[name]) for name in ARRAYS}
+
+
+class Record:
+    """What the forward pass leaves in scratch memory for one row."""
+
+    def __init__(self, bundle: "Bundle", position: Index) -> None:
+        self._scratch, self._offsets = bundle.array["scratch"], bundle.shape.record_offsets
+        self._start = position * bundle.shape.row_record
+
+    def load(self, name: str, k: int = 0) -> Lanes:
+        return self._scratch.load(self._start + (self._offsets[name] + k))
+
+    def store(self, name: str, k: int, value: Lanes | float) -> None:
+        self._scratch.store(self._start + (self._offsets[name] + k), value)
+
+
+class Bundle:
+    def __init__(self, writer: Writer, shape: ProgramShape, arguments: Arguments, number: Index) -> None:
+        self.writer, self.shape, self.size, self.array = writer, shape, arguments.size, arguments.array
+        self.states = range(shape.states)
+        self.moves = [(i, j) for i, j in product(self.states, repeat=2) if i != j]
+        # Spare lanes repeat the last fit.
+        self.fits = [(number * shape.lanes + lane).at_most(self.size["fits"] - 1) for lane in range(shape.lanes)]
+        self.feature_starts = [self.array["sample"].integer(fit) * self.size["feature_stride"] for fit in self.fits]
+        self.exposure_indices = [self.array["exposure_index"].integer(fit) for fit in self.fits]
+        self.exposure_starts = [index * self.size["rows"] for index in self.exposure_indices]
+        self._share_features, self._share_exposure = map(self._all_alike, (self.feature_starts, self.exposure_starts))
+        self.density_starts = [fit * self.size["rows"] * (shape.emission_sets * shape.states) for fit in self.fits]
+        self.offsets, width = shape.input_offsets, shape.terms + shape.groups
+        self.inputs = writer.local_array(width)
+        with writer.loop(0, width) as k:
+            self.inputs.store(k, self.array["inputs"].gather([fit * width for fit in self.fits], k))
+        regimes = range(shape.regimes)
+        self.initial = [[self.inputs.load(self.initial_at(r, j)).exp() for j in self.states] for r in regimes]
+        self._odds = [
+            {move: self.inputs.load(self.intercept_at(r, *move)).exp() for move in self.moves} for r in regimes
+        ]
+        self.fixed_gamma = [] if shape.covariates else [self._normalised(odds) for odds in self._odds]
+
+    def _all_alike(self, starts: Sequence[Index]) -> Any:
+        return reduce(self.writer.ir.and_, [start.test("==", starts[0]) for start in starts])
+
+    def weight_at(self, regime: int, j: int, feature: int) -> int:
+        return (regime * self.shape.states + j) * self.shape.features + feature
+
+    def initial_at(self, regime: int, j: int) -> int:
+        return self.offsets["log_initial"] + regime * self.shape.states + j
+
+    def intercept_at(self, regime: int, i: int, j: int) -> int:
+        return self.offsets["intercepts"] + (regime * self.shape.states + i) * self.shape.states + j
+
+    def slope_at(self, regime: int, covariate: int, i: int, j: int) -> int:
+        matrix = min(regime, self.shape.slope_sets - 1) * self.shape.covariates + covariate
+        return self.offsets["slopes"] + (matrix * self.shape.states + i) * self.shape.states + j
+
+    def density_at(self, regime: int, row: Index, j: int) -> Index:
+        return (self.size["rows"] * regime + row) * self.shape.states + j
+
+    def logits_are_safe(self) -> Lanes:
+        """1 where no transition odds can overflow, else 0."""
+        largest = self.writer.lanes(0.0)
+        for regime, move in product(range(self.shape.regimes), self.moves):
+            reach = []
+            for c in range(self.shape.covariates):
+                term = self.inputs.load(self.slope_at(regime, c, *move)) * self.array["covariate_reach"].broadcast(c)
+                reach.append(term.at_least(term * -1.0))
+            largest = largest.at_least(self.writer.total(reach))
+            largest = largest.at_least(self.inputs.load(self.intercept_at(regime, *move)))
+        return self.writer.lanes(1.0).unless(largest.test(">", SAFE_LOGIT), 0.0)
+
+    def _read(self, alike: Any, starts: Sequence[Index], wanted: Sequence[tuple[str, Index]]) -> list[Lanes]:
+        """One load for all lanes where they use the same data, and else one for each."""
+        cells = self.writer.cells(len(wanted))
+        with self.writer.branch(alike) as (shared, separate):
+            with shared:
+                for cell, (name, offset) in zip(cells, wanted, strict=True):
+                    cell.set(self.array[name].broadcast(starts[0] + offset))
+            with separate:
+                for cell, (name, offset) in zip(cells, wanted, strict=True):
+                    cell.set(self.array[name].gather(starts, offset))
+        return [cell.get() for cell in cells]
+
+    def features(self, row: Index) -> list[Lanes]:
+        wanted = [("features", row * self.shape.features + f) for f in range(self.shape.features)]
+        return self._read(self._share_features, self.feature_starts, wanted)
+
+    def exposure_and_group(self, row: Index) -> list[Lanes]:
+        return self._read(self._share_exposure, self.exposure_starts, [("exposure", row), ("group", row)])
+
+    def covariates(self, row: Index) -> list[Lanes]:
+        count = self.shape.covariates
+        return [self.array["covariates"].broadcast(row * count + c) for c in range(count)]
+
+    def of_group(self, name: str, group: Lanes) -> Lanes:
+        """Each lane's beta, sharpness or floor for its own group."""
+        value = self.inputs.load(self.offsets[name])
+        for g in range(1, self.shape.groups):
+            value = value.unless(group.test("==", float(g)), self.inputs.load(self.offsets[name] + g))
+        return value
+
+    def covariate_odds(self, row: Index, regime: int) -> dict[Move, Lanes]:
+        """The factor by which the row's covariates multiply the odds of each move."""
+        covariates, factors = self.covariates(row), {}
+        for move in self.moves if covariates else ():
+            slopes = [self.inputs.load(self.slope_at(regime, c, *move)) for c in range(len(covariates))]
+            factors[move] = self.writer.dot(slopes, covariates).bounded_exp()
+        return factors
+
+    def build_gamma(self, record: Record, regime: int, factors: dict[Move, Lanes]) -> Matrix:
+        if not self.shape.covariates:
+            return self.fixed_gamma[regime]
+        gamma, n = (
+            self._normalised({move: self._odds[regime][move] * factors[move] for move in self.moves}),
+            self.shape.states,
+        )
+        for i, j in product(self.states, repeat=2):
+            record.store("gamma", (regime * n + i) * n + j, gamma[i][j])
+        return gamma
+
+    def recall_gamma(self, record: Record, regime: int, i: int) -> list[Lanes]:
+        if not self.shape.covariates:
+            return self.fixed_gamma[regime][i]
+        n = self.shape.states
+        return [record.load("gamma", (regime * n + i) * n + j) for j in self.states]
+
+    def _normalised(self, odds: dict[Move, Lanes]) -> Matrix:
+        stay = [
+            (self.writer.total([odds[i, j] for j in self.states if j != i]) + 1.0).reciprocal() for i in self.states
+        ]
+        return [[stay[i] if i == j else odds[i, j] * stay[i] for j in self.states] for i in self.states]
+
+    def in_each_regime(self, record: Record, work: Callable[[int], None]) -> None:
+        """The baseline's work, and the disturbed regime's if any lane needs it.
+
+        The second only adds to the first, and adds zeros in the other lanes, so no fit depends on its neighbours.
+        """
+        work(0)
+        if self.shape.groups:
+            with self.writer.only_if(self.writer.any_lane(self.needs_both_regimes(record))):
+                work(1)
+
+    def needs_both_regimes(self, record: Record) -> Any:
+        if self.shape.job == "gains":
+            return record.load("group").test(">=", 0.0)
+        return record.load("share", 1).test("!=", 0.0)

@@ -1,0 +1,61 @@
+"""What a program is specialised for, and where its numbers lie in memory."""
+
+import math
+from dataclasses import dataclass
+from itertools import accumulate
+from typing import Literal
+
+from thmm_torch.kernels.contract import Shape, Terms
+
+Job = Literal["gradient", "values", "counts", "gains"]
+
+# What `exp` flushes to zero, divided twice by this, is still far below rounding error.
+SAFE_PROBABILITY = math.exp(-320)
+# Odds up to the exponential of this can be multiplied in pairs without overflow.
+SAFE_LOGIT = 300.0
+
+SIZES = ("fits", "rows", "tracks", "segments", "block", "bins", "feature_stride", "bin_stride")
+ARRAYS = (
+    *("segment_starts", "track_starts", "features", "covariates", "covariate_reach", "exposure", "group"),
+    *("track_weights", "weight_starts", "bin_of_row", "sample", "exposure_index", "inputs", "log_density"),
+    *("outputs", "posterior", "binned", "ticket", "scratch"),
+)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ProgramShape(Shape):
+    job: Job
+    lanes: int
+
+    @property
+    def input_offsets(self) -> dict[str, int]:
+        """A fit's inputs are its terms and then its floors."""
+        starts = accumulate(map(math.prod, self.term_shapes), initial=0)
+        return dict(zip((*Terms._fields[:-1], "floor"), starts, strict=True))
+
+    @property
+    def record_offsets(self) -> dict[str, int]:
+        """The vectors that the forward pass leaves for the backward pass, on each row."""
+        n, regimes = self.states, self.regimes
+        sizes = {
+            "filtered": n,
+            "inverse_scale": 1,
+            "likelihood": regimes * n,  # the regime's probability times the state's density, rescaled
+            "share": 2 * bool(self.groups),  # 1 - nu and nu
+            "exposure": bool(self.groups),
+            "group": bool(self.groups),
+            "joint": regimes * n * (self.emission_sets > 1),  # the filtered probabilities by regime, not yet rescaled
+            "density": regimes * n * (self.job == "gains"),  # without the regime's probability
+            "gamma": regimes * n * n * bool(self.covariates),
+            "end": 0,
+        }
+        return dict(zip(sizes, accumulate(sizes.values(), initial=0), strict=False))
+
+    @property
+    def row_record(self) -> int:
+        return self.record_offsets["end"]
+
+    @property
+    def per_bin(self) -> int:
+        """The bins of the job "values" are the tracks."""
+        return {"gradient": 0, "values": 1, "counts": 2 * self.states**2, "gains": 1}[self.job]

@@ -1,0 +1,121 @@
+"""The hidden Markov chain: its transitions and its first state.
+
+In regime r the move from state i into state j at row t has a multinomial logit, with staying as the reference:
+
+    Gamma[r, t, i, j]  is proportional to  exp(intercept[r, i>j] + covariates[t] . slopes[r, i>j])
+"""
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from thmm_torch.data.formula import Design
+from thmm_torch.kernels.contract import NEVER
+from thmm_torch.model.blocks import DISTURBED, Block, Parameters, Regression, Role, in_regime
+from thmm_torch.model.components.base import Component
+from thmm_torch.model.spec import ModelSpec
+
+INTERCEPTS, SLOPES, INITIAL = "transitions.intercepts", "transitions.slopes", "initial"
+# The variance of a move that is made about one time in ten, and of a first state.
+_INFORMATION_A_ROW, _INFORMATION_A_TRACK = 0.1, 0.2
+# States that no allowed move connects still get a stationary distribution: the one that an even start tends to.
+_LEAK = 1e-12
+
+
+class Transitions(Component):
+    source: Tensor  # [moves] the state that each allowed move leaves
+    target: Tensor  # [moves]
+    move_of_cell: Tensor  # [N * N], and one past the last move on the diagonal and for a forbidden one
+    forbidden_logits: Tensor  # [N, N] NEVER for a forbidden move, else 0
+
+    def __init__(self, spec: ModelSpec, design: Design, regimes: int) -> None:
+        super().__init__()
+        self.states, self.design, self.regimes, n = spec.states, design, regimes, spec.states
+        self.moves = spec.moves
+        self.is_affected = regimes == 2 and spec.threshold is not None and spec.threshold.affects_transitions
+        self.slope_sets = regimes if spec.slopes == "regime" else 1
+        source, target = np.array(self.moves, dtype=np.int64).reshape(-1, 2).T
+        move_of_cell = np.full((n, n), len(self.moves))
+        move_of_cell[source, target] = np.arange(len(self.moves))
+        forbidden = (move_of_cell == len(self.moves)) & ~np.eye(n, dtype=bool)
+        self.keep(source=source, target=target, move_of_cell=move_of_cell.ravel(), forbidden_logits=forbidden * NEVER)
+
+    def blocks(self) -> list[Block]:
+        moves, terms = [f"{i + 1}>{j + 1}" for i, j in self.moves], self.design.names
+        intercepts = Block.of(INTERCEPTS, Role.TRANSITION, [f"{move}.intercept" for move in moves])
+        by_term = [f"{move}.{term}" for term in terms for move in moves]
+        slopes = Block.of(SLOPES, Role.TRANSITION, by_term, len(terms), len(moves))
+        replaced = [intercepts] * self.is_affected + [slopes] * (self.slope_sets > 1)
+        return [intercepts, slopes, *(block.disturbed() for block in replaced)]
+
+    def regressions(self) -> list[Regression]:
+        disturbed = Regression(DISTURBED + INTERCEPTS, DISTURBED * (self.slope_sets > 1) + SLOPES, self.design)
+        return [Regression(INTERCEPTS, SLOPES, self.design), *[disturbed] * self.is_affected]
+
+    def information(self, rows: int, tracks: int) -> dict[str, float]:
+        return dict.fromkeys((INTERCEPTS, SLOPES), _INFORMATION_A_ROW * (rows / self.states))
+
+    def starting_values(self, persistence: Tensor) -> Parameters:
+        """For a chance [fits, 1] of staying in each state."""
+        return {INTERCEPTS: ((1 - persistence) / max(self.states - 1, 1) / persistence).log()}
+
+    def as_matrix(self, by_move: Tensor) -> Tensor:
+        """[..., moves] to [..., N, N], with 0 elsewhere."""
+        return pad(by_move, (0, 1)).index_select(-1, self.move_of_cell).unflatten(-1, (self.states, self.states))
+
+    def by_move(self, matrix: Tensor) -> Tensor:
+        """[..., N, N] to [..., moves]."""
+        return matrix[..., self.source, self.target]
+
+    def intercepts(self, parameters: Parameters) -> Tensor:
+        """[fits, R, N, N] the logits with covariates at their means."""
+        by_regime = torch.stack([in_regime(parameters, INTERCEPTS, regime) for regime in range(self.regimes)], 1)
+        return self.as_matrix(by_regime) + self.forbidden_logits
+
+    def slopes(self, parameters: Parameters) -> Tensor:
+        """[fits, 1 or R, C, N, N]"""
+        return self.as_matrix(torch.stack([in_regime(parameters, SLOPES, r) for r in range(self.slope_sets)], 1))
+
+    def reordered(self, parameters: Parameters, order: Tensor) -> Parameters:
+        if len(self.moves) < self.states * (self.states - 1):  # forbidden moves give the state numbers a meaning
+            return {}
+        moves = self.move_of_cell[order[:, self.source] * self.states + order[:, self.target]]
+        own = {block.name: parameters[block.name] for block in self.blocks()}
+        return {name: x.take_along_dim(moves if x.ndim == 2 else moves[:, None], -1) for name, x in own.items()}
+
+
+class InitialState(Component):
+    """Logits against state 1, or no parameters at all for the chain's stationary distribution."""
+
+    def __init__(self, spec: ModelSpec, regimes: int) -> None:
+        super().__init__()
+        self.states, self.regimes, self.kind = spec.states, regimes, spec.initial
+
+    def blocks(self) -> list[Block]:
+        if self.kind == "stationary":
+            return []
+        block = Block.of(INITIAL, Role.INITIAL, [f"initial.{state}" for state in range(2, self.states + 1)])
+        return [block, block.disturbed()] if self.kind == "regime" and self.regimes == 2 else [block]
+
+    def information(self, rows: int, tracks: int) -> dict[str, float]:
+        return {block.name: _INFORMATION_A_TRACK * tracks for block in self.blocks()[:1]}
+
+    def log_probabilities(self, parameters: Parameters, intercepts: Tensor) -> Tensor:
+        """[fits, R, N], given the transitions' logits [fits, R, N, N]."""
+        if self.kind == "stationary":
+            return stationary(intercepts.softmax(-1)).clamp(min=1e-100).log()
+        logits = torch.stack([in_regime(parameters, INITIAL, regime) for regime in range(self.regimes)], 1)
+        return pad(logits, (1, 0)).log_softmax(-1)
+
+    def reordered(self, parameters: Parameters, order: Tensor) -> Parameters:
+        logits = {block.name: pad(parameters[block.name], (1, 0)).gather(1, order) for block in self.blocks()}
+        return {name: (own - own[:, :1])[:, 1:] for name, own in logits.items()}
+
+
+def stationary(gamma: Tensor) -> Tensor:
+    """Transition matrices [..., N, N] to their stationary distributions [..., N]."""
+    n = gamma.shape[-1]
+    system = torch.eye(n, dtype=gamma.dtype, device=gamma.device) * (1 + _LEAK) - gamma + 1
+    solution = torch.linalg.solve_ex(system.transpose(-1, -2), torch.ones_like(gamma[..., :1]))[0][..., 0]
+    return solution / solution.sum(-1, keepdim=True)

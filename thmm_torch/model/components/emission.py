@@ -1,0 +1,112 @@
+"""The state-dependent distribution of one stream.
+
+In state j and regime r, each of the family's parameters is
+
+    link(parameter[t]) = intercept[r, j] + covariates[t] . slopes[j]
+
+and the regimes share the intercept unless the threshold affects that parameter.
+"""
+
+from collections.abc import Collection, Mapping
+
+import torch
+from torch import Tensor
+
+from thmm_torch.data.dataset import Dataset
+from thmm_torch.data.formula import Design
+from thmm_torch.model.blocks import DISTURBED, Block, Parameters, Regression, Role, in_regime
+from thmm_torch.model.components.base import Component
+from thmm_torch.model.families import Family
+
+# An observation tells about this much of a log mean or a log shape.
+_INFORMATION_A_ROW = 2.0
+_NARROWEST_STATE = 1e-3
+
+
+class Emission(Component):
+    def __init__(
+        self, stream: str, family: Family, states: int, designs: Mapping[str, Design], affected: Collection[str]
+    ) -> None:
+        """`designs` is by formula, and `affected` names the parameters that the disturbed regime changes."""
+        super().__init__()
+        self.stream, self.family, self.states, self.affected = stream, family, states, affected
+        self.links = dict(family.parameters())
+        self.designs = {name: designs[text] for name, text in family.formulas.items() if designs[text].names}
+        # Then the log density is a sum of fixed features times weights, which kernels compute themselves.
+        self.is_linear = family.is_linear and not self.designs
+
+    def block_name(self, parameter: str) -> str:
+        return f"{self.stream}.{parameter}"
+
+    def _slopes(self, parameter: str) -> str | None:
+        return f"{self.block_name(parameter)}.slopes" if parameter in self.designs else None
+
+    def blocks(self) -> list[Block]:
+        blocks = []
+        for parameter in self.links:
+            name = self.block_name(parameter)
+            labels = [f"{name}.{state + 1}" for state in range(self.states)]
+            blocks.append(intercepts := Block.of(name, Role.EMISSION, labels))
+            if slopes := self._slopes(parameter):
+                by_term = [f"{label}.{term}" for term in self.designs[parameter].names for label in labels]
+                blocks.append(Block.of(slopes, Role.EMISSION, by_term, -1, self.states))
+            if parameter in self.affected:
+                blocks.append(intercepts.disturbed())
+        return blocks
+
+    def regressions(self) -> list[Regression]:
+        return [
+            Regression(prefix + self.block_name(name), self._slopes(name), self.designs.get(name), link)
+            for name, link in self.links.items()
+            for prefix in ("", DISTURBED)[: 1 + (name in self.affected)]
+        ]
+
+    def information(self, rows: int, tracks: int) -> dict[str, float]:
+        return {block.name: _INFORMATION_A_ROW * rows / self.states for block in self.blocks() if not block.baseline}
+
+    def reordered(self, parameters: Parameters, order: Tensor) -> Parameters:
+        own = {block.name: parameters[block.name] for block in self.blocks()}
+        return {name: x.take_along_dim(order if x.ndim == 2 else order[:, None], -1) for name, x in own.items()}
+
+    def starting_values(self, x: Tensor, weight: Tensor) -> Parameters:
+        """From observations [rows] and how much each stands for each state [fits, N, rows]."""
+        estimates = self.family.estimate(x, weight / weight.sum(-1, keepdim=True))
+        return {self.block_name(name): link.to_working(estimates[name]) for name, link in self.links.items()}
+
+    def _intercepts(self, parameters: Parameters, parameter: str, regimes: int) -> Tensor:
+        """[fits, regimes, N]"""
+        name = self.block_name(parameter)
+        if regimes == 1:
+            return parameters[name][:, None]
+        return torch.stack([in_regime(parameters, name, regime) for regime in range(regimes)], 1)
+
+    def natural(self, parameters: Parameters, regimes: int = 1) -> dict[str, Tensor]:
+        """The family's parameters, each [fits, regimes, N], with any covariates at their means."""
+        return {name: link.to_natural(self._intercepts(parameters, name, regimes)) for name, link in self.links.items()}
+
+    def natural_by_row(self, parameters: Parameters, data: Dataset, regimes: int = 1) -> dict[str, Tensor]:
+        """Each [fits, regimes, rows or 1, N]."""
+        natural = {}
+        for name, link in self.links.items():
+            working = self._intercepts(parameters, name, regimes)[:, :, None]
+            if slopes := self._slopes(name):
+                working = working + (data.designs[self.designs[name].formula] @ parameters[slopes])[:, None]
+            natural[name] = link.to_natural(working)
+        return natural
+
+    def features(self, x: Tensor) -> Tensor:
+        """Observations [samples, rows] to [samples, rows, F]."""
+        present = ~x.isnan()
+        return torch.stack(self.family.features(x.where(present, self.family.harmless)), -1) * present[..., None]
+
+    def log_density(self, parameters: Parameters, x: Tensor, data: Dataset, regimes: int) -> Tensor:
+        """Observations [fits or 1, rows] to [fits, regimes, rows, N], and 0 where they are missing."""
+        x = x[:, None, :, None]
+        present = ~x.isnan()
+        natural = self.natural_by_row(parameters, data, regimes)
+        return self.family.log_density(x.where(present, self.family.harmless), **natural).where(present, 0.0)
+
+    def collapsed(self, parameters: Parameters) -> Tensor:
+        """[fits, N] True where a state has shrunk onto one value, so that the likelihood has no bound."""
+        width = self.family.relative_spread(**self.natural(parameters, 2 if self.affected else 1))
+        return ~(width > _NARROWEST_STATE).all(1)

@@ -1,0 +1,57 @@
+"""A response that outlasts the exposure by `duration` rows.
+
+Row t is given the strongest exposure of its animal from `duration` steps before it up to itself, with that exposure's
+group. Each candidate duration is then just another series of exposure, which a fit picks by its index.
+"""
+
+import numpy as np
+import torch
+from scipy.ndimage import maximum_filter1d
+from torch import Tensor
+
+from thmm_torch.data.dataset import Dataset, Exposures
+from thmm_torch.data.exposure import UNKNOWN
+from thmm_torch.model.blocks import Block, Role
+from thmm_torch.model.components.base import Component
+from thmm_torch.model.encoding import Encoding
+
+DURATION = "duration"
+
+
+class Lingering(Component):
+    durations: Tensor  # [W] the candidates, rising from 0
+
+    def __init__(self, encoding: Encoding) -> None:
+        super().__init__()
+        assert encoding.scale is not None
+        self.scale, self.candidates = encoding.scale, encoding.grids.durations
+        self.keep(durations=np.array(self.candidates, dtype=float))
+
+    def blocks(self) -> list[Block]:
+        return [Block.of(DURATION, Role.DISCRETE, [DURATION])]
+
+    def index(self, duration: Tensor) -> Tensor:
+        """[fits] the nearest candidate to each duration [fits, 1]."""
+        return (duration.detach() - self.durations).abs().argmin(1)
+
+    def exposures(self, data: Dataset) -> Exposures:
+        """For each of the data's exposures, one for each candidate."""
+        value, group = (tensor.cpu().numpy() for tensor in data.exposures)
+        sequence, forgotten = data.timeline.sequence, self.candidates[-1] + 1
+        # One axis of time for all animals, with gaps cut down to what the longest duration could bridge.
+        elapsed = np.diff(data.timeline.tick[sequence])
+        follows = (np.diff(data.timeline.animal[sequence]) == 0) & (elapsed >= 0)
+        moment = np.empty_like(sequence)
+        moment[sequence] = np.append(0, np.where(follows, elapsed.clip(1, forgotten), forgotten).cumsum())
+        # The running maximum of ranks names the row that holds it.
+        by_strength = np.argsort(self.scale.unscaled(value, group), axis=1, kind="stable")
+        ranks = np.full((len(value), moment.max() + 1), -1, dtype=np.int32)
+        np.put_along_axis(ranks, moment[by_strength], np.arange(value.shape[1]), 1)
+        strongest = [
+            maximum_filter1d(ranks, rows + 1, mode="constant", cval=-1, origin=rows // 2)[:, moment]
+            for rows in self.candidates
+        ]
+        sample = np.arange(len(value))[:, None, None]
+        source = by_strength[sample, np.stack(strongest, 1)]  # [samples, W, rows]
+        carried = np.where(group[:, None] == UNKNOWN, UNKNOWN, group[sample, source])
+        return Exposures(*(torch.from_numpy(x).flatten(0, 1).to(data.device) for x in (value[sample, source], carried)))

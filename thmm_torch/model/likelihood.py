@@ -1,0 +1,108 @@
+"""From a kernel's terms to a log-likelihood that autograd can differentiate, with or without latent classes."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from thmm_torch.data.dataset import Dataset
+from thmm_torch.kernels.contract import Controls, Kernel, Series, Terms
+from thmm_torch.model.components.gate import LatentClasses
+
+# A class this improbable adds nothing to the gradient, and a weight of exactly 0 lets the kernel skip its tracks.
+_NEGLIGIBLE_POSTERIOR = 1e-13
+
+
+class Animals(NamedTuple):
+    """Which tracks are whose."""
+
+    of_track: Tensor  # [tracks]
+    track_order: Tensor  # [tracks] animal by animal
+    track_counts: Tensor  # [animals]
+    first_track: Tensor  # [animals]
+
+    @classmethod
+    def of(cls, data: Dataset) -> "Animals":
+        of_track = data.timeline.animal[data.tracks.starts[:-1]]
+        _, first_track, counts = np.unique(of_track, return_index=True, return_counts=True)
+        arrays = of_track, np.argsort(of_track, kind="stable"), counts, first_track
+        return cls(*(torch.from_numpy(array).to(data.device) for array in arrays))
+
+    def total(self, by_track: Tensor) -> Tensor:
+        """[fits, tracks] to [fits, animals]. Unlike index_add, this sums in a fixed order on a GPU."""
+        ordered = by_track.T.index_select(0, self.track_order)
+        return torch.segment_reduce(ordered, "sum", lengths=self.track_counts, unsafe=True).T
+
+
+class Likelihood(NamedTuple):
+    """A batch of fits, ready for a kernel."""
+
+    series: Series
+    animals: Animals
+    terms: Terms
+    controls: Controls
+    classes: LatentClasses | None
+
+    def differentiable(self, kernel: Kernel) -> Tensor:
+        """[fits]"""
+        if self.classes is None:
+            return _ThroughKernel.apply(kernel, self.series, self.controls, *self.terms)
+        joint = self.log_joint(kernel)
+        # By Fisher's identity the gradient is that of each class, weighted by its posterior for the animal.
+        weighted = _ThroughKernel.apply(kernel, self.series, *self._by_posterior(joint)).view(len(joint), -1).sum(1)
+        return self._total(joint) + (weighted - weighted.detach())
+
+    def value(self, kernel: Kernel) -> Tensor:
+        """[fits], at about half the cost."""
+        if self.classes is None:
+            return kernel.track_values(self.series, self.terms, self.controls).sum(1)
+        return self._total(self.log_joint(kernel))
+
+    def log_joint(self, kernel: Kernel) -> Tensor:
+        """[fits, K, animals] log P(class, the animal's data), differentiable by the classes' weights alone."""
+        assert self.classes is not None
+        terms, controls = self._by_class()
+        included = controls._replace(track_weights=(controls.track_weights > 0).to(controls.track_weights.dtype))
+        by_track = kernel.track_values(self.series, Terms(*(term.detach() for term in terms)), included)
+        return self.animals.total(by_track).unflatten(0, (len(self.terms.beta), -1)) + self.classes.log_weights[..., None]
+
+    def weighted_by_posterior(self, kernel: Kernel) -> tuple[Terms, Controls]:
+        """Kernel inputs [fits * K] whose sums over each fit's classes are posterior expectations."""
+        if self.classes is None:
+            return self.terms, self.controls
+        controls, *terms = self._by_posterior(self.log_joint(kernel))
+        return Terms(*terms), controls
+
+    def _by_class(self) -> tuple[Terms, Controls]:
+        assert self.classes is not None
+        count = self.classes.log_weights.shape[1]
+        terms = Terms(*(term.repeat_interleave(count, 0) for term in self.terms))
+        own = {name: values.flatten(0, 1) for name, values in self.classes.terms.items()}
+        return terms._replace(**own), Controls(*(control.repeat_interleave(count, 0) for control in self.controls))
+
+    def _by_posterior(self, joint: Tensor) -> tuple[Any, ...]:
+        terms, controls = self._by_class()
+        posterior = joint.detach().softmax(1).flatten(0, 1).index_select(1, self.animals.of_track)
+        weights = controls.track_weights * posterior.masked_fill(posterior < _NEGLIGIBLE_POSTERIOR, 0.0)
+        return controls._replace(track_weights=weights), *terms
+
+    def _total(self, joint: Tensor) -> Tensor:
+        weights = self.controls.track_weights.index_select(1, self.animals.first_track)
+        return (joint.logsumexp(1) * weights).sum(1)
+
+
+class _ThroughKernel(torch.autograd.Function):
+    """Lets autograd use a kernel's own gradient."""
+
+    @staticmethod
+    def forward(ctx: Any, kernel: Kernel, series: Series, controls: Controls, *terms: Tensor) -> Tensor:
+        value, ctx.gradient = kernel.value_and_gradient(series, Terms(*terms), controls)
+        return value
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
+        parts = zip(ctx.gradient, ctx.needs_input_grad[3:], strict=True)
+        scaled = (part * upstream.view(-1, *[1] * (part.ndim - 1)) if needed else None for part, needed in parts)
+        return None, None, None, *scaled

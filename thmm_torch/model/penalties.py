@@ -1,0 +1,112 @@
+"""What is subtracted from the log-likelihood while it is maximised. Penalties add, so any set of them can be used."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, ClassVar, NamedTuple
+
+import torch
+from torch import Tensor
+
+if TYPE_CHECKING:
+    from thmm_torch.model.thmm import THMM
+
+LOG_BETA = "log_beta"
+# A gradient of 1,000 then pushes a parameter only 0.001 past its bound.
+_BOUND_STIFFNESS = 1e6
+# In step with the likelihood's own curvature, which grows with the rows.
+_SEPARATION_STIFFNESS_A_ROW = 10.0
+
+
+class PenaltyState(NamedTuple):
+    """What penalties need to know of each fit, beside its parameters."""
+
+    on: Tensor  # [fits, G]
+    lasso_weight: Tensor  # [fits]
+    multiplier: Tensor  # [fits]
+    exposure_index: Tensor  # [fits]
+
+
+class Penalty:
+    # A prior is part of the model: it stays on in tests, ranks the starts and adds to the Hessian. The others only
+    # steer the search for a threshold.
+    is_prior: ClassVar[bool] = False
+
+    def value_and_gradient(self, model: "THMM", theta: Tensor, state: PenaltyState) -> tuple[Tensor, Tensor]:
+        """[fits] and [fits, P]"""
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class NormalPrior(Penalty):
+    """On every estimated parameter outside the gate."""
+
+    precision: float
+    is_prior = True
+
+    def value_and_gradient(self, model: "THMM", theta: Tensor, state: PenaltyState) -> tuple[Tensor, Tensor]:
+        shrunk = theta * (model.is_free & ~model.layout.is_of_the_gate)
+        return self.precision / 2 * shrunk.square().sum(1), self.precision * shrunk
+
+
+class Lasso(Penalty):
+    """The paper's lambda * sum(beta)."""
+
+    def value_and_gradient(self, model: "THMM", theta: Tensor, state: PenaltyState) -> tuple[Tensor, Tensor]:
+        by_group = state.lasso_weight[:, None] * model.layout.get(theta, LOG_BETA).exp() * state.on
+        return by_group.sum(1), model.layout.put(torch.zeros_like(theta), {LOG_BETA: by_group})
+
+
+def _stiff_bound(model: "THMM", theta: Tensor, block: str, excess: Tensor) -> tuple[Tensor, Tensor]:
+    gradient = model.layout.put(torch.zeros_like(theta), {block: _BOUND_STIFFNESS * excess})
+    return _BOUND_STIFFNESS / 2 * excess.square().sum(1), gradient
+
+
+@dataclass(frozen=True)
+class Bounds(Penalty):
+    block: str
+    lowest: float
+    highest: float
+
+    def value_and_gradient(self, model: "THMM", theta: Tensor, state: PenaltyState) -> tuple[Tensor, Tensor]:
+        values = model.layout.get(theta, self.block)
+        return _stiff_bound(model, theta, self.block, values - values.clamp(self.lowest, self.highest))
+
+
+@dataclass(frozen=True, eq=False)
+class ThresholdBounds(Penalty):
+    """Keeps enough rows on each side of every threshold that is on."""
+
+    lowest: Tensor  # [exposures, G] log beta
+    highest: Tensor
+
+    def clamp(self, log_beta: Tensor, exposure_index: Tensor) -> Tensor:
+        return log_beta.clamp(self.lowest.index_select(0, exposure_index), self.highest.index_select(0, exposure_index))
+
+    def value_and_gradient(self, model: "THMM", theta: Tensor, state: PenaltyState) -> tuple[Tensor, Tensor]:
+        log_beta = model.layout.get(theta, LOG_BETA)
+        return _stiff_bound(model, theta, LOG_BETA, (log_beta - self.clamp(log_beta, state.exposure_index)) * state.on)
+
+
+@dataclass(frozen=True)
+class Separation(Penalty):
+    """Some state's persistence, at mean covariates, must differ between the regimes by `least` or more.
+
+    An augmented Lagrangian: its multiplier is brought up to date between rounds, so the bound holds exactly.
+    """
+
+    least: float
+    rows: int
+
+    def shortfall(self, model: "THMM", theta: Tensor) -> Tensor:
+        """[fits]"""
+        persistence = model.intercepts(theta).softmax(-1).diagonal(0, -1, -2)  # [fits, 2, N]
+        return self.least - (persistence[:, 1] - persistence[:, 0]).abs().amax(1)
+
+    def next_multiplier(self, model: "THMM", theta: Tensor, multiplier: Tensor) -> Tensor:
+        return (multiplier + _SEPARATION_STIFFNESS_A_ROW * self.rows * self.shortfall(model, theta)).clamp(min=0)
+
+    def value_and_gradient(self, model: "THMM", theta: Tensor, state: PenaltyState) -> tuple[Tensor, Tensor]:
+        with torch.enable_grad():
+            leaf = theta.detach().requires_grad_()
+            force = self.next_multiplier(model, leaf, state.multiplier)
+            barrier = force.square() / (2 * _SEPARATION_STIFFNESS_A_ROW * self.rows)
+            return barrier.detach(), torch.autograd.grad(barrier.sum(), leaf)[0]
