@@ -23,10 +23,10 @@ wheel: .venv/installed
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv
 
-.venv/installed: pyproject.toml constraints.txt | $(BIN)/pip
+.venv/installed: pyproject.toml setup.py constraints.txt | $(BIN)/pip
 	$(INSTALL) .
 	touch $@
 
-.venv/installed-dev: pyproject.toml constraints.txt | $(BIN)/pip
+.venv/installed-dev: pyproject.toml setup.py constraints.txt | $(BIN)/pip
 	$(INSTALL) ".[dev]"
 	touch $@ .venv/installed

@@ -4,6 +4,7 @@ import os
 import re
 import zlib
 from collections.abc import Iterator
+from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +18,7 @@ from omegaconf.errors import MissingMandatoryValue
 from thmm_torch.errors import InputError
 from thmm_torch.options import check_path, did_you_mean
 
-_CONF = Path(__file__).parents[1] / "conf"
+_CONF = Path(str(files("thmm_torch.conf")))
 _PATHS = ("out", "run", "sources", "sensor", "land", "path")  # by the key's last part
 _NAMES = ("track", "time", "column", "by", "unit", "known_states", "transitions")
 # Mappings whose keys the user makes up, which Hydra would want a + for.

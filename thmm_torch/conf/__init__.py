@@ -1,1 +1,0 @@
-"""Hydra finds its configs here as a package."""
