@@ -1,0 +1,1 @@
+{"rows": 360, "tracks": 12, "covariate": "ships", "thresholds": {"all": 11.0}, "streams": {"step": {"family": "gamma", "parameters": {"mean": [1.0, 6.0], "shape": [4.0, 9.0]}}}, "baseline": [[0.9, 0.1], [0.1, 0.9]], "disturbed": [[0.35, 0.65], [0.6, 0.4]]}

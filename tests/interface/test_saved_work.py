@@ -1,0 +1,145 @@
+"""Work saved by release 0.1.0 opens and resumes with that release's numbers. Only the public interface is used here.
+
+saved/make_release_0_1.py made the files. Tables may gain columns, and notes may be reworded.
+"""
+
+import gzip
+import io
+import json
+import shutil
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from terminal import thmm_command
+
+import thmm_torch as thmm
+
+SAVED = Path(__file__).parent / "saved/release_0_1"
+COMMANDS = json.loads((SAVED / "commands.json").read_text())
+FITS = ("splines", "groups", "years", "ships")
+STUDIES = ("study_of_scenario", "study_of_fit")
+# Opening only recomputes from the saved parameters. Resuming optimises, which carries rounding further.
+OPENED, RESUMED = 1e-6, 1e-4
+LIMITS = ["lower", "upper", "std_error"]
+
+
+@pytest.fixture(autouse=True)
+def in_a_copy(tmp_path, monkeypatch):
+    shutil.copytree(SAVED / "fits", tmp_path / "fits")
+    for name in ("tags.csv", "design.yaml"):
+        shutil.copy(SAVED / name, tmp_path)
+    monkeypatch.chdir(tmp_path)
+    # Drawing would take most of these tests' time, and has tests of its own.
+    monkeypatch.setattr(thmm.Result, "report", lambda _, path: path)
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda _, path, **__: Path(path).touch())
+
+
+def assert_same(found, expected, tolerance, name):
+    for column in expected.columns.drop("note", errors="ignore"):
+        where = f"{name}: {column}"
+        if expected[column].dtype.kind in "if":
+            assert_allclose(found[column], expected[column], rtol=tolerance, atol=tolerance / 10, err_msg=where)
+        else:
+            assert found[column].fillna("").tolist() == expected[column].fillna("").tolist(), where
+
+
+def table_of(result, name, expected):
+    member, arguments = getattr(result, name.removesuffix("_new").removesuffix("_at")), []
+    if name.endswith(("_new", "_at")):
+        arguments = [expected["at"] if name.endswith("_at") else result.data.tail(expected["new_rows"])]
+    table = member(*arguments) if callable(member) else member
+    return pd.read_csv(io.StringIO(table.to_csv(index=False)))
+
+
+def assert_is_the_releases_fit(result, name):
+    expected = json.loads(gzip.decompress((SAVED / f"expected/{name}.json.gz").read_bytes()))
+    assert {key: getattr(result, key) for key in expected["numbers"]} == pytest.approx(expected["numbers"], abs=1e-7)
+    for key, text in expected["tables"].items():
+        table = pd.read_csv(io.StringIO(text))
+        if name == "years":  # the release's limits for near-collinear terms are wrong, so they may change
+            table = table.drop(columns=LIMITS, errors="ignore")
+        assert_same(table_of(result, key, expected), table, OPENED, key)
+
+
+def put_in_place(stage, name):
+    """Copy a command's `out` as the release left it, without the tables that the command must write."""
+    out = Path(COMMANDS[name][-1].removeprefix("out="))
+    shutil.copytree(SAVED / stage / name, out, ignore=shutil.ignore_patterns("*.csv"))
+    return out
+
+
+def assert_has_the_releases_tables(out, name, tolerance):
+    tables = [path for path in (SAVED / "finished" / name).glob("*.csv") if path.name != "cost.csv"]
+    assert len(tables) >= 2
+    for path in tables:
+        found, expected = pd.read_csv(out / path.name), pd.read_csv(path)
+        assert_same(found, expected, tolerance, path.name)
+
+
+def pieces(out):
+    """A piece records how long it took, so one that is done again differs."""
+    return {path.name: path.read_bytes() for path in (out / "pieces").iterdir()}
+
+
+@pytest.mark.parametrize("name", FITS)
+def test_a_fit_opens_the_same_and_survives_saving_again(name):
+    result = thmm.load(f"fits/{name}", device="cpu")
+    assert_is_the_releases_fit(result, name)
+    assert_is_the_releases_fit(thmm.load(result.save("again"), device="cpu"), name)
+
+
+@pytest.mark.parametrize("name", STUDIES)
+def test_an_unfinished_study_resumes(name):
+    out = put_in_place("unfinished", name)
+    before = pieces(out)
+    thmm_command(*COMMANDS[name], "device=cpu")
+    assert before.items() < pieces(out).items()
+    assert_has_the_releases_tables(out, name, RESUMED)
+
+
+def test_a_finished_study_is_not_done_again():
+    name = "study_of_fit"
+    out = put_in_place("finished", name)
+    before = pieces(out)
+    thmm_command(*COMMANDS[name], "device=cpu")
+    assert pieces(out) == before
+    assert_has_the_releases_tables(out, name, OPENED)
+
+
+@pytest.mark.parametrize("name", ["study_of_scenario", "bootstrap"])
+def test_finished_work_is_collected(name):
+    out = put_in_place("finished", name)
+    thmm_command("collect", f"out={out}")
+    assert_has_the_releases_tables(out, name, OPENED)
+
+
+def test_an_unfinished_bootstrap_resumes_and_joins_its_fit():
+    out = put_in_place("unfinished", "bootstrap")
+    thmm_command(*COMMANDS["bootstrap"], "device=cpu")
+    assert_has_the_releases_tables(out, "bootstrap", RESUMED)
+    result, draws = thmm.load(out.parent, device="cpu"), pd.read_csv(SAVED / "finished/bootstrap/bootstrap_draws.csv")
+    assert_same(result.bootstrap_draws, draws, RESUMED, "the fit's draws")
+    # The fit has now been saved by this code, and must still pass for the one that the pieces are of.
+    before = pieces(out)
+    thmm_command(*COMMANDS["bootstrap"], "device=cpu")
+    assert pieces(out) == before
+
+
+@pytest.mark.parametrize("name", ["fit_in_search", "fit_in_test"])
+def test_an_interrupted_fit_resumes(name):
+    out = put_in_place("unfinished", name)
+    thmm_command(*COMMANDS[name], "device=cpu")
+    assert_has_the_releases_tables(out, name, RESUMED)
+
+
+@pytest.mark.parametrize("name", ["fit_in_search", "study_of_fit", "bootstrap"])
+def test_unfinished_work_still_refuses_other_data(name, capsys):
+    put_in_place("unfinished", name)
+    table = pd.read_csv("tags.csv")
+    table.assign(step=table["step"] + 0.01).to_csv("tags.csv", index=False)
+    other_fit = [word.replace("run=fits/ships", "run=fits/groups") for word in COMMANDS[name]]
+    with pytest.raises(SystemExit):
+        thmm_command(*other_fit, "device=cpu")
+    assert "Choose another out" in capsys.readouterr().err
