@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import yaml
 from examples import quick_fit
 from terminal import thmm_command
 
@@ -36,7 +37,7 @@ def test_tutorial(tmp_path):
     names = run("\n".join(blocks("docs/tutorial.md", "python")))
     assert names["result"].thresholds["detected"].tolist() == [False, True]
     assert names["open_water"]["lower"] < 4 < names["open_water"]["upper"]
-    assert "Behaviour changes".lower() in (tmp_path / "report.html").read_text(encoding="utf-8").lower()
+    assert "behaviour changes when" in (tmp_path / "report.html").read_text(encoding="utf-8").lower()
     assert len(pd.read_csv("decoded.csv")) == len(names["table"])
 
 
@@ -63,13 +64,47 @@ def test_added_family():
     assert result.residuals()["speed"].std() == pytest.approx(1, abs=0.05)
 
 
-def test_reference_pages_name_every_option():
-    api, commands = ((ROOT / "docs" / page).read_text(encoding="utf-8") for page in ("api.md", "commands.md"))
-    names = [*inspect.signature(thmm.fit).parameters, *inspect.signature(thmm.Threshold).parameters]
-    names += [name for name in vars(thmm.Result) if not name.startswith("_")]
-    assert [name for name in names if f"`{name}" not in api] == []
-    keys = {key.rpartition(".")[2] for name in ("fit", "decode", "report", "simulate") for key in known_keys(name)}
-    assert [key for key in keys if not re.search(rf"[`.]{key}\b", commands)] == []
+def section(page, title):
+    """With its subsections."""
+    text = (ROOT / "docs" / page).read_text(encoding="utf-8")
+    return re.search(rf"^## {title}\n(.*?)(?=^## |\Z)", text, re.DOTALL | re.MULTILINE)[1]
+
+
+def not_named(names, text):
+    """A name counts when it is the whole of `name`, `name(...)` or `name=...`. `.b` after `a.a` stands for `a.b`."""
+    named, group = set(), ""
+    for span in re.findall(r"`([^`\n]+)`", text):
+        if match := re.fullmatch(r"([\w.]+)([(=].*)?", span):
+            name = group + match[1] if span.startswith(".") else match[1]
+            named.add(name)
+            group = name.rpartition(".")[0]
+    return [name for name in names if name not in named]
+
+
+def headings(text):
+    titles = re.findall(r"^#+ (.*)", re.sub(r"```.*?```", "", text, flags=re.DOTALL), re.MULTILINE)
+    return [re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in titles]
+
+
+def test_near_misses_do_not_count():
+    text = "`tests`, `time_budget()`, `seed=1`, `result.json`, `data.path`, `.read` and `fit` or more"
+    wrong = ["test", "time", "result", "json", "path", "read", "or"]
+    assert not_named([*wrong, "tests", "time_budget", "seed", "data.path", "data.read"], text) == wrong
+    assert headings("# A title\n```\n# a comment\n```\n") == ["a-title"]
+
+
+def test_the_python_reference_names_every_option():
+    # Each in its own section, since `transitions`, say, is both an argument and a method.
+    for name in ("fit", "Threshold"):
+        assert not_named(inspect.signature(getattr(thmm, name)).parameters, section("api.md", name)) == []
+    members = [name for name in dir(thmm.load(ROOT / "tests/interface/saved/format_1")) if not name.startswith("_")]
+    assert not_named(members, section("api.md", "Result")) == []
+
+
+@pytest.mark.parametrize("command", ["fit", "decode", "report", "simulate"])
+def test_the_command_reference_names_every_option(command):
+    keys = [key for key, default in known_keys(command).items() if not isinstance(default, dict)]
+    assert not_named(keys, section("commands.md", "Fit" if command == "fit" else "Decode, report and simulate")) == []
 
 
 def test_every_command_in_the_docs_has_known_options(tmp_path, capsys):
@@ -82,7 +117,9 @@ def test_every_command_in_the_docs_has_known_options(tmp_path, capsys):
         # Hydra composes one job at a time, so a sweep is checked at its first values.
         words = [re.sub(r"range\(\d+\)|,.*", "", word) for word in shlex.split(line, comments=True) if word != "-m"]
         thmm_command(*(f"{word}0" if word.endswith("=") else word for word in words), "--cfg", "job")
-        assert "out:" in capsys.readouterr().out
+        # Hydra has refused any unknown key that was typed, but not those in a YAML file.
+        config = yaml.safe_load(capsys.readouterr().out)
+        assert "out" in config and config.keys() <= known_keys(words[0]).keys(), line
 
 
 def test_links_lead_somewhere():
@@ -91,8 +128,4 @@ def test_links_lead_somewhere():
             target = page.parent / path if path else page
             assert target.exists(), (page.name, path)
             if heading:
-                titles = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.MULTILINE)
-                assert heading in [re.sub(r"[^\w -]", "", t).lower().replace(" ", "-") for t in titles], (
-                    page.name,
-                    heading,
-                )
+                assert heading in headings(target.read_text(encoding="utf-8")), (page.name, heading)
