@@ -15,6 +15,7 @@ lint: .venv/installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-logo
+	$(BIN)/python .ci/private_names.py
 
 wheel: .venv/installed
 	rm -rf build dist
@@ -23,10 +24,10 @@ wheel: .venv/installed
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv
 
-.venv/installed: pyproject.toml constraints.txt | $(BIN)/pip
+.venv/installed: pyproject.toml setup.py constraints.txt | $(BIN)/pip
 	$(INSTALL) .
 	touch $@
 
-.venv/installed-dev: pyproject.toml constraints.txt | $(BIN)/pip
+.venv/installed-dev: pyproject.toml setup.py constraints.txt | $(BIN)/pip
 	$(INSTALL) ".[dev]"
 	touch $@ .venv/installed
