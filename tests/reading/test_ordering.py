@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 from thmm_torch.errors import InputError
-from thmm_torch.reading.ordering import order_rows
+from thmm_torch.reading.ordering import RowOrder, order_rows, row_times
 from thmm_torch.reading.table import read_table
 
 
@@ -80,3 +80,19 @@ def test_interleaved_tracks_without_times_are_gathered():
 def test_faults_are_errors(columns, message):
     with pytest.raises(InputError, match=message):
         order("t", **columns)
+
+
+def times_after_reloading(time="auto", **columns):
+    table = read_table(pd.DataFrame(columns))
+    found = order_rows(table, None, time)
+    return row_times(read_table(table.frame), RowOrder(found.rows, found.starts, found.labels, found.time, []))
+
+
+def test_row_times_come_in_fitting_order():
+    values, dated = times_after_reloading(Date=["2020-01-02", "2020-01-01"], Time=["00:30", "23:30"])
+    assert (
+        dated and pd.to_datetime(values).tolist() == pd.to_datetime(["2020-01-01 23:30", "2020-01-02 00:30"]).tolist()
+    )
+    values, dated = times_after_reloading("t", t=[2.5, 1.5, 0.5])
+    assert (values.tolist(), dated) == ([0.5, 1.5, 2.5], False)
+    assert times_after_reloading(step=[1.0, 2.0]) is None

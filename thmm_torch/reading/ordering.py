@@ -83,6 +83,15 @@ def order_rows(table: Table, track: str | None, time: str | None = "auto") -> Ro
     return RowOrder(rows.astype(np.int64), starts, track_labels, clock.column if clock else None, notes)
 
 
+def row_times(table: Table, order: RowOrder) -> tuple[np.ndarray, bool] | None:
+    """Each row's time in fitting order, and whether it is dated: int64 nanoseconds if so, else the user's numbers."""
+    if order.time is None:
+        return None
+    time = table.find("time") if order.time == table.find("date") else None
+    clock = _read_clock(table, order.time, time if time and holds_times_of_day(table, time) else None)
+    return clock.values[order.rows], clock.dated
+
+
 def _share(table: Table, column: str, test: Callable[[str], object]) -> float:
     """The share of a column's filled cells that pass a test, judged on its first thousand rows."""
     filled = [text for text in table.take(np.arange(min(len(table), 1000))).text(column) if text is not None]
