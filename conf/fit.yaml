@@ -10,6 +10,7 @@ defaults:
 data:
   path: null
   track: null
+  animal: auto
   time: auto
   read: null
 model:
@@ -23,6 +24,11 @@ model:
     baseline_beyond: null
     baseline_quantile: null
     min_rows: 30
+    shape: step
+    by_animal: false
+    lingers: false
+    affects: [transitions]
+    missing: no_source
   slopes: shared
   initial: shared
   known_states: null
@@ -36,6 +42,7 @@ prior_precision: 0.0
 log_beta_start: null
 max_steps: 1000
 test: auto
+"null": auto
 alpha: 0.05
 replicates: 199
 bootstrap:

@@ -14,6 +14,8 @@ datasets: 50
 rules: null # [paper, score, lr]
 method: null # method and test choose one rule, as in `thmm fit`
 test: null
+"null": auto
+response: null # the kind to fit to a scenario, such as {shape: gradual}; null is the true one
 search: true # false: run the tests alone
 limits: false # true: record the 95% profile limits, and whether they cover the truth
 starts: 50

@@ -3,7 +3,7 @@
 from hydra import compose, initialize_config_module
 from omegaconf import OmegaConf
 
-from thmm_torch.model.scenario import Scenario
+from thmm_torch.scenarios.scenario import Scenario
 
 
 def built_in_scenario(name: str, **changes: object) -> Scenario:

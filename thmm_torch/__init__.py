@@ -23,7 +23,7 @@ if TYPE_CHECKING:
         Weibull,
         WrappedCauchy,
     )
-    from thmm_torch.model.scenario import Scenario
+    from thmm_torch.scenarios.scenario import Scenario
     from thmm_torch.model.thmm import THMM
     from thmm_torch.preparation import prepare
     from thmm_torch.preparation.example import write_example
@@ -62,7 +62,7 @@ __all__ = [
 _MODULES = {
     "THMM": "model.thmm",
     "Result": "result",
-    "Scenario": "model.scenario",
+    "Scenario": "scenarios.scenario",
     "Threshold": "data.threshold",
     "compare_states": "api",
     "fit": "api",

@@ -2,20 +2,25 @@
 
 import os
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
 
 from thmm_torch.analysis import storage
+from thmm_torch.analysis.fingerprint import fingerprints
+from thmm_torch.analysis.fitted import FittedModel
+from thmm_torch.analysis.rows import Rows
 from thmm_torch.analysis.run import analyse
-from thmm_torch.analysis.setup import Rows, Settings, Setup
-from thmm_torch.data.threshold import Threshold
+from thmm_torch.analysis.settings import Settings
+from thmm_torch.analysis.setup import Setup
+from thmm_torch.data.threshold import TRANSITIONS, Threshold
 from thmm_torch.errors import InputError
 from thmm_torch.fitting.settings import Compute, SearchSettings
 from thmm_torch.inference.detection import DetectionSettings
 from thmm_torch.model.families import Family
 from thmm_torch.model.spec import ModelSpec
-from thmm_torch.options import check_path
+from thmm_torch.options import build, check_path
 from thmm_torch.reading.table import Source, read_table
 from thmm_torch.result import Result
 
@@ -25,7 +30,8 @@ def fit(
     *,
     streams: Mapping[str, str | Family | Mapping[str, Any]],
     track: str | None = None,
-    time: str | None = "auto",
+    animal: str | None = "auto",
+    time: str | Sequence[str] | None = "auto",
     read: Mapping[str, Any] | None = None,
     states: int = 3,
     transitions: str = "~ 1",
@@ -43,6 +49,7 @@ def fit(
     log_beta_start: Mapping[str, Sequence[float]] | None = None,
     max_steps: int = 1000,
     test: str = "auto",
+    null: str = "auto",
     alpha: float = 0.05,
     replicates: int = 199,
     seed: int = 1,
@@ -61,6 +68,8 @@ def fit(
         streams: The observed columns and their families, such as `{"step": "gamma", "angle": "vonmises"}`.
             States are ordered by the mean of the first.
         track: The column that labels tracks. None: the rows are one track.
+        animal: The column that says whose each track is. "auto" takes one called animal; with none, each track label
+            counts as an animal.
         time: The column that orders rows and reveals gaps. "auto" looks for one by name; None keeps the file's order.
         read: Options for reading the file, such as `{"dayfirst": True}`.
         states: How many behavioural states, from 1 to 8.
@@ -79,8 +88,10 @@ def fit(
         log_beta_start: For "paper", by group, the mean and standard deviation of the starting log beta.
         max_steps: The most evaluations of a start in any one stage.
         test: "lr" (bootstrap likelihood ratio), "score" (quicker) or "none". "auto" is "lr", or "none" for "paper".
+        null: What the test compares the data with. "shift" moves the exposure in time against the real behaviour, and
+            "model" simulates from the HMM. "auto" shifts wherever the design allows.
         alpha: The chance of detecting any threshold that is not there.
-        replicates: How many data sets the test simulates for each hypothesis, at most.
+        replicates: How many data sets the test draws for each hypothesis, at most.
         seed: The same seed gives the same result.
         device: "auto" takes a CUDA GPU if there is one; or "cpu", "cuda:1", "mps".
         kernel: "auto" for the fused kernel, or "torch" for the far slower definition.
@@ -97,9 +108,9 @@ def fit(
     model = ModelSpec(streams, states, transitions, threshold, slopes, initial, known_states, fixed or {}, forbidden)  # type: ignore[arg-type]
     search = SearchSettings(method, starts, ladder, separation, prior_precision, log_beta_start, max_steps)
     detection = DetectionSettings(
-        {"auto": "none" if method == "paper" else "lr"}.get(str(test), test), alpha, replicates
+        {"auto": "none" if method == "paper" else "lr"}.get(str(test), test), alpha, replicates, null
     )
-    settings = Settings(model, search, detection, track, time, read or {}, seed)
+    settings = Settings(model, search, detection, track, time, read or {}, seed, animal)
     folder = None if out is None else check_path("out", out)
     if folder:
         storage.check_free(folder, overwrite)
@@ -109,8 +120,8 @@ def fit(
     # Lightning takes seconds to import, which neither a mistake in the input nor `load` should cost.
     from thmm_torch.fitting.driver import Driver
 
-    driver = Driver(folder, progress, setup.fingerprint() if folder else "")
-    result = Result(setup, analyse(setup, driver.run))
+    driver = Driver(folder, progress, fingerprints(setup) if folder else [""])
+    result = Result(FittedModel(setup, analyse(setup, driver.run)))
     if folder:
         driver.log_summary(*_hyperparameters(result))
         result.save(folder, overwrite=overwrite)
@@ -121,24 +132,37 @@ def fit(
 
 def load(folder: str | os.PathLike, *, device: str = "auto") -> Result:
     """Open a fit that `Result.save` or `thmm fit` wrote."""
-    setup, findings, extras = storage.load(check_path("folder", folder), Compute(str(device)))
-    result = Result(setup, findings)
-    result.bootstrap_limits, result.bootstrap_draws = extras.get("bootstrap_limits"), extras.get("bootstrap_draws")
-    return result
+    return Result(storage.load(check_path("folder", folder), Compute(str(device))))
 
 
 def compare_states(data: Source, states: Iterable[int] = (1, 2, 3, 4), **options: Any) -> pd.DataFrame:
-    """AIC and BIC for several numbers of states, a row each. Other options are those of `fit`."""
+    """AIC and BIC for several numbers of states, a row each. Other options are those of `fit`.
+
+    One state has no transitions, so it is fitted without whatever concerns them, and its row says so.
+    """
     counts = list(states) if isinstance(states, Iterable) else []
     if options.get("out") is not None or not counts:
         raise InputError("compare_states takes a list of states, and no out: fit and save the number that you choose.")
     table, rows = read_table(data, options.get("read")), []
     for count in counts:
-        result = fit(table, states=count, **options)
-        rows.append(
-            [count, result.log_likelihood, result.parameter_count, result.aic, result.bic, " ".join(result.warnings)]
-        )
+        own, left_out = _for_one_state(options) if count == 1 else (options, [])
+        result = fit(table, states=count, **own)
+        warnings = [f"One state has no transitions, so this row is without {', '.join(left_out)}."] * bool(left_out)
+        numbers = result.log_likelihood, result.parameter_count, result.aic, result.bic
+        rows.append([count, *numbers, " ".join(warnings + result.warnings)])
     return pd.DataFrame(rows, columns=["states", "log_likelihood", "parameters", "aic", "bic", "warnings"])
+
+
+def _for_one_state(options: dict[str, Any]) -> tuple[dict[str, Any], list[str]]:
+    """The options that one state can have, and the names of the others."""
+    own = {name: value for name, value in options.items() if name not in ("forbidden", "slopes", "initial")}
+    left_out = ["forbidden"] * bool(options.get("forbidden"))
+    threshold = options.get("threshold") and build(Threshold, "threshold", options["threshold"])
+    if threshold and threshold.affects_transitions:
+        affects = [name for name in threshold.affects if name != TRANSITIONS]
+        own["threshold"] = replace(threshold, affects=affects) if affects else None
+        left_out.append("the threshold's effect on them" if affects else "the threshold")
+    return own, left_out
 
 
 def _hyperparameters(result: Result) -> tuple[dict[str, Any], dict[str, float]]:
@@ -146,6 +170,7 @@ def _hyperparameters(result: Result) -> tuple[dict[str, Any], dict[str, float]]:
     chosen = {
         "method": search.method,
         "test": settings.detection.test,
+        "null": settings.detection.null,
         "states": settings.model.states,
         "transitions": settings.model.transitions,
         "starts": search.starts,

@@ -1,39 +1,25 @@
 """A finished fit, and everything that can be asked of it."""
 
-import math
 import os
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import torch
 
-from thmm_torch.analysis import resampling, storage, tables
-from thmm_torch.analysis.findings import Findings
-from thmm_torch.analysis.setup import Rows, Settings, Setup
-from thmm_torch.errors import InputError
-from thmm_torch.fitting.curvature import with_measured_curvature
-from thmm_torch.fitting.fits import Fits
+from thmm_torch.analysis import resampling, response_tables, storage
+from thmm_torch.analysis.fitted import FittedModel
+from thmm_torch.analysis.settings import Settings
 from thmm_torch.fitting.job import progress_bar
-from thmm_torch.fitting.problem import Problem
-from thmm_torch.inference import decoding, profile
-from thmm_torch.inference.bootstrap import Bootstrap
-from thmm_torch.inference.checks import simulation_check
-from thmm_torch.inference.parameters import REGIMES, ParameterTables
-from thmm_torch.inference.uncertainty import estimated
-from thmm_torch.model.simulation import child_seed, simulate
+from thmm_torch.model.penalties import LOG_BETA
 from thmm_torch.model.thmm import THMM
 from thmm_torch.options import check_integer, check_path
 from thmm_torch.reading.table import Source
 from thmm_torch.reading.writing import write_table
 from thmm_torch.report import summary
-
-_PAPER_BOOTSTRAP_STARTS = 24
 
 
 class Result:
@@ -43,94 +29,109 @@ class Result:
         log_likelihood: Of the final model, in which undetected thresholds are off. It includes no penalty.
         null_log_likelihood: Of the plain HMM.
         thresholds: A row a group: the estimate in the user's units, its limits, p-value and what it rests on.
+        response: A row for each other parameter of the response, such as its slope or duration, with limits.
         optima: The distinct optima that the search met, and how many starts reached each.
         tests: Each null hypothesis with its own p-value, before any allowance for their number.
+        null_draws: The statistics that each was compared with.
         warnings: Reasons for care, in plain words.
         notes: What was assumed or done in reading the data.
-        bootstrap_limits: What `bootstrap` last returned, or None.
-        bootstrap_draws: Its replicates, or None.
+        view: What the report and studies read. Its members are internal, and may change.
     """
 
-    def __init__(self, setup: Setup, findings: Findings) -> None:
-        self._setup, self._findings = setup, findings
-        self._final = findings.final.as_fits(setup.problem)
-        self._parameters = ParameterTables(setup.model, self._final, findings.covariance, setup.rows.table)
-        self.settings: Settings = setup.settings
+    def __init__(self, view: FittedModel) -> None:
+        self.view, findings = view, view.findings
+        self.settings: Settings = view.settings
         self.log_likelihood, self.null_log_likelihood = findings.final.log_likelihood, findings.null.log_likelihood
-        self.thresholds, self.optima, self.tests = findings.thresholds, findings.optima, findings.tests
+        self.thresholds, self.response, self.optima = findings.thresholds, findings.response, findings.optima
+        self.tests, self.null_draws = findings.tests, findings.null_draws
         self.penalty_strength, self.run = findings.penalty_strength, findings.run
         self.warnings, self.notes = findings.warnings, findings.notes
-        self.rows, self.tracks = setup.problem.data.tracks.rows, len(setup.problem.data.tracks)
-        self.bootstrap_limits: pd.DataFrame | None = None
-        self.bootstrap_draws: pd.DataFrame | None = None
+        self.rows, self.tracks = view.row_count, len(view.problem.data.tracks)
+
+    @property
+    def bootstrap_limits(self) -> pd.DataFrame | None:
+        """What `bootstrap` last returned, or None."""
+        return self.view.bootstrap_limits
+
+    @bootstrap_limits.setter
+    def bootstrap_limits(self, table: pd.DataFrame | None) -> None:
+        self.view = replace(self.view, bootstrap_limits=table)
+
+    @property
+    def bootstrap_draws(self) -> pd.DataFrame | None:
+        """Its replicates, or None."""
+        return self.view.bootstrap_draws
+
+    @bootstrap_draws.setter
+    def bootstrap_draws(self, table: pd.DataFrame | None) -> None:
+        self.view = replace(self.view, bootstrap_draws=table)
 
     @property
     def data(self) -> pd.DataFrame:
         """A copy of the fitted table."""
-        return self._setup.rows.table.frame.set_axis(self._setup.rows.index).copy()
+        return self.view.data()
 
     @property
     def model(self) -> THMM:
         """The final model as a torch module with one fit. A group that is off has a log beta of minus infinity."""
-        model = THMM(self._setup.model.encoding).to(self._final.theta.device)
+        final = self.view.final
+        model = THMM(self.view.model.encoding).to(final.theta.device)
         with torch.no_grad():
-            model.theta.copy_(self._final.theta)
-            model.theta[:, model.layout.log_beta] = self._final.beta.log()
+            model.theta.copy_(final.with_blocks({LOG_BETA: final.beta.log()} if model.gate else {}).theta)
         return model
 
     @property
     def parameter_count(self) -> int:
-        return int(estimated(self._setup.problem, self._final).sum() + self._final.on.sum())
+        return self.view.parameter_count
 
     @property
     def aic(self) -> float:
-        return 2 * self.parameter_count - 2 * self.log_likelihood
+        return self.view.aic
 
     @property
     def bic(self) -> float:
-        return math.log(self.rows) * self.parameter_count - 2 * self.log_likelihood
+        return self.view.bic
+
+    @property
+    def animals(self) -> pd.DataFrame:
+        """A row an animal: how it was exposed, and with `by_animal=True` its own threshold and limits."""
+        return self.view.animals
 
     @cached_property
     def emissions(self) -> pd.DataFrame:
         """Each stream's parameters in each state with 95% limits, with any covariates at their means."""
-        return self._parameters.emissions()
+        return self.view.emissions
 
     @cached_property
     def coefficients(self) -> pd.DataFrame:
         """The terms of the transitions and of any emission formulas, per unit of the user's covariates."""
-        return self._parameters.coefficients()
+        return self.view.coefficients
 
     @cached_property
     def initial(self) -> pd.DataFrame:
         """The distribution of the state at a track's first row."""
-        return self._parameters.initial()
+        return self.view.parameters.initial()
 
-    def transitions(self, at: Mapping[str, Any] | None = None) -> pd.DataFrame:
-        """Transition probabilities by regime, at covariate values such as `{"depth": [10, 50]}` or else their means."""
-        return self._parameters.transitions(at)
+    def transitions(self, at: Mapping[str, Any] | str | None = None) -> pd.DataFrame:
+        """Transition probabilities by regime, with limits.
 
-    def stationary(self, at: Mapping[str, Any] | None = None) -> pd.DataFrame:
+        Args:
+            at: Covariate values such as `{"depth": [10, 50]}`, with any others at their mean or commonest value. Or
+                "average", for the mean over the fitted rows.
+        """
+        return self.view.parameters.transitions(at)
+
+    def stationary(self, at: Mapping[str, Any] | str | None = None) -> pd.DataFrame:
         """The long-run share of each state by regime, were the covariates to stay at these values."""
-        return self._parameters.stationary(at)
+        return self.view.parameters.stationary(at)
 
     def decode(self, data: Source | None = None) -> pd.DataFrame:
         """For each row of the fitted or of new data: the Viterbi `state` from 1, `p_1` to `p_N` and `disturbed`."""
-        rows, problem = self._on(data)
-        decoded = self._decoded if data is None else decoding.decode(problem, self._final)
-        chances = {f"p_{state + 1}": column for state, column in enumerate(decoded.probabilities.T)}
-        return rows.in_input_order({"state": decoded.path + 1, **chances, "disturbed": decoded.disturbed})
+        return self.view.decode(data)
 
     def time_budget(self) -> pd.DataFrame:
         """The share of rows decoded to each state: in all rows, and then in each regime."""
-        path, _, disturbed = self._decoded
-        parts = {"all": path} | (
-            dict(zip(REGIMES, (path[~disturbed], path[disturbed]), strict=True)) if disturbed.any() else {}
-        )
-        counts = {regime: np.bincount(states, minlength=self.settings.model.states) for regime, states in parts.items()}
-        rows = [
-            (regime, k + 1, n, n / own.sum()) for regime, own in counts.items() if own.any() for k, n in enumerate(own)
-        ]
-        return pd.DataFrame(rows, columns=["regime", "state", "rows", "share"])
+        return self.view.time_budget()
 
     def residuals(self, data: Source | None = None, *, spread_zeros: bool = False, seed: int = 1) -> pd.DataFrame:
         """One-step-ahead pseudo-residuals, a column a stream; standard normal and uncorrelated if the model is right.
@@ -138,25 +139,15 @@ class Result:
         They are NaN where a value is missing, and for an angle of exactly pi, which belongs to both tails. Those of
         discrete streams are randomised, and with `spread_zeros` so are those of a zero mass.
         """
-        rows, problem = self._on(data)
-        seed = check_integer("seed", seed, 0)
-        return rows.in_input_order(decoding.pseudo_residuals(problem, self._final, seed, spread_zeros))
+        return self.view.residuals(data, spread_zeros, seed)
 
     def simulate(self, seed: int = 1) -> pd.DataFrame:
         """The fitted table with new observations drawn from the final model, and their `true_state` from 1."""
-        setup, seeds = self._setup, [child_seed(check_integer("seed", seed, 0), "simulate")]
-        states, drawn = simulate(setup.model, self._final.theta, self._final.controls, setup.problem.data, seeds)
-        families, columns = setup.model.encoding.families, {}
-        for name, values in drawn.items():
-            own = values[0].cpu().numpy()
-            columns[setup.rows.table.column(name)] = families[name].write(own) if name in families else own + 1
-        new = setup.rows.in_input_order(columns | {"true_state": states[0].cpu().numpy() + 1})
-        return self.data.assign(**{name: new[name].to_numpy() for name in new.columns})
+        return self.view.simulate(seed)
 
     def check(self, draws: int = 200, seed: int = 1) -> pd.DataFrame:
         """Statistics of each stream beside their 95% range in data simulated from the final model."""
-        draws, seed = check_integer("draws", draws, 2), check_integer("seed", seed, 0)
-        return simulation_check(self._setup.problem, self._final, draws, seed)
+        return self.view.check(draws, seed)
 
     def profile(self, *, points: int | None = None, cutoffs: Sequence[float] | None = None) -> pd.DataFrame:
         """The log-likelihood with each threshold held across its range, and all but the thresholds refitted.
@@ -165,13 +156,24 @@ class Result:
             points: How many to spread over each range, beside those near the estimate and the limits.
             cutoffs: Instead, repeat the whole search with each of these as `baseline_beyond`.
         """
-        setup = self._setup
-        if cutoffs is not None:
-            return resampling.cutoff_table(setup, self._null, cutoffs)
-        if setup.scale and points is None and len(self._findings.profile):
-            return self._findings.profile.copy()
-        points = check_integer("points", profile.POINTS if points is None else points, 2)
-        return tables.profiles(setup, tables.profile_curves(setup, self._final, self._best, self._null, points))
+        return self.view.profile(points, cutoffs)
+
+    def dose_response(self, at: Sequence[float] | float | None = None) -> pd.DataFrame:
+        """The `probability` of a response at each `exposure`, by group, with 95% limits.
+
+        Args:
+            at: Distances or levels, such as `[1, 2, 5]`. By default, 50 across the data.
+        """
+        return response_tables.dose_response(self.view.setup, self.view.findings, at)
+
+    def effective_range(self, outer: float | None = None) -> pd.DataFrame:
+        """By group, the radius within which as many animals fail to respond as respond beyond it, with 95% limits.
+
+        Args:
+            outer: The distance beyond which no animal is counted. By default it is the baseline cutoff, or else the
+                farthest in the data. A shallow curve's range depends on it.
+        """
+        return response_tables.effective_range(self.view.setup, self.view.findings, outer)
 
     def bootstrap(
         self,
@@ -185,46 +187,48 @@ class Result:
         """95% percentile limits and the detection rate of each threshold. Every replicate searches the whole range.
 
         Args:
-            unit: A column, such as the animal, whose tracks are resampled together. By default each track is a unit.
-                With fewer than 10 units, replicates are simulated from the fit instead.
+            unit: A column, such as the animal, whose tracks are resampled together. By default each track is a unit,
+                or with `by_animal` each animal. With fewer than 10, replicates are simulated from the final model.
             starts: For `method="paper"`, the starts of each replicate (24).
             seed: By default, the fit's own.
         """
-        job, parts = self._bootstrap(unit, starts, seed), []
+        job, parts = self.view.bootstrap_job(unit, starts, seed), []
         with progress_bar(progress, "bootstrap", check_integer("replicates", replicates, 1)) as bar:
             for batch in job.batches(range(replicates)):
                 parts.append(resampling.draws_table(job, *batch))
                 bar.update(len(batch[0]))
-        return self._keep_bootstrap(pd.concat(parts, ignore_index=True), resampling.describe_resampling(job, unit))
+        how = resampling.describe_resampling(job, self.view.bootstrap_unit(unit))
+        self.view = self.view.with_bootstrap(pd.concat(parts, ignore_index=True), how)
+        return self.view.bootstrap_limits
 
     def summary(self) -> str:
         """The finding, its warnings, what changes in behaviour, and the states."""
-        return summary.summary(self)
+        return summary.summary(self.view)
 
     def report(self, path: str | os.PathLike = "report.html") -> Path:
         """Write one self-contained HTML page."""
         from thmm_torch.report.page import write_page
 
-        return write_page(self, check_path("The report's path", path, (".html", ".htm")))
+        return write_page(self.view, check_path("The report's path", path, (".html", ".htm")))
 
     def save(self, folder: str | os.PathLike, *, overwrite: bool = False) -> Path:
         """Write the fit and its data for `load`, and its tables as CSV files."""
         folder = check_path("folder", folder)
         storage.check_free(folder, overwrite)
-        kept = {"bootstrap_limits": self.bootstrap_limits, "bootstrap_draws": self.bootstrap_draws}
-        extras = {name: table for name, table in kept.items() if table is not None}
-        shown = {name: getattr(self, name) for name in ("thresholds", "emissions", "coefficients", "optima", "tests")}
+        names = ("thresholds", "response", "emissions", "coefficients", "optima", "tests")
+        shown = {name: getattr(self, name) for name in (*names, "bootstrap_limits", "bootstrap_draws")}
         shown |= {
-            "profile": self._findings.profile,
+            "profile": self.view.findings.profile,
             "transitions": self.transitions(),
             "time_budget": self.time_budget(),
+            "animals": self.animals if self.view.model.classes_an_animal > 1 else None,
         }
-        for name, table in (shown | kept).items():
+        for name, table in shown.items():
             if table is not None and len(table):
                 write_table(table, folder / f"{name}.csv")
             elif (folder / storage.RESULT).exists():  # a table of the result that this one replaces
                 (folder / f"{name}.csv").unlink(missing_ok=True)
-        storage.save(folder, self._setup, self._findings, extras)
+        storage.save(folder, self.view)
         return folder
 
     def __repr__(self) -> str:
@@ -233,39 +237,4 @@ class Result:
     def _repr_html_(self) -> str:
         from thmm_torch.report.page import notebook_html
 
-        return notebook_html(self)
-
-    @cached_property
-    def _decoded(self) -> decoding.Decoded:
-        return decoding.decode(self._setup.problem, self._final)
-
-    @cached_property
-    def _null(self) -> Fits:
-        plain = self._setup.problem.plain
-        return with_measured_curvature(plain, self._findings.null.as_fits(plain))
-
-    @property
-    def _best(self) -> Fits:
-        return self._findings.best.as_fits(self._setup.problem)
-
-    def _on(self, data: Source | None) -> tuple[Rows, Problem]:
-        setup = self._setup
-        if data is None:
-            return setup.rows, setup.problem
-        rows = Rows.read(data, self.settings)
-        for note in rows.order.notes:
-            warnings.warn(note, stacklevel=3)
-        return rows, Problem(setup.model, setup.encode(rows), setup.problem.compute, kernel=setup.problem.kernel)
-
-    def _bootstrap(self, unit: str | None, starts: int | None, seed: int | None) -> Bootstrap:
-        setup, settings = self._setup, self.settings
-        if setup.scale and starts is not None and settings.search.method != "paper":
-            raise InputError("starts is for the bootstrap of method='paper'; the global method scans instead.")
-        search = replace(settings.search, starts=_PAPER_BOOTSTRAP_STARTS if starts is None else starts)
-        seed = settings.seed if seed is None else check_integer("seed", seed, 0)
-        units = setup.rows.unit_of_track(unit)
-        return Bootstrap(setup.problem, self._best, self._null, search, settings.detection.alpha, seed, units)
-
-    def _keep_bootstrap(self, draws: pd.DataFrame, how: str) -> pd.DataFrame:
-        self.bootstrap_draws, self.bootstrap_limits = draws, resampling.bootstrap_table(draws, self.thresholds, how)
-        return self.bootstrap_limits
+        return notebook_html(self.view)

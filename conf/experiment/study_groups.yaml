@@ -1,5 +1,7 @@
 # @package _global_
 # For `thmm study`: the paper's scenarios with two groups.
+"null": model
+
 hydra:
   mode: MULTIRUN
   sweeper:

@@ -1,5 +1,7 @@
 # @package _global_
 # For `thmm study`: the paper's scenarios 1.a and 1.b at its four lengths.
+"null": model
+
 hydra:
   mode: MULTIRUN
   sweeper:

@@ -1,5 +1,6 @@
 # @package _global_
 # For `thmm study`: the paper's normal priors on scenario 1.a. No prior at all is in study_lengths.
+"null": model
 rules: [paper]
 
 hydra:

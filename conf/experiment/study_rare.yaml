@@ -1,5 +1,7 @@
 # @package _global_
 # For `thmm study`: the paper's rare disturbance at its three baseline quantiles.
+"null": model
+
 hydra:
   mode: MULTIRUN
   sweeper:

@@ -1,7 +1,7 @@
 """Plain warnings about how far a fit can be trusted."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 import pandas as pd
@@ -9,14 +9,20 @@ import pandas as pd
 from thmm_torch.analysis.setup import Setup
 from thmm_torch.fitting.bfgs import Status
 from thmm_torch.fitting.fits import Fits
-from thmm_torch.inference.decoding import pseudo_residuals
+from thmm_torch.inference import advice
+from thmm_torch.inference.detection import Detection
+from thmm_torch.inference.dispersion import transition_dispersion
+from thmm_torch.inference.nulls import ShiftNull
+from thmm_torch.inference.profile import Interval
 from thmm_torch.inference.uncertainty import Covariance
+from thmm_torch.model.blocks import Role
 from thmm_torch.reading.names import USUAL_NAMES, name_key
 
 _ABOUT_AS_GOOD = 2.0  # log-likelihood
 _AGREEING = 0.5
 _FEWEST_AGREEING, _FEWEST_TRACKS = 3, 5
 _MOST_AUTOCORRELATION, _FEWEST_PAIRS = 0.2, 200
+_LEAST_WITHIN_SHARE = 0.25  # of the exposure's variance
 _DIFFERENT_ROWS = 1.25  # thresholds are rivals if one exposes this many times the rows of the other
 
 
@@ -29,7 +35,7 @@ def about_the_choices(setup: Setup) -> Iterator[str]:
             "If animals respond to what is near, set disturbed='below'."
         )
     labels = {name_key(name) for name in USUAL_NAMES["track"]}
-    for column in table.columns if setup.settings.track is None else ():
+    for column in table.columns if setup.settings.track is None and setup.settings.animal in ("auto", None) else ():
         could_label = name_key(column) in labels and table.columns.count(column) == 1
         if could_label and 1 < (count := len(set(table.text(column)) - {None})) < len(table):
             yield (
@@ -39,7 +45,7 @@ def about_the_choices(setup: Setup) -> Iterator[str]:
             break
 
 
-def about_the_fit(setup: Setup, final: Fits, spread: Covariance) -> Iterator[str]:
+def about_the_fit(setup: Setup, final: Fits, covariance: Covariance) -> Iterator[str]:
     if (status := Status(int(final.status[0]))) != Status.CONVERGED:
         yield f"The best fit did not converge. {status.advice}"
     for stream, flags in setup.model.collapsed_states(final.theta).items():
@@ -48,28 +54,59 @@ def about_the_fit(setup: Setup, final: Fits, spread: Covariance) -> Iterator[str
                 f"State {state + 1} has collapsed onto one value of {stream}, so its likelihood means nothing. "
                 "Look for a repeated or filled-in value, or use fewer states."
             )
-    names = np.array(setup.model.layout.names)[np.linalg.norm(spread.flat, axis=0) > 0.1].tolist()
-    if len(setup.problem.data.tracks) < 2 * setup.model.spec.states:  # so few first rows always leave it there
-        names = [name for name in names if not name.startswith(("initial.", "disturbed.initial."))]
-    if names:
+    layout = setup.model.layout
+    # The gate has intervals of its own, and so few first rows as these always leave the initial state on a boundary.
+    has_few_tracks = len(setup.problem.data.tracks) < 2 * setup.model.spec.states
+    is_expected = (layout.is_of_the_gate | layout.having(Role.INITIAL) & has_few_tracks).cpu().numpy()
+    if names := np.array(layout.names)[(np.linalg.norm(covariance.flat, axis=0) > 0.1) & ~is_expected].tolist():
         yield f"These parameters lie on a boundary or are not identified, and have no limits: {', '.join(names)}."
 
 
-def about_the_residuals(setup: Setup, final: Fits) -> Iterator[str]:
-    """The tests simulate from the model, so dependence that it misses makes chance patterns look rare."""
+def about_the_dependence(
+    setup: Setup, final: Fits, residuals: Mapping[str, np.ndarray], detection: Detection | None
+) -> Iterator[str]:
+    """Slow changes in the transitions mislead a test that simulates from the model. Correlated residuals do not."""
+    stretches, hours = transition_dispersion(setup.problem, final)
+    causes = ["between animals or over days"] * stretches.is_clear + ["with the time of day"] * hours.is_clear
+    if causes:
+        harm = "The limits of the transitions are too narrow"
+        if detection and not all(isinstance(null, ShiftNull) for null in detection.nulls):
+            harm += ", and a p-value that trusts the HMM may be far too small"
+        yield (
+            f"The transitions vary {' and '.join(causes)} more than the model allows. {harm}. Covariates for "
+            "animal, season or hour may take this up."
+        )
     within_track = ~setup.problem.data.tracks.is_first[1:].cpu().numpy()
-    for stream, residuals in pseudo_residuals(setup.problem, final, seed=0, spread_zeros=True).items():
-        pairs = pd.DataFrame({"before": residuals[:-1], "after": residuals[1:]})[within_track].dropna()
+    for stream, values in residuals.items():
+        pairs = pd.DataFrame({"before": values[:-1], "after": values[1:]})[within_track].dropna()
         if len(pairs) >= _FEWEST_PAIRS and (correlation := pairs.corr().iloc[0, 1]) > _MOST_AUTOCORRELATION:
             yield (
-                f"Consecutive residuals of {stream} are correlated ({correlation:.2f}), which the model does not "
-                "allow for. The p-values may be too small and the limits too narrow. Try more states or a longer step."
+                f"Consecutive residuals of {stream} are correlated ({correlation:.2f}), so the limits of that stream's "
+                "own parameters are too narrow. More states or a longer step may help."
             )
 
 
-def about_the_search(optima: pd.DataFrame) -> Iterator[str]:
+def about_the_kind_of_response(setup: Setup, final: Fits, residuals: Mapping[str, np.ndarray]) -> Iterator[str]:
+    """Advice for a fit of the paper's model. It changes no decision."""
+    threshold, problem = setup.settings.model.threshold, setup.problem
+    if threshold is None or threshold.extensions() or setup.settings.search.method == "paper":
+        return
+    if streams := advice.changed_streams(problem, residuals, setup.settings.seed):
+        yield (
+            f"Within states, {' and '.join(streams)} changes with {threshold.column}, which a response in the "
+            f"transitions cannot describe. Try the threshold with affects={['transitions', *streams]}."
+        )
+    if final.on.any() and (better := advice.better_shape(problem, final)):
+        yield (
+            f"Another kind of response fits clearly better, by {better.gain:.1f} in log-likelihood, so this estimate "
+            f"and its limits may mislead. Try the threshold with {better.option}."
+        )
+
+
+def about_the_search(optima: pd.DataFrame, is_step: bool) -> Iterator[str]:
+    """The optima are those of steps, among which a curve has no need to choose."""
     sound = optima[~optima["collapsed"]]
-    if sound.empty:
+    if sound.empty or not is_step:
         return
     gap, rows = sound["log_likelihood"].iloc[0] - sound["log_likelihood"], sound.filter(regex=r"^rows_exposed\[")
     elsewhere = ((rows > _DIFFERENT_ROWS * rows.iloc[0]) | (rows.iloc[0] > _DIFFERENT_ROWS * rows)).any(axis=1)
@@ -85,19 +122,27 @@ def about_the_search(optima: pd.DataFrame) -> Iterator[str]:
         )
 
 
-def about_the_thresholds(setup: Setup, thresholds: pd.DataFrame, tests: pd.DataFrame) -> Iterator[str]:
+def about_the_thresholds(setup: Setup, thresholds: pd.DataFrame, intervals: Mapping[int, Interval], detection: Detection | None) -> Iterator[str]:
     settings, detected = setup.settings, thresholds[thresholds["detected"]]
     if settings.detection.test == "none" and settings.search.method == "paper":
         yield (
             "Detection follows the paper's rule, which is uncalibrated: it often finds a threshold in data that have "
             "none. Use test='lr' for a p-value."
         )
-    elif settings.detection.test == "none":
+    elif detection is None:
         yield "No test was run, so detection is uncalibrated: the search finds a threshold in any data. Use test='lr'."
-    elif detected.empty and tests["p_value"].iloc[0] <= settings.detection.alpha:
+    elif detected.empty and detection.p_values[0, 0] <= settings.detection.alpha:
         yield "The data show some threshold, but no one group can be shown to have it. Try a fit without `by`."
+    if detection and isinstance(null := detection.nulls[0], ShiftNull) and len(detected) < len(thresholds):
+        if not null.plan.is_enough(settings.detection.alpha):
+            yield f"Only about {null.plan.distinct:.0f} shifts differ, so the test has little power. Try null='model' too."
+        elif null.plan.within_share < _LEAST_WITHIN_SHARE:
+            yield (
+                f"Only {null.plan.within_share:.0%} of the variation in exposure lies within animals or tracks. The test "
+                "cannot use the rest, which differences between animals would mimic, so it may have little power."
+            )
     for row in detected.itertuples():
-        if "end of the searched range" in row.note:
+        if row.Index in intervals and intervals[row.Index].reaches_an_end:
             yield f"The limits of group {row.group} reach the end of the searched range: its threshold may lie beyond."
         if row.tracks_exposed < _FEWEST_TRACKS <= len(set(setup.rows.order.labels)):
             yield f"The threshold of group {row.group} rests on {row.tracks_exposed} track(s), which may be unusual."

@@ -8,18 +8,21 @@ import torch
 
 from thmm_torch.analysis.setup import Setup
 from thmm_torch.errors import InputError
-from thmm_torch.fitting import stages
+from thmm_torch.fitting import curves, stages
 from thmm_torch.fitting.fits import Fits
 from thmm_torch.fitting.job import run
 from thmm_torch.fitting.problem import Problem
-from thmm_torch.fitting.search import Search
+from thmm_torch.fitting.search import Search, penalised
 from thmm_torch.inference.bootstrap import FEWEST_UNITS, Bootstrap
 from thmm_torch.options import check_number
+
+DRAW_COLUMNS = ["replicate", "group", "estimate", "detected"]
+BOOTSTRAP_COLUMNS = ["group", "estimate", "lower", "upper", "detection_rate", "replicates", "resampling", "note"]
 
 
 def draws_table(bootstrap: Bootstrap, numbers: range, log_beta: np.ndarray, detected: np.ndarray) -> pd.DataFrame:
     """A row for each replicate and group, from [replicates, G]. The paper's method estimates only what it detects."""
-    problem, groups = bootstrap.problem, bootstrap.problem.model.layout.groups
+    problem, groups = bootstrap.problem, bootstrap.problem.model.group_names
     has_estimate = detected if bootstrap.search.method == "paper" else problem.cuts.possible.cpu().numpy()
     return pd.DataFrame(
         {
@@ -34,7 +37,8 @@ def draws_table(bootstrap: Bootstrap, numbers: range, log_beta: np.ndarray, dete
 def describe_resampling(bootstrap: Bootstrap, unit: str | None) -> str:
     units = f"{int(bootstrap.unit_of_track.max()) + 1} {'track(s)' if unit is None else f'level(s) of {unit}'}"
     if bootstrap.is_parametric:
-        return f"parametric: simulated from the fit, as {units} are too few to resample ({FEWEST_UNITS} are needed)"
+        source = "the fit" if bootstrap.final.on.any() else "the fit with no threshold"
+        return f"parametric: simulated from {source}, as {units} are too few to resample ({FEWEST_UNITS} are needed)"
     return f"resampled {units}"
 
 
@@ -52,8 +56,7 @@ def bootstrap_table(
         )
         note = "" if len(values) == len(own) else f"{len(values)} of {len(own)} replicates have a threshold here"
         rows.append([group, estimate, *limits, float(own["detected"].mean()), len(own), resampling, note])
-    columns = ["group", "estimate", "lower", "upper", "detection_rate", "replicates", "resampling", "note"]
-    return pd.DataFrame(rows, columns=columns)
+    return pd.DataFrame(rows, columns=BOOTSTRAP_COLUMNS)
 
 
 def cutoff_table(setup: Setup, null: Fits, cutoffs: Sequence[float]) -> pd.DataFrame:
@@ -68,6 +71,7 @@ def cutoff_table(setup: Setup, null: Fits, cutoffs: Sequence[float]) -> pd.DataF
         raise InputError(f"The cutoffs {values} leave too few rows of {scale.threshold.column} open to a threshold.")
     seeds = [setup.settings.seed] * len(values)
     best = run(Search(widest, search, seeds, null=null.repeat(len(values)), floors=floors)).best
+    best = curves.fit_curves(penalised(widest, search), best, stages.RANKING, search.max_steps)
     # A threshold beyond its cutoff acts as one at the cutoff.
     log_beta = torch.minimum(best.log_beta, -floors.clamp(min=1e-300).log())
     opens = stages.opens(widest, best).cpu().numpy()
@@ -77,7 +81,7 @@ def cutoff_table(setup: Setup, null: Fits, cutoffs: Sequence[float]) -> pd.DataF
             "cutoff": np.repeat(values, groups),
             "group": scale.groups * len(values),
             "estimate": np.where(opens, problem.user_thresholds(log_beta.cpu().numpy()), np.nan).ravel(),
-            "rows_exposed": (widest.cuts.rows_beyond(log_beta).cpu().numpy() * opens).ravel(),
+            "rows_exposed": (widest.rows_beyond(best.with_log_beta(log_beta)).cpu().numpy() * opens).ravel(),
             "log_likelihood": np.repeat(best.log_likelihood.cpu().numpy(), groups),
             "note": np.where(opens, "", "the fit has no threshold here").ravel(),
         }

@@ -10,13 +10,17 @@ import numpy as np
 import pandas as pd
 
 from thmm_torch import __version__
-from thmm_torch.analysis import cautions, tables
+from thmm_torch.analysis import cautions, response_tables, tables
+from thmm_torch.analysis.comparison import describe_comparison
 from thmm_torch.analysis.findings import Estimate, Findings
 from thmm_torch.analysis.setup import Setup
 from thmm_torch.fitting.job import J
 from thmm_torch.fitting.search import Search
-from thmm_torch.inference.decision import decide
+from thmm_torch.inference.decision import Decision, decide
+from thmm_torch.inference.decoding import pseudo_residuals
 from thmm_torch.inference.detection import Detection
+from thmm_torch.inference.intervals import Response
+from thmm_torch.inference.parameters import ParameterTables
 from thmm_torch.inference.uncertainty import covariance
 
 Runner = Callable[[str, J], J]
@@ -26,41 +30,51 @@ def analyse(setup: Setup, run: Runner) -> Findings:
     """`run` takes each long job, with a name, to its end."""
     began, problem, settings = time.perf_counter(), setup.problem, setup.settings
     search = run("search", Search(problem, settings.search, [settings.seed]))
-    final = best = null = search.null
-    tests, curves = pd.DataFrame(columns=tables.TEST_COLUMNS), {}
-    warnings = list(cautions.about_the_choices(setup))
+    null, detection, has_gate = search.null, None, problem.model.groups > 0
+    if has_gate and settings.detection.test != "none":
+        detection = run("test", Detection(problem, null, [settings.seed], settings.detection))
+    p_values = detection.group_p_values if detection else np.full((1, problem.model.groups), np.nan)
+    significant = p_values <= settings.detection.alpha if detection else None
+    decision = decide(problem, search, significant, partial(run, "final")) if has_gate else Decision(null, null, null, p_values)
+    response, is_detected = Response(problem, decision.final, decision.step, null), bool(decision.final.on.any())
+
+    curves = tables.profile_curves(response, decision.best) if has_gate and settings.search.method == "global" else {}
+    intervals = {g: response.threshold(g, curve).interval for g, curve in curves.items() if decision.final.on[0, g]}
     thresholds = pd.DataFrame(columns=tables.THRESHOLD_COLUMNS)
-    if problem.model.groups:
-        p_values, significant = np.full((1, problem.model.groups), np.nan), None
-        if settings.detection.test != "none":
-            detection = run("test", Detection(problem, null, [settings.seed], settings.detection))
-            tests, p_values = tables.tests(detection), detection.group_p_values
-            significant = p_values <= settings.detection.alpha
-        final, best, log_beta = decide(search, significant, partial(run, "final"))
-        if settings.search.method == "global":
-            curves = tables.profile_curves(setup, final, best, null)
-        thresholds = tables.thresholds(setup, log_beta[0], final.on[0].cpu().numpy(), p_values[0], curves)
-        warnings += cautions.about_the_thresholds(setup, thresholds, tests)
+    if has_gate:
+        thresholds = tables.thresholds(setup, decision, p_values[0], intervals)
+    final = decision.final
     if not settings.model.labels_are_pinned:
         final = final.but(theta=problem.model.in_state_order(final.theta))
-    spread, optima = covariance(problem, final), tables.optima(search)
-    if len(tests) and final.on.any():
-        warnings += cautions.about_the_residuals(setup, final)
-    if final.on.any() or not problem.model.groups:
-        warnings += cautions.about_the_search(optima)
+    uncertainty = covariance(problem, final, is_smooth=response.is_a_curve)
+    changes = ParameterTables(problem, final, uncertainty, setup.rows.table).emission_changes()
+    changes = changes if is_detected else [response_tables.not_detected(change) for change in changes]
+    optima, residuals = tables.optima(search), pseudo_residuals(problem, final, seed=0, spread_zeros=True)
+    warnings = [
+        *cautions.about_the_choices(setup),
+        *(cautions.about_the_thresholds(setup, thresholds, intervals, detection) if has_gate else ()),
+        *cautions.about_the_kind_of_response(setup, final, residuals),
+        *cautions.about_the_dependence(setup, final, residuals, detection),
+        *(cautions.about_the_search(optima, problem.stepped is problem) if is_detected or not has_gate else ()),
+        *cautions.about_the_fit(setup, final, uncertainty),
+    ]
     return Findings(
-        Estimate.of(final),
-        Estimate.of(best),
-        Estimate.of(null),
-        spread,
-        thresholds,
-        optima,
-        tests,
-        tables.profiles(setup, curves),
-        float(final.strength[0]) if final.on.any() else None,
-        [*warnings, *cautions.about_the_fit(setup, final, spread)],
-        setup.notes,
-        _describe_run(setup, time.perf_counter() - began),
+        final=Estimate.of(final),
+        step=Estimate.of(decision.step),
+        best=Estimate.of(decision.best),
+        null=Estimate.of(null),
+        covariance=uncertainty,
+        thresholds=thresholds,
+        response=response_tables.response(setup, response.parameters() if is_detected else {}, changes),
+        optima=optima,
+        tests=tables.tests(detection) if detection else pd.DataFrame(columns=tables.TEST_COLUMNS),
+        null_draws=tables.null_draws(detection) if detection else pd.DataFrame(columns=tables.NULL_COLUMNS),
+        profile=tables.profiles(setup, curves, final, decision.best),
+        comparison=describe_comparison(detection) if detection else "",
+        penalty_strength=float(final.lasso_weight[0]) if is_detected else None,
+        warnings=warnings,
+        notes=setup.notes,
+        run=_describe_run(setup, time.perf_counter() - began),
     )
 
 

@@ -4,30 +4,34 @@ import json
 import math
 import os
 import zipfile
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from thmm_torch.analysis import format_1
 from thmm_torch.analysis.findings import Estimate, Findings
-from thmm_torch.analysis.setup import Rows, Settings, Setup
+from thmm_torch.analysis.fitted import FittedModel
+from thmm_torch.analysis.rows import Rows
+from thmm_torch.analysis.saved_data import load_rows, save_rows
+from thmm_torch.analysis.settings import Settings
+from thmm_torch.analysis.setup import Setup
 from thmm_torch.errors import InputError
 from thmm_torch.fitting.settings import Compute
 from thmm_torch.inference.uncertainty import Covariance
-from thmm_torch.model.families import Categorical
+from thmm_torch.model.encoding import Encoding
+from thmm_torch.model.thmm import THMM
 from thmm_torch.options import check_flag
-from thmm_torch.reading.files import file_digest
-from thmm_torch.reading.ordering import RowOrder
-from thmm_torch.reading.table import read_table
 from thmm_torch.reading.writing import atomic_write
 
-FORMAT = 1
+FORMAT = 2
 RESULT, DATA = "result.json", "data.npz"
-_TABLES = ("thresholds", "optima", "tests", "profile")
-_PLAIN = ("penalty_strength", "warnings", "notes", "run")
-_ESTIMATES = ("final", "best", "null")
+_TABLES = ("thresholds", "response", "optima", "tests", "null_draws", "profile")
+_BOOTSTRAP = ("bootstrap_limits", "bootstrap_draws")
+_PLAIN = ("comparison", "penalty_strength", "warnings", "notes", "run")
+_ESTIMATES = ("final", "step", "best", "null")
+_ROUNDING = 1e-8  # a row; far above what another processor or kernel changes
 
 
 def check_free(folder: Path, overwrite: bool) -> None:
@@ -41,31 +45,32 @@ def check_free(folder: Path, overwrite: bool) -> None:
         raise InputError(f"{folder} already holds a result. Choose another folder, or set overwrite to true.")
 
 
-def save(folder: Path, setup: Setup, findings: Findings, extras: dict[str, pd.DataFrame]) -> None:
+def save(folder: Path, fit: FittedModel) -> None:
     """`result.json` is written last, so a folder that has it is complete."""
-    arrays, columns = _pack(_parsed(setup))
-    order = setup.rows.order
-    with atomic_write(folder / DATA) as temporary:
-        np.savez_compressed(temporary, rows=order.rows, starts=order.starts, **arrays)  # type: ignore[arg-type]
-    tables = {name: getattr(findings, name) for name in _TABLES} | extras
+    model, findings, covariance = fit.model, fit.findings, fit.findings.covariance
+    tables = {name: getattr(findings, name) for name in _TABLES}
+    tables |= {name: table for name in _BOOTSTRAP if (table := getattr(fit, name)) is not None}
     document = {
         "format": FORMAT,
         "log_likelihood": findings.final.log_likelihood,
         "null_log_likelihood": findings.null.log_likelihood,
         **{name: _records(table) for name, table in tables.items()},
         **{name: getattr(findings, name) for name in _PLAIN},
-        "settings": setup.settings.to_plain(),
-        "tables": {name: {c: table[c].dtype.kind for c in table.columns} for name, table in tables.items()},
-        "parameters": setup.model.layout.names,
-        "estimates": {name: asdict(getattr(findings, name)) for name in _ESTIMATES},
-        "covariance": {name: matrix.tolist() for name, matrix in findings.covariance._asdict().items()},
-        "data": {"sha256": file_digest(folder / DATA), "columns": columns, "labels": order.labels, "time": order.time},
+        "settings": fit.settings.to_plain(),
+        # Where order matters it is in a list, since tools may sort a mapping's keys.
+        "streams": list(model.emissions),
+        "tables": {name: [[c, table[c].dtype.kind] for c in table.columns] for name, table in tables.items()},
+        "learned": model.encoding.to_saved(),
+        "estimates": {name: getattr(findings, name).by_name(_owner(model, name)) for name in _ESTIMATES},
+        "covariance": {"parameters": model.layout.by_name(range(model.layout.size))}
+        | {"matrix": covariance.matrix.tolist(), "flat": covariance.flat.tolist()},
+        "data": save_rows(folder / DATA, fit.setup),
     }
     with atomic_write(folder / RESULT) as temporary:
         temporary.write_text(json.dumps(document, indent=1, allow_nan=False), encoding="utf-8")
 
 
-def load(path: Path, compute: Compute) -> tuple[Setup, Findings, dict[str, pd.DataFrame]]:
+def load(path: Path, compute: Compute) -> FittedModel:
     folder = path.parent if path.name == RESULT else path
     if not (folder / RESULT).is_file():
         raise InputError(f"{folder} holds no saved fit: it has no {RESULT}. Name the folder that a fit was saved to.")
@@ -73,9 +78,12 @@ def load(path: Path, compute: Compute) -> tuple[Setup, Findings, dict[str, pd.Da
         document = json.loads((folder / RESULT).read_text(encoding="utf-8"))
         if document["format"] > FORMAT:
             raise InputError(f"{folder} is in format {document['format']}, from a newer release. Upgrade thmm_torch.")
-        if file_digest(folder / DATA) != document["data"]["sha256"]:
-            raise ValueError(f"{DATA} is not the one that was saved")
-        return _rebuild(folder, document, compute)
+        rows = load_rows(folder / DATA, document["data"], str(document["run"]["data"]))
+        if document["format"] == 1:
+            document = format_1.migrate(document, rows.table, rows.timeline)
+        fit = _rebuild(rows, document, compute)
+        _check_likelihood(fit)
+        return fit
     except InputError:
         raise
     except (OSError, ValueError, KeyError, TypeError, IndexError, AttributeError, zipfile.BadZipFile) as error:
@@ -83,82 +91,30 @@ def load(path: Path, compute: Compute) -> tuple[Setup, Findings, dict[str, pd.Da
         raise InputError(f"The fit in {folder} is damaged or cut short ({reason}). Copy it again, or refit.") from None
 
 
-def _rebuild(folder: Path, document: dict, compute: Compute) -> tuple[Setup, Findings, dict[str, pd.DataFrame]]:
-    setup = Setup.of(_saved_rows(folder, document), Settings(**document["settings"]), compute)
-    layout = setup.model.layout
-    estimates: dict[str, Any] = {name: Estimate(**document["estimates"][name]) for name in _ESTIMATES}
-    whole = layout.size, len(layout.groups)
-    sizes = [(len(estimate.theta), len(estimate.on)) for estimate in estimates.values()]
-    if sizes != [whole, whole, (layout.plain_size, 0)]:
-        raise ValueError("its parameters do not match its model")
-    tables = {name: _frame(document[name], kinds) for name, kinds in document["tables"].items()}
-    matrices = {name: np.array(rows, float).reshape(-1, layout.size) for name, rows in document["covariance"].items()}
-    parts: dict[str, Any] = {name: tables.pop(name) for name in _TABLES} | {name: document[name] for name in _PLAIN}
-    return setup, Findings(**parts, **estimates, covariance=Covariance(**matrices)), tables
+def _owner(model: THMM, estimate: str) -> THMM:
+    return model.plain if estimate == "null" else model
 
 
-def _saved_rows(folder: Path, document: dict) -> Rows:
-    with np.load(folder / DATA, allow_pickle=False) as arrays:
-        frame = _unpack(arrays, document["data"]["columns"])
-        order = RowOrder(arrays["rows"], arrays["starts"], document["data"]["labels"], document["data"]["time"], [])
-    lengths = np.diff(order.starts)
-    tracks_fit = order.starts[0] == 0 and lengths.min() > 0 and lengths.sum() == len(frame)
-    if not tracks_fit or len(order.labels) != len(lengths) or not np.array_equal(np.sort(order.rows), frame.index):
-        raise ValueError("its tracks do not match its rows")
-    table = read_table(frame, {"timezone": "UTC"})
-    table.name = str(document["run"]["data"])
-    return Rows(table, order, frame.index)
+def _rebuild(rows: Rows, document: dict, compute: Compute) -> FittedModel:
+    spec = document["settings"]["model"]
+    spec = spec | {"streams": {stream: spec["streams"][stream] for stream in document["streams"]}}
+    settings = Settings(**document["settings"] | {"model": spec})
+    setup = Setup.of(rows, settings, compute, Encoding.from_saved(settings.model, rows.table, document["learned"]))
+    model, saved = setup.model, document["covariance"]
+    parts: dict[str, Any] = {name: document[name] for name in _PLAIN}
+    parts |= {name: Estimate.from_names(_owner(model, name), document["estimates"][name]) for name in _ESTIMATES}
+    order = np.array(model.layout.from_names(saved["parameters"]))
+    matrix, flat = (np.array(saved[name], float).reshape(-1, len(order))[:, order] for name in ("matrix", "flat"))
+    tables = {name: _frame(document[name], dict(kinds)) for name, kinds in document["tables"].items()}
+    findings = Findings(**parts, **{name: tables[name] for name in _TABLES}, covariance=Covariance(matrix[order], flat))
+    return FittedModel(setup, findings, *map(tables.get, _BOOTSTRAP))
 
 
-def _parsed(setup: Setup) -> pd.DataFrame:
-    """The whole table, with the columns that the model uses as it read them: no later reader has to guess again."""
-    table, spec, encoding = setup.rows.table, setup.settings.model, setup.model.encoding
-    uses = [(name, "label" if isinstance(kind, Categorical) else "number") for name, kind in encoding.families.items()]
-    uses += [(spec.known_states, "number")] if spec.known_states else []
-    uses += [(spec.threshold.column, "number")] if spec.threshold else []
-    uses += [(name, design.kinds[key]) for design in encoding.designs.values() for key, name in design.columns.items()]
-    uses += [(spec.threshold.by, "label")] if spec.threshold and spec.threshold.by else []
-    frame = table.frame.copy()
-    for name, use in uses:
-        column, is_numeric = table.column(name), table.is_numeric(name)
-        if use == "time":
-            frame[column] = pd.DatetimeIndex(table.times(column), tz="UTC")
-        elif not (is_numeric and pd.api.types.is_numeric_dtype(table.frame[column])):
-            as_read = table.numbers(column) if use == "number" else table.text(column)
-            frame[column] = as_read if is_numeric else pd.Categorical(as_read)
-    return frame
-
-
-def _pack(frame: pd.DataFrame) -> tuple[dict[str, np.ndarray], list[dict[str, Any]]]:
-    arrays, columns = {}, []
-    for place, name in enumerate(frame.columns):
-        series, column = frame.iloc[:, place], {"name": name, "kind": "array"}
-        if isinstance(series.dtype, pd.DatetimeTZDtype):
-            values, column["kind"] = series.dt.tz_convert(None).to_numpy(), "utc"
-        elif series.dtype.kind in "biufMm":
-            has_gaps = not isinstance(series.dtype, np.dtype) and series.hasnans
-            values = series.to_numpy(float, na_value=np.nan) if has_gaps else series.to_numpy()
-        else:
-            values, labels = pd.factorize(series.astype(object).map(str, na_action="ignore"))
-            column["kind"] = "category" if isinstance(series.dtype, pd.CategoricalDtype) else "text"
-            arrays[f"labels_{place}"] = np.frombuffer(json.dumps(list(labels)).encode(), dtype=np.uint8)
-        arrays[f"column_{place}"] = values
-        columns.append(column)
-    return arrays, columns
-
-
-def _unpack(arrays: Any, columns: list[dict[str, Any]]) -> pd.DataFrame:
-    series = []
-    for place, column in enumerate(columns):
-        values = arrays[f"column_{place}"]
-        if column["kind"] == "utc":
-            values = pd.DatetimeIndex(values, tz="UTC")
-        elif column["kind"] != "array":
-            values = np.array([*json.loads(arrays[f"labels_{place}"].tobytes()), None], dtype=object)[values]
-        series.append(
-            pd.Series(values, name=column["name"], dtype="category" if column["kind"] == "category" else None)
-        )
-    return pd.concat(series, axis=1)
+def _check_likelihood(fit: FittedModel) -> None:
+    """Only if the parameters still mean what they meant do they give the saved likelihood."""
+    found, saved = float(fit.problem.evaluate(fit.final).log_likelihood), fit.findings.final.log_likelihood
+    if not math.isclose(found, saved, rel_tol=_ROUNDING, abs_tol=_ROUNDING * fit.row_count):
+        raise ValueError(f"its parameters give a log-likelihood of {found:.4f}, not the saved {saved:.4f}")
 
 
 def _records(table: pd.DataFrame) -> list[dict[str, Any]]:

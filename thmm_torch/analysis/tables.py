@@ -4,55 +4,54 @@ import numpy as np
 import pandas as pd
 import torch
 
+from thmm_torch.analysis.response_tables import AT_AN_END
 from thmm_torch.analysis.setup import Setup
 from thmm_torch.fitting import stages
 from thmm_torch.fitting.bfgs import Status
+from thmm_torch.fitting.curvature import in_layout_of
 from thmm_torch.fitting.fits import Fits
 from thmm_torch.fitting.search import SAME_OPTIMUM, Search
 from thmm_torch.inference import profile
-from thmm_torch.inference.decoding import is_disturbed
-from thmm_torch.inference.detection import JOINT, Detection
+from thmm_torch.inference.decision import Decision
+from thmm_torch.inference.decoding import disturbed_rows
+from thmm_torch.inference.detection import Detection
+from thmm_torch.inference.intervals import Response
+from thmm_torch.inference.nulls import JOINT
+from thmm_torch.inference.profile import Interval, Profile
 
 THRESHOLD_COLUMNS = [
     *("group", "estimate", "detected", "p_value", "rows_exposed", "lower", "upper", "tracks_exposed", "beta0", "note"),
 ]
-TEST_COLUMNS = ["null_hypothesis", "statistic", "p_value", "replicates"]
+TEST_COLUMNS = ["null_hypothesis", "statistic", "p_value", "replicates", "null"]
+NULL_COLUMNS = ["null_hypothesis", "statistic"]
 PROFILE_COLUMNS = ["group", "threshold", "rows_exposed", "log_likelihood", "within_limits"]
 
 
-def thresholds(
-    setup: Setup, log_beta: np.ndarray, detected: np.ndarray, p_values: np.ndarray, curves: dict[int, profile.Profile]
-) -> pd.DataFrame:
-    """A row a group. The arguments are [G], with NaN in `log_beta` for a group that has no candidate."""
-    data, scale, settings, rows = setup.problem.data, setup.scale, setup.settings, []
-    disturbed = is_disturbed(data, torch.from_numpy(np.nan_to_num(np.exp(log_beta))).to(data.device))
-    unit_of_row = setup.rows.unit_of_track(None)[data.tracks.track_of_row.cpu().numpy()]
-    for g, (group, estimate) in enumerate(zip(scale.groups, setup.problem.user_thresholds(log_beta), strict=True)):
-        exposed, limits, notes = disturbed & (data.group.cpu().numpy() == g), np.full(2, np.nan), []
+def thresholds(setup: Setup, decision: Decision, p_values: np.ndarray, intervals: dict[int, Interval]) -> pd.DataFrame:
+    """A row a group, for a decision of one case. `p_values` is [G], and `intervals` is by detected group."""
+    problem, log_beta, rows = setup.problem, decision.log_beta[0], []
+    unit_of_row = setup.rows.unit_of_track(None)[problem.data.tracks.track_of_row.cpu().numpy()]
+    candidates = torch.from_numpy(decision.log_beta).to(decision.best.theta)
+    candidate = in_layout_of(problem.stepped, decision.best).with_log_beta(candidates.nan_to_num())
+    by_detection = disturbed_rows(problem.stepped, candidate.but(on=~candidates.isnan())), disturbed_rows(problem, decision.final)
+    for g, (group, estimate) in enumerate(zip(setup.scale.groups, problem.user_thresholds(log_beta), strict=True)):
+        is_detected, limits, notes = bool(decision.final.on[0, g]), (np.nan, np.nan), []
+        disturbed, group_of_row = by_detection[is_detected]
+        exposed = disturbed & (group_of_row == g)
         if np.isnan(estimate):
-            has_room = setup.problem.cuts.possible[g]
-            notes.append("the fit has no threshold here" if has_room else "too few exposed rows for a threshold")
-        elif not detected[g]:
+            notes.append("the fit has no threshold here" if problem.cuts.possible[g] else "too few exposed rows for a threshold")
+        elif not is_detected:
             notes.append("not detected: this is the best candidate only, so it has no limits")
-        elif g in curves:
-            limits = profile.limits(setup.problem, curves[g], log_beta[g])
-            notes += ["a limit is the end of the searched range"] * profile.reaches_an_end(curves[g])
+        elif g in intervals:
+            limits = intervals[g][:2]
+            notes += [AT_AN_END] * intervals[g].reaches_an_end
         else:
             notes.append("the paper's method takes its limits from the bootstrap")
-        if settings.detection.test == "none":
+        if setup.settings.detection.test == "none":
             notes.append("not tested")
         exposure = int(exposed.sum()), *limits, len(np.unique(unit_of_row[exposed]))
-        rows.append(
-            [
-                group,
-                estimate,
-                bool(detected[g]),
-                p_values[g],
-                *exposure,
-                np.nan_to_num(np.exp(log_beta[g])),
-                "; ".join(notes),
-            ]
-        )
+        beta = np.nan_to_num(np.exp(log_beta[g]))
+        rows.append([group, estimate, is_detected, p_values[g], *exposure, beta, "; ".join(notes)])
     return pd.DataFrame(rows, columns=THRESHOLD_COLUMNS)
 
 
@@ -61,13 +60,13 @@ def optima(search: Search) -> pd.DataFrame:
     problem, fits = search.problem, search.fits
     frame = pd.DataFrame({"log_likelihood": fits.log_likelihood.cpu().numpy(), "starts": 1})
     frame["converged"] = (fits.status == Status.CONVERGED).cpu().numpy()
-    frame["collapsed"] = (stages.soundness(problem, fits, torch.zeros_like(fits.log_likelihood)) < 0).cpu().numpy()
+    frame["collapsed"] = stages.collapsed(problem, fits).cpu().numpy()
     keys = ["converged", "collapsed"]
     if problem.model.groups:
         opens = stages.opens(problem, fits).cpu().numpy()
         estimates = np.where(opens, problem.user_thresholds(fits.log_beta.cpu().numpy()), np.nan)
-        exposed = problem.cuts.rows_beyond(fits.log_beta).cpu().numpy() * opens
-        for g, group in enumerate(problem.model.layout.groups):
+        exposed = problem.rows_beyond(fits).cpu().numpy() * opens
+        for g, group in enumerate(problem.model.group_names):
             frame[f"threshold[{group}]"], frame[f"rows_exposed[{group}]"] = estimates[:, g], exposed[:, g]
             keys.append(f"rows_exposed[{group}]")
     frame = frame.sort_values("log_likelihood", ascending=False, kind="stable")
@@ -77,22 +76,32 @@ def optima(search: Search) -> pd.DataFrame:
     return frame[first].sort_values("collapsed", kind="stable").reset_index(drop=True)
 
 
+def _hypothesis_names(detection: Detection) -> list[str]:
+    groups = detection.problem.model.group_names
+    return ["no threshold" if h == JOINT else f"none in group {groups[h]}, given the rest" for h in detection.hypotheses]
+
+
 def tests(detection: Detection) -> pd.DataFrame:
-    groups = detection.problem.model.layout.groups
-    names = [
-        "no threshold" if h == JOINT else f"none in group {groups[h]}, given the rest" for h in detection.hypotheses
-    ]
-    columns = names, detection.observed[0], detection.p_values[0], detection.drawn[0]
+    nulls = [null.name for null in detection.nulls]
+    columns = _hypothesis_names(detection), detection.observed[0], detection.p_values[0], detection.drawn[0], nulls
     return pd.DataFrame(dict(zip(TEST_COLUMNS, columns, strict=True)))
 
 
-def profiles(setup: Setup, curves: dict[int, profile.Profile]) -> pd.DataFrame:
-    parts = []
+def null_draws(detection: Detection) -> pd.DataFrame:
+    draws = detection.draws[0]
+    columns = np.repeat(_hypothesis_names(detection), draws.shape[1]), draws.ravel()
+    return pd.DataFrame(dict(zip(NULL_COLUMNS, columns, strict=True))).dropna().reset_index(drop=True)
+
+
+def profiles(setup: Setup, curves: dict[int, Profile], final: Fits, best: Fits) -> pd.DataFrame:
+    problem, parts = setup.problem, []
     for g, curve in curves.items():
+        log_beta = torch.from_numpy(curve.values).to(final.theta)[:, None].expand(-1, problem.model.groups)
+        index = problem.exposure_index(final if final.on[0, g] else best).expand(len(log_beta))
         columns = (
             setup.scale.groups[g],
-            setup.scale.to_user(np.exp(-curve.log_beta), g),
-            setup.problem.cuts.fine.rows[g].cpu().numpy()[curve.places],
+            setup.scale.to_user(np.exp(-curve.values), g),
+            problem.cuts.rows_beyond(log_beta, index)[:, g].cpu().numpy(),
             curve.log_likelihood,
             curve.accepted,
         )
@@ -100,11 +109,12 @@ def profiles(setup: Setup, curves: dict[int, profile.Profile]) -> pd.DataFrame:
     return pd.concat(parts, ignore_index=True) if parts else pd.DataFrame(columns=PROFILE_COLUMNS)
 
 
-def profile_curves(
-    setup: Setup, final: Fits, best: Fits, null: Fits, points: int = profile.POINTS
-) -> dict[int, profile.Profile]:
-    """By group: around the final model if the group is in it, else around the best with all groups allowed."""
+def profile_curves(response: Response, best: Fits, points: int | None = None) -> dict[int, Profile]:
+    """By group: around the final model if the group is in it, else around the best step with all groups allowed."""
+    stepped = response.problem.stepped
     return {
-        g: profile.profile(setup.problem, final if final.on[0, g] else best, null, g, points)
-        for g in setup.problem.cuts.possible.nonzero()[:, 0].tolist()
+        g: response.threshold_profile(g, points)
+        if response.fit.on[0, g]
+        else profile.of_step(stepped, in_layout_of(stepped, best), response.null, g, points or profile.POINTS)
+        for g in stepped.cuts.possible.nonzero()[:, 0].tolist()
     }

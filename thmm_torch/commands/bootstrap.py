@@ -16,7 +16,7 @@ def run(config: DictConfig) -> None:
     result = api.load(check_path("run", options["run"]), device=device_of(options["device"], shard))
     chosen = {name: options[name] for name in ("replicates", "unit", "starts", "seed")}
     folder = job_folder(options["out"], ignoring=("shard",))
-    store = run_bootstrap(result, folder, shard, **chosen, progress=shows_progress(options))
+    store = run_bootstrap(result.view, folder, shard, **chosen, progress=shows_progress(options))
     write_config(config, folder)
     if is_finished(store, shard):
         print(collect_bootstrap(store))

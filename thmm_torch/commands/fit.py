@@ -1,5 +1,6 @@
 """`thmm fit`"""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -8,14 +9,15 @@ from omegaconf import DictConfig, open_dict
 from thmm_torch import api
 from thmm_torch.commands.config import holds_config, job_folder, plain, refuse_unused, swept_overrides, write_config
 from thmm_torch.commands.overrides import known_keys
+from thmm_torch.data.threshold import RESPONSE_OPTIONS
 from thmm_torch.errors import InputError
-from thmm_torch.model.scenario import TRACK, Scenario
+from thmm_torch.scenarios.scenario import TRACK, Scenario
 from thmm_torch.model.spec import MOST_STATES
 from thmm_torch.options import build, check_integer, check_number
 from thmm_torch.reading.files import existing_file, file_digest
 from thmm_torch.reading.table import Table, read_table
 from thmm_torch.reading.writing import write_table
-from thmm_torch.report.summary import number
+from thmm_torch.report.wording import number
 from thmm_torch.result import Result
 
 
@@ -23,11 +25,12 @@ def run(config: DictConfig) -> None:
     options = plain(config)
     data, model, bootstrap, cutoffs = (options.pop(key) for key in ("data", "model", "bootstrap", "cutoffs"))
     compared, scenario, folder = options.pop("compare_states"), options.pop("scenario"), job_folder(options.pop("out"))
-    model["threshold"] = _threshold(model["threshold"])
     source = data.pop("path")
+    response = _response(model["threshold"]) if source is None else {}
+    model["threshold"] = _threshold(model["threshold"], response)
     truth: dict[str, float | None] = {}
     if source is None:
-        source, truth = _simulated(scenario, options["seed"], data, model)
+        source, truth = _simulated(scenario, options["seed"], data, model, response)
     else:
         refuse_unused(("scenario",), "with data.path, nothing is simulated")
         with open_dict(config):
@@ -62,11 +65,17 @@ def run(config: DictConfig) -> None:
     print(f"\nSaved in {folder}. Open {folder / 'report.html'}.")
 
 
-def _threshold(given: Any) -> Any:
+def _response(given: Any) -> dict[str, Any]:
+    """The kind of response that the user has set, to fit to a scenario."""
+    defaults = known_keys("fit")["model.threshold"]
+    return {key: given[key] for key in RESPONSE_OPTIONS if given and given.get(key, defaults[key]) != defaults[key]}
+
+
+def _threshold(given: Any, used_elsewhere: dict[str, Any]) -> Any:
     """None if no column is named."""
     if given is None or given.get("column") is None:
         defaults = known_keys("fit")["model.threshold"]
-        if changed := [key for key, value in (given or {}).items() if value != defaults[key]]:
+        if changed := [key for key, value in (given or {}).items() if value != defaults[key] and key not in used_elsewhere]:
             raise InputError(
                 f"model.threshold.{changed[0]} is set, but no column. Set model.threshold.column, or "
                 "model.threshold=null."
@@ -96,14 +105,16 @@ def _check_later_work(
         check_integer("A number in compare_states", count, 1, MOST_STATES)
 
 
-def _simulated(values: Any, seed: int, data: dict[str, Any], model: dict[str, Any]) -> tuple[Any, dict]:
+def _simulated(values: Any, seed: int, data: dict[str, Any], model: dict[str, Any], response: dict[str, Any]) -> tuple[Any, dict]:
     """The scenario's data. Its own model fills in whatever the user has not set."""
     scenario = build(Scenario, "scenario", values)
     if model["streams"] or data["track"]:
         raise InputError("data.path needs a value: add data.path=your_file.csv to the command.")
     print(f"No data.path was given: fitting {scenario.rows:,} rows simulated with a known threshold.\n")
     data["track"] = TRACK
-    for key in ("streams", "states", "threshold"):
+    assert scenario.spec.threshold is not None
+    model["threshold"] = model["threshold"] or replace(scenario.spec.threshold, **response)
+    for key in ("streams", "states"):
         model[key] = getattr(scenario.spec, key) if model[key] is None else model[key]
     return scenario.simulate(seed), scenario.truth
 

@@ -20,7 +20,7 @@ from thmm_torch.options import check_path, did_you_mean
 
 _CONF = Path(str(files("thmm_torch.conf")))
 _PATHS = ("out", "run", "sources", "sensor", "land", "path")  # by the key's last part
-_NAMES = ("track", "time", "column", "by", "unit", "known_states", "transitions")
+_NAMES = ("track", "animal", "time", "column", "by", "unit", "known_states", "transitions")
 # Mappings whose keys the user makes up, which Hydra would want a + for.
 _OPEN = (
     "summaries",
@@ -31,6 +31,7 @@ _OPEN = (
     "log_beta_start",
     "scenario.thresholds",
     "scenario.streams",
+    "response",
 )
 _FILE_GROUPS = ("experiment", "scenario")
 _HYDRAS_FLAG = re.compile(
@@ -148,7 +149,8 @@ def _choice_names(paths: list[Path]) -> list[str]:
 def _register(group: str, name: str, path: Path) -> None:
     """Make a user's YAML file a choice of a config group."""
     try:
-        node = OmegaConf.create(path.read_text(encoding="utf-8-sig"))
+        # YAML reads a bare null as no value, even as the name of that option.
+        node = OmegaConf.create(re.sub(r"(?m)^null(?=\s*:)", '"null"', path.read_text(encoding="utf-8-sig")))
     except (OSError, UnicodeError, yaml.YAMLError, AssertionError) as error:
         reason = getattr(error, "strerror", None) or " ".join(str(error).split())
         raise InputError(f"{path} cannot be read as YAML ({reason}).") from None

@@ -10,7 +10,7 @@ from thmm_torch.commands.sharding import device_of, is_finished, shows_progress
 from thmm_torch.errors import InputError
 from thmm_torch.fitting.settings import Compute, SearchSettings
 from thmm_torch.inference.detection import DetectionSettings
-from thmm_torch.model.scenario import Scenario
+from thmm_torch.scenarios.scenario import Scenario
 from thmm_torch.options import build, check_integer, check_path
 from thmm_torch.studies import collecting, populations
 from thmm_torch.studies.rules import choose_rules
@@ -26,10 +26,15 @@ def run(config: DictConfig) -> None:
     rules = choose_rules(options["rules"], options["method"], options["test"])
     if not options["search"] and options["rules"] is None and len(rules) > 1:
         rules = [rule for rule in rules if rule.test != "none"]
+    population = _population(options, shard)
+    if options["rules"] is None and len(rules) > 1:  # of the default rules, those that fit this kind of response
+        threshold = population.setup.scale.threshold
+        rules = [rule for rule in rules if rule.method == "global" or not threshold.extensions()]
+        rules = [rule for rule in rules if rule.test != "score" or not threshold.affects_emissions]
     search = SearchSettings(**{f.name: options[f.name] for f in fields(SearchSettings) if f.name != "method"})
-    detection = DetectionSettings(alpha=options["alpha"], replicates=options["replicates"])
+    detection = DetectionSettings(alpha=options["alpha"], replicates=options["replicates"], null=options["null"])
     study = Study(
-        _population(options, shard),
+        population,
         rules,
         options["datasets"],
         options["seed"],
@@ -38,8 +43,13 @@ def run(config: DictConfig) -> None:
         estimates=options["search"],
         limits=options["limits"],
     )
-    store = study.claim(job_folder(options["out"], ignoring=("shard",)), shard)
+    folder = job_folder(options["out"], ignoring=("shard",))
+    study = study.continuing(folder)
+    store = study.claim(folder, shard)
+    if study.detection != detection:
+        print(f"{folder} holds a study that drew its null distributions from the model, and goes on with null=model.")
     with open_dict(config):
+        config["null"] = study.detection.null
         for key in ("shard", *(["scenario"] if options["run"] is not None else [])):
             del config[key]
     write_config(config, store.folder)
@@ -57,8 +67,8 @@ def _population(options: dict[str, Any], shard: Shard) -> populations.Population
         if options["unit"] is not None:
             raise InputError("unit names a column of a saved fit. Add run=its_folder, or leave unit out.")
         scenario = build(Scenario, "scenario", options["scenario"])
-        return populations.of_scenario(scenario, compute, options["rows"], **changes)
-    refuse_unused(("scenario",), "with run, the data sets are drawn from the saved fit")
+        return populations.of_scenario(scenario, compute, options["rows"], **changes, response=options["response"])
+    refuse_unused(("scenario", "response"), "with run, the data sets are drawn from the saved fit")
     if options["rows"] is not None:
         raise InputError("rows is for scenarios. A saved fit's tracks keep their lengths: set tags instead.")
     return populations.of_saved_fit(check_path("run", options["run"]), compute, unit=options["unit"], **changes)

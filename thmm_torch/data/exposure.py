@@ -121,12 +121,22 @@ def _raw(threshold: Threshold, values: np.ndarray, nearest: float) -> np.ndarray
     return 1 / np.where(values == 0, nearest, values) if threshold.is_distance else values
 
 
+def unknown_rows(threshold: Threshold, table: Table) -> np.ndarray:
+    """[rows] in the table's order."""
+    return np.isnan(_read(threshold, table)[0]) if threshold.missing == "unknown" else np.zeros(len(table), dtype=bool)
+
+
 def _read(threshold: Threshold, table: Table) -> tuple[np.ndarray, np.ndarray]:
     column = threshold.column
     values = table.numbers(column)
     if (known := table.find("exposure_known")) and (unknown := ~_is_true(table.text(known))).any():
-        remedy = "Unknown exposure is not the absence of a source. Prepare the table with unknown_exposure='drop'."
-        raise table.error(known, unknown, "marks a time that the sources do not cover", remedy)
+        remedy = (
+            "Unknown exposure is not the absence of a source. Prepare the table with unknown_exposure='drop'; or, if "
+            "every empty cell means unknown, set threshold.missing='unknown'."
+        )
+        if threshold.missing != "unknown":
+            raise table.error(known, unknown, "marks a time that the sources do not cover", remedy)
+        values = np.where(unknown, np.nan, values)
     if threshold.is_distance and (values < 0).any():
         remedy = "disturbed='below' is for distances. For another quantity, negate the column and use 'above'."
         raise table.error(column, values < 0, "is negative", remedy)

@@ -9,6 +9,7 @@ from thmm_torch.errors import InputError
 from thmm_torch.options import check_choice, check_flag, check_integer, check_number
 
 TRANSITIONS = "transitions"
+RESPONSE_OPTIONS = ("shape", "by_animal", "lingers", "affects")
 
 
 @dataclass(frozen=True)

@@ -16,6 +16,11 @@ from thmm_torch.model.components.lingering import DURATION
 _POINTS_ACROSS_A_CURVE = 12
 
 
+def is_a_curve(log_likelihood: float, of_step: float) -> bool:
+    """Whether the data reject one sharp threshold. If not, the threshold is a change point, with its wider interval."""
+    return log_likelihood - of_step > CHI_SQUARED_DROP
+
+
 class Estimated(NamedTuple):
     """In the user's units."""
 
@@ -32,16 +37,15 @@ class Response(NamedTuple):
     null: Fits
 
     @property
-    def is_like_a_step(self) -> bool:
-        """Then the threshold behaves as a change point, and needs that wider interval."""
-        return float(self.fit.log_likelihood - self.step.log_likelihood) < CHI_SQUARED_DROP
+    def is_a_curve(self) -> bool:
+        return is_a_curve(float(self.fit.log_likelihood), float(self.step.log_likelihood))
 
     def threshold_profile(self, group: int, points: int | None = None) -> Profile:
         gate = self.problem.model.gate
         if not isinstance(gate, CurvedGate):
             return profile.of_step(self.problem, self.fit, self.null, group, points or profile.POINTS)
         points = points or _POINTS_ACROSS_A_CURVE * (gate.classes_an_animal == 1)
-        drop = CHANGE_POINT_DROP if self.is_like_a_step else CHI_SQUARED_DROP
+        drop = CHI_SQUARED_DROP if self.is_a_curve else CHANGE_POINT_DROP
         return curve_profile.of_location(self.problem, self.fit, group, drop, points)
 
     def threshold(self, group: int, curve: Profile) -> Estimated:

@@ -23,7 +23,7 @@ from thmm_torch.reading.table import Table, read_table
 REGIMES = ("baseline", "disturbed")
 AVERAGE = "average"
 # An average over more distinct covariates than this is taken over an even sample of them.
-_MOST_AVERAGED = 1000
+_MOST_AVERAGED, _TIMES_AVERAGED = 1000, 55
 _CHANGES = {LOG: "ratio", LOGIT: "odds ratio"}
 At = Mapping[str, Any] | str | None
 
@@ -93,27 +93,39 @@ class ParameterTables:
             labels, lambda theta: self.model.chain_terms(theta).log_initial[:, : len(regimes)].exp(), LOGIT
         )
 
-    def transitions(self, at: At) -> pd.DataFrame:
-        return self._at_covariates(at, {"from_state": self.states, "to_state": self.states}, lambda gamma: gamma)
+    def transitions(self, at: At, average_times: bool = False) -> pd.DataFrame:
+        """`average_times` is for a time that `at` does not give, which else is the data's commonest or first."""
+        return self._at_covariates(at, {"from_state": self.states, "to_state": self.states}, lambda gamma: gamma, average_times)
 
     def stationary(self, at: At) -> pd.DataFrame:
         return self._at_covariates(at, {"state": self.states}, stationary)
 
     def _at_covariates(
-        self, at: At, labels: dict[str, Any], of_gamma: Callable[[Tensor], Tensor]
+        self, at: At, labels: dict[str, Any], of_gamma: Callable[[Tensor], Tensor], average_times: bool = False
     ) -> pd.DataFrame:
         if isinstance(at, str) and at == AVERAGE:
             return self._averaged(labels, of_gamma)
         points = self._points({} if at is None else at)
-        table = read_table(points if points.shape[1] else points.assign(nothing=0), {"timezone": "UTC"})
+        times = self._times_left_open(at or {}) if average_times else pd.DataFrame(index=[0])  # type: ignore[arg-type]
+        points = points.drop(columns=times.columns)
+        grid = points.merge(times, how="cross") if times.shape[1] else points
+        table = read_table(grid if grid.shape[1] else grid.assign(nothing=0), {"timezone": "UTC"})
         covariates = torch.from_numpy(self.model.transitions.design.matrix(table)).to(self.theta)
 
         def quantity(theta: Tensor) -> Tensor:
-            return of_gamma(self.model.transition_matrices(theta, covariates)[:, : len(self.regimes)].transpose(1, 2))
+            by_row = of_gamma(self.model.transition_matrices(theta, covariates)[:, : len(self.regimes)].transpose(1, 2))
+            return by_row.unflatten(1, (-1, len(times))).mean(2)
 
         frame = self._frame({"point": points.index, "regime": self.regimes} | labels, quantity, LOGIT)
         shown = points.rename(columns=lambda name: f"{name} (covariate)" if name in frame.columns else name)
         return pd.concat([shown.loc[frame.pop("point")].reset_index(drop=True), frame], axis=1)
+
+    def _times_left_open(self, at: Mapping[str, Any]) -> pd.DataFrame:
+        """Some of the data's times. Spacing them by the golden ratio keeps them out of step with any cycle."""
+        design, given = self.model.transitions.design, {self.table.find(name) for name in at}
+        columns = [name for alias, name in design.columns.items() if design.kinds[alias] == "time" and name not in given]
+        rows = (np.arange(_TIMES_AVERAGED if columns else 1) * (5**0.5 - 1) / 2 % 1 * len(self.table)).astype(int)
+        return pd.DataFrame({name: np.sort(self.table.times(name))[rows] for name in columns}, index=range(len(rows)))
 
     def _averaged(self, labels: dict[str, Any], of_gamma: Callable[[Tensor], Tensor]) -> pd.DataFrame:
         """Over the covariates of the fitted rows, whatever their order."""

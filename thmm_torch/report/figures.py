@@ -3,8 +3,8 @@
 import base64
 from collections.abc import Callable, Iterable
 from functools import partial
-from typing import TYPE_CHECKING
 
+from thmm_torch.analysis.fitted import FittedModel
 from thmm_torch.errors import InputError
 from thmm_torch.report import plots
 from thmm_torch.report.blocks import Block, Image
@@ -12,8 +12,6 @@ from thmm_torch.report.plots.canvas import Plot
 from thmm_torch.report.plots.chain import covariates
 from thmm_torch.report.plots.decoded import positions
 
-if TYPE_CHECKING:
-    from thmm_torch.result import Result
 
 _PIXELS_AN_INCH = 100
 _MOST_COVARIATES = 3
@@ -34,73 +32,94 @@ def _block(title: str, caption: str, drawings: Iterable[Callable[[], Plot]]) -> 
     return Block(title, caption if images else "", list(dict.fromkeys(reasons)), images)
 
 
-def profile(result: "Result") -> Block:
-    curve = result._findings.profile  # empty for the paper's method, and too slow to compute for every report
+def profile(fit: FittedModel) -> Block:
+    curve = fit.findings.profile  # empty for the paper's method, and too slow to compute for every report
     caption = "How much better than a plain HMM the model fits with the threshold at each value. "
     if len(curve):
         caption += (
             "One sharp peak means a well-placed threshold; several of like height are rival answers. The limits "
             "enclose all of the curve above the dotted line."
-            if result.thresholds["detected"].any()
+            if fit.is_detected
             else "Any data give some peak, and the test could not tell this one from chance."
         )
-        caption += " Circles are optima that the search met."
-        if len(result.thresholds) > 1:
+        is_step = fit.problem.stepped is fit.problem
+        caption += " Circles are optima that the search met." * is_step
+        if len(fit.thresholds) > 1 and is_step:
             caption += " They may lie off the curve, which holds the other groups' thresholds at their estimates."
     else:
         caption += (
             "Circles are optima that the search met; those of like height are rival answers. "
             "thmm.plots.profile(result) computes the curve between them."
         )
-    groups = result.thresholds.dropna(subset=["estimate"])["group"].tolist() or [None]
-    drawings = (partial(plots.profile, result, group, curve=curve) for group in groups)
+    groups = fit.thresholds.dropna(subset=["estimate"])["group"].tolist() or [None]
+    drawings = (partial(plots.profile, fit, group, curve=curve) for group in groups)
     return _block("Where the threshold lies", caption, drawings)
 
 
-def bootstrap(result: "Result") -> Block:
-    assert result.bootstrap_limits is not None
+def _detected_groups(fit: FittedModel) -> list[str]:
+    return fit.thresholds["group"][fit.thresholds["detected"]].tolist()
+
+
+def dose_response(fit: FittedModel) -> Block:
+    caption = "The chance of a response at each exposure, with 95% limits. Where the marks under it thin out, so do the data."
+    return _block("Dose and response", caption, (partial(plots.dose_response, fit, g) for g in _detected_groups(fit)))
+
+
+def animals(fit: FittedModel) -> Block:
+    caption = "An arrow is a bound, for an animal that was not seen on both sides of its threshold."
+    return _block("Each animal's threshold", caption, (partial(plots.animals, fit, g) for g in _detected_groups(fit)))
+
+
+def null_distribution(fit: FittedModel) -> Block:
+    caption = f"{fit.findings.comparison} The further the line lies to the right of the heap, the stronger the evidence."
+    drawings = (partial(plots.null_distribution, fit, name) for name in fit.findings.tests["null_hypothesis"])
+    return _block("The data against chance", caption, drawings)
+
+
+def bootstrap(fit: FittedModel) -> Block:
+    assert fit.bootstrap_limits is not None
     caption = (
         "The threshold found in each replicate of the data. One narrow heap means a stable estimate; separate heaps "
         "mean that other data could well have given another answer."
     )
-    groups = result.bootstrap_limits.dropna(subset=["lower"])["group"].tolist() or [None]
-    return _block("Bootstrap", caption, (partial(plots.bootstrap, result, group) for group in groups))
+    groups = fit.bootstrap_limits.dropna(subset=["lower"])["group"].tolist() or [None]
+    return _block("Bootstrap", caption, (partial(plots.bootstrap, fit, group) for group in groups))
 
 
-def densities(result: "Result") -> Block:
+def densities(fit: FittedModel) -> Block:
     caption = (
         "Each state's distribution, scaled by its share of the rows. The dashed sum should follow the grey data. "
         "States that overlap in every stream are hard to tell apart."
     )
-    drawings = (partial(plots.densities, result, stream) for stream in result.settings.model.streams)
+    drawings = (partial(plots.densities, fit, stream) for stream in fit.settings.model.streams)
     return _block("What the states look like", caption, drawings)
 
 
-def tracks(result: "Result") -> Block:
+def tracks(fit: FittedModel) -> Block:
     caption = "Each row is coloured by its state in the most likely sequence (Viterbi)."
-    if result.thresholds["detected"].any():
-        caption += f" Rows beyond the threshold are {'ringed' if positions(result) else 'shaded'}."
+    if fit.is_detected:
+        caption += f" Rows beyond the threshold are {'ringed' if positions(fit) else 'shaded'}."
     caption += " A behaviour should come in bouts. thmm.plots.tracks(result, track) draws any one track."
-    return _block("Tracks", caption, [partial(plots.tracks, result)])
+    return _block("Tracks", caption, [partial(plots.tracks, fit)])
 
 
-def time_budget(result: "Result") -> Block:
+def time_budget(fit: FittedModel) -> Block:
     caption = "The share of rows decoded to each state. The number of rows is under each label."
-    if result.thresholds["detected"].any():
+    if fit.is_detected:
         caption += " Disturbed rows may also differ from the rest in place and season."
-    return _block("Time budget", caption, [partial(plots.time_budget, result)])
+    return _block("Time budget", caption, [partial(plots.time_budget, fit)])
 
 
-def transitions(result: "Result") -> list[Block]:
-    names, states = covariates(result), range(1, result.settings.model.states + 1)
-    if not names and not result.thresholds["detected"].any():
+def transitions(fit: FittedModel) -> list[Block]:
+    names, states = covariates(fit), range(1, fit.settings.model.states + 1)
+    if not names and not fit.is_detected:
         return []  # there is nothing to compare, and a table has the numbers
     caption = "The chance of each state at the next time step, with 95% limits. "
     caption += "From a state to itself is the chance of staying."
-    if result.thresholds["detected"].any():
+    if fit.is_detected:
         caption += " The gap between baseline and disturbed is the response."
     if len(names) > 1:
-        caption += " Other covariates are at their mean or commonest value."
+        caption += " Other covariates are at their mean or commonest value, and times are averaged over."
     if len(names) > _MOST_COVARIATES:
         caption += f" The first {_MOST_COVARIATES} are drawn; thmm.plots.transitions(result, covariate) draws any."
     shown: list[str | None] = [*names[:_MOST_COVARIATES]] or [None]
@@ -108,16 +127,16 @@ def transitions(result: "Result") -> list[Block]:
         _block(
             "Changes of state" + (f" against {name}" if name else ""),
             caption,
-            [partial(plots.transitions, result, name, from_state=state) for state in states],
+            [partial(plots.transitions, fit, name, from_state=state) for state in states],
         )
         for name in shown
     ]
 
 
-def residuals(result: "Result") -> Block:
+def residuals(fit: FittedModel) -> Block:
     caption = (
         "If the model is right, the points on the left follow the line, and about 95% of those on the right stay in "
         "the grey band. A bend suggests another family or more states. Autocorrelation is memory that the states do "
-        "not explain, which can make limits too narrow and p-values too small."
+        "not explain, which makes the limits of that stream's parameters too narrow."
     )
-    return _block("Pseudo-residuals", caption, [partial(plots.residuals, result)])
+    return _block("Pseudo-residuals", caption, [partial(plots.residuals, fit)])

@@ -2,72 +2,79 @@
 
 from functools import cache
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jinja2
 
+from thmm_torch.analysis.fitted import FittedModel
 from thmm_torch.reading.writing import atomic_write
 from thmm_torch.report import summary, tables
 from thmm_torch.report.blocks import Block, Section
 from thmm_torch.report.reproduction import IN_MEMORY
 
-if TYPE_CHECKING:
-    from thmm_torch.result import Result
 
 
-def notebook_html(result: "Result") -> str:
+def notebook_html(fit: FittedModel) -> str:
     """The finding, its warnings and the states, without plots."""
-    blocks = [*_changes(result), tables.states(result), *_notes(result)]
-    if result.bootstrap_limits is not None:
-        blocks.insert(0, tables.bootstrap(result.bootstrap_limits))
-    return _render(result, blocks=blocks)
+    blocks = [*_changes(fit), tables.states(fit), *_notes(fit)]
+    if fit.bootstrap_limits is not None:
+        blocks.insert(0, tables.bootstrap(fit.bootstrap_limits))
+    return _render(fit, blocks=blocks)
 
 
-def write_page(result: "Result", path: Path) -> Path:
+def write_page(fit: FittedModel, path: Path) -> Path:
     """One file that needs no script and no network."""
-    kind = "Threshold hidden Markov model" if result.settings.model.threshold else "Hidden Markov model"
-    title = kind if result.run["data"] == IN_MEMORY else f"{kind} of {result.run['data']}"
-    page = _render(result, title=title, sections=_sections(result))
+    kind = "Threshold hidden Markov model" if fit.settings.model.threshold else "Hidden Markov model"
+    title = kind if fit.findings.run["data"] == IN_MEMORY else f"{kind} of {fit.findings.run['data']}"
+    page = _render(fit, title=title, sections=_sections(fit))
     with atomic_write(path) as temporary:
         temporary.write_text(page, encoding="utf-8", errors="replace")
     return path
 
 
-def _sections(result: "Result") -> list[Section]:
+def _sections(fit: FittedModel) -> list[Section]:
     from thmm_torch.report import figures  # a notebook's view need not wait for matplotlib
 
-    has_moves = result.settings.model.states > 1
-    threshold = [figures.profile(result), tables.thresholds(result)] if result.settings.model.threshold else []
-    if result.bootstrap_limits is not None:
-        threshold += [figures.bootstrap(result), tables.bootstrap(result.bootstrap_limits)]
-    behaviour = [figures.densities(result), figures.tracks(result)]
-    estimates = [tables.states(result)]
+    has_moves = fit.settings.model.states > 1
+    threshold = [figures.profile(fit), tables.thresholds(fit)] if fit.settings.model.threshold else []
+    if fit.is_detected and fit.problem.stepped is not fit.problem:
+        threshold.insert(0, figures.dose_response(fit))
+    threshold += [tables.response(fit)] if len(fit.findings.response) else []
+    if fit.is_detected and fit.scale.threshold.by_animal:
+        threshold += [figures.animals(fit), tables.animals(fit)]
+    threshold += [figures.null_distribution(fit)] if len(fit.findings.null_draws) else []
+    if fit.bootstrap_limits is not None:
+        threshold += [figures.bootstrap(fit), tables.bootstrap(fit.bootstrap_limits)]
+    behaviour = [figures.densities(fit), figures.tracks(fit)]
+    estimates = [tables.states(fit)]
     if has_moves:
-        behaviour += [figures.time_budget(result), *figures.transitions(result), *_changes(result)]
-        estimates.append(tables.transitions(result))
-    estimates += [tables.coefficients(result)] if len(result.coefficients) else []
-    estimates += [tables.tests(result)] if len(result.tests) else []
+        behaviour += [figures.time_budget(fit), *figures.transitions(fit)]
+        estimates.append(tables.transitions(fit))
+    behaviour += _changes(fit)
+    estimates += [tables.coefficients(fit)] if len(fit.coefficients) else []
+    estimates += [tables.tests(fit)] if len(fit.findings.tests) else []
     sections = [
         Section("Threshold", threshold),
         Section("Behaviour", behaviour),
         Section("Estimates", estimates),
-        Section("Checks", [figures.residuals(result), tables.check(result), tables.optima(result)]),
-        Section("Data and settings", [*_notes(result), tables.settings(result), tables.versions(result)]),
+        Section("Checks", [figures.residuals(fit), tables.check(fit), tables.optima(fit)]),
+        Section("Data and settings", [*_notes(fit), tables.settings(fit), tables.versions(fit)]),
     ]
     return [section for section in sections if section.blocks]
 
 
-def _changes(result: "Result") -> list[Block]:
-    sentences = summary.changes(result)
-    return [Block("From baseline to disturbed", sentences=sentences)] if sentences else []
+def _changes(fit: FittedModel) -> list[Block]:
+    sentences = summary.changes(fit)
+    return [Block(summary.changes_title(fit), sentences=sentences)] if sentences else []
 
 
-def _notes(result: "Result") -> list[Block]:
-    return [Block("Notes on the data", sentences=result.notes)] if result.notes else []
+def _notes(fit: FittedModel) -> list[Block]:
+    return [Block("Notes on the data", sentences=fit.findings.notes)] if fit.findings.notes else []
 
 
-def _render(result: "Result", **parts: Any) -> str:
-    opening = {"findings": summary.findings(result), "warnings": result.warnings, "overview": summary.overview(result)}
+def _render(fit: FittedModel, **parts: Any) -> str:
+    opening = {"findings": summary.findings(fit), "warnings": fit.findings.warnings, "overview": summary.overview(fit)}
+    opening["comparison"] = fit.findings.comparison
     return _template().render(opening | parts).strip() + "\n"
 
 

@@ -1,26 +1,25 @@
 """The Python that repeats a fit."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+from thmm_torch.analysis.fitted import FittedModel
 from thmm_torch.reading.options import ReadOptions
 
-if TYPE_CHECKING:
-    from thmm_torch.result import Result
 
 IN_MEMORY = "the DataFrame"
 
 
-def fit_call(result: "Result") -> str:
+def fit_call(fit: FittedModel) -> str:
     """A script with every setting that has a value, so that it outlasts a change of defaults. Values are literals."""
-    plain = result.settings.to_plain()
+    plain = fit.settings.to_plain()
     model, usual_reading = plain["model"], ReadOptions()
     model["streams"] = {name: _family(family) for name, family in model["streams"].items()}
     model["threshold"] = model["threshold"] and _given(model["threshold"])
     read = {name: value for name, value in _given(plain["read"]).items() if value != getattr(usual_reading, name, None)}
-    options = _given({"track": plain["track"], "read": read}) | {"time": plain["time"]}  # no time is a choice too
+    options = _given({"track": plain["track"], "read": read}) | {name: plain[name] for name in ("animal", "time")}  # None is a choice too
     options |= _given(model | plain["search"] | plain["detection"])
-    options |= {"seed": plain["seed"], "precision": result.run["precision"]}
-    source = result.run["data"]
+    options |= {"seed": plain["seed"], "precision": fit.findings.run["precision"]}
+    source = fit.findings.run["data"]
     lines = ["data,  # the DataFrame that was fitted" if source == IN_MEMORY else f"{source!r},"]
     lines += [f"{name}={value!r}," for name, value in options.items()]
     return "\n    ".join(["import thmm_torch as thmm\n\nresult = thmm.fit(", *lines]) + "\n)"

@@ -1,15 +1,17 @@
 """A result in words that can be quoted."""
 
 import textwrap
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from thmm_torch.inference.uncertainty import BOUNDARY, HELD
+from thmm_torch.analysis.fitted import FittedModel
+from thmm_torch.inference.curve_profile import CHI_SQUARED_DROP
+from thmm_torch.inference.uncertainty import Note
+from thmm_torch.inference.parameters import AVERAGE, REGIMES
+from thmm_torch.report.wording import at_exposure, distinct_numbers, lasting, number
 
-if TYPE_CHECKING:
-    from thmm_torch.result import Result
 
 _WIDTH = 110
 _CHANGE_WORTH_TELLING = 0.02
@@ -24,28 +26,16 @@ class Summary(str):
         return str(self)
 
 
-def number(value: float, digits: int = 3) -> str:
-    """To so many significant digits, without an exponent for large values."""
-    return f"{value:,.0f}" if abs(value) >= 10**digits else f"{value:#.{digits}g}".rstrip(".")
-
-
-def distinct_numbers(*values: float) -> list[str]:
-    """With three significant digits, or as many more as tell the values apart."""
-    known = {value for value in values if not np.isnan(value)}
-    digits = next((d for d in range(3, 8) if len({number(value, d) for value in known}) == len(known)), 8)
-    return [number(value, digits) for value in values]
-
-
-def findings(result: "Result") -> list[str]:
+def findings(fit: FittedModel) -> list[str]:
     """A sentence or two for each group; for a plain HMM, one about its states."""
-    if result.settings.model.threshold is None:
-        shares = ", ".join(f"{row.share:.0%} in state {row.state}" for row in result.time_budget().itertuples())
+    if fit.settings.model.threshold is None:
+        shares = ", ".join(f"{row.share:.0%} in state {row.state}" for row in fit.time_budget().itertuples())
         return [f"This is a plain HMM, with no threshold. It puts the rows {shares}."]
-    return [_finding(result, row) for row in result.thresholds.itertuples()]
+    return [*(_finding(fit, row) for row in fit.thresholds.itertuples()), *_curve(fit)]
 
 
-def _finding(result: "Result", row: Any) -> str:
-    threshold, test = result.settings.model.threshold, result.settings.detection.test
+def _finding(fit: FittedModel, row: Any) -> str:
+    threshold, test = fit.settings.model.threshold, fit.settings.detection.test
     assert threshold is not None
     where = f"Where {threshold.by} is {row.group}, " if threshold.by else ""
     evidence = "not tested" if np.isnan(row.p_value) else f"p = {row.p_value:.2g}"
@@ -60,19 +50,66 @@ def _finding(result: "Result", row: Any) -> str:
         estimate, lower, upper = distinct_numbers(row.estimate, row.lower, row.upper)
         limits = "" if np.isnan(row.lower) else f"95% limits {lower} to {upper}; "
         claim = "the fit puts a change in behaviour" if test == "none" else "behaviour changes"
+        place = f"when {threshold.column} is {threshold.disturbed} {estimate}"
+        if threshold != threshold.as_step():
+            claim, place = "by the fit, " * (test == "none") + "half respond", at_exposure(threshold, estimate)
         sentence = (
-            f"{claim} when {threshold.column} is {threshold.disturbed} {estimate} ({limits}{evidence}). "
+            f"{claim} {place} ({limits}{evidence}){_duration(fit)}. "
             f"This rests on {row.rows_exposed:,} exposed rows in {row.tracks_exposed:,} track(s)."
         )
     return where + sentence if where else sentence[0].upper() + sentence[1:]
 
 
-def changes(result: "Result") -> list[str]:
-    """What differs between the regimes, with any covariates at their means."""
-    if not result.thresholds["detected"].any():
+def _response(fit: FittedModel, parameter: str) -> tuple[float, float, float] | None:
+    table = fit.findings.response
+    rows = table[(table["parameter"] == parameter) & table["estimate"].notna()]
+    return next(((row.estimate, row.lower, row.upper) for row in rows.itertuples()), None)
+
+
+def _duration(fit: FittedModel) -> str:
+    rows = _response(fit, "duration")
+    if rows is None:
+        return ""
+    after = lasting(rows, fit.rows.timeline.step_seconds)
+    return f", for {after} after the exposure" if rows[0] else f", and the best estimate of any lingering is {after}"
+
+
+def _curve(fit: FittedModel) -> list[str]:
+    """How widely the response is spread, if it is."""
+    column = fit.scale.threshold.column
+    dose = f"log({column})" if fit.scale.threshold.is_distance else column
+    templates = {
+        "slope": "The response is gradual: its logit changes by {} ({} to {}) for each unit of {dose}.",
+        "animal_sd": "The animals' own thresholds have a standard deviation of {} ({} to {}) in {dose}.",
+    }
+    sentences = [text.format(*map(number, own), dose=dose) for name, text in templates.items() if (own := _response(fit, name))]
+    return [own + " One sharp threshold for all fits about as well." * (not fit.findings.is_a_curve) for own in sentences]
+
+
+def changes_title(fit: FittedModel) -> str:
+    return "From baseline to disturbed" + ", averaged over the data's covariates" * bool(fit.model.transitions.design.names)
+
+
+def changes(fit: FittedModel) -> list[str]:
+    """What differs between the regimes."""
+    return [*_changed_transitions(fit), *_changed_emissions(fit)] if fit.is_detected else []
+
+
+def _changed_emissions(fit: FittedModel) -> list[str]:
+    if fit.model.emission_sets == 1:
         return []
-    moves = result.transitions().pivot_table("estimate", ["from_state", "to_state"], "regime")
-    long_run = result.stationary().pivot_table("estimate", "state", "regime")
+    both = fit.emissions.pivot_table("estimate", ["state", "stream", "parameter"], "regime", sort=False).dropna()
+    return [
+        "State {}: the {parameter} of {stream} goes from {} to {}.".format(state, *distinct_numbers(*row[list(REGIMES)]), stream=stream, parameter=parameter)
+        for (state, stream, parameter), row in both.iterrows()
+    ]
+
+
+def _changed_transitions(fit: FittedModel) -> list[str]:
+    if not fit.model.transitions.is_affected:
+        return []
+    moves = fit.parameters.transitions(AVERAGE).pivot_table("estimate", ["from_state", "to_state"], "regime")
+    long_run = fit.parameters.stationary(AVERAGE).pivot_table("estimate", "state", "regime")
     sentences = []
     for state, share in long_run.iterrows():
         leaving = moves.loc[state].drop(state)
@@ -88,42 +125,44 @@ def changes(result: "Result") -> list[str]:
     return sentences
 
 
-def overview(result: "Result") -> str:
-    settings = result.settings
-    text = f"{result.rows:,} rows in {result.tracks:,} track(s), {settings.model.states} state(s). "
-    text += f"Log-likelihood {result.log_likelihood:.2f}"
+def overview(fit: FittedModel) -> str:
+    settings = fit.settings
+    text = f"{fit.row_count:,} rows in {len(fit.problem.data.tracks):,} track(s), {settings.model.states} state(s). "
+    text += f"Log-likelihood {fit.findings.final.log_likelihood:.2f}"
     if settings.model.threshold:
         test = {"lr": "likelihood ratio test", "score": "score test", "none": "no test"}[settings.detection.test]
-        text += f" (plain HMM {result.null_log_likelihood:.2f}); method {settings.search.method}, {test}"
-    return f"{text}; AIC {result.aic:.1f}; {settings.search.starts} starts, seed {settings.seed}."
+        text += f" (plain HMM {fit.findings.null.log_likelihood:.2f}); method {settings.search.method}, {test}"
+    return f"{text}; AIC {fit.aic:.1f}; {settings.search.starts} starts, seed {settings.seed}."
 
 
-def state_table(result: "Result") -> pd.DataFrame:
+def state_table(fit: FittedModel) -> pd.DataFrame:
     """A row for each emission parameter and a column for each state."""
-    templates = {"": "{} ({} to {})", HELD: "{} (held)", BOUNDARY: "{} (no limits)"}
-    rows = result.emissions.itertuples()
+    templates = {Note.NONE: "{} ({} to {})", Note.FIXED: "{} (held)", Note.BOUNDARY: "{} (no limits)"}
+    rows = fit.emissions.itertuples()
     cells = [templates[row.note].format(*distinct_numbers(row.estimate, row.lower, row.upper)) for row in rows]
-    long = result.emissions.assign(cell=cells, state="state " + result.emissions["state"].astype(str))
+    long = fit.emissions.assign(cell=cells, state="state " + fit.emissions["state"].astype(str))
+    if "regime" in long:
+        long["parameter"] += long["regime"].map({REGIMES[0]: "", REGIMES[1]: f", {REGIMES[1]}"})
     wide = long.pivot_table("cell", ["stream", "parameter"], "state", aggfunc="first", sort=False)
     return wide.rename_axis(columns=None)
 
 
-def summary(result: "Result") -> Summary:
+def summary(fit: FittedModel) -> Summary:
     def listed(title: str, lines: list[str]) -> list[str]:
         items = [textwrap.fill(line, _WIDTH, initial_indent="- ", subsequent_indent="  ") for line in lines]
         return ["\n".join([title, *items])] if lines else []
 
     resampled = (
-        [] if result.bootstrap_limits is None else [_resampled(row) for row in result.bootstrap_limits.itertuples()]
+        [] if fit.bootstrap_limits is None else [_resampled(row) for row in fit.bootstrap_limits.itertuples()]
     )
     blocks = [
-        "\n".join(textwrap.fill(sentence, _WIDTH) for sentence in findings(result)),
-        *listed("Warnings", result.warnings),
-        *listed("From baseline to disturbed", changes(result)),
+        "\n".join(textwrap.fill(sentence, _WIDTH) for sentence in [*findings(fit), fit.findings.comparison] if sentence),
+        *listed("Warnings", fit.findings.warnings),
+        *listed(changes_title(fit), changes(fit)),
         *listed("Bootstrap", resampled),
-        "States, with 95% limits\n" + state_table(result).to_string(),
-        *listed("Notes on the data", result.notes),
-        textwrap.fill(overview(result), _WIDTH),
+        "States, with 95% limits\n" + state_table(fit).to_string(),
+        *listed("Notes on the data", fit.findings.notes),
+        textwrap.fill(overview(fit), _WIDTH),
     ]
     return Summary("\n\n".join(blocks))
 

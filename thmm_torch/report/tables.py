@@ -1,18 +1,17 @@
 """The page's tables, each with how to read it."""
 
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
+from thmm_torch.analysis.fitted import FittedModel
+from thmm_torch.inference.parameters import AVERAGE
 from thmm_torch.report import summary
 from thmm_torch.report.blocks import Block, Cells
 from thmm_torch.report.reproduction import fit_call
 
-if TYPE_CHECKING:
-    from thmm_torch.result import Result
 
-_MOST_OPTIMA = 10
+_MOST_OPTIMA, _MOST_ANIMALS = 10, 40
 # 39 draws are the fewest that can give a two-sided p-value of 0.05.
 _FEWEST_DRAWS, _MOST_DRAWS, _ROWS_SIMULATED, _MOST_ROWS_CHECKED = 39, 199, 200_000, 100_000
 _FORMATS = {"p": "{:.2g}".format, "log-likelihood": "{:.2f}".format, "detection rate": "{:.0%}".format}
@@ -27,17 +26,32 @@ def _cells(frame: pd.DataFrame) -> Cells:
     )
 
 
-def thresholds(result: "Result") -> Block:
+def thresholds(fit: FittedModel) -> Block:
     columns = ["group", "detected", "estimate", "lower", "upper", "p_value", "rows_exposed", "tracks_exposed", "note"]
-    threshold = result._setup.scale.threshold
+    threshold = fit.scale.threshold
     caption = (
         f"In the units of {threshold.column}{f', for each value of {threshold.by}' if threshold.by else ''}. Exposed "
         "rows lie on the disturbed side of the estimate; the fewer tracks they come from, the more one animal can "
         "sway it."
     )
-    if result.thresholds["lower"].notna().any():
+    if fit.thresholds["lower"].notna().any():
         caption += " Lower and upper are 95% limits."
-    return Block("Thresholds", caption, cells=_cells(result.thresholds[columns]))
+    return Block("Thresholds", caption, cells=_cells(fit.thresholds[columns]))
+
+
+def response(fit: FittedModel) -> Block:
+    caption = (
+        "The response's other parameters, with 95% limits. A row named for a stream sets the disturbed value against "
+        "the baseline's, in that state."
+    )
+    return Block("The kind of response", caption, cells=_cells(fit.findings.response))
+
+
+def animals(fit: FittedModel) -> Block:
+    caption = "Each animal's own threshold, given its data and the fitted spread of thresholds, with 95% limits."
+    if len(fit.animals) > _MOST_ANIMALS:
+        caption += f" These are the first {_MOST_ANIMALS} of the {len(fit.animals):,} rows in result.animals."
+    return Block("Animals", caption, cells=_cells(fit.animals.head(_MOST_ANIMALS)))
 
 
 def bootstrap(limits: pd.DataFrame) -> Block:
@@ -45,26 +59,26 @@ def bootstrap(limits: pd.DataFrame) -> Block:
     return Block("Bootstrap limits", caption, cells=_cells(limits))
 
 
-def states(result: "Result") -> Block:
+def states(fit: FittedModel) -> Block:
     caption = "Each stream's parameters in each state, with 95% limits. Name the behaviours from these."
-    if any(family.formulas for family in result.settings.model.streams.values()):
+    if any(family.formulas for family in fit.settings.model.streams.values()):
         caption += " Covariates are at their means."
-    return Block("States", caption, cells=Cells.of(summary.state_table(result).reset_index()))
+    return Block("States", caption, cells=Cells.of(summary.state_table(fit).reset_index()))
 
 
-def transitions(result: "Result") -> Block:
-    moves, count = result.transitions(), result.settings.model.states
+def transitions(fit: FittedModel) -> Block:
+    moves, count = fit.parameters.transitions(AVERAGE), fit.settings.model.states
     labels = moves[["regime", "from_state"]].iloc[::count]
     table = pd.DataFrame({"regime": labels["regime"], "from": "state " + labels["from_state"].astype(str)})
     table[[f"to state {state + 1}" for state in range(count)]] = _chances(moves).reshape(-1, count)
-    table["long-run share"] = _chances(result.stationary())
+    table["long-run share"] = _chances(fit.parameters.stationary(AVERAGE))
     caption = (
         "The chance of each state at the next time step, given the present one, with 95% limits. The long-run share "
         "is the time that the row's state would take if its regime lasted."
     )
-    if result._setup.model.layout.design.columns:
-        caption += " Covariates are at their mean or commonest value."
-    has_regimes = result.settings.model.threshold is not None
+    if fit.model.transitions.design.columns:
+        caption += " Both are averaged over the data's covariates."
+    has_regimes = fit.settings.model.threshold is not None
     return Block("Transitions", caption, cells=Cells.of(table if has_regimes else table.drop(columns="regime")))
 
 
@@ -73,44 +87,46 @@ def _chances(table: pd.DataFrame) -> np.ndarray:
     return np.array([f"{value:.3f}{own}" for value, own in zip(table["estimate"], limits, strict=True)])
 
 
-def coefficients(result: "Result") -> Block:
+def coefficients(fit: FittedModel) -> Block:
     caption = (
         "1>2 is the log odds of moving from state 1 to state 2 rather than staying; a stream's terms are on its link "
         "scale. Slopes are per unit of the covariate, and 95% limits that exclude 0 point to an effect."
     )
-    if result.thresholds["detected"].any():
+    if fit.is_detected:
         caption += " The limits take the threshold as known."
-    return Block("Coefficients", caption, cells=_cells(result.coefficients))
+    return Block("Coefficients", caption, cells=_cells(fit.coefficients))
 
 
-def tests(result: "Result") -> Block:
+def tests(fit: FittedModel) -> Block:
     caption = (
-        "Each statistic is set against those of data simulated under its null hypothesis. A small p-value speaks "
+        "Each statistic is set against those drawn under its null hypothesis, by shifts or from the model. A small p-value speaks "
         "against the hypothesis, and none can be under 1 / (replicates + 1). Unlike the estimates' p-values, these "
         "make no allowance for the number of tests."
     )
-    return Block("Tests", caption, cells=_cells(result.tests))
+    return Block("Tests", caption, cells=_cells(fit.findings.tests))
 
 
-def optima(result: "Result") -> Block:
+def optima(fit: FittedModel) -> Block:
     caption = (
         "Where the starts of the search ended, best first. If many starts reach the best, or come close to it, a "
         "better one is unlikely. Optima within about 2 of it in log-likelihood fit the data about as well."
     )
-    if len(result.optima) > _MOST_OPTIMA:
-        caption += f" These are the first {_MOST_OPTIMA} of the {len(result.optima):,} in result.optima."
-    table = result.optima.head(_MOST_OPTIMA).rename(columns=lambda name: name.replace("rows_exposed[", "rows exposed["))
+    if fit.problem.stepped is not fit.problem:
+        caption += " They are of one sharp threshold, from which the curve was then fitted."
+    if len(fit.findings.optima) > _MOST_OPTIMA:
+        caption += f" These are the first {_MOST_OPTIMA} of the {len(fit.findings.optima):,} in result.optima."
+    table = fit.findings.optima.head(_MOST_OPTIMA).rename(columns=lambda name: name.replace("rows_exposed[", "rows exposed["))
     return Block(
         "Optima", caption, cells=_cells(table if table["collapsed"].any() else table.drop(columns="collapsed"))
     )
 
 
-def check(result: "Result") -> Block:
+def check(fit: FittedModel) -> Block:
     title = "Check by simulation"
-    if result.rows > _MOST_ROWS_CHECKED:
+    if fit.row_count > _MOST_ROWS_CHECKED:
         return Block(title, f"Left out above {_MOST_ROWS_CHECKED:,} rows, as it is slow. Run result.check() for it.")
-    draws = int(np.clip(_ROWS_SIMULATED // result.rows, _FEWEST_DRAWS, _MOST_DRAWS))
-    table = result.check(draws).drop(columns="p_value")
+    draws = int(np.clip(_ROWS_SIMULATED // fit.row_count, _FEWEST_DRAWS, _MOST_DRAWS))
+    table = fit.check(draws).drop(columns="p_value")
     sides = [table["observed"] < table["lower"], table["observed"] > table["upper"]]
     table["data are"] = np.select(sides, ["lower", "higher"], "")
     caption = (
@@ -120,12 +136,12 @@ def check(result: "Result") -> Block:
     return Block(title, caption, cells=_cells(table.rename(columns={"lower": "simulated from", "upper": "to"})))
 
 
-def settings(result: "Result") -> Block:
-    caption = "Run this beside the data. The same data, seed and versions give the same result."
-    return Block("Settings", caption, code=fit_call(result))
+def settings(fit: FittedModel) -> Block:
+    caption = "Run this beside the data. The same data, seed and versions give the same fit."
+    return Block("Settings", caption, code=fit_call(fit))
 
 
-def versions(result: "Result") -> Block:
-    run = result.run
+def versions(fit: FittedModel) -> Block:
+    run = fit.findings.run
     caption = f"The fit took {run['seconds']} s on {run['device']} ({run['kernel']}, {run['precision']})."
     return Block("Versions", caption, [", ".join(f"{name} {version}" for name, version in run["versions"].items())])

@@ -5,13 +5,14 @@ from pathlib import Path
 
 import pandas as pd
 
-from thmm_torch import api
 from thmm_torch.analysis import resampling, storage
+from thmm_torch.analysis.fitted import FittedModel
+from thmm_torch.fitting.settings import Compute
 from thmm_torch.fitting.job import progress_bar
 from thmm_torch.options import check_integer
 from thmm_torch.reading.writing import write_table
 from thmm_torch.result import Result
-from thmm_torch.studies.shards import Record, Shard, Store
+from thmm_torch.studies.shards import Record, Shard, Store, fit_identity, is_same_fit
 from thmm_torch.studies.study import arithmetic
 
 FOLDER_IN_A_FIT = "bootstrap"
@@ -20,7 +21,7 @@ _OUTPUTS = ("config.yaml", "bootstrap_limits.csv", "bootstrap_draws.csv")
 
 
 def run_bootstrap(
-    result: Result,
+    fit: FittedModel,
     folder: Path,
     shard: Shard,
     replicates: int,
@@ -31,14 +32,18 @@ def run_bootstrap(
 ) -> Store:
     """Fit whatever replicates the shard still lacks. The options are those of `Result.bootstrap`."""
     check_integer("replicates", replicates, 1, 999_999)
-    job = result._bootstrap(unit, starts, seed)
-    settings = {"fit": _identity(result), "unit": unit, "starts": job.search.starts, "seed": job.seed}
+    job = fit.bootstrap_job(unit, starts, seed)
+    settings = {"fit": _identity(fit), "unit": unit, "starts": job.search.starts, "seed": job.seed}
+    settings["null"] = job.detection.null
+    if job.is_parametric and fit.findings.final.on != fit.findings.best.on:
+        # Format 1 simulated from undetected thresholds too, and such replicates must not be mixed with these.
+        settings["simulated_from"] = "the final model"
     request = {
         "items": replicates,
         "shards": shard.count,
         "steps": [_STEP],
-        "thresholds": result.thresholds[["group", "estimate"]].to_dict("list"),
-        "resampling": resampling.describe_resampling(job, unit),
+        "thresholds": fit.thresholds[["group", "estimate"]].to_dict("list"),
+        "resampling": resampling.describe_resampling(job, fit.bootstrap_unit(unit)),
     }
     store = Store.claim(folder, "bootstrap", settings | arithmetic(job.problem.compute), request, _OUTPUTS)
     runs = [run for run, _ in store.to_do(shard)]
@@ -64,17 +69,17 @@ def _add_to_fit(store: Store, draws: pd.DataFrame) -> str:
     own = Path(os.path.normpath(store.folder.absolute()))
     if own.name != FOLDER_IN_A_FIT or not (own.parent / storage.RESULT).is_file():
         return ""
-    result = api.load(own.parent, device="cpu")
-    if _identity(result) != store.settings["fit"]:
+    fit = storage.load(own.parent, Compute("cpu"))
+    if not is_same_fit(store.settings["fit"], _identity(fit)):
         return " It is of an earlier fit than the one beside it, which is left as it is."
-    earlier = result.bootstrap_draws
+    earlier = fit.bootstrap_draws
     if earlier is not None and not earlier["estimate"].equals(draws["estimate"][: len(earlier)]):
         return " The fit keeps the other bootstrap that it already has."
-    result._keep_bootstrap(draws, store.request["resampling"])
+    result = Result(fit.with_bootstrap(draws, store.request["resampling"]))
     result.save(own.parent, overwrite=True)
     result.report(own.parent / "report.html")
     return " The fit and its report now have these limits."
 
 
-def _identity(result: Result) -> Record:
-    return {"fingerprint": result._setup.fingerprint(), "log_likelihood": result.log_likelihood}
+def _identity(fit: FittedModel) -> Record:
+    return fit_identity(fit.setup, fit.findings.final.log_likelihood)

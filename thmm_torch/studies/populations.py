@@ -1,7 +1,7 @@
 """What a study draws its data sets from: a scenario, or a saved fit with other tags and thresholds."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -10,18 +10,27 @@ import torch
 from torch import Tensor
 
 from thmm_torch.analysis import storage
-from thmm_torch.analysis.setup import Rows, Settings, Setup
-from thmm_torch.data.dataset import Dataset
-from thmm_torch.data.threshold import ExposureScale
+from thmm_torch.analysis.rows import Rows
+from thmm_torch.analysis.settings import Settings
+from thmm_torch.analysis.setup import Setup
+from thmm_torch.data.dataset import Dataset, Exposures
+from thmm_torch.data.exposure import ExposureScale
+from thmm_torch.data.threshold import RESPONSE_OPTIONS
 from thmm_torch.data.tracks import Tracks
 from thmm_torch.errors import InputError
 from thmm_torch.fitting.problem import Problem
 from thmm_torch.fitting.settings import Compute
 from thmm_torch.inference import replicates
-from thmm_torch.model.scenario import TRACK, Scenario
+from thmm_torch.scenarios.scenario import TRACK, Scenario
+from thmm_torch.model.components.gate import CurvedGate
+from thmm_torch.model.components.lingering import DURATION
 from thmm_torch.model.simulation import child_seed
+from thmm_torch.model.spec import ModelSpec
 from thmm_torch.model.thmm import THMM
-from thmm_torch.options import check_choice, check_integer, check_number
+from thmm_torch.options import check_choice, check_integer, check_number, check_keys
+from thmm_torch.studies.shards import fit_identity
+
+_ADDED_KEYS = ("misfit", "exposure_memory", "slope", "animal_sd", "duration")
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +42,7 @@ class Population:
     thresholds: dict[str, float | None]  # the truth, by group, in the user's units
     emissions: dict[str, float]  # the truth, named as by `emission_estimates`
     settings: dict[str, Any]  # tells this population from any other
+    response: dict[str, float] = field(default_factory=dict)  # the truth, named as in `result.response`
 
     def truth(self) -> dict[str, Any]:
         """In JSON's types. Beta0 is 0 where there is no threshold."""
@@ -45,7 +55,7 @@ class Population:
                     f"A true threshold of {value:g} disturbs every row. Move it into the range of "
                     f"{scale.threshold.column}."
                 )
-            disturbed = int(((data.group == g) & (data.exposure > level)).sum())
+            disturbed = int(((data.exposures.group == g) & (data.exposures.value > level)).sum())
             groups.append({"group": group, "truth": value, "true_beta0": 1 / level, "rows_disturbed": disturbed})
         size = {"rows": data.tracks.rows, "tracks": len(data.tracks), "column": scale.threshold.column}
         families = self.setup.model.encoding.families
@@ -53,7 +63,7 @@ class Population:
             f"{name}.mean." for name, family in families.items() if getattr(family, "estimate_mean", False)
         )
         angles = [name for name in self.emissions if name.startswith(circular)]
-        return size | {"groups": groups, "emissions": self.emissions, "angles": angles}
+        return size | {"groups": groups, "emissions": self.emissions, "angles": angles, "response": self.response}
 
 
 def emission_estimates(model: THMM, theta: Tensor) -> dict[str, Tensor]:
@@ -72,9 +82,12 @@ def _by_state(model: THMM, streams: Mapping[str, Mapping[str, Tensor]]) -> dict[
 
 
 def of_scenario(
-    scenario: Scenario, compute: Compute, rows: int | None = None, tags: int | None = None, threshold: Any = None
+    scenario: Scenario, compute: Compute, rows: int | None = None, tags: int | None = None, threshold: Any = None, response: Any = None
 ) -> Population:
-    """A data set is `scenario.simulate(seed)`. `tags` changes the number of tracks, and keeps their length."""
+    """A data set is `scenario.simulate(seed)`. `tags` changes the number of tracks, and keeps their length.
+
+    `response` changes the kind of response that is fitted, which by default is the true one.
+    """
     changes: dict[str, Any] = {"thresholds": _changed(scenario.truth, threshold)}
     if tags is not None:
         changes["tracks"] = check_integer("tags", tags, 1)
@@ -82,7 +95,7 @@ def of_scenario(
     if rows is not None:
         changes["rows"] = check_integer("rows", rows, 2)
     scenario = replace(scenario, **changes)
-    settings, example = Settings(scenario.spec, track=TRACK), scenario.simulate(0)
+    settings, example = Settings(_fitted_as(scenario.spec, response), track=TRACK), scenario.simulate(0)
     for stream, given in scenario.streams.items():
         if "zero_mass" in given["parameters"]:  # the model must allow for zeros even if this draw has none
             example.loc[0, stream] = 0
@@ -102,15 +115,26 @@ def of_scenario(
     order = family.rank(**given[first]).argsort(stable=True)
     ordered = {stream: {name: values[order] for name, values in own.items()} for stream, own in given.items()}
     emissions = {name: float(value) for name, value in _by_state(setup.model, ordered).items()}
-    return Population(setup, draw, scenario.truth, emissions, {"scenario": asdict(scenario)})
+    # Options at their defaults are left out, so that a study goes on in a release that has more of them.
+    later = {own.name for own in fields(Scenario) if own.name in _ADDED_KEYS and getattr(scenario, own.name) == own.default}
+    description = {"scenario": {key: value for key, value in asdict(scenario).items() if key not in later}}
+    description |= {"response": dict(response)} if response else {}
+    return Population(setup, draw, scenario.truth, emissions, description, scenario.response)
+
+
+def _fitted_as(spec: ModelSpec, response: Any) -> ModelSpec:
+    if not isinstance(response or {}, Mapping):
+        raise InputError(f"response is {response!r}; give options of the threshold, such as response='{{shape:gradual}}'.")
+    check_keys("response", response or {}, RESPONSE_OPTIONS)
+    return replace(spec, threshold=replace(spec.threshold, **response)) if response and spec.threshold else spec
 
 
 def of_saved_fit(
     folder: Path, compute: Compute, tags: int | None = None, unit: str | None = None, threshold: Any = None
 ) -> Population:
     """Data sets from the final model, on the covariates and with the missing values of some or all of its tags."""
-    setup, findings, _ = storage.load(folder, compute)
-    scale, problem = setup.scale, setup.problem
+    fit = storage.load(folder, compute)
+    setup, findings, scale, problem = fit.setup, fit.findings, fit.scale, fit.problem
     # A final model with no threshold has no disturbed regime to move; the best candidate has one.
     uses_candidate = threshold is not None and not any(findings.final.on) and any(findings.best.on)
     estimate = findings.best if uses_candidate else findings.final
@@ -131,21 +155,25 @@ def of_saved_fit(
     on = torch.tensor([[value is not None for value in thresholds.values()]], device=log_beta.device)
     source = source.with_log_beta(log_beta).but(on=on)
     description = {
-        "fit": {"fingerprint": setup.fingerprint(), "log_likelihood": estimate.log_likelihood},
+        "fit": fit_identity(setup, estimate.log_likelihood),
         "tags": tags,
         "unit": unit,
         "threshold": thresholds,
     }
     unit_of_track = setup.rows.unit_of_track(unit)
     if tags is not None:
-        tracks = _tracks_of_tags(unit_of_track, check_integer("tags", tags, 1, 100_000))
-        problem = Problem(problem.model, _with_tracks(problem.data, tracks), compute)
+        by_tag = _tracks_of_tags(unit_of_track, check_integer("tags", tags, 1, 100_000))
+        problem = Problem(problem.model, _with_tags(problem.data, by_tag), compute)
 
     def draw(seeds: Sequence[int]) -> Problem:
         return replicates.simulated(problem, source, [[child_seed(seed, "simulate") for seed in seeds]])
 
     emissions = {name: float(value) for name, value in emission_estimates(problem.model, source.theta).items()}
-    return Population(replace(setup, problem=problem), draw, thresholds, emissions, description)
+    gate = problem.model.gate
+    response = {DURATION: float(source.block(DURATION))} if problem.model.lingering else {}
+    if isinstance(gate, CurvedGate):
+        response[gate.shape_name] = float(gate.shape_in_user_units(np.array(float(source.block(gate.shape_block)))))
+    return Population(replace(setup, problem=problem), draw, thresholds, emissions, description, response)
 
 
 def _exposure(scale: ExposureScale, threshold: float, group: int) -> float:
@@ -165,21 +193,24 @@ def _changed(truth: Mapping[str, float | None], threshold: Any) -> dict[str, flo
     return changed
 
 
-def _tracks_of_tags(unit_of_track: np.ndarray, tags: int) -> np.ndarray:
+def _tracks_of_tags(unit_of_track: np.ndarray, tags: int) -> list[np.ndarray]:
     """Tags in a fixed shuffled order, over again if there are too few, so a larger design holds every smaller one."""
     units = np.resize(np.random.default_rng(0).permutation(int(unit_of_track.max()) + 1), tags)
-    return np.concatenate([np.flatnonzero(unit_of_track == unit) for unit in units])
+    return [np.flatnonzero(unit_of_track == unit) for unit in units]
 
 
-def _with_tracks(data: Dataset, tracks: np.ndarray) -> Dataset:
-    starts = data.tracks.starts
-    rows = torch.from_numpy(np.concatenate([np.arange(starts[k], starts[k + 1]) for k in tracks])).to(data.device)
+def _with_tags(data: Dataset, tracks_of_tag: list[np.ndarray]) -> Dataset:
+    """Each tag is an animal of its own, even if it is a copy."""
+    starts, lengths, tracks = data.tracks.starts, data.tracks.lengths, np.concatenate(tracks_of_tag)
+    positions = np.concatenate([np.arange(starts[k], starts[k + 1]) for k in tracks])
+    tag = np.repeat(np.arange(len(tracks_of_tag)), [lengths[own].sum() for own in tracks_of_tag])
+    rows = torch.from_numpy(positions).to(data.device)
     return Dataset(
-        Tracks.of_lengths(data.tracks.lengths[tracks]).to(data.device),
+        Tracks.of_lengths(lengths[tracks]).to(data.device),
+        data.timeline.take(positions, tag),
         {name: values[:, rows] for name, values in data.observations.items()},
         {name: values[rows] for name, values in data.designs.items()},
-        data.exposure[rows],
-        data.group[rows],
+        Exposures(*(values[:, rows] for values in data.exposures)),
         data.floor,
         data.track_weights.new_ones(1, len(tracks)),
     )

@@ -11,14 +11,25 @@ from itertools import groupby
 from pathlib import Path
 from typing import Any
 
+from thmm_torch.analysis.fingerprint import fingerprint
+from thmm_torch.analysis.setup import Setup
 from thmm_torch.errors import InputError
 from thmm_torch.options import check_integer
 from thmm_torch.reading.writing import atomic_write
 
-FORMAT = 1
+FORMAT = 2
 MANIFEST, PIECES = "manifest.json", "pieces"
 _PIECE_NAME = re.compile(r"([a-z_]+)\.(\d+)-(\d+)\.json\.gz")
 Record = dict[str, Any]
+
+
+def fit_identity(setup: Setup, log_likelihood: float) -> Record:
+    return {"digest": fingerprint(setup), "log_likelihood": log_likelihood}
+
+
+def is_same_fit(saved: Record, identity: Record) -> bool:
+    """Format 1's digest changes with the processor, so there the log-likelihood's 17 digits must tell."""
+    return saved == identity if "digest" in saved else saved["log_likelihood"] == identity["log_likelihood"]
 
 
 @dataclass(frozen=True)
@@ -156,6 +167,10 @@ class Store:
     def _check_continues(self, earlier: "Store") -> None:
         if earlier.kind != self.kind:
             raise InputError(f"{self.folder} holds a {earlier.kind}. Choose another out.")
+        if "fit" in earlier.settings and "fit" in self.settings and is_same_fit(earlier.settings["fit"], self.settings["fit"]):
+            self.settings["fit"] = earlier.settings["fit"]
+        if "null" not in earlier.settings and self.settings.get("null") == "model":  # format 1 had no other
+            del self.settings["null"]
         old, new = _flat(earlier.settings), _flat(self.settings)
         changed = [key for key in old | new if old.get(key) != new.get(key)]
         if changed:

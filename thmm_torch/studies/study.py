@@ -16,7 +16,7 @@ from thmm_torch.model.simulation import child_seed
 from thmm_torch.options import check_integer
 from thmm_torch.studies.populations import Population
 from thmm_torch.studies.rules import Rule
-from thmm_torch.studies.shards import Record, Shard, Store
+from thmm_torch.studies.shards import MANIFEST, Record, Shard, Store
 from thmm_torch.studies.steps import Batch
 
 OUTPUTS = ("config.yaml", "datasets.csv", "summary.csv", "emissions.csv", "cost.csv", "starts.csv", "tensorboard")
@@ -66,6 +66,13 @@ class Study:
             search, detection = replace(self.search, method=rule.method), replace(self.detection, test=rule.test)
             replace(setup, settings=replace(setup.settings, search=search, detection=detection)).check_can_fit()
 
+    def continuing(self, folder: Path) -> "Study":
+        """Work saved in format 1 drew every null from the model, and goes on so unless shifts are asked for."""
+        is_format_1 = (folder / MANIFEST).exists() and "null" not in Store.open(folder).settings
+        if is_format_1 and self.detection.null == "auto":
+            return replace(self, detection=replace(self.detection, null="model"))
+        return self
+
     def claim(self, folder: Path, shard: Shard) -> Store:
         settings = asdict(self.search) | asdict(self.detection) | {"seed": self.seed}
         del settings["method"], settings["test"]
@@ -97,7 +104,7 @@ class Study:
     def _batch_size(self) -> int:
         problem = self.population.setup.problem
         enough = min(max(1, _ROWS_A_BATCH // problem.data.tracks.rows), _MOST_IN_A_BATCH)
-        return min(problem.samples_at_once(self.search.starts), enough * (16 if problem.data.exposure.is_cuda else 1))
+        return min(problem.samples_at_once(self.search.starts), enough * (16 if problem.data.floor.is_cuda else 1))
 
 
 def _timed(batch: Batch, step: str) -> list[Record]:

@@ -37,6 +37,12 @@ def accuracy(prefix: str, estimates: Any, truth: float) -> dict[str, float]:
     return {f"{prefix}{name}": value for name, value in figures.items()}
 
 
+def _covered(lower: np.ndarray, upper: np.ndarray, truth: Any) -> Any:
+    covered = pd.array((lower <= truth) & (truth <= upper), dtype="boolean")
+    covered[np.isnan(lower + truth)] = pd.NA
+    return covered
+
+
 class StudyTables:
     """They show every rule that has been finished for all the data sets, whichever run asked for it."""
 
@@ -77,6 +83,8 @@ class StudyTables:
                     row |= accuracy("beta0_", own[f"{rule.name}_beta0"], group["true_beta0"])
                 if is_real and rule.limits_step in self._steps:
                     row |= rate("coverage", own[f"{rule.name}_covered"].dropna())
+                    for name in self.truth.get("response", ()):
+                        row |= rate(f"{name}_coverage", own[f"{rule.name}_{name}_covered"].dropna())
                 rows.append(row)
         return pd.DataFrame(rows).astype({"truth": float})
 
@@ -139,9 +147,12 @@ class StudyTables:
             columns |= {str(name): self._by_row(values) for name, values in emissions.items()}
         if rule.limits_step in self._steps:
             lower, upper = (self._column(rule.limits_step, name) for name in ("lower", "upper"))
-            covered = pd.array((lower <= truth) & (truth <= upper), dtype="boolean")
-            covered[np.isnan(lower + truth)] = pd.NA
-            columns |= {"lower": lower, "upper": upper, "covered": covered}
+            columns |= {"lower": lower, "upper": upper, "covered": _covered(lower, upper, truth)}
+            found = [record.get("response", {}) for record in self._read(rule.limits_step)]
+            for name in dict.fromkeys([*self.truth.get("response", ()), *(name for own in found for name in own)]):
+                estimate, lower, upper = map(self._by_row, np.array([own.get(name, [np.nan] * 3) for own in found]).T)
+                covered = _covered(lower, upper, self.truth.get("response", {}).get(name, np.nan))
+                columns |= {name: estimate, f"{name}_lower": lower, f"{name}_upper": upper, f"{name}_covered": covered}
         return columns
 
     def _column(self, step: str, name: str) -> np.ndarray:

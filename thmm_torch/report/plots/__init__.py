@@ -4,6 +4,7 @@ from thmm_torch.report.plots.chain import time_budget, transitions
 from thmm_torch.report.plots.decoded import tracks
 from thmm_torch.report.plots.emissions import densities
 from thmm_torch.report.plots.pseudo_residuals import residuals
+from thmm_torch.report.plots.response import animals, dose_response, null_distribution
 from thmm_torch.report.plots.thresholds import bootstrap, profile
 
-__all__ = ["bootstrap", "densities", "profile", "residuals", "time_budget", "tracks", "transitions"]
+__all__ = ["animals", "bootstrap", "densities", "dose_response", "null_distribution", "profile", "residuals", "time_budget", "tracks", "transitions"]

@@ -1,20 +1,19 @@
 """The hidden chain by regime: how states follow each other, and the time spent in each."""
 
 import re
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
+from thmm_torch.analysis.fitted import FittedModel, HasView
 from thmm_torch.errors import InputError
 from thmm_torch.options import check_integer
 from thmm_torch.report.plots import canvas
 from thmm_torch.report.plots.canvas import GREY, STATE_COLOURS, Plot
 
-if TYPE_CHECKING:
-    from thmm_torch.result import Result
 
 _POINTS, _FEWEST_FOR_A_CURVE = 49, 7
 _LINES = ("-", "--")  # by regime
@@ -31,20 +30,21 @@ class _Sweep(NamedTuple):
 
 
 @canvas.styled()
-def transitions(result: "Result", covariate: str | None = None, *, from_state: int | None = None) -> Plot:
+def transitions(result: HasView, covariate: str | None = None, *, from_state: int | None = None) -> Plot:
     """Transition probabilities by regime against a covariate, with 95% limits and a panel for each present state.
 
     Args:
         covariate: One of the transitions' formula; by default its first. The others stay at their mean or commonest
-            value. With no covariates, the regimes are set side by side.
+            value, and times are averaged over. With no covariates, the regimes are set side by side.
         from_state: Draw this panel only.
     """
-    states = result.settings.model.states
+    fit = result.view
+    states = fit.settings.model.states
     if states == 1:
         raise InputError("A model with one state has no transitions. Fit it with states=2 or more.")
     sources = range(states) if from_state is None else [check_integer("from_state", from_state, 1, states) - 1]
-    sweep = _sweep(result, covariate)
-    table = result.transitions(sweep.at)
+    sweep = _sweep(fit, covariate)
+    table = fit.parameters.transitions(sweep.at, average_times=True)
     regimes = list(table["regime"].unique())
     # [points, regimes, from, to, estimate and limits]
     values = table[["estimate", "lower", "upper"]].to_numpy().reshape(-1, len(regimes), states, states, 3)
@@ -62,18 +62,18 @@ def transitions(result: "Result", covariate: str | None = None, *, from_state: i
     return figure
 
 
-def covariates(result: "Result") -> list[str]:
+def covariates(fit: FittedModel) -> list[str]:
     """The columns in the transitions' formula."""
-    return list(result._setup.model.layout.design.columns.values())
+    return list(fit.model.transitions.design.columns.values())
 
 
-def _sweep(result: "Result", covariate: str | None) -> _Sweep:
-    design, table = result._setup.model.layout.design, result._setup.rows.table
+def _sweep(fit: FittedModel, covariate: str | None) -> _Sweep:
+    design, table = fit.model.transitions.design, fit.rows.table
     if not design.columns:
         if covariate is not None:
             raise InputError(f"The transitions have no covariates. Fit with transitions='~ {covariate}' to draw it.")
         return _Sweep("", {}, np.zeros(1), [])
-    column = canvas.chosen("covariate", covariate and (table.find(covariate) or covariate), covariates(result))[0]
+    column = canvas.chosen("covariate", covariate and (table.find(covariate) or covariate), covariates(fit))[0]
     alias = next(alias for alias, name in design.columns.items() if name == column)
     if design.kinds[alias] == "time":
         return _sweep_time(column, table.times(column), design.formula)
@@ -129,9 +129,10 @@ def _draw_moves(axes: Axes, sweep: _Sweep, values: np.ndarray) -> None:
 
 
 @canvas.styled()
-def time_budget(result: "Result") -> Plot:
+def time_budget(result: HasView) -> Plot:
     """The share of rows decoded to each state, in all rows and in each regime."""
-    budget, states = result.time_budget(), result.settings.model.states
+    fit = result.view
+    budget, states = fit.time_budget(), fit.settings.model.states
     regimes = list(budget["regime"].unique())
     shares, rows = (budget[column].to_numpy().reshape(-1, states) for column in ("share", "rows"))
     legend = canvas.state_keys(states, marker="s", ms=7)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,14 +10,13 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.patches import Patch
 
+from thmm_torch.analysis.fitted import FittedModel, HasView
 from thmm_torch.errors import InputError
 from thmm_torch.model.families import Categorical
 from thmm_torch.reading.names import USUAL_NAMES, name_key
 from thmm_torch.report.plots import canvas
 from thmm_torch.report.plots.canvas import ACCENT, GREY, STATE_COLOURS, TINT, Plot
 
-if TYPE_CHECKING:
-    from thmm_torch.result import Result
 
 _USUAL_KEYS = {role: [name_key(name) for name in names] for role, names in USUAL_NAMES.items()}
 _MOST_ON_A_MAP, _MOST_IN_A_PANEL, _USUAL_PANELS, _MOST_PANELS = 20_000, 600, 3, 12
@@ -32,7 +31,7 @@ class _Track(NamedTuple):
 
 @canvas.styled()
 def tracks(
-    result: "Result",
+    result: HasView,
     track: object = None,
     *,
     x: str | None = None,
@@ -46,19 +45,20 @@ def tracks(
         x: With `y`, the columns of the map, if they are not named like lon and lat, or x and y.
         stream: Draw this stream over time, even if there are positions.
     """
+    fit = result.view
     if (x is None) != (y is None) or (x is not None and stream is not None):
         raise InputError("Give both x and y for a map, or stream to draw it over time.")
-    selected = _select(result, track)
-    if stream is None and (columns := positions(result) if x is None or y is None else (x, y)):
-        return _map(result, selected, *columns)
-    streams = canvas.chosen("stream", stream, list(result._setup.model.encoding.families))
-    return _over_time(result, selected, streams[0], _USUAL_PANELS if track is None else _MOST_PANELS)
+    selected = _select(fit, track)
+    if stream is None and (columns := positions(fit) if x is None or y is None else (x, y)):
+        return _map(fit, selected, *columns)
+    streams = canvas.chosen("stream", stream, list(fit.model.encoding.families))
+    return _over_time(fit, selected, streams[0], _USUAL_PANELS if track is None else _MOST_PANELS)
 
 
-def positions(result: "Result") -> tuple[str, str] | None:
+def positions(fit: FittedModel) -> tuple[str, str] | None:
     """The table's columns of coordinates, if their names and values show them to be that."""
-    table = result._setup.rows.table
-    streams = {table.column(name) for name in result.settings.model.streams}
+    table = fit.rows.table
+    streams = {table.column(name) for name in fit.settings.model.streams}
     headers = {name_key(name): name for name in table.columns if name not in streams}
     for roles in (("lon", "lat"), ("x", "y")):
         x, y = (next((headers[key] for key in _USUAL_KEYS[role] if key in headers), None) for role in roles)
@@ -70,8 +70,8 @@ def positions(result: "Result") -> tuple[str, str] | None:
     return None
 
 
-def _select(result: "Result", track: object) -> list[_Track]:
-    order = result._setup.rows.order
+def _select(fit: FittedModel, track: object) -> list[_Track]:
+    order = fit.rows.order
     spans: dict[str, list[int]] = {}
     for label, start, end in zip(order.labels, order.starts[:-1], order.starts[1:], strict=True):
         spans.setdefault(label, [start, end])[1] = end
@@ -82,8 +82,8 @@ def _select(result: "Result", track: object) -> list[_Track]:
     return [_Track(label, np.arange(*spans[label])) for label in labels]
 
 
-def _map(result: "Result", selected: list[_Track], x: str, y: str) -> Plot:
-    setup, disturbed = result._setup, result._decoded.disturbed
+def _map(fit: FittedModel, selected: list[_Track], x: str, y: str) -> Plot:
+    setup, disturbed = fit.setup, fit.decoded.disturbed
     east, north = (setup.rows.table.numbers(column)[setup.rows.order.rows] for column in (x, y))
     rows = np.concatenate([track.rows for track in selected])
     rows = rows[~np.isnan(east[rows] + north[rows])]
@@ -97,12 +97,12 @@ def _map(result: "Result", selected: list[_Track], x: str, y: str) -> Plot:
             east = east % 360
         aspect = 1 / max(math.cos(math.radians(north.mean())), 0.05)
 
-    legend = canvas.state_keys(result.settings.model.states, marker="o", ms=4)
+    legend = canvas.state_keys(fit.settings.model.states, marker="o", ms=4)
     legend |= {"disturbed": canvas.key(ACCENT, **_RING)} if disturbed[rows].any() else {}
     figure, (axes,) = canvas.grid(1, legend, notes, size=(7, 5.2))
-    _draw_states(axes, result, rows, east, north, size=3.5 if len(rows) <= _SPARSE else 1.6)
+    _draw_states(axes, fit, rows, east, north, size=3.5 if len(rows) <= _SPARSE else 1.6)
     if len(rows) <= _SPARSE:
-        _colour_steps(axes, result, rows, np.column_stack([east, north]))
+        _colour_steps(axes, fit, rows, np.column_stack([east, north]))
     marked = disturbed[rows]
     axes.plot(east[marked], north[marked], ls="", color=ACCENT, label="disturbed", rasterized=True, zorder=1, **_RING)
     axes.set_aspect(aspect, adjustable="datalim")
@@ -114,16 +114,16 @@ def _map(result: "Result", selected: list[_Track], x: str, y: str) -> Plot:
     return figure
 
 
-def _colour_steps(axes: Axes, result: "Result", rows: np.ndarray, points: np.ndarray) -> None:
+def _colour_steps(axes: Axes, fit: FittedModel, rows: np.ndarray, points: np.ndarray) -> None:
     """A step leaves the row that describes it, and takes that row's state."""
-    steps = np.flatnonzero((np.diff(rows) == 1) & ~np.isin(rows[1:], result._setup.rows.order.starts))
-    colours = [STATE_COLOURS[state] for state in result._decoded.path[rows[steps]]]
+    steps = np.flatnonzero((np.diff(rows) == 1) & ~np.isin(rows[1:], fit.rows.order.starts))
+    colours = [STATE_COLOURS[state] for state in fit.decoded.path[rows[steps]]]
     axes.add_collection(LineCollection([points[step : step + 2] for step in steps], colors=colours, lw=1, zorder=1.5))
 
 
-def _over_time(result: "Result", selected: list[_Track], stream: str, most: int) -> Plot:
-    disturbed, family = result._decoded.disturbed, result._setup.model.encoding.families[stream]
-    values, notes = result._setup.problem.data.observations[stream][0].cpu().numpy(), []
+def _over_time(fit: FittedModel, selected: list[_Track], stream: str, most: int) -> Plot:
+    disturbed, family = fit.decoded.disturbed, fit.model.encoding.families[stream]
+    values, notes = fit.observations(stream), []
     if len(selected) > most:
         # Those with most rows in their rarer regime show the contrast best.
         def interest(track: _Track) -> tuple[int, int]:
@@ -135,13 +135,13 @@ def _over_time(result: "Result", selected: list[_Track], stream: str, most: int)
     if any(len(track.rows) > _MOST_IN_A_PANEL for track in selected):
         notes.append(f"A long track is cut to a stretch of {_MOST_IN_A_PANEL} rows.")
 
-    legend = canvas.state_keys(result.settings.model.states, marker="o", ms=4)
+    legend = canvas.state_keys(fit.settings.model.states, marker="o", ms=4)
     legend |= {"disturbed": Patch(color=TINT)} if disturbed.any() else {}
     figure, places = canvas.grid(len(selected), legend, notes, size=(9, 1.75 if len(selected) > 1 else 2.6), columns=1)
     for axes, track in zip(places, selected, strict=True):
         steps = _stretch(disturbed[track.rows])
         rows = track.rows[steps]
-        _draw_states(axes, result, rows, steps + 1.0, values[rows], size=5 if len(rows) < 200 else 3.2)
+        _draw_states(axes, fit, rows, steps + 1.0, values[rows], size=5 if len(rows) < 200 else 3.2)
         runs = np.flatnonzero(np.diff(disturbed[rows], prepend=False, append=False)).reshape(-1, 2)
         spans = [(steps[first] + 0.5, end - first) for first, end in runs]
         axes.broken_barh(spans, (0, 1), transform=axes.get_xaxis_transform(), color=TINT, lw=0, zorder=0)
@@ -149,7 +149,7 @@ def _over_time(result: "Result", selected: list[_Track], stream: str, most: int)
         axes.locator_params("x", integer=True)
         if isinstance(family, Categorical):
             _name_categories(axes, family.levels)
-        title = f"{result.settings.track} {track.label}" if result.settings.track else ""
+        title = f"{fit.settings.track} {track.label}" if fit.settings.track else ""
         canvas.name_axes(axes, "time step" if axes is places[-1] else "", canvas.short(stream, 16), title)
     return figure
 
@@ -166,12 +166,12 @@ def _stretch(disturbed: np.ndarray) -> np.ndarray:
     return np.abs(running[length:] - running[:-length] - length / 2).argmin() + np.arange(length)
 
 
-def _draw_states(axes: Axes, result: "Result", rows: np.ndarray, x: np.ndarray, y: np.ndarray, size: float) -> None:
+def _draw_states(axes: Axes, fit: FittedModel, rows: np.ndarray, x: np.ndarray, y: np.ndarray, size: float) -> None:
     """Points by state, on a line that breaks between tracks and at gaps."""
-    piece = np.searchsorted(result._setup.rows.order.starts, rows, side="right")
+    piece = np.searchsorted(fit.rows.order.starts, rows, side="right")
     breaks, many = np.flatnonzero(np.diff(piece)) + 1, len(rows) > 2 * _MOST_IN_A_PANEL
     axes.plot(np.insert(x, breaks, np.nan), np.insert(y, breaks, np.nan), color=GREY, lw=0.4, rasterized=many, zorder=1)
-    for state in range(result.settings.model.states):
-        own = result._decoded.path[rows] == state
+    for state in range(fit.settings.model.states):
+        own = fit.decoded.path[rows] == state
         style: dict[str, Any] = {"ms": size, "markeredgewidth": 0, "rasterized": many, "label": f"state {state + 1}"}
         axes.plot(x[own], y[own], "o", color=STATE_COLOURS[state], **style)

@@ -1,13 +1,14 @@
 """Each state's distribution of a stream, over the histogram of the data."""
 
 import math
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 
+from thmm_torch.analysis.fitted import FittedModel, HasView
 from thmm_torch.model.families import Categorical, Family
 from thmm_torch.model.families.base import ANGLE, BINARY
 from thmm_torch.model.families.circular import wrapped
@@ -15,8 +16,6 @@ from thmm_torch.model.families.zero_mass import WithZeroMass
 from thmm_torch.report.plots import canvas
 from thmm_torch.report.plots.canvas import INK, PALE, STATE_COLOURS, Plot
 
-if TYPE_CHECKING:
-    from thmm_torch.result import Result
 
 _POINTS, _MOST_BARS, _ROWS_AVERAGED = 200, 40, 400
 _TAIL = 0.005
@@ -35,14 +34,15 @@ class _Panel(NamedTuple):
 
 
 @canvas.styled()
-def densities(result: "Result", stream: str | None = None) -> Plot:
+def densities(result: HasView, stream: str | None = None) -> Plot:
     """Each state's density, scaled by its share of the rows, and their sum, over the histogram of each stream.
 
     Args:
         stream: Draw this one only.
     """
-    streams = canvas.chosen("stream", stream, list(result._setup.model.encoding.families))
-    panels, states = [_panel(result, name) for name in streams], result.settings.model.states
+    fit = result.view
+    streams = canvas.chosen("stream", stream, list(fit.model.encoding.families))
+    panels, states = [_panel(fit, name) for name in streams], fit.settings.model.states
     legend = canvas.state_keys(states) | {"sum": canvas.key(INK, linestyle="--", lw=1), "data": Patch(color=PALE)}
     figure, places = canvas.grid(len(panels), legend, [note for panel in panels for note in panel.notes])
     for axes, panel in zip(places, panels, strict=True):
@@ -50,13 +50,13 @@ def densities(result: "Result", stream: str | None = None) -> Plot:
     return figure
 
 
-def _panel(result: "Result", stream: str) -> _Panel:
-    family = result._setup.model.encoding.families[stream]
-    observed = result._setup.problem.data.observations[stream][0].cpu().numpy()
+def _panel(fit: FittedModel, stream: str) -> _Panel:
+    family = fit.model.encoding.families[stream]
+    observed = fit.observations(stream)
     rows, notes = np.flatnonzero(~np.isnan(observed)), []
     values = wrapped(observed[rows]) if family.support is ANGLE else observed[rows]
     if isinstance(family, WithZeroMass):
-        fitted = _state_densities(result, stream, rows, np.zeros(1)).sum()
+        fitted = _state_densities(fit, stream, rows, np.zeros(1)).sum()
         notes.append(f"Zeros of {stream} (not drawn): {np.mean(values == 0):.1%}, fitted {fitted:.1%}.")
         values = values[values > 0]
     is_log = _is_positive(family) and bool(np.quantile(values, 1 - _TAIL) > _SKEWED * np.median(values))
@@ -67,7 +67,7 @@ def _panel(result: "Result", stream: str) -> _Panel:
     if family.formulas:
         notes.append(f"The curves of {stream} are averaged over its covariates.")
     heights = counts / np.diff(np.log10(edges) if is_log else edges) / len(rows)
-    curves = _state_densities(result, stream, rows, points) * (points[:, None] * math.log(10) if is_log else 1)
+    curves = _state_densities(fit, stream, rows, points) * (points[:, None] * math.log(10) if is_log else 1)
     return _Panel(stream, family, edges, heights, points, curves, is_log, notes)
 
 
@@ -106,16 +106,18 @@ def _is_positive(family: Family) -> bool:
     return family.support.zero_mass or isinstance(family, WithZeroMass)
 
 
-def _state_densities(result: "Result", stream: str, rows: np.ndarray, points: np.ndarray) -> np.ndarray:
+def _state_densities(fit: FittedModel, stream: str, rows: np.ndarray, points: np.ndarray) -> np.ndarray:
     """[points, N] each state's density times its mean probability on these rows."""
-    setup, chances = result._setup, result._decoded.probabilities[rows]
+    setup, chances = fit.setup, fit.decoded.probabilities[rows]
     family, shares = setup.model.encoding.families[stream], chances.mean(0)
-    by_row = setup.model.emission_parameters_by_row(result._final.theta, stream, setup.problem.data)
+    by_row = setup.model.emission_parameters_by_row(fit.final.theta, stream, setup.problem.data)
     # Covariates give each row its own density. A state's are averaged over rows taken as often as it holds them.
-    count = _ROWS_AVERAGED if family.formulas else 1
+    count = _ROWS_AVERAGED if family.formulas or fit.model.emissions[stream].affected else 1
     marks, running = (np.arange(count) + 0.5) / count, chances.cumsum(0).T
     taken = torch.from_numpy(rows[np.column_stack([np.searchsorted(own, marks * own[-1]) for own in running])])
-    parameters = {name: value[0].cpu().expand(result.rows, -1).gather(0, taken) for name, value in by_row.items()}
+    regime = torch.from_numpy(fit.decoded.disturbed).long()[taken] * (fit.model.emission_sets - 1)
+    state = torch.arange(taken.shape[1])
+    parameters = {name: x[0].cpu().expand(-1, fit.row_count, -1)[regime, taken, state] for name, x in by_row.items()}
     density = family.log_density(torch.tensor(points, dtype=torch.float64)[:, None, None], **parameters).exp()
     return density.mean(1).numpy() * shares
 

@@ -1,19 +1,18 @@
 """Whether the pseudo-residuals are standard normal, and independent within tracks."""
 
 from itertools import cycle
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from scipy.special import ndtri
 
+from thmm_torch.analysis.fitted import HasView
 from thmm_torch.inference.uncertainty import Z_95
 from thmm_torch.options import check_integer
 from thmm_torch.report.plots import canvas
 from thmm_torch.report.plots.canvas import GREY, PALE, Plot
 
-if TYPE_CHECKING:
-    from thmm_torch.result import Result
 
 _QUANTILES, _FEWEST_PAIRS = 150, 5
 # From Paul Tol's muted colours, so that a stream is not taken for a state.
@@ -21,26 +20,27 @@ _COLOURS, _MARKERS = ("#332288", "#CC6677", "#999933", "#44AA99", "#AA4499"), "o
 
 
 @canvas.styled()
-def residuals(result: "Result", stream: str | None = None, *, lags: int = 20) -> Plot:
+def residuals(result: HasView, stream: str | None = None, *, lags: int = 20) -> Plot:
     """A normal QQ plot of the pseudo-residuals, and their autocorrelation within tracks.
 
     Args:
         stream: Draw this one only.
         lags: The longest lag, in rows.
     """
-    streams = canvas.chosen("stream", stream, list(result._setup.model.encoding.families))
+    fit = result.view
+    streams = canvas.chosen("stream", stream, list(fit.model.encoding.families))
     lags = check_integer("lags", lags, 1)
-    table, order = result.residuals(spread_zeros=True), result._setup.rows.order
+    table, order = fit.residuals(spread_zeros=True), fit.rows.order
     values = {name: table[name].to_numpy()[order.rows] for name in streams}
     styles: dict[str, dict[str, Any]] = {
         name: {"color": colour, "marker": marker, "ms": 3, "markeredgewidth": 0}
         for name, colour, marker in zip(streams, cycle(_COLOURS), cycle(_MARKERS))
     }
     legend = {name: canvas.key(colour=style["color"], marker=style["marker"], ms=4) for name, style in styles.items()}
-    notes = ["Where points would overlap, the QQ plot draws only some."] * (result.rows > _QUANTILES)
+    notes = ["Where points would overlap, the QQ plot draws only some."] * (fit.row_count > _QUANTILES)
     figure, (left, right) = canvas.grid(2, legend, notes, size=(3.8, 3.0))
     _draw_quantiles(left, values, styles)
-    _draw_autocorrelation(right, values, styles, np.repeat(np.arange(result.tracks), np.diff(order.starts)), lags)
+    _draw_autocorrelation(right, values, styles, np.repeat(np.arange(fit.tracks), np.diff(order.starts)), lags)
     return figure
 
 

@@ -1,6 +1,6 @@
 """How well the data place each threshold: its profile likelihood, and its bootstrap distribution."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -8,13 +8,13 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 
+from thmm_torch.analysis.fitted import FittedModel, HasView
 from thmm_torch.errors import InputError
-from thmm_torch.inference.profile import CRITICAL_DROP
+from thmm_torch.inference.curve_profile import CHI_SQUARED_DROP
+from thmm_torch.inference.profile import CHANGE_POINT_DROP
 from thmm_torch.report.plots import canvas
 from thmm_torch.report.plots.canvas import ACCENT, GREY, INK, PALE, TINT, Plot
 
-if TYPE_CHECKING:
-    from thmm_torch.result import Result
 
 _SIZE = (4.4, 3.0)
 _OPTIMUM: dict[str, Any] = {"marker": "o", "markerfacecolor": "none", "ms": 5, "markeredgewidth": 1}
@@ -22,7 +22,7 @@ _OPTIMUM_COLOUR = "#0072B2"
 
 
 @canvas.styled()
-def profile(result: "Result", group: object = None, *, curve: pd.DataFrame | None = None) -> Plot:
+def profile(result: HasView, group: object = None, *, curve: pd.DataFrame | None = None) -> Plot:
     """The gain in log-likelihood over the plain HMM across each threshold's range, with its limits and rival optima.
 
     Args:
@@ -30,54 +30,57 @@ def profile(result: "Result", group: object = None, *, curve: pd.DataFrame | Non
         curve: A table from `result.profile(points=...)`. The default is `result.profile()`, which for
             `method="paper"` must first refit the model at every point.
     """
-    groups = _groups(result, group)
-    curve = result.profile() if curve is None else curve
+    fit = result.view
+    groups = _groups(fit, group)
+    curve = fit.profile() if curve is None else curve
     if not isinstance(curve, pd.DataFrame) or not {"group", "threshold", "log_likelihood"} <= set(curve.columns):
         raise InputError("curve must be a table from result.profile(), without cutoffs.")
-    sound = result.optima[~result.optima["collapsed"]]
+    sound = fit.findings.optima[~fit.findings.optima["collapsed"] & (not fit.findings.is_a_curve)]
     curves = {name: curve[curve["group"] == name] for name in groups}
     optima = {name: sound.dropna(subset=[f"threshold[{name}]"]) for name in groups}
     groups = [name for name in groups if len(curves[name]) or len(optima[name])]
     if not groups:
         raise InputError("The fit has no threshold here to draw. The note in result.thresholds says why.")
 
-    rows = result.thresholds.set_index("group").loc[groups]
+    rows = fit.thresholds.set_index("group").loc[groups]
     legend: dict[str, Artist] = {"profile": canvas.key(INK)} if len(curve) else {}
-    legend |= {"optima": canvas.key(_OPTIMUM_COLOUR, **_OPTIMUM)} | _estimate_keys(rows, rows["detected"])
+    legend |= {"optima": canvas.key(_OPTIMUM_COLOUR, **_OPTIMUM)} if len(sound) else {}
+    legend |= _estimate_keys(rows, rows["detected"])
     figure, places = canvas.grid(len(groups), legend, size=_SIZE, columns=2)
     for axes, (name, row) in zip(places, rows.iterrows(), strict=True):
         own, rivals = curves[name], optima[name]
         if len(own):
-            gain = own["log_likelihood"].to_numpy(float) - result.null_log_likelihood
+            gain = own["log_likelihood"].to_numpy(float) - fit.findings.null.log_likelihood
             axes.plot(own["threshold"].to_numpy(float), gain, color=INK, lw=1.2, label="profile")
             if row["detected"]:
-                axes.axhline(gain.max() - CRITICAL_DROP, color=GREY, lw=0.8, linestyle=":", label="cut")
-        at, gains = rivals[f"threshold[{name}]"], rivals["log_likelihood"] - result.null_log_likelihood
+                axes.axhline(gain.max() - (CHI_SQUARED_DROP if fit.findings.is_a_curve else CHANGE_POINT_DROP), color=GREY, lw=0.8, linestyle=":", label="cut")
+        at, gains = rivals[f"threshold[{name}]"], rivals["log_likelihood"] - fit.findings.null.log_likelihood
         axes.plot(at.to_numpy(), gains.to_numpy(), ls="", color=_OPTIMUM_COLOUR, label="optima", **_OPTIMUM)
         _mark_estimate(axes, row, row["detected"])
-        if _is_wide(result, np.append(own["threshold"].to_numpy(float), at)):
+        if _is_wide(fit, np.append(own["threshold"].to_numpy(float), at)):
             canvas.use_log_scale(axes)
         verdict = "" if row["detected"] else "not detected"
-        canvas.name_axes(axes, _axis_name(result), "log-likelihood gain", _title(result, name, verdict))
+        canvas.name_axes(axes, _axis_name(fit), "log-likelihood gain", _title(fit, name, verdict))
     return figure
 
 
 @canvas.styled()
-def bootstrap(result: "Result", group: object = None) -> Plot:
+def bootstrap(result: HasView, group: object = None) -> Plot:
     """The threshold in each replicate of the last `result.bootstrap()`, with its percentile limits.
 
     Args:
         group: Draw this one only.
     """
-    groups = _groups(result, group)
-    if result.bootstrap_draws is None or result.bootstrap_limits is None:
+    fit = result.view
+    groups = _groups(fit, group)
+    if fit.bootstrap_draws is None or fit.bootstrap_limits is None:
         raise InputError("This fit has no bootstrap yet. Run result.bootstrap(200) first.")
-    draws = result.bootstrap_draws[np.isfinite(result.bootstrap_draws["estimate"])]
+    draws = fit.bootstrap_draws[np.isfinite(fit.bootstrap_draws["estimate"])]
     groups = [name for name in groups if (draws["group"] == name).any()]
     if not groups:
         raise InputError("No replicate has a threshold here. See the detection rate in result.bootstrap_limits.")
 
-    rows, detected = result.bootstrap_limits.set_index("group").loc[groups], result.thresholds.set_index("group")
+    rows, detected = fit.bootstrap_limits.set_index("group").loc[groups], fit.thresholds.set_index("group")
     legend: dict[str, Artist] = {"detected": Patch(color=GREY)}
     legend |= {} if draws["detected"].all() else {"not detected": Patch(color=PALE)}
     legend |= _estimate_keys(rows, detected["detected"][groups])
@@ -85,7 +88,7 @@ def bootstrap(result: "Result", group: object = None) -> Plot:
     for axes, (name, row) in zip(places, rows.iterrows(), strict=True):
         own = draws[draws["group"] == name]
         values, bars = own["estimate"].to_numpy(float), int(np.clip(2 * np.sqrt(len(own)), 5, 40))
-        is_wide = _is_wide(result, values)
+        is_wide = _is_wide(fit, values)
         edges = np.geomspace(values.min(), values.max(), bars + 1) if is_wide else np.histogram_bin_edges(values, bars)
         axes.stairs(np.histogram(values, edges)[0], edges, fill=True, color=PALE, label="all")
         axes.stairs(np.histogram(values[own["detected"]], edges)[0], edges, fill=True, color=GREY, label="detected")
@@ -94,12 +97,12 @@ def bootstrap(result: "Result", group: object = None) -> Plot:
             canvas.use_log_scale(axes)
         axes.locator_params("y", integer=True)
         rate = f"detected in {row['detection_rate']:.0%} of {row['replicates']:,}"
-        canvas.name_axes(axes, _axis_name(result), "replicates", _title(result, name, rate))
+        canvas.name_axes(axes, _axis_name(fit), "replicates", _title(fit, name, rate))
     return figure
 
 
-def _groups(result: "Result", group: object) -> list[str]:
-    return canvas.chosen("group", group, result._setup.scale.groups)  # a plain HMM has no scale, and says so
+def _groups(fit: FittedModel, group: object) -> list[str]:
+    return canvas.chosen("group", group, fit.scale.groups)  # a plain HMM has no scale, and says so
 
 
 def _estimate_keys(rows: pd.DataFrame, detected: pd.Series) -> dict[str, Artist]:
@@ -119,15 +122,15 @@ def _mark_estimate(axes: Axes, row: pd.Series, detected: bool) -> None:
         axes.axvspan(row["lower"], row["upper"], color=TINT, lw=0, zorder=0, label="limits")
 
 
-def _is_wide(result: "Result", values: np.ndarray) -> bool:
+def _is_wide(fit: FittedModel, values: np.ndarray) -> bool:
     """Whether these are distances so spread that the near ones, which matter most, need a log scale."""
-    return result._setup.scale.threshold.is_distance and 0 < 8 * values.min() < values.max()
+    return fit.scale.threshold.is_distance and 0 < 8 * values.min() < values.max()
 
 
-def _axis_name(result: "Result") -> str:
-    return f"threshold in {result._setup.scale.threshold.column}"
+def _axis_name(fit: FittedModel) -> str:
+    return f"threshold in {fit.scale.threshold.column}"
 
 
-def _title(result: "Result", group: object, remark: str) -> str:
-    by = result._setup.scale.threshold.by
+def _title(fit: FittedModel, group: object, remark: str) -> str:
+    by = fit.scale.threshold.by
     return ": ".join(filter(None, [by and f"{canvas.short(by, 12)} = {canvas.short(group, 14)}", remark]))

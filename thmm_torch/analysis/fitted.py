@@ -1,0 +1,215 @@
+"""One read-only view of a finished fit, for `Result`, the report and studies."""
+
+import math
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+import pandas as pd
+
+from thmm_torch.analysis import resampling, response_tables, tables
+from thmm_torch.analysis.findings import Findings
+from thmm_torch.analysis.rows import Rows
+from thmm_torch.analysis.settings import Settings
+from thmm_torch.analysis.setup import Setup
+from thmm_torch.data.exposure import ExposureScale
+from thmm_torch.errors import InputError
+from thmm_torch.fitting.curvature import with_measured_curvature
+from thmm_torch.fitting.fits import Fits
+from thmm_torch.fitting.problem import Problem
+from thmm_torch.inference import decoding
+from thmm_torch.inference.bootstrap import Bootstrap
+from thmm_torch.inference.checks import simulation_check
+from thmm_torch.inference.intervals import Response
+from thmm_torch.inference.parameters import REGIMES, ParameterTables
+from thmm_torch.inference.uncertainty import estimated
+from thmm_torch.model.simulation import child_seed, simulate
+from thmm_torch.model.thmm import THMM
+from thmm_torch.options import check_integer
+from thmm_torch.reading.table import Source
+
+_PAPER_BOOTSTRAP_STARTS = 24
+
+
+class HasView(Protocol):
+    """A `Result`, or a view itself."""
+
+    @property
+    def view(self) -> "FittedModel": ...
+
+
+@dataclass(frozen=True, eq=False)
+class FittedModel:
+    setup: Setup
+    findings: Findings
+    bootstrap_limits: pd.DataFrame | None = None
+    bootstrap_draws: pd.DataFrame | None = None
+
+    @property
+    def view(self) -> "FittedModel":
+        return self
+
+    @property
+    def settings(self) -> Settings:
+        return self.setup.settings
+
+    @property
+    def problem(self) -> Problem:
+        return self.setup.problem
+
+    @property
+    def model(self) -> THMM:
+        return self.setup.model
+
+    @property
+    def scale(self) -> ExposureScale:
+        """A plain HMM has none, and says so."""
+        return self.setup.scale
+
+    @property
+    def rows(self) -> Rows:
+        return self.setup.rows
+
+    @property
+    def row_count(self) -> int:
+        return self.problem.data.tracks.rows
+
+    @property
+    def thresholds(self) -> pd.DataFrame:
+        return self.findings.thresholds
+
+    @property
+    def is_detected(self) -> bool:
+        return any(self.findings.final.on)
+
+    @cached_property
+    def final(self) -> Fits:
+        return self.findings.final.as_fits(self.problem)
+
+    @cached_property
+    def null(self) -> Fits:
+        return with_measured_curvature(self.problem.plain, self.findings.null.as_fits(self.problem.plain))
+
+    @cached_property
+    def parameters(self) -> ParameterTables:
+        return ParameterTables(self.problem, self.final, self.findings.covariance, self.rows.table)
+
+    @cached_property
+    def emissions(self) -> pd.DataFrame:
+        return self.parameters.emissions()
+
+    @cached_property
+    def coefficients(self) -> pd.DataFrame:
+        return self.parameters.coefficients()
+
+    @cached_property
+    def decoded(self) -> decoding.Decoded:
+        """In fitting order."""
+        return decoding.decode(self.problem, self.final)
+
+    @cached_property
+    def animals(self) -> pd.DataFrame:
+        return response_tables.animals(self.setup, self.final, self.findings)
+
+    @property
+    def parameter_count(self) -> int:
+        return int(estimated(self.problem, self.final).sum())
+
+    @property
+    def aic(self) -> float:
+        return 2 * self.parameter_count - 2 * self.findings.final.log_likelihood
+
+    @property
+    def bic(self) -> float:
+        return math.log(self.row_count) * self.parameter_count - 2 * self.findings.final.log_likelihood
+
+    def observations(self, stream: str) -> np.ndarray:
+        """[rows] in fitting order."""
+        return self.problem.data.observations[stream][0].cpu().numpy()
+
+    def data(self) -> pd.DataFrame:
+        return self.rows.table.frame.set_axis(self.rows.index).copy()
+
+    def on(self, data: Source | None) -> tuple[Rows, Problem]:
+        """New data, or with None the fitted data."""
+        if data is None:
+            return self.rows, self.problem
+        needs_animals = self.model.classes_an_animal > 1 or self.model.lingering is not None
+        only_ordered = replace(self.settings, track=self.settings.track or self._named_animal, animal=None)
+        rows = Rows.read(data, self.settings if needs_animals else only_ordered)
+        for note in rows.order.notes:
+            warnings.warn(note, stacklevel=4)
+        return rows, Problem(self.model, self.setup.encode(rows), self.problem.compute, kernel=self.problem.kernel)
+
+    @property
+    def _named_animal(self) -> str | None:
+        return None if self.settings.animal == "auto" else self.settings.animal
+
+    def decode(self, data: Source | None = None) -> pd.DataFrame:
+        rows, problem = self.on(data)
+        decoded = self.decoded if data is None else decoding.decode(problem, self.final)
+        chances = {f"p_{state + 1}": column for state, column in enumerate(decoded.probabilities.T)}
+        is_gradual = self.settings.model.threshold and self.settings.model.threshold.shape == "gradual"
+        gate = {"disturbed": decoded.disturbed} | ({"p_disturbed": decoded.nu} if is_gradual else {})
+        return rows.in_input_order({"state": decoded.path + 1, **chances, **gate})
+
+    def time_budget(self) -> pd.DataFrame:
+        path, disturbed = self.decoded.path, self.decoded.disturbed
+        parts = {"all": path} | (
+            dict(zip(REGIMES, (path[~disturbed], path[disturbed]), strict=True)) if disturbed.any() else {}
+        )
+        counts = {regime: np.bincount(states, minlength=self.settings.model.states) for regime, states in parts.items()}
+        rows = [
+            (regime, k + 1, n, n / own.sum()) for regime, own in counts.items() if own.any() for k, n in enumerate(own)
+        ]
+        return pd.DataFrame(rows, columns=["regime", "state", "rows", "share"])
+
+    def residuals(self, data: Source | None = None, spread_zeros: bool = False, seed: int = 1) -> pd.DataFrame:
+        rows, problem = self.on(data)
+        seed = check_integer("seed", seed, 0)
+        return rows.in_input_order(decoding.pseudo_residuals(problem, self.final, seed, spread_zeros))
+
+    def simulate(self, seed: int) -> pd.DataFrame:
+        seeds = [child_seed(check_integer("seed", seed, 0), "simulate")]
+        states, drawn = simulate(self.model, self.final.theta, self.final.controls, self.problem.bound, seeds)
+        families, columns = self.model.encoding.families, {}
+        for name, values in drawn.items():
+            own = values[0].cpu().numpy()
+            columns[self.rows.table.column(name)] = families[name].write(own) if name in families else own + 1
+        new = self.rows.in_input_order(columns | {"true_state": states[0].cpu().numpy() + 1})
+        return self.data().assign(**{name: new[name].to_numpy() for name in new.columns})
+
+    def check(self, draws: int, seed: int = 1) -> pd.DataFrame:
+        draws, seed = check_integer("draws", draws, 2), check_integer("seed", seed, 0)
+        return simulation_check(self.problem, self.final, draws, seed)
+
+    def profile(self, points: int | None = None, cutoffs: Sequence[float] | None = None) -> pd.DataFrame:
+        if cutoffs is not None:
+            return resampling.cutoff_table(self.setup, self.null, cutoffs)
+        if self.scale and points is None and len(self.findings.profile):
+            return self.findings.profile.copy()
+        points = None if points is None else check_integer("points", points, 2)
+        step, best = (estimate.as_fits(self.problem) for estimate in (self.findings.step, self.findings.best))
+        response = Response(self.problem, self.final, step, self.null)
+        return tables.profiles(self.setup, tables.profile_curves(response, best, points), self.final, best)
+
+    def bootstrap_job(self, unit: str | None, starts: int | None, seed: int | None) -> Bootstrap:
+        settings = self.settings
+        if self.scale and starts is not None and settings.search.method != "paper":
+            raise InputError("starts is for the bootstrap of method='paper'; the global method scans instead.")
+        search = replace(settings.search, starts=_PAPER_BOOTSTRAP_STARTS if starts is None else starts)
+        seed = settings.seed if seed is None else check_integer("seed", seed, 0)
+        units, animals = self.rows.unit_of_track(self.bootstrap_unit(unit)), self.problem.bound.animals.of_track
+        if self.model.classes_an_animal > 1 and len(set(zip(animals.tolist(), units, strict=True))) > animals.max() + 1:
+            raise InputError(f"unit={unit!r} splits an animal, but by_animal needs whole animals. Leave unit out.")
+        return Bootstrap(self.problem, self.final, self.null, search, settings.detection, seed, units)
+
+    def bootstrap_unit(self, unit: str | None) -> str | None:
+        """A model that sums over each animal's class resamples animals."""
+        return self.rows.timeline.column if unit is None and self.model.classes_an_animal > 1 else unit
+
+    def with_bootstrap(self, draws: pd.DataFrame, how: str) -> "FittedModel":
+        return replace(self, bootstrap_limits=resampling.bootstrap_table(draws, self.thresholds, how), bootstrap_draws=draws)

@@ -1,0 +1,73 @@
+"""From a fit saved in format 1 to the current format.
+
+Format 1 kept parameters by position beside a list of their names, and learned its scalings again from the saved data.
+The names settle the order of the streams, so it does not matter in what order a tool has left the file's keys.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from thmm_torch.analysis import tables
+from thmm_torch.analysis.comparison import TRUSTING_THE_MODEL, compared_with
+from thmm_torch.analysis.findings import Estimate
+from thmm_torch.analysis.resampling import BOOTSTRAP_COLUMNS, DRAW_COLUMNS
+from thmm_torch.analysis.response_tables import RESPONSE_COLUMNS
+from thmm_torch.data.timeline import Timeline
+from thmm_torch.model.encoding import Encoding
+from thmm_torch.model.spec import ModelSpec
+from thmm_torch.model.thmm import THMM
+from thmm_torch.reading.table import Table
+
+
+def migrate(document: dict[str, Any], table: Table, timeline: Timeline) -> dict[str, Any]:
+    names, spec = document["parameters"], ModelSpec(**document["settings"]["model"])
+    encoding = Encoding.learn(spec, table, timeline)
+    first = {s: names.index(f"{s}.{next(iter(family.parameters()))}.1") for s, family in encoding.families.items()}
+    streams = sorted(first, key=first.__getitem__)
+    encoding = replace(
+        encoding,
+        spec=replace(spec, streams={stream: spec.streams[stream] for stream in streams}),
+        families={stream: encoding.families[stream] for stream in streams},
+        designs={text: replace(own, rotation=np.eye(len(own.names))) for text, own in encoding.designs.items()},
+    )
+    model = THMM(encoding)
+    if model.layout.names != names:
+        raise ValueError("its parameters do not match its model")
+    saved = document["estimates"] | {"step": document["estimates"]["final"]}
+    estimates = {}
+    for name, own in saved.items():
+        owner = model.plain if name == "null" else model
+        if len(own["theta"]) != owner.layout.size:
+            raise ValueError("its parameters do not match its model")
+        estimates[name] = Estimate(**own).by_name(owner)
+    settings = document["settings"] | {"detection": document["settings"]["detection"] | {"null": "model"}}
+    kinds = document["tables"] | {"tests": document["tables"]["tests"] | {"null": "O"}}
+    kinds |= {"response": dict.fromkeys(RESPONSE_COLUMNS, "O"), "null_draws": dict.fromkeys(tables.NULL_COLUMNS, "O")}
+    columns = {name: [[column, own[column]] for column in _ordered(name, own, model)] for name, own in kinds.items()}
+    return document | {
+        "settings": settings,
+        "streams": streams,
+        "learned": encoding.to_saved(),
+        "estimates": estimates,
+        "covariance": document["covariance"] | {"parameters": model.layout.by_name(range(len(names)))},
+        "tables": columns,
+        "tests": [row | {"null": "model"} for row in document["tests"]],
+        "response": [],
+        "null_draws": [],
+        "comparison": compared_with(TRUSTING_THE_MODEL) if document["tests"] else "",
+    }
+
+
+def _ordered(name: str, columns: dict[str, str], model: THMM) -> list[str]:
+    by_group = [f"{kind}[{group}]" for group in model.group_names for kind in ("threshold", "rows_exposed")]
+    usual = {
+        "thresholds": tables.THRESHOLD_COLUMNS,
+        "tests": tables.TEST_COLUMNS,
+        "profile": tables.PROFILE_COLUMNS,
+        "optima": ["log_likelihood", "starts", "converged", "collapsed", *by_group],
+        "bootstrap_limits": BOOTSTRAP_COLUMNS,
+        "bootstrap_draws": DRAW_COLUMNS,
+    }
+    return sorted(columns, key=usual[name].index) if name in usual else list(columns)

@@ -1,0 +1,155 @@
+"""The tables of a response beyond its thresholds: its parameters, its dose-response curve and its animals."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from thmm_torch.analysis.findings import Findings
+from thmm_torch.analysis.setup import Setup
+from thmm_torch.errors import InputError
+from thmm_torch.fitting.fits import Fits
+from thmm_torch.inference.animals import animal_thresholds
+from thmm_torch.inference.curve_profile import CHI_SQUARED_DROP
+from thmm_torch.inference.decoding import disturbed_rows
+from thmm_torch.inference.dose_response import DoseResponse
+from thmm_torch.inference.intervals import Estimated
+from thmm_torch.inference.profile import Interval
+from thmm_torch.model.components.by_animal import ByAnimalGate
+from thmm_torch.model.components.gate import CurvedGate
+from thmm_torch.model.components.lingering import DURATION
+from thmm_torch.model.penalties import LOG_BETA
+from thmm_torch.options import check_number
+
+RESPONSE_COLUMNS = ["parameter", "estimate", "lower", "upper", "unit", "note"]
+DURATION_HOURS = "duration_hours"
+AT_AN_END = "a limit is the end of the searched range"
+_NOT_DETECTED = "no response was detected"
+_LIMITS = ["lower", "upper"]
+_POINTS = 50
+# Nearer to 1, the two profiles would describe a region with no width.
+_LARGEST_CORRELATION = 0.99
+
+
+def response(setup: Setup, found: Mapping[str, Estimated], changes: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    """`found` is empty if nothing was detected. `changes` are those of the emissions."""
+    model, seconds, rows = setup.model, setup.rows.timeline.step_seconds, []
+
+    def add(name: str, source: str, unit: str, factor: float = 1.0) -> None:
+        if source not in found:
+            rows.append([name, np.nan, np.nan, np.nan, unit, _NOT_DETECTED])
+            return
+        estimate, (lower, upper, reaches_an_end) = found[source]
+        rows.append([name, estimate * factor, lower * factor, upper * factor, unit, AT_AN_END * reaches_an_end])
+
+    if isinstance(gate := model.gate, CurvedGate):
+        column = gate.scale.threshold.column
+        dose = f"log({column})" if gate.is_distance else column
+        add(gate.shape_name, gate.shape_name, dose if gate.shape_power > 0 else f"logit per {dose}")
+    if model.lingering:
+        add(DURATION, DURATION, "rows")
+        if seconds:
+            add(DURATION_HOURS, DURATION, "hours", seconds / 3600)
+    for change in changes:
+        rows += change[RESPONSE_COLUMNS].to_numpy().tolist()
+    return pd.DataFrame(rows, columns=RESPONSE_COLUMNS).astype(dict.fromkeys(["estimate", *_LIMITS], float))
+
+
+def not_detected(change: pd.DataFrame) -> pd.DataFrame:
+    return change.assign(estimate=np.nan, lower=np.nan, upper=np.nan, note=_NOT_DETECTED)
+
+
+def _estimated(row: Any) -> Estimated:
+    return Estimated(row.estimate, Interval(row.lower, row.upper, reaches_an_end=False))
+
+
+def _curves(setup: Setup, findings: Findings) -> dict[str, DoseResponse | None]:
+    """By group; None where no response was detected."""
+    gate, curves = setup.model.gate, dict.fromkeys(setup.scale.groups)
+    assert gate is not None
+    for g, row in enumerate(findings.thresholds.itertuples()):
+        if row.detected and isinstance(gate, CurvedGate):
+            shape = next(own for own in findings.response.itertuples() if own.parameter == gate.shape_name)
+            pair = [setup.model.layout.indices(LOG_BETA)[g], setup.model.layout.indices(gate.shape_block)[0]]
+            (first, both), (_, second) = findings.covariance.matrix[np.ix_(pair, pair)]
+            # A higher log beta is a lower dose.
+            correlation = np.clip(-both / np.sqrt(first * second), -_LARGEST_CORRELATION, _LARGEST_CORRELATION) if first * second > 0 else 0.0
+            curves[row.group] = DoseResponse(gate, _estimated(row), _estimated(shape), float(correlation))
+        elif row.detected:
+            curves[row.group] = DoseResponse(gate, _estimated(row))
+    return curves
+
+
+def observed_range(setup: Setup) -> tuple[float, float]:
+    """Of the covariate, without distances of 0."""
+    values = setup.rows.table.numbers(setup.scale.threshold.column)
+    return setup.scale.nearest if setup.scale.threshold.is_distance else np.nanmin(values), np.nanmax(values)
+
+
+def _by_group(setup: Setup, findings: Findings, columns: dict[str, Any], name: str, quantity: Any) -> pd.DataFrame:
+    parts = []
+    for (group, curve), has_limits in zip(_curves(setup, findings).items(), findings.thresholds["lower"].notna(), strict=True):
+        estimate, lower, upper = (np.nan,) * 3 if curve is None else quantity(curve)
+        note = _NOT_DETECTED if curve is None else "" if has_limits else "the threshold has no limits"
+        limits = {"lower": lower, "upper": upper} if has_limits else dict.fromkeys(_LIMITS, np.nan)
+        parts.append(pd.DataFrame({"group": group, **columns, name: estimate, **limits, "note": note}))
+    return pd.concat(parts, ignore_index=True)
+
+
+def dose_response(setup: Setup, findings: Findings, at: Any) -> pd.DataFrame:
+    is_distance = setup.scale.threshold.is_distance
+    if at is None:
+        exposure = (np.geomspace if is_distance else np.linspace)(*observed_range(setup), _POINTS)
+    else:
+        given = list(at) if pd.api.types.is_list_like(at) else [at]
+        exposure = np.array([check_number("A value in at", x, 0 if is_distance else -np.inf, ends=True) for x in given])
+    return _by_group(setup, findings, {"exposure": exposure}, "probability", lambda curve: curve.probability(exposure))
+
+
+def effective_range(setup: Setup, findings: Findings, outer: float | None) -> pd.DataFrame:
+    scale = setup.scale
+    if not scale.threshold.is_distance:
+        raise InputError(
+            f"An effective range is a distance, and {scale.threshold.column} was fitted as a level. Give dose_response() "
+            "the level at each range, from a model of how the sound spreads."
+        )
+    limit = min(observed_range(setup)[1], scale.cutoff or np.inf) if outer is None else check_number("outer", outer, 0)
+    table = _by_group(setup, findings, {"outer_limit": [limit]}, "estimate", lambda curve: curve.effective_range(limit))
+    return table[["group", "estimate", *_LIMITS, "outer_limit", "note"]]
+
+
+def animals(setup: Setup, final: Fits, findings: Findings) -> pd.DataFrame:
+    """A row an animal; with thresholds by animal and several groups, a row for each group that it was in."""
+    timeline, gate, problem = setup.rows.timeline, setup.model.gate, setup.problem
+    table = pd.DataFrame({"animal": timeline.names, "rows": timeline.rows_of_animal})
+    if gate is None:
+        return table
+    disturbed, open_group = disturbed_rows(problem, final)
+    group = problem.data.exposures.group[0].cpu().numpy()
+    values = pd.Series(setup.rows.table.numbers(gate.scale.threshold.column)[setup.rows.order.rows])
+
+    def exposure(rows: np.ndarray, exposed: np.ndarray) -> dict[str, Any]:
+        strongest = values.where(rows).groupby(timeline.animal).agg("min" if gate.scale.threshold.is_distance else "max")
+        name = "nearest" if gate.scale.threshold.is_distance else "highest"
+        return {name: strongest.to_numpy(), "rows_exposed": np.bincount(timeline.animal, exposed).astype(np.int64)}
+
+    if not isinstance(gate, ByAnimalGate):
+        return table.assign(**exposure(group >= 0, disturbed))
+    parts = []
+    for g, population in enumerate(findings.thresholds.itertuples()):
+        own = table.assign(group=population.group, estimate=np.nan, lower=np.nan, upper=np.nan, note=_NOT_DETECTED)
+        if population.detected:
+            found = animal_thresholds(problem, final, g)
+            doses = gate.user_values(np.array([one[:3] for one in found]))
+            own = own.assign(estimate=doses[:, 0], lower=doses[:, 1:].min(1), upper=doses[:, 1:].max(1))
+            own["note"] = [one.reach.value for one in found]
+            if not findings.is_a_curve:
+                # Animals that may not differ are each known no better than the population.
+                own = own.assign(lower=own["lower"].clip(upper=population.lower), upper=own["upper"].clip(lower=population.upper))
+        own = own.assign(**exposure(group == g, disturbed & (open_group == g)))
+        was_in_none = np.bincount(timeline.animal, group >= 0) == 0
+        parts.append(own[(np.bincount(timeline.animal, group == g) > 0) | (was_in_none & (g == 0))])
+    table = pd.concat(parts).sort_index(kind="stable").reset_index(drop=True)
+    first = ["animal", "group", "estimate", *_LIMITS]
+    return table[[*first, *table.columns.drop([*first, "note"]), "note"]]

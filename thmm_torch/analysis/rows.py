@@ -1,0 +1,50 @@
+"""A table, the order in which its rows are fitted, and whose they are."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from thmm_torch.analysis.settings import Settings
+from thmm_torch.data.exposure import unknown_rows
+from thmm_torch.data.timeline import Timeline, strays, track_units
+from thmm_torch.reading.ordering import RowOrder, order_rows, rank_labels
+from thmm_torch.reading.table import Source, Table, read_table
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    table: Table
+    order: RowOrder
+    timeline: Timeline
+    index: pd.Index  # a DataFrame's own, so that results line up with it
+
+    @classmethod
+    def read(cls, source: Source, settings: Settings) -> "Rows":
+        table, is_named = read_table(source, settings.read), settings.animal not in ("auto", None)
+        index = source.index if isinstance(source, pd.DataFrame) else pd.RangeIndex(len(table))
+        animal = settings.animal and (table.column(settings.animal) if is_named else table.find("animal"))
+        order = order_rows(table, animal if is_named and settings.track is None else settings.track, settings.time)
+        if animal and not is_named and len(strays(table, order, animal)):
+            note = f"Column {animal!r} is empty or changes within a track, so it was not taken to name the animals."
+            animal, order = None, replace(order, notes=[*order.notes, note])
+        timeline = Timeline.read(table, order, animal)
+        if settings.model.threshold:
+            order = _split_at(order, unknown_rows(settings.model.threshold, table)[order.rows])
+        return cls(table, order, timeline, index)
+
+    def in_input_order(self, columns: Mapping[str, np.ndarray]) -> pd.DataFrame:
+        back = np.argsort(self.order.rows)
+        return pd.DataFrame({name: values[back] for name, values in columns.items()}, index=self.index)
+
+    def unit_of_track(self, column: str | None) -> np.ndarray:
+        """[tracks] from 0: each track's label, or its value in a column such as the animal."""
+        return rank_labels(track_units(self.table, self.order, column))[0]
+
+
+def _split_at(order: RowOrder, begins: np.ndarray) -> RowOrder:
+    """With a new track at each marked row."""
+    starts = np.union1d(order.starts, np.flatnonzero(begins))
+    pieces = np.searchsorted(order.starts, starts[:-1], side="right") - 1
+    return replace(order, starts=starts, labels=[order.labels[piece] for piece in pieces])

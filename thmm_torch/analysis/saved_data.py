@@ -1,0 +1,102 @@
+"""`data.npz`: the fitted table and the order of its rows, as plain arrays."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from thmm_torch.analysis.rows import Rows
+from thmm_torch.analysis.setup import Setup
+from thmm_torch.data.timeline import Timeline
+from thmm_torch.model.families import Categorical
+from thmm_torch.reading.files import file_digest
+from thmm_torch.reading.ordering import RowOrder, rank_labels
+from thmm_torch.reading.table import read_table
+from thmm_torch.reading.writing import atomic_write
+
+_TIMELINE = ("animal", "tick", "sequence")
+
+
+def save_rows(path: Path, setup: Setup) -> dict[str, Any]:
+    """Returns what `result.json` must hold to read them back."""
+    (arrays, columns), order, timeline = _pack(_parsed(setup)), setup.rows.order, setup.rows.timeline
+    arrays |= {"rows": order.rows, "starts": order.starts} | {name: getattr(timeline, name) for name in _TIMELINE}
+    with atomic_write(path) as temporary:
+        np.savez_compressed(temporary, **arrays)  # type: ignore[arg-type]
+    animals = {"names": timeline.names, "column": timeline.column, "step_seconds": timeline.step_seconds}
+    described = {"columns": columns, "labels": order.labels, "time": order.time, "timeline": animals}
+    return {"sha256": file_digest(path)} | described
+
+
+def load_rows(path: Path, described: dict[str, Any], name: str) -> Rows:
+    if file_digest(path) != described["sha256"]:
+        raise ValueError(f"{path.name} is not the one that was saved")
+    with np.load(path, allow_pickle=False) as saved:
+        arrays = dict(saved)
+    frame = _unpack(arrays, described["columns"])
+    order = RowOrder(arrays["rows"], arrays["starts"], described["labels"], described["time"], [])
+    lengths = np.diff(order.starts)
+    tracks_fit = order.starts[0] == 0 and lengths.min() > 0 and lengths.sum() == len(frame)
+    if not tracks_fit or len(order.labels) != len(lengths) or not np.array_equal(np.sort(order.rows), frame.index):
+        raise ValueError("its tracks do not match its rows")
+    if "timeline" in described:
+        timeline = Timeline(**{key: arrays[key] for key in _TIMELINE}, **described["timeline"])
+    else:  # format 1 knew tracks only
+        track, names = rank_labels(np.array(order.labels, dtype=object))
+        timeline = Timeline.untimed(np.repeat(track, lengths), names)
+    table = read_table(frame, {"timezone": "UTC"})
+    table.name = name
+    return Rows(table, order, timeline, frame.index)
+
+
+def _parsed(setup: Setup) -> pd.DataFrame:
+    """The whole table, with the columns that the model uses as it read them: no later reader has to guess again."""
+    table, spec, encoding = setup.rows.table, setup.settings.model, setup.model.encoding
+    uses = [(name, "label" if isinstance(kind, Categorical) else "number") for name, kind in encoding.families.items()]
+    uses += [(spec.known_states, "number")] if spec.known_states else []
+    uses += [(spec.threshold.column, "number")] if spec.threshold else []
+    uses += [(name, design.kinds[key]) for design in encoding.designs.values() for key, name in design.columns.items()]
+    uses += [(spec.threshold.by, "label")] if spec.threshold and spec.threshold.by else []
+    frame = table.frame.copy()
+    for name, use in uses:
+        column, is_numeric = table.column(name), table.is_numeric(name)
+        if use == "time":
+            frame[column] = pd.DatetimeIndex(table.times(column), tz="UTC")
+        elif not (is_numeric and pd.api.types.is_numeric_dtype(table.frame[column])):
+            as_read = table.numbers(column) if use == "number" else table.text(column)
+            frame[column] = as_read if is_numeric else pd.Categorical(as_read)
+    return frame
+
+
+def _pack(frame: pd.DataFrame) -> tuple[dict[str, np.ndarray], list[dict[str, Any]]]:
+    arrays, columns = {}, []
+    for place, name in enumerate(frame.columns):
+        series, column = frame.iloc[:, place], {"name": name, "kind": "array"}
+        if isinstance(series.dtype, pd.DatetimeTZDtype):
+            values, column["kind"] = series.dt.tz_convert(None).to_numpy(), "utc"
+        elif series.dtype.kind in "biufMm":
+            has_gaps = not isinstance(series.dtype, np.dtype) and series.hasnans
+            values = series.to_numpy(float, na_value=np.nan) if has_gaps else series.to_numpy()
+        else:
+            values, labels = pd.factorize(series.astype(object).map(str, na_action="ignore"))
+            column["kind"] = "category" if isinstance(series.dtype, pd.CategoricalDtype) else "text"
+            arrays[f"labels_{place}"] = np.frombuffer(json.dumps(list(labels)).encode(), dtype=np.uint8)
+        arrays[f"column_{place}"] = values
+        columns.append(column)
+    return arrays, columns
+
+
+def _unpack(arrays: Any, columns: list[dict[str, Any]]) -> pd.DataFrame:
+    series = []
+    for place, column in enumerate(columns):
+        values = arrays[f"column_{place}"]
+        if column["kind"] == "utc":
+            values = pd.DatetimeIndex(values, tz="UTC")
+        elif column["kind"] != "array":
+            values = np.array([*json.loads(arrays[f"labels_{place}"].tobytes()), None], dtype=object)[values]
+        series.append(
+            pd.Series(values, name=column["name"], dtype="category" if column["kind"] == "category" else None)
+        )
+    return pd.concat(series, axis=1)

@@ -1,0 +1,61 @@
+"""All that decides a result, apart from the data and the machine."""
+
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+import numpy as np
+
+from thmm_torch.errors import InputError
+from thmm_torch.fitting.settings import SearchSettings
+from thmm_torch.inference.detection import DetectionSettings
+from thmm_torch.model.spec import ModelSpec
+from thmm_torch.options import build, check_integer
+
+
+@dataclass(frozen=True)
+class Settings:
+    """See `thmm_torch.fit` for the fields."""
+
+    model: ModelSpec
+    search: SearchSettings = field(default_factory=SearchSettings)
+    detection: DetectionSettings = field(default_factory=DetectionSettings)
+    track: str | None = None
+    time: str | Sequence[str] | None = "auto"
+    read: Mapping[str, Any] = field(default_factory=dict)
+    seed: int = 1
+    animal: str | None = "auto"
+
+    def __post_init__(self) -> None:
+        for name, kind in (("model", ModelSpec), ("search", SearchSettings), ("detection", DetectionSettings)):
+            object.__setattr__(self, name, build(kind, name, getattr(self, name)))
+        object.__setattr__(self, "read", self.read or {})
+        check_integer("seed", self.seed, 0)
+        if not isinstance(self.animal, str | None):
+            raise InputError(f"animal is {self.animal!r}; give a column's name, 'auto' or None.")
+        self._check_response()
+
+    def _check_response(self) -> None:
+        threshold = self.model.threshold
+        if threshold is None or not (extensions := threshold.extensions()):
+            return
+        if self.search.method == "paper":
+            raise InputError(f"method='paper' fits the paper's model only, not {extensions[0]}. Use method='global'.")
+        if self.search.least_separation:
+            raise InputError(f"separation is for the paper's model, not for {extensions[0]}. Leave it out.")
+        if self.detection.test == "score" and threshold.affects_emissions:
+            raise InputError(f"test='score' looks at the transitions alone, and would miss {extensions[-1]}. Use 'lr'.")
+
+    def to_plain(self) -> dict[str, Any]:
+        """JSON's types, from which `Settings(**plain)` gives this again."""
+        parts = {"model": self.model.to_plain(), "search": asdict(self.search), "detection": asdict(self.detection)}
+        others = {name: getattr(self, name) for name in ("track", "time", "read", "seed", "animal")}
+        return json.loads(json.dumps(parts | others, default=_as_json))
+
+
+def _as_json(value: Any) -> Any:
+    """NumPy's numbers, and mappings and lists of any kind."""
+    if isinstance(value, np.generic | np.ndarray):
+        return value.tolist()
+    return dict(value) if isinstance(value, Mapping) else list(value)

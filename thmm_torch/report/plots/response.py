@@ -1,0 +1,115 @@
+"""What the response looks like: its dose-response curve, each animal's threshold, and the test behind it."""
+
+import numpy as np
+from matplotlib.patches import Patch
+from matplotlib.ticker import PercentFormatter
+
+from thmm_torch.analysis import response_tables
+from thmm_torch.analysis.fitted import HasView
+from thmm_torch.errors import InputError
+from thmm_torch.report.plots import canvas
+from thmm_torch.report.plots.canvas import ACCENT, GREY, INK, PALE, TINT, Plot
+
+_SIZE = (4.4, 3.0)
+_POINTS, _RUG = 400, 150
+_MOST_NAMED = 30
+
+
+@canvas.styled()
+def dose_response(result: HasView, group: object = None) -> Plot:
+    """The chance of a response against the exposure, with 95% limits, over a rug of the exposures that were seen.
+
+    Args:
+        group: Draw this one only.
+    """
+    fit = result.view
+    threshold, detected = fit.scale.threshold, fit.thresholds.set_index("group")["detected"]
+    groups = [name for name in canvas.chosen("group", group, fit.scale.groups) if detected[name]]
+    if not groups:
+        raise InputError("No response was detected here, so there is no curve to draw.")
+    at = (np.geomspace if threshold.is_distance else np.linspace)(*response_tables.observed_range(fit.setup), _POINTS)
+    table = response_tables.dose_response(fit.setup, fit.findings, at)
+    values = fit.rows.table.numbers(threshold.column)[fit.rows.order.rows]
+    group_of_row = fit.problem.data.exposures.group[0].cpu().numpy()
+    legend = {"estimate": canvas.key(ACCENT), "95% limits": Patch(color=TINT), "data": canvas.key(GREY, marker="|")}
+    figure, places = canvas.grid(len(groups), legend, size=_SIZE, columns=2)
+    for axes, name in zip(places, groups, strict=True):
+        own, seen = table[table["group"] == name], np.sort(values[group_of_row == fit.scale.groups.index(name)])
+        axes.fill_between(at, own["lower"].to_numpy(float), own["upper"].to_numpy(float), color=TINT, lw=0, label="limits")
+        axes.plot(at, own["probability"].to_numpy(float), color=ACCENT, label="estimate")
+        rug = seen[canvas.evenly(len(seen), _RUG)].clip(at[0])
+        axes.plot(rug, np.full(len(rug), -0.05), ls="", marker="|", ms=5, color=GREY, alpha=0.5, label="data")
+        axes.set_ylim(-0.09, 1.03)
+        axes.set_yticks([0, 0.5, 1])
+        axes.yaxis.set_major_formatter(PercentFormatter(1))
+        if threshold.is_distance:
+            canvas.use_log_scale(axes)
+        label = "animals that respond" if threshold.by_animal else "chance of a response"
+        canvas.name_axes(axes, threshold.column, label, f"{threshold.by} = {name}" if threshold.by else "")
+    return figure
+
+
+@canvas.styled()
+def animals(result: HasView, group: object = None) -> Plot:
+    """Each animal's own threshold with its 95% limits, or its bound, for a fit with `by_animal=True`.
+
+    Args:
+        group: Draw this one only.
+    """
+    fit = result.view
+    threshold, population = fit.scale.threshold, fit.thresholds.set_index("group")
+    if not threshold.by_animal:
+        raise InputError("This fit has one threshold for all animals. Fit it with Threshold(..., by_animal=True).")
+    groups = [name for name in canvas.chosen("group", group, fit.scale.groups) if population["detected"][name]]
+    if not groups:
+        raise InputError("No response was detected here, so the animals have no thresholds.")
+    table = fit.animals.dropna(subset=["lower"])
+    tallest = min(int(table["group"].value_counts().max()), _MOST_NAMED)
+    outward = "<" if threshold.is_distance else ">"
+    legend = {"estimate": canvas.key(INK, marker="o", ms=3.5), "bound only": canvas.key(GREY, marker=outward, ms=4)}
+    legend["median animal"] = canvas.key(ACCENT)
+    figure, places = canvas.grid(len(groups), legend, size=(4.4, 1.4 + 0.14 * tallest), columns=2)
+    for axes, name in zip(places, groups, strict=True):
+        own = table[table["group"] == name]
+        is_open_below = own["lower"].isin([0, -np.inf])
+        own = own.assign(at=own["estimate"].fillna(own["upper"].where(is_open_below, own["lower"])), below=is_open_below)
+        own = own.sort_values("at").reset_index(drop=True)
+        known, bounded = own[own["estimate"].notna()], own[own["estimate"].isna()]
+        axes.hlines(known.index, known["lower"], known["upper"], color=INK, lw=1)
+        axes.plot(known["estimate"].to_numpy(), known.index, ls="", marker="o", ms=3.5, color=INK, label="estimate")
+        for marker, rows in (("<", bounded[bounded["below"]]), (">", bounded[~bounded["below"]])):
+            axes.plot(rows["at"].to_numpy(), rows.index, ls="", marker=marker, ms=4, color=GREY, label="bound")
+        axes.axvline(population["estimate"][name], color=ACCENT, lw=1.2, label="median animal")
+        shown = canvas.evenly(len(own), _MOST_NAMED)
+        axes.set_yticks(shown, [canvas.literal(canvas.short(label, 8)) for label in own["animal"][shown]], size=6.5)
+        if threshold.is_distance:
+            canvas.use_log_scale(axes)
+        canvas.name_axes(axes, f"threshold in {threshold.column}", "", f"{threshold.by} = {name}" if threshold.by else "")
+    return figure
+
+
+@canvas.styled()
+def null_distribution(result: HasView, hypothesis: str | None = None) -> Plot:
+    """The test's statistic in the data, against its draws under the null hypothesis.
+
+    Args:
+        hypothesis: One of `result.tests["null_hypothesis"]`, to draw it alone.
+    """
+    fit = result.view
+    tests, draws = fit.findings.tests.set_index("null_hypothesis"), fit.findings.null_draws
+    if draws.empty:
+        raise InputError("This fit has no null draws: it was not tested, or was saved without them. Fit it with test='lr'.")
+    names = canvas.chosen("hypothesis", hypothesis, list(tests.index))
+    figure, places = canvas.grid(len(names), {"null draws": Patch(color=PALE), "the data": canvas.key(ACCENT)}, columns=2, size=_SIZE)
+    statistic = "likelihood ratio statistic" if fit.settings.detection.test == "lr" else "score statistic"
+    for axes, name in zip(places, names, strict=True):
+        test, own = tests.loc[name], draws["statistic"][draws["null_hypothesis"] == name].to_numpy(float)
+        own = own[np.isfinite(own)]
+        edges = np.histogram_bin_edges(own, int(np.clip(2 * np.sqrt(len(own)), 5, 30)))
+        axes.stairs(np.histogram(own, edges)[0], edges, fill=True, color=PALE, edgecolor=GREY, lw=0.6, label="null draws")
+        if np.isfinite(test["statistic"]):
+            axes.axvline(test["statistic"], color=ACCENT, lw=1.5, label="the data")
+        axes.locator_params("y", integer=True)
+        drawn = "shifts" if test["null"] == "shift" else "simulations"
+        canvas.name_axes(axes, statistic, drawn, f"{canvas.short(name, 36)}: p = {test['p_value']:.2g}")
+    return figure

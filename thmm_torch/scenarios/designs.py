@@ -1,0 +1,46 @@
+"""The exposures that a scenario's data sets share."""
+
+import numpy as np
+from scipy.signal import lfilter
+
+ROWS_A_DAY = 24
+_PASSAGE_ROWS, _SHIP_KM_A_ROW, _WIDEST_MISS_KM = 40, 1.2, 12.0
+_MEAN_LOG_KM = 2.0
+# Of log distance: between animals with personalities, and over the day.
+_PERSONALITY_SD, _DAILY_SWING = 0.7, 0.6
+
+
+def wave(rows: int) -> np.ndarray:
+    """The paper's smooth series."""
+    row = np.arange(1, rows + 1)
+    return 20 + 10 * (np.sin(row / 150) + np.cos(row / 650))
+
+
+def ships(rows: int, rng: np.random.Generator) -> np.ndarray:
+    """The distance to one ship after another, each passing on a straight course."""
+    passage, phase = np.divmod(np.arange(rows), _PASSAGE_ROWS)
+    miss, closest = (rng.uniform(0.02, 1, passage[-1] + 1)[passage] for _ in range(2))
+    return np.hypot(miss * _WIDEST_MISS_KM, (phase - closest * _PASSAGE_ROWS) * _SHIP_KM_A_ROW)
+
+
+def wandering(track: np.ndarray, hour: np.ndarray, memory: float, misfit: str | None, rng: np.random.Generator) -> np.ndarray:
+    """A distance whose log is autoregressive, with a standard deviation of 1. Tracks are numbered from 0."""
+    tracks = track.max() + 1
+    series = autoregressive(rng, memory, tracks, hour.max() + 1)
+    log_km = _MEAN_LOG_KM + series[np.zeros_like(track) if misfit == "weather" else track, hour]
+    if misfit == "personality":
+        log_km += rng.normal(0, _PERSONALITY_SD, tracks)[track]
+    if misfit == "daily":
+        log_km += _DAILY_SWING * time_of_day(hour)
+    return np.exp(log_km)
+
+
+def time_of_day(hour: np.ndarray) -> np.ndarray:
+    return np.sin(2 * np.pi * hour / ROWS_A_DAY)
+
+
+def autoregressive(rng: np.random.Generator, memory: float, *shape: int) -> np.ndarray:
+    """Stationary along its last axis, with variance 1."""
+    noise = rng.normal(size=shape)
+    noise[..., 1:] *= np.sqrt(1 - memory**2)
+    return lfilter([1], [1, -memory], noise)
