@@ -5,7 +5,9 @@ from importlib.resources import files
 import yaml
 
 import thmm_torch as thmm
-from thmm_torch.analysis.setup import Rows, Settings, Setup
+from thmm_torch.analysis.rows import Rows
+from thmm_torch.analysis.settings import Settings
+from thmm_torch.analysis.setup import Setup
 from thmm_torch.fitting.settings import Compute
 from thmm_torch.model.spec import ModelSpec
 

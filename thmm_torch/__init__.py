@@ -23,12 +23,12 @@ if TYPE_CHECKING:
         Weibull,
         WrappedCauchy,
     )
-    from thmm_torch.scenarios.scenario import Scenario
     from thmm_torch.model.thmm import THMM
     from thmm_torch.preparation import prepare
     from thmm_torch.preparation.example import write_example
     from thmm_torch.report import plots
     from thmm_torch.result import Result
+    from thmm_torch.scenarios.scenario import Scenario
 
 __version__ = "0.1.0"
 __all__ = [

@@ -107,7 +107,7 @@ def yardstick(folder: Path | None, case: Case, running: ExitStack) -> Contender:
     pieces = [piece.flatten(1) for piece in pieces]
     parameters = torch.cat(pieces, 1).unflatten(0, (bundles, _YARDSTICK_LANES)).mT.contiguous()
     gradient, value = torch.empty_like(parameters), parameters.new_empty(fits)
-    exposure = series.exposure.T * (series.group.T == torch.arange(groups))
+    exposure = series.exposure.T * (torch.arange(groups) == series.group.T)
     data = [torch.from_numpy(series.tracks.starts), series.features, series.covariates, exposure]
     data += [(series.group >= 0).double(), parameters.new_ones(bundles, tracks, _YARDSTICK_LANES)]
 

@@ -5,7 +5,6 @@ and then all together, on the data sets of one cell with no disturbance. The opt
 """
 
 import argparse
-from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
@@ -17,10 +16,10 @@ from torch import Tensor
 from experiments.scenarios import built_in_scenario
 from thmm_torch.fitting import stages
 from thmm_torch.fitting.fits import Fits
-from thmm_torch.fitting.penalties import Penalties
 from thmm_torch.fitting.problem import Problem
-from thmm_torch.fitting.search import Search, restrained
+from thmm_torch.fitting.search import Search, penalised
 from thmm_torch.fitting.settings import Compute, SearchSettings
+from thmm_torch.model.penalties import Separation
 from thmm_torch.model.simulation import child_seed
 from thmm_torch.model.thmm import THMM
 from thmm_torch.reading.writing import write_table
@@ -51,19 +50,18 @@ VARIANTS = {
 }
 
 
-@dataclass(frozen=True, eq=False)
-class OddsOfLeaving(Penalties):
+class OddsOfLeaving(Separation):
     def shortfall(self, model: THMM, theta: Tensor) -> Tensor:
         """[fits] on the scale of the chance of staying, as for the usual constraint."""
         baseline, disturbed = model.intercepts(theta).softmax(-1)[:, :, 0, 0].unbind(1)
-        return disturbed - 1 / (1 / baseline + self.separation)
+        return disturbed - 1 / (1 / baseline + self.least)
 
 
 def with_guessed_emissions(fits: Fits, seeds: list[int]) -> Fits:
     shape = len(fits) // len(seeds), 2, 3
     draws = [np.random.default_rng(child_seed(seed, "guess")).normal(*_EMISSION_DRAWS, shape) for seed in seeds]
     mean, deviation = torch.from_numpy(np.abs(np.concatenate(draws))).unbind(1)
-    return fits.but(theta=torch.cat([mean.log(), 2 * (mean / deviation).log(), fits.theta[:, 6:]], 1))
+    return fits.with_blocks({"y.mean": mean.log(), "y.shape": 2 * (mean / deviation).log()})
 
 
 def outcomes(problem: Problem, seeds: list[int], starts: int, steps: Steps) -> pd.DataFrame:
@@ -72,21 +70,21 @@ def outcomes(problem: Problem, seeds: list[int], starts: int, steps: Steps) -> p
     search = Search(problem, settings, seeds)
     search.step()
     problem = (
-        problem.penalised(OddsOfLeaving(separation=_ODDS_APART)) if steps.one_state else restrained(problem, settings)
+        problem.penalised([OddsOfLeaving(_ODDS_APART, problem.data.tracks.rows)]) if steps.one_state else penalised(problem, settings)
     )
-    fits, strength = stages.seed_as_paper(problem, search.null, seeds, settings)
+    fits, lasso_weight = stages.seed_as_paper(problem, search.null, seeds, settings)
     fits = with_guessed_emissions(fits, seeds) if steps.guessed_emissions else fits
     for sharpness in settings.rungs:
         fits = stages.climb(
             problem, fits, sharpness, settings.max_steps, _CONVERGED if steps.converged_rungs else stages.ROUGH
         )
-    fits, rows = fits.but(strength=strength), torch.arange(len(fits))
+    fits, rows = fits.but(lasso_weight=lasso_weight), torch.arange(len(fits))
     for _ in range(_MOST_ROUNDS):
         moved, unsettled = stages.qreml_round(problem, fits[rows], settings.max_steps)
         fits, rows = fits.put(rows, moved), rows[unsettled]
         if not len(rows):
             break
-    best = fits.best_of(starts, stages.soundness(problem, fits, stages.penalised_likelihood(problem, fits)))
+    best = fits.best_of(starts, stages.penalised_likelihood(problem, fits), ~stages.collapsed(problem, fits))
     open_starts = stages.opens(problem, fits).any(1).view(-1, starts).double().mean(1)
     return pd.DataFrame({"detected": stages.opens(problem, best).any(1), "open_starts": open_starts})
 

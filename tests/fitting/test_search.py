@@ -84,17 +84,18 @@ def test_other_ways_to_compute_reach_the_same_fit(options):
     assert other.log_likelihood == pytest.approx(ours.log_likelihood, abs=1e-5)
 
 
-def test_running_out_of_memory_halves_the_batch(frame, monkeypatch):
+@pytest.mark.parametrize("error", [torch.OutOfMemoryError(), RuntimeError("DefaultCPUAllocator: can't allocate memory")])
+def test_running_out_of_memory_halves_the_batch(frame, monkeypatch, error):
     problem = set_up(frame).problem
     fits = problem.fits_at(torch.from_numpy(np.random.default_rng(0).normal(size=(21, problem.model.layout.size))))
-    expected, whole = problem.evaluate(fits).log_likelihood, problem.kernel.value_and_gradient
+    expected, whole = problem.evaluate(fits).log_likelihood, problem.kernel.track_values
 
     def small_device(series, terms, controls):
         if len(terms.weights) > 4:
-            raise torch.OutOfMemoryError
+            raise error
         return whole(series, terms, controls)
 
-    monkeypatch.setattr(problem.kernel, "value_and_gradient", small_device)
+    monkeypatch.setattr(problem.kernel, "track_values", small_device)
     assert torch.equal(problem.evaluate(fits).log_likelihood, expected)
 
 

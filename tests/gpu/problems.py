@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from thmm_torch.data.timeline import Timeline
 from thmm_torch.fitting.problem import Problem
 from thmm_torch.fitting.settings import Compute
 from thmm_torch.model.encoding import Encoding
@@ -38,6 +39,7 @@ def two_state_table(tracks, length):
 
 def problem_on(device, frame, kernel, precision="float64", **spec):
     table = read_table(frame)
-    encoding = Encoding.learn(ModelSpec(**{"states": 2, "streams": {"step": "gamma"}} | spec), table)
-    data = encoding.encode(table, order_rows(table, "ID"))
+    timeline = Timeline.read(table, order := order_rows(table, "ID"))
+    encoding = Encoding.learn(ModelSpec(**{"states": 2, "streams": {"step": "gamma"}} | spec), table, timeline)
+    data = encoding.encode(table, order, timeline)
     return Problem(THMM(encoding).to(device), data.to(device), Compute("cpu", precision=precision), kernel=kernel)

@@ -1,6 +1,5 @@
 """Work stays on the device that holds the data, and seldom makes the host wait. See fake_device.py."""
 
-from functools import partial
 
 import pytest
 import torch
@@ -14,7 +13,7 @@ from torch.utils._pytree import tree_leaves
 
 from thmm_torch.fitting.bfgs import BatchedBFGS
 from thmm_torch.fitting.job import run
-from thmm_torch.fitting.search import Search, restrained
+from thmm_torch.fitting.search import Search, penalised
 from thmm_torch.fitting.settings import SearchSettings
 from thmm_torch.kernels.contract import Bins
 from thmm_torch.kernels.cpu import CpuKernel
@@ -32,6 +31,8 @@ MODELS = {
         "initial": "stationary",
         "known_states": "known",
     },
+    "gradual and lingering": {"threshold": BY_SIDE | {"shape": "gradual", "lingers": True, "affects": ["transitions", "step"]}},
+    "by animal": {"threshold": BY_SIDE | {"by_animal": True, "affects": ["step.mean"]}},
     "precomputed densities": {
         "streams": {"step": {"family": "gamma", "formulas": {"mean": "~ shore"}}, "depth": "weibull"}
         | {"angle": "wrapped_cauchy", "count": "negative_binomial"},
@@ -116,12 +117,13 @@ def test_objective_gives_the_hosts_numbers_on_the_device(model):
 def test_an_optimiser_step_waits_once(model, method):
     with fake_device() as waits:
         problem = problem_on(DEVICE, TABLE, StandInKernel(), **MODELS[model])
-        problem = restrained(problem, SearchSettings(method, prior_precision=0.1))
+        problem = penalised(problem, SearchSettings(method, prior_precision=0.1))
         fits = some_fits(problem)
         optimiser = BatchedBFGS(fits.theta.clone(), problem.scale(fits), max_steps=3)
+        closure = problem.closure(fits)
         while not optimiser.finished:
             waits.clear()
-            optimiser.step(partial(problem.loss_and_gradient, fits, False))
+            optimiser.step(closure)
             assert waits == ["aten.nonzero.default"]
 
 
@@ -130,7 +132,7 @@ def test_replicates_are_simulated_on_the_device(model):
     def replicates(device):
         problem = problem_on(device, TABLE, TorchKernel(), **MODELS[model])
         fit = some_fits(problem, 1)
-        states, streams = simulate(problem.model, fit.theta, fit.controls, problem.data, range(10))
+        states, streams = simulate(problem.model, fit.theta, fit.controls, problem.bound, range(10))
         drawn = streams | {"states": states}
         assert {tensor.device for tensor in drawn.values()} == {device}
         return {name: tensor.cpu() for name, tensor in drawn.items()}

@@ -61,7 +61,7 @@ def test_an_optimiser_step_waits_once_on_cuda():
     problem = problem_on(CUDA, two_state_table(3, 100), choose_kernel("auto", CUDA), threshold=THRESHOLD)
     fits = problem.fits_at(torch.linspace(-1, 1, problem.model.layout.size).double().repeat(4, 1).to(CUDA))
     optimiser = BatchedBFGS(fits.theta.clone(), problem.scale(fits))
-    step = partial(optimiser.step, partial(problem.loss_and_gradient, fits, False))
+    step = partial(optimiser.step, problem.closure(fits))
     step()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")

@@ -11,7 +11,8 @@ import thmm_torch as thmm
 from thmm_torch.fitting.job import run
 from thmm_torch.fitting.search import Search
 from thmm_torch.fitting.settings import SearchSettings
-from thmm_torch.inference.detection import JOINT, Detection, DetectionSettings, familywise, sequential_p_value
+from thmm_torch.inference.detection import Detection, DetectionSettings, familywise, sequential_p_value
+from thmm_torch.inference.nulls import JOINT
 from thmm_torch.inference.score import largest_standardised
 
 BY_GROUP = thmm.Threshold("distance_km", "below", by="group")

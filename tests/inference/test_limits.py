@@ -26,8 +26,8 @@ def test_hessian_is_the_second_derivative_of_the_definition(frame, result):
     fit = problem.fits_at(result.model.theta.detach())
 
     def loss(theta):
-        terms = problem.model.terms(theta[None], problem.data, fit.sample)
-        return -reference.log_likelihood(problem.series, terms, fit.controls)[0]
+        own = problem.likelihood(theta[None], fit.controls)
+        return -reference.log_likelihood(own.series, own.terms, own.controls)[0]
 
     exact = torch.autograd.functional.hessian(loss, fit.theta[0])[:-1, :-1]
     assert_allclose(uncertainty.hessian(problem, fit)[:-1, :-1], exact, rtol=1e-8, atol=1e-7)
@@ -62,7 +62,7 @@ def test_weights_are_the_same_as_copying_tracks(frame, result):
     copies = pd.concat(
         [frame[frame["ID"] == k + 1].assign(ID=f"{k}.{c}") for k, n in enumerate(counts) for c in range(n)]
     )
-    copied = result._on(copies)[1].data
+    copied = result.view.on(copies)[1].data
     assert result.model(weighted.data).item() == pytest.approx(result.model(copied).item(), abs=1e-8)
 
 

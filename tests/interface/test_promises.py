@@ -59,7 +59,7 @@ def test_format_1_opens_whole(result):
     document = json.loads((FORMAT_1 / "result.json").read_text())
     assert document["format"] == 1
     # The parameters must still mean what they meant: recomputed from them, the likelihood is the saved one.
-    assert result.model(result._setup.problem.data).item() == pytest.approx(document["log_likelihood"], abs=1e-7)
+    assert result.model(result.view.problem.data).item() == pytest.approx(document["log_likelihood"], abs=1e-7)
     for name in ("thresholds", "emissions", "coefficients", "optima", "tests", "bootstrap_limits", "bootstrap_draws"):
         saved, loaded = pd.read_csv(FORMAT_1 / f"{name}.csv", dtype={"group": str}), getattr(result, name)
         numbers = loaded.select_dtypes("number").columns

@@ -117,7 +117,7 @@ def test_fused_result_is_the_same_alone_in_a_batch_and_on_any_number_of_threads(
 
 @pytest.mark.parametrize("shape", [SHAPES[0], SHAPES[2]], ids=str)
 def test_transition_counts_are_those_of_the_paths(kernel, shape):
-    series, terms, controls = case = random_case(8, **shape)
+    series, _, controls = case = random_case(8, **shape)
     bins = Bins(torch.from_numpy(np.random.default_rng(0).integers(3, size=series.exposure.shape)), 3)
     counts = kernel.transition_counts(*case, bins)
     expected = np.zeros(counts.shape)

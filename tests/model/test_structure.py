@@ -11,8 +11,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import thmm_torch as thmm
+from thmm_torch.data.exposure import ExposureScale
 from thmm_torch.data.formula import Design
-from thmm_torch.data.threshold import ExposureScale
 from thmm_torch.model.simulation import simulate
 from thmm_torch.reading.table import read_table
 
@@ -27,7 +27,7 @@ def frame():
 def unscaled(formula, frame, new=None):
     design = Design.learn(formula, read_table(frame))
     matrix = design.matrix(read_table(frame if new is None else new))
-    return pd.DataFrame(matrix * design.spread + design.centre, columns=design.names)
+    return pd.DataFrame(matrix * design.sd + design.centre, columns=design.names)
 
 
 def test_formula_terms_are_what_they_say(frame):
@@ -185,10 +185,10 @@ def test_module_gradient_matches_finite_differences(frame):
 def test_simulation_follows_each_regime_and_leaves_torchs_generator_alone(frame):
     result = quick_fit(frame, threshold=NEAR)
     model, data, before = result.model, set_up(frame, threshold=NEAR).problem.data, torch.get_rng_state()
-    states, drawn = simulate(model, model.theta.detach(), model.controls(data), data, range(200))
+    states, drawn = simulate(model, model.theta.detach(), model.controls(data), model.bind(data), range(200))
     assert torch.equal(torch.get_rng_state(), before)
     assert torch.equal(
-        simulate(model, model.theta.detach(), model.controls(data), data, [7])[1]["angle"][0], drawn["angle"][7]
+        simulate(model, model.theta.detach(), model.controls(data), model.bind(data), [7])[1]["angle"][0], drawn["angle"][7]
     )
     disturbed, later = result.decode()["disturbed"].to_numpy()[1:], ~data.tracks.is_first[1:].numpy()
     leaving = result.transitions().query("from_state == 1 and to_state == 2")["estimate"]

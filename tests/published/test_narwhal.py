@@ -40,7 +40,7 @@ def test_value_and_gradient_are_lamas(shared, narwhal, kernel):
         values[f"{move}.intercept"], values[f"{move}.dtoshore"] = (line[k] for line in lama["alpha_baseline"])
         values[f"disturbed.{move}.intercept"] = lama["alpha_disturbed"][0][k]
     model = setup.model
-    matrix, offset = model.layout.to_user_units()
+    matrix, offset = model.layout.to_user_units(model.regressions)
     model.theta.data[0] = torch.from_numpy(np.linalg.solve(matrix, [values[n] for n in model.layout.names] - offset))
     loss = -model(setup.problem.data, kernel=setup.problem.kernel)
     loss.backward()

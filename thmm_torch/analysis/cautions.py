@@ -93,7 +93,7 @@ def about_the_kind_of_response(setup: Setup, final: Fits, residuals: Mapping[str
         return
     if streams := advice.changed_streams(problem, residuals, setup.settings.seed):
         yield (
-            f"Within states, {' and '.join(streams)} changes with {threshold.column}, which a response in the "
+            f"Within states, {' and '.join(streams)} {'change' if streams[1:] else 'changes'} with {threshold.column}, which a response in the "
             f"transitions cannot describe. Try the threshold with affects={['transitions', *streams]}."
         )
     if final.on.any() and (better := advice.better_shape(problem, final)):
@@ -122,7 +122,9 @@ def about_the_search(optima: pd.DataFrame, is_step: bool) -> Iterator[str]:
         )
 
 
-def about_the_thresholds(setup: Setup, thresholds: pd.DataFrame, intervals: Mapping[int, Interval], detection: Detection | None) -> Iterator[str]:
+def about_the_thresholds(
+    setup: Setup, thresholds: pd.DataFrame, intervals: Mapping[int, Interval], detection: Detection | None
+) -> Iterator[str]:
     settings, detected = setup.settings, thresholds[thresholds["detected"]]
     if settings.detection.test == "none" and settings.search.method == "paper":
         yield (

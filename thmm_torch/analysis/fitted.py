@@ -212,4 +212,6 @@ class FittedModel:
         return self.rows.timeline.column if unit is None and self.model.classes_an_animal > 1 else unit
 
     def with_bootstrap(self, draws: pd.DataFrame, how: str) -> "FittedModel":
-        return replace(self, bootstrap_limits=resampling.bootstrap_table(draws, self.thresholds, how), bootstrap_draws=draws)
+        return replace(
+            self, bootstrap_limits=resampling.bootstrap_table(draws, self.thresholds, how), bootstrap_draws=draws
+        )

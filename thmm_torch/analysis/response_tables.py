@@ -11,7 +11,6 @@ from thmm_torch.analysis.setup import Setup
 from thmm_torch.errors import InputError
 from thmm_torch.fitting.fits import Fits
 from thmm_torch.inference.animals import animal_thresholds
-from thmm_torch.inference.curve_profile import CHI_SQUARED_DROP
 from thmm_torch.inference.decoding import disturbed_rows
 from thmm_torch.inference.dose_response import DoseResponse
 from thmm_torch.inference.intervals import Estimated
@@ -74,7 +73,11 @@ def _curves(setup: Setup, findings: Findings) -> dict[str, DoseResponse | None]:
             pair = [setup.model.layout.indices(LOG_BETA)[g], setup.model.layout.indices(gate.shape_block)[0]]
             (first, both), (_, second) = findings.covariance.matrix[np.ix_(pair, pair)]
             # A higher log beta is a lower dose.
-            correlation = np.clip(-both / np.sqrt(first * second), -_LARGEST_CORRELATION, _LARGEST_CORRELATION) if first * second > 0 else 0.0
+            correlation = (
+                np.clip(-both / np.sqrt(first * second), -_LARGEST_CORRELATION, _LARGEST_CORRELATION)
+                if first * second > 0
+                else 0.0
+            )
             curves[row.group] = DoseResponse(gate, _estimated(row), _estimated(shape), float(correlation))
         elif row.detected:
             curves[row.group] = DoseResponse(gate, _estimated(row))
@@ -89,7 +92,9 @@ def observed_range(setup: Setup) -> tuple[float, float]:
 
 def _by_group(setup: Setup, findings: Findings, columns: dict[str, Any], name: str, quantity: Any) -> pd.DataFrame:
     parts = []
-    for (group, curve), has_limits in zip(_curves(setup, findings).items(), findings.thresholds["lower"].notna(), strict=True):
+    for (group, curve), has_limits in zip(
+        _curves(setup, findings).items(), findings.thresholds["lower"].notna(), strict=True
+    ):
         estimate, lower, upper = (np.nan,) * 3 if curve is None else quantity(curve)
         note = _NOT_DETECTED if curve is None else "" if has_limits else "the threshold has no limits"
         limits = {"lower": lower, "upper": upper} if has_limits else dict.fromkeys(_LIMITS, np.nan)
@@ -130,7 +135,9 @@ def animals(setup: Setup, final: Fits, findings: Findings) -> pd.DataFrame:
     values = pd.Series(setup.rows.table.numbers(gate.scale.threshold.column)[setup.rows.order.rows])
 
     def exposure(rows: np.ndarray, exposed: np.ndarray) -> dict[str, Any]:
-        strongest = values.where(rows).groupby(timeline.animal).agg("min" if gate.scale.threshold.is_distance else "max")
+        strongest = (
+            values.where(rows).groupby(timeline.animal).agg("min" if gate.scale.threshold.is_distance else "max")
+        )
         name = "nearest" if gate.scale.threshold.is_distance else "highest"
         return {name: strongest.to_numpy(), "rows_exposed": np.bincount(timeline.animal, exposed).astype(np.int64)}
 
@@ -146,7 +153,9 @@ def animals(setup: Setup, final: Fits, findings: Findings) -> pd.DataFrame:
             own["note"] = [one.reach.value for one in found]
             if not findings.is_a_curve:
                 # Animals that may not differ are each known no better than the population.
-                own = own.assign(lower=own["lower"].clip(upper=population.lower), upper=own["upper"].clip(lower=population.upper))
+                own = own.assign(
+                    lower=own["lower"].clip(upper=population.lower), upper=own["upper"].clip(lower=population.upper)
+                )
         own = own.assign(**exposure(group == g, disturbed & (open_group == g)))
         was_in_none = np.bincount(timeline.animal, group >= 0) == 0
         parts.append(own[(np.bincount(timeline.animal, group == g) > 0) | (was_in_none & (g == 0))])

@@ -35,7 +35,11 @@ def analyse(setup: Setup, run: Runner) -> Findings:
         detection = run("test", Detection(problem, null, [settings.seed], settings.detection))
     p_values = detection.group_p_values if detection else np.full((1, problem.model.groups), np.nan)
     significant = p_values <= settings.detection.alpha if detection else None
-    decision = decide(problem, search, significant, partial(run, "final")) if has_gate else Decision(null, null, null, p_values)
+    decision = (
+        decide(problem, search, significant, partial(run, "final"))
+        if has_gate
+        else Decision(null, null, null, p_values)
+    )
     response, is_detected = Response(problem, decision.final, decision.step, null), bool(decision.final.on.any())
 
     curves = tables.profile_curves(response, decision.best) if has_gate and settings.search.method == "global" else {}

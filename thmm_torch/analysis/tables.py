@@ -33,13 +33,18 @@ def thresholds(setup: Setup, decision: Decision, p_values: np.ndarray, intervals
     unit_of_row = setup.rows.unit_of_track(None)[problem.data.tracks.track_of_row.cpu().numpy()]
     candidates = torch.from_numpy(decision.log_beta).to(decision.best.theta)
     candidate = in_layout_of(problem.stepped, decision.best).with_log_beta(candidates.nan_to_num())
-    by_detection = disturbed_rows(problem.stepped, candidate.but(on=~candidates.isnan())), disturbed_rows(problem, decision.final)
+    by_detection = (
+        disturbed_rows(problem.stepped, candidate.but(on=~candidates.isnan())),
+        disturbed_rows(problem, decision.final),
+    )
     for g, (group, estimate) in enumerate(zip(setup.scale.groups, problem.user_thresholds(log_beta), strict=True)):
         is_detected, limits, notes = bool(decision.final.on[0, g]), (np.nan, np.nan), []
         disturbed, group_of_row = by_detection[is_detected]
         exposed = disturbed & (group_of_row == g)
         if np.isnan(estimate):
-            notes.append("the fit has no threshold here" if problem.cuts.possible[g] else "too few exposed rows for a threshold")
+            notes.append(
+                "the fit has no threshold here" if problem.cuts.possible[g] else "too few exposed rows for a threshold"
+            )
         elif not is_detected:
             notes.append("not detected: this is the best candidate only, so it has no limits")
         elif g in intervals:
@@ -78,7 +83,9 @@ def optima(search: Search) -> pd.DataFrame:
 
 def _hypothesis_names(detection: Detection) -> list[str]:
     groups = detection.problem.model.group_names
-    return ["no threshold" if h == JOINT else f"none in group {groups[h]}, given the rest" for h in detection.hypotheses]
+    return [
+        "no threshold" if h == JOINT else f"none in group {groups[h]}, given the rest" for h in detection.hypotheses
+    ]
 
 
 def tests(detection: Detection) -> pd.DataFrame:

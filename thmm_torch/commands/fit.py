@@ -11,7 +11,6 @@ from thmm_torch.commands.config import holds_config, job_folder, plain, refuse_u
 from thmm_torch.commands.overrides import known_keys
 from thmm_torch.data.threshold import RESPONSE_OPTIONS
 from thmm_torch.errors import InputError
-from thmm_torch.scenarios.scenario import TRACK, Scenario
 from thmm_torch.model.spec import MOST_STATES
 from thmm_torch.options import build, check_integer, check_number
 from thmm_torch.reading.files import existing_file, file_digest
@@ -19,6 +18,7 @@ from thmm_torch.reading.table import Table, read_table
 from thmm_torch.reading.writing import write_table
 from thmm_torch.report.wording import number
 from thmm_torch.result import Result
+from thmm_torch.scenarios.scenario import TRACK, Scenario
 
 
 def run(config: DictConfig) -> None:
@@ -75,7 +75,9 @@ def _threshold(given: Any, used_elsewhere: dict[str, Any]) -> Any:
     """None if no column is named."""
     if given is None or given.get("column") is None:
         defaults = known_keys("fit")["model.threshold"]
-        if changed := [key for key, value in (given or {}).items() if value != defaults[key] and key not in used_elsewhere]:
+        if changed := [
+            key for key, value in (given or {}).items() if value != defaults[key] and key not in used_elsewhere
+        ]:
             raise InputError(
                 f"model.threshold.{changed[0]} is set, but no column. Set model.threshold.column, or "
                 "model.threshold=null."
@@ -105,7 +107,9 @@ def _check_later_work(
         check_integer("A number in compare_states", count, 1, MOST_STATES)
 
 
-def _simulated(values: Any, seed: int, data: dict[str, Any], model: dict[str, Any], response: dict[str, Any]) -> tuple[Any, dict]:
+def _simulated(
+    values: Any, seed: int, data: dict[str, Any], model: dict[str, Any], response: dict[str, Any]
+) -> tuple[Any, dict]:
     """The scenario's data. Its own model fills in whatever the user has not set."""
     scenario = build(Scenario, "scenario", values)
     if model["streams"] or data["track"]:

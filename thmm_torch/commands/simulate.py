@@ -4,8 +4,8 @@ from omegaconf import DictConfig
 
 from thmm_torch import api
 from thmm_torch.commands.config import check_new_file, job_file, plain, refuse_unused, write_rows
-from thmm_torch.scenarios.scenario import Scenario
 from thmm_torch.options import build, check_path
+from thmm_torch.scenarios.scenario import Scenario
 
 
 def run(config: DictConfig) -> None:

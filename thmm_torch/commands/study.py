@@ -10,8 +10,8 @@ from thmm_torch.commands.sharding import device_of, is_finished, shows_progress
 from thmm_torch.errors import InputError
 from thmm_torch.fitting.settings import Compute, SearchSettings
 from thmm_torch.inference.detection import DetectionSettings
-from thmm_torch.scenarios.scenario import Scenario
 from thmm_torch.options import build, check_integer, check_path
+from thmm_torch.scenarios.scenario import Scenario
 from thmm_torch.studies import collecting, populations
 from thmm_torch.studies.rules import choose_rules
 from thmm_torch.studies.shards import Shard

@@ -83,7 +83,7 @@ class ExposureScale:
 
     @classmethod
     def from_saved(cls, threshold: Threshold, saved: dict[str, Any]) -> "ExposureScale":
-        arrays = {name: np.array(saved[name], dtype=float) for name in ("lowest", "span")}
+        arrays: dict[str, Any] = {name: np.array(saved[name], dtype=float) for name in ("lowest", "span")}
         return cls(threshold, **saved | arrays)
 
     def apply(self, table: Table) -> Exposure:

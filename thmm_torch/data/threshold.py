@@ -66,7 +66,9 @@ class Threshold:
             )
         affects = [self.affects] if isinstance(self.affects, str) else self.affects
         if not isinstance(affects, Sequence) or not affects or not all(isinstance(name, str) for name in affects):
-            raise InputError(f"threshold.affects is {self.affects!r}; give a list such as ['transitions', 'step.mean'].")
+            raise InputError(
+                f"threshold.affects is {self.affects!r}; give a list such as ['transitions', 'step.mean']."
+            )
         object.__setattr__(self, "affects", tuple(dict.fromkeys(affects)))
 
     @property

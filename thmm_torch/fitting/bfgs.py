@@ -143,7 +143,11 @@ def _advance(live: _Live, closure: Closure) -> _Live:
     # Powell's damping keeps the matrix positive definite, and lengthens the next step where the loss is not convex.
     expected, change = -live.gradient * length[:, None], gradient - live.gradient
     expected_curvature, curvature = -slope * length, (step * change).sum(1)
-    blend = torch.where(curvature < _DAMPING * expected_curvature, (1 - _DAMPING) * expected_curvature / (expected_curvature - curvature), 1.0)
+    blend = torch.where(
+        curvature < _DAMPING * expected_curvature,
+        (1 - _DAMPING) * expected_curvature / (expected_curvature - curvature),
+        1.0,
+    )
     change = expected + blend[:, None] * (change - expected)
     rho = 1 / (step * change).sum(1, keepdim=True)
     hessian_change = _times(live.inverse_hessian, change) * rho
@@ -153,7 +157,9 @@ def _advance(live: _Live, closure: Closure) -> _Live:
     half = update[:, :, None] * step[:, None, :]
     # A parameter that runs off along a flat direction would cap every step and stall the others, so shrink it.
     shrinkage = torch.where(accepted[:, None], (_LONGEST_STEP / direction.abs()).clamp(max=1).sqrt(), 1.0)
-    inverse_hessian = (half + half.transpose(1, 2)).add_(live.inverse_hessian).mul_(shrinkage[:, :, None] * shrinkage[:, None, :])
+    inverse_hessian = (
+        (half + half.transpose(1, 2)).add_(live.inverse_hessian).mul_(shrinkage[:, :, None] * shrinkage[:, None, :])
+    )
 
     # A line search that finds nothing starts once more, from the plain guess at the curvature.
     backtracks = torch.where(accepted, 0.0, live.backtracks + 1)

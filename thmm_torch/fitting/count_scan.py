@@ -52,7 +52,7 @@ class CountScan:
         counts = problem.plain.transition_counts(self._null, self.grid.bins, self._index)
         self._total = counts.sum(1)[:, None]  # [scans, 1, 2, N, N]
         self._beyond = pad(self.grid.cumulate(counts), (0, 0, 0, 0, 0, 0, 1, 0))  # [scans, G, 1 + cuts, 2, N, N]
-        self._count = self.grid.count[self._index]  # [scans, G]
+        self._count = self.grid.sizes[self._index]  # [scans, G]
 
     def promising(self, allowed: Tensor, peaks: int) -> Choices:
         """Choices that put each allowed group at its best peaks, and the other groups where they help most."""

@@ -14,7 +14,9 @@ _DURATION_ROUNDS = 2
 
 def _starts(problem: Problem, gate: CurvedGate, steps: Fits) -> list[Fits]:
     adopted = in_layout_of(problem, steps.but(lasso_weight=torch.zeros_like(steps.lasso_weight)))
-    return [with_fresh_gate_curvature(problem, adopted.with_blocks(own)) for own in gate.starting_values(steps.log_beta)]
+    return [
+        with_fresh_gate_curvature(problem, adopted.with_blocks(own)) for own in gate.starting_values(steps.log_beta)
+    ]
 
 
 def as_curves(problem: Problem, steps: Fits) -> Fits:

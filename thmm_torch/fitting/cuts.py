@@ -23,12 +23,12 @@ class Grid(NamedTuple):
 
     log_beta: Tensor  # [exposures, G, cuts]
     rows: Tensor  # [exposures, G, cuts] how many rows each disturbs
-    count: Tensor  # [exposures, G] how many are distinct: 0 where there is no room for a threshold
+    sizes: Tensor  # [exposures, G] how many are distinct: 0 where there is no room for a threshold
     bins: Bins  # a bin for each group and cut, of the rows that it adds to the cut before; then one of all others
 
     def distinct(self, exposure_index: Tensor) -> Tensor:
         """[fits, G, cuts] False on the repeats."""
-        return torch.arange(self.rows.shape[2], device=self.rows.device) < self.count[exposure_index, :, None]
+        return torch.arange(self.rows.shape[2], device=self.rows.device) < self.sizes[exposure_index, :, None]
 
     def cumulate(self, binned: Tensor) -> Tensor:
         """[fits, bins, ...] to the sums over the rows that each cut disturbs, [fits, G, cuts, ...]."""
@@ -78,7 +78,7 @@ class Cuts:
         """[fits, G] the fine cut that disturbs the same rows, or the next that disturbs more."""
         beyond = self.rows_beyond(log_beta, exposure_index)[..., None]
         cut = torch.searchsorted(self.fine.rows[exposure_index], beyond)[..., 0]
-        return torch.minimum(cut, (self.fine.count[exposure_index] - 1).clamp(min=0))
+        return torch.minimum(cut, (self.fine.sizes[exposure_index] - 1).clamp(min=0))
 
     def _tensor(self, values: np.ndarray) -> Tensor:
         return torch.from_numpy(values).to(self._device)
@@ -94,7 +94,9 @@ class Cuts:
             padded = positions[np.minimum(np.arange(size), len(positions) - 1)]
             rows[e, g], log_beta[e, g] = own.allowed[e][padded], -np.log(own.levels[e][padded])
             cut = np.searchsorted(own.allowed[e][positions], own.reached[e, 1:])
-            of_row[e, own.is_open[e]] = np.where(cut < len(positions), g * size + cut, count.shape[1] * size)[own.ranks[e]]
+            of_row[e, own.is_open[e]] = np.where(cut < len(positions), g * size + cut, count.shape[1] * size)[
+                own.ranks[e]
+            ]
         bins = Bins(self._tensor(of_row), count.shape[1] * size + 1)
         return Grid(self._tensor(log_beta), self._tensor(rows), self._tensor(np.ascontiguousarray(count)), bins)
 

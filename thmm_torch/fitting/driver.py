@@ -4,7 +4,7 @@ import logging
 import pickle
 import signal
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -73,12 +73,12 @@ class _Progress(Callback):
 class Driver:
     """Runs the jobs of one fit in turn. With no folder it writes nothing.
 
-    `fingerprint` stands for the data and settings, so that no checkpoint resumes a different fit.
+    Any of `fingerprints` stands for the data and settings, so that no checkpoint resumes a different fit.
     """
 
     folder: Path | None = None
     progress: bool = True
-    fingerprint: str = ""
+    fingerprints: Sequence[str] = ("",)
     _steps: int = field(default=0, init=False)
 
     def __post_init__(self) -> None:
@@ -88,7 +88,7 @@ class Driver:
         self.logger = self.folder and TensorBoardLogger(self.folder, name=EVENTS, version="", default_hp_metric=False)
 
     def run(self, name: str, job: J) -> J:
-        module = JobModule(job, self.fingerprint, self._steps)
+        module = JobModule(job, self.fingerprints[0], self._steps)
         checkpoint = self.folder and self.folder / CHECKPOINTS / f"{name}.ckpt"
         with _quiet_lightning(), _ordinary_signals(), progress_bar(self.progress, job.activity) as bar:
             trainer = Trainer(
@@ -126,7 +126,7 @@ class Driver:
             fingerprint = torch.load(checkpoint, map_location="cpu", weights_only=True)["fingerprint"]
         except (RuntimeError, EOFError, OSError, KeyError, pickle.UnpicklingError):
             raise InputError(f"The checkpoint {checkpoint} is damaged. {remedy}") from None
-        if fingerprint != self.fingerprint:
+        if fingerprint not in self.fingerprints:
             raise InputError(f"{self.folder} holds an unfinished fit with other data or settings. {remedy}")
         return checkpoint
 

@@ -36,7 +36,9 @@ class Fits:
         zeros, floor = torch.zeros_like(theta[:, 0]), floor.expand(len(theta), -1)
         unknown, sharpness = torch.diag_embed(torch.zeros_like(theta)), zeros + FINAL_SHARPNESS
         on, counts = torch.ones_like(floor, dtype=torch.bool), torch.zeros_like(sample)
-        return cls(layout, theta, unknown, sample, sharpness, floor, on, zeros, zeros, zeros - torch.inf, counts, counts)
+        return cls(
+            layout, theta, unknown, sample, sharpness, floor, on, zeros, zeros, zeros - torch.inf, counts, counts
+        )
 
     @classmethod
     def from_saved(cls, layout: Layout, tensors: Mapping[str, Tensor]) -> "Fits":

@@ -60,7 +60,9 @@ class Problem:
         features = self.series.features if data.observations is self.data.observations else None
         exposures = self.bound.exposures if data.exposures is self.data.exposures else None
         penalties = self.penalties if exposures else self.priors
-        other = Problem(self.model, data, self.compute, penalties, self.kernel, self.model.bind(data, features, exposures))
+        other = Problem(
+            self.model, data, self.compute, penalties, self.kernel, self.model.bind(data, features, exposures)
+        )
         other.fits_at_once = self.fits_at_once
         if exposures and self.model.groups:
             other.cuts = self.cuts
@@ -265,7 +267,9 @@ class Problem:
         by_block = {n: x for part in model.components for n, x in part.information(tracks.rows, len(tracks)).items()}
         information = layout.put(torch.zeros_like(fits.theta), by_block)[:, layout.baseline_index]
         if model.gate:
-            information = torch.where(layout.is_disturbed, information * self.disturbed_share(fits)[:, None], information)
+            information = torch.where(
+                layout.is_disturbed, information * self.disturbed_share(fits)[:, None], information
+            )
             beyond = self.rows_beyond(fits).to(information.dtype)
             of_gate = model.gate.gate_information(layout.unpack(fits.theta), fits.sharpness, beyond)
             information = layout.put(information, of_gate)

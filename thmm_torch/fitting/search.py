@@ -144,7 +144,11 @@ class Search:
         fits = self.fits[rows]
         if not self._round:
             drawn = self.settings.method == "paper"
-            fits = fits.but(lasso_weight=self._first_lasso_weight.to(fits.lasso_weight) if drawn else stages.qreml_lasso_weight(fits))
+            fits = fits.but(
+                lasso_weight=self._first_lasso_weight.to(fits.lasso_weight)
+                if drawn
+                else stages.qreml_lasso_weight(fits)
+            )
         fits, unsettled = stages.qreml_round(self.problem, fits, self.settings.max_steps)
         self._batches["fits"], self._unsettled = self.fits.put(rows, fits), rows[unsettled]
         return len(self._unsettled) > 0

@@ -148,7 +148,7 @@ def try_neighbours(problem: Problem, fits: Fits, null: Fits, allowed: Tensor, ma
     for group in (allowed & problem.cuts.possible).nonzero()[:, 0].tolist():
         index = problem.exposure_index(fits)
         around = problem.cuts.nearest(fits.log_beta, index)[:, group, None] + torch.cat([steps, -steps])
-        around = torch.minimum(around, problem.cuts.fine.count[index, group, None] - 1).clamp(min=0)
+        around = torch.minimum(around, problem.cuts.fine.sizes[index, group, None] - 1).clamp(min=0)
         cuts = torch.cat([around, sweeps.best_cuts(sweeps.gain_curves(problem, fits)[:, group], _FAR_CUTS)], 1)
         fits = or_best_of(refit_at(problem, fits, null, group, cuts, ROUGH, max_steps))
     if problem.model.lingering:
@@ -207,4 +207,8 @@ def polish(problem: Problem, fits: Fits, max_steps: int) -> Fits:
 
 def _with_next_multiplier(problem: Problem, fits: Fits) -> Fits:
     separation = problem.penalty_of_kind(Separation)
-    return fits.but(multiplier=separation.next_multiplier(problem.model, fits.theta, fits.multiplier)) if separation else fits
+    return (
+        fits.but(multiplier=separation.next_multiplier(problem.model, fits.theta, fits.multiplier))
+        if separation
+        else fits
+    )

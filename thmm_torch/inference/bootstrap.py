@@ -94,4 +94,7 @@ class Bootstrap:
             [sequential_p_value(ratio, draws, np.inf) for ratio, draws in zip(own, test.draws[0], strict=True)]
             for own in ratios.tolist()
         ]
-        return familywise(np.array(p_values), test.hypotheses, test.problem.cuts.possible.cpu().numpy()) <= self.detection.alpha
+        return (
+            familywise(np.array(p_values), test.hypotheses, test.problem.cuts.possible.cpu().numpy())
+            <= self.detection.alpha
+        )

@@ -26,7 +26,9 @@ def simulation_check(problem: Problem, fit: Fits, draws: int, seed: int) -> pd.D
 
     observed = described(data.observations).iloc[0]
     batches = (seeds[first : first + size] for first in range(0, draws, size))
-    simulated = pd.concat(described(simulate(problem.model, fit.theta, fit.controls, problem.bound, b)[1]) for b in batches)
+    simulated = pd.concat(
+        described(simulate(problem.model, fit.theta, fit.controls, problem.bound, b)[1]) for b in batches
+    )
     tail = np.minimum((simulated >= observed).sum(), (simulated <= observed).sum())
     columns = {"observed": observed, "lower": simulated.quantile(0.025), "upper": simulated.quantile(0.975)}
     frame = pd.DataFrame(columns | {"p_value": (2 * (tail + 1) / (draws + 1)).clip(upper=1)})

@@ -24,7 +24,7 @@ _NEAR_ENOUGH = 0.3
 def of_location(problem: Problem, fit: Fits, group: int, drop: float, points: int = 0) -> Profile:
     """Of one group's log beta, with `points` more across its whole range."""
     grid, index = problem.cuts.fine, int(problem.exposure_index(fit))
-    allowed = grid.log_beta[index, group, : max(1, int(grid.count[index, group]))].cpu().numpy()
+    allowed = grid.log_beta[index, group, : max(1, int(grid.sizes[index, group]))].cpu().numpy()
     across = allowed[np.linspace(0, len(allowed) - 1, points).round().astype(int)]
     return _trace(problem, [fit], LOG_BETA, group, (allowed[0], allowed[-1]), drop, across)
 
@@ -61,7 +61,9 @@ def _trace(
         falls, further = (curve.log_likelihood.max() - curve.log_likelihood) / drop, []
         for (inside, outside), bound in zip(curve.brackets, bounds, strict=True):
             if inside == outside:
-                further += [bound] if number >= _ROUNDS - 2 else list(centre + (values[inside] - centre) * np.array([2, 4]))
+                further += (
+                    [bound] if number >= _ROUNDS - 2 else list(centre + (values[inside] - centre) * np.array([2, 4]))
+                )
             elif np.abs(falls[[inside, outside]] - 1).min() > _NEAR_ENOUGH:
                 further.append(curve.crossing(inside, outside))
         wanted = np.array(further)

@@ -226,7 +226,10 @@ class Detection:
     @property
     def _identity(self) -> list[str]:
         """Of the null distributions, which a fit's fingerprint leaves out."""
-        return [f"{null.name} {zlib.crc32(null.plan.draw(0))}" if isinstance(null, ShiftNull) else null.name for null in self.nulls]
+        return [
+            f"{null.name} {zlib.crc32(null.plan.draw(0).tobytes())}" if isinstance(null, ShiftNull) else null.name
+            for null in self.nulls
+        ]
 
     def state_dict(self) -> dict[str, Any]:
         state = {"observed": torch.tensor(self.observed), "draws": torch.tensor(self.draws), "nulls": self._identity}

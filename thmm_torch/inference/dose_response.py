@@ -47,7 +47,9 @@ class DoseResponse:
             return (sign * exposure > sign * thresholds[:, None]) * is_open * 1.0
         # Bates and Watts's sketch: on the scale of each parameter's own profile, the region is an ellipse.
         location = _along_profile(np.sort(gate.dose_of(thresholds)), np.cos(_ANGLES))
-        shapes = gate.log_shape_of(np.array([self.shape.interval.lower, self.shape.estimate, self.shape.interval.upper]))
+        shapes = gate.log_shape_of(
+            np.array([self.shape.interval.lower, self.shape.estimate, self.shape.interval.upper])
+        )
         log_shape = _along_profile(shapes, np.cos(_ANGLES + np.arccos(self.correlation)))
         return gate.probability(gate.dose_of(exposure) - location[:, None], log_shape[:, None]) * is_open
 

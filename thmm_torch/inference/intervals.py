@@ -64,5 +64,7 @@ class Response(NamedTuple):
             found[gate.shape_name] = Estimated(estimate, Interval(lower, upper, interval.reaches_an_end))
         if self.problem.model.lingering:
             duration = float(self.fit.block(DURATION))
-            found[DURATION] = Estimated(duration, profile.of_duration(self.problem, self.fit, self.null).interval(duration))
+            found[DURATION] = Estimated(
+                duration, profile.of_duration(self.problem, self.fit, self.null).interval(duration)
+            )
         return found

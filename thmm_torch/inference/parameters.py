@@ -68,7 +68,10 @@ class ParameterTables:
 
         return [
             self._frame(
-                {"parameter": [f"{block}.{state}" for state in self.states], "unit": [_CHANGES.get(link, "difference")]},
+                {
+                    "parameter": [f"{block}.{state}" for state in self.states],
+                    "unit": [_CHANGES.get(link, "difference")],
+                },
                 partial(change, block, link),
                 LOG if link in _CHANGES else IDENTITY,
             )
@@ -84,7 +87,9 @@ class ParameterTables:
         blocks = dict.fromkeys(name for own in shown for name in (own.intercepts, own.slopes) if name)
         indices = np.concatenate([layout.indices(name).ravel() for name in blocks])
         matrix, offset = (torch.from_numpy(part[indices]).to(self.theta) for part in layout.to_user_units(regressions))
-        return self._frame({"name": [layout.names[k] for k in indices]}, lambda theta: theta @ matrix.T + offset, IDENTITY)
+        return self._frame(
+            {"name": [layout.names[k] for k in indices]}, lambda theta: theta @ matrix.T + offset, IDENTITY
+        )
 
     def initial(self) -> pd.DataFrame:
         regimes = self.regimes[:1] if self.model.spec.initial == "shared" else self.regimes
@@ -95,7 +100,9 @@ class ParameterTables:
 
     def transitions(self, at: At, average_times: bool = False) -> pd.DataFrame:
         """`average_times` is for a time that `at` does not give, which else is the data's commonest or first."""
-        return self._at_covariates(at, {"from_state": self.states, "to_state": self.states}, lambda gamma: gamma, average_times)
+        return self._at_covariates(
+            at, {"from_state": self.states, "to_state": self.states}, lambda gamma: gamma, average_times
+        )
 
     def stationary(self, at: At) -> pd.DataFrame:
         return self._at_covariates(at, {"state": self.states}, stationary)
@@ -123,7 +130,9 @@ class ParameterTables:
     def _times_left_open(self, at: Mapping[str, Any]) -> pd.DataFrame:
         """Some of the data's times. Spacing them by the golden ratio keeps them out of step with any cycle."""
         design, given = self.model.transitions.design, {self.table.find(name) for name in at}
-        columns = [name for alias, name in design.columns.items() if design.kinds[alias] == "time" and name not in given]
+        columns = [
+            name for alias, name in design.columns.items() if design.kinds[alias] == "time" and name not in given
+        ]
         rows = (np.arange(_TIMES_AVERAGED if columns else 1) * (5**0.5 - 1) / 2 % 1 * len(self.table)).astype(int)
         return pd.DataFrame({name: np.sort(self.table.times(name))[rows] for name in columns}, index=range(len(rows)))
 
@@ -146,7 +155,9 @@ class ParameterTables:
         """Every combination of the values asked for; another covariate is at its mean, or its commonest value."""
         design, values = self.model.transitions.design, {}
         if not isinstance(at, Mapping):
-            raise InputError(f"at is {at!r}; give covariates and their values, such as {{'depth': [10, 50]}}, or 'average'.")
+            raise InputError(
+                f"at is {at!r}; give covariates and their values, such as {{'depth': [10, 50]}}, or 'average'."
+            )
         if at and not design.columns:
             raise InputError("This fit's transitions have no covariates. Leave out at, or fit with transitions='~ x'.")
         for alias, column in design.columns.items():

@@ -60,7 +60,10 @@ def of_step(
     The other groups' thresholds stay at their estimates.
     """
     index = problem.exposure_index(fit)
-    last, centre = int(problem.cuts.fine.count[index, group]) - 1, int(problem.cuts.nearest(fit.log_beta, index)[0, group])
+    last, centre = (
+        int(problem.cuts.fine.sizes[index, group]) - 1,
+        int(problem.cuts.nearest(fit.log_beta, index)[0, group]),
+    )
     log_beta, last = problem.cuts.fine.log_beta[index[0], group].cpu().numpy(), max(last, 0)
     across = np.sin(np.linspace(0, math.pi / 2, points)) ** 2 if last >= points else np.linspace(0, 1, last + 1)
     wanted = np.concatenate([(across * last).round().astype(int), [centre], centre + _NEAR, centre - _NEAR])
@@ -72,7 +75,7 @@ def of_step(
             heights |= dict(zip(new, with_best_duration(problem, refits).log_likelihood.tolist(), strict=True))
         known = np.array(sorted(heights))
         curve = Profile(log_beta[known], np.array([heights[cut] for cut in known]), drop)
-        ends = (np.linspace(*sorted(known[list(pair)]), _REFINING_POINTS) for pair in curve.brackets)
+        ends = (np.linspace(known[min(pair)], known[max(pair)], _REFINING_POINTS) for pair in curve.brackets)
         wanted = np.concatenate(list(ends)).round().astype(int)
     return curve
 

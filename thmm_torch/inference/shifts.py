@@ -53,7 +53,7 @@ class ShiftPlan:
         if joined:
             unit, shared, z = np.zeros_like(unit), 0.0, ranks - ranks.mean()
         by_unit = pd.Series(ranks).groupby(unit)
-        is_exposed = ((by_unit.rank(method="max", pct=True) > _EXPOSED_QUANTILE) & (ranks > by_unit.transform("min")))
+        is_exposed = (by_unit.rank(method="max", pct=True) > _EXPOSED_QUANTILE) & (ranks > by_unit.transform("min"))
         share = float(z.var() / ranks.var()) if ranks.var() else 0.0
 
         def plan(cycle: Cycle | None, together: bool) -> "ShiftPlan":
@@ -109,7 +109,10 @@ class ShiftPlan:
         """[size] the row whose exposure each row takes. No shift at all is as likely as any other, as it must be."""
         base, order, keys, begin, end, first, last = self._lookup
         steps = np.random.default_rng(seed).integers(self._lags)
-        lag, length = np.round(steps * self._lengths / self._lags).astype(np.int64)[self.block], self._lengths[self.block]
+        lag, length = (
+            np.round(steps * self._lengths / self._lags).astype(np.int64)[self.block],
+            self._lengths[self.block],
+        )
         wanted = (self.position + lag) % length
         wanted = first + (wanted - first) % (last - first + 1)  # an animal that was absent then wraps on its own
         # The nearest row at the same time of day. Whole days alone would misplace what wraps round a part day.

@@ -64,7 +64,9 @@ def covariance(problem: Problem, fit: Fits, is_smooth: bool = False) -> Covarian
     return Covariance((vectors[:, curved] / values[curved]) @ vectors[:, curved].T, vectors[:, ~curved].T)
 
 
-def wald(quantity: Callable[[Tensor], Tensor], link: Link, theta: Tensor, covariance: Covariance) -> dict[str, np.ndarray]:
+def wald(
+    quantity: Callable[[Tensor], Tensor], link: Link, theta: Tensor, covariance: Covariance
+) -> dict[str, np.ndarray]:
     """Flat columns for a quantity of theta, [fits, P] to [fits, ...], with 95% limits symmetric on its link's scale."""
     size = theta.shape[1]
     nudges = torch.eye(size, dtype=theta.dtype, device=theta.device) * _NUDGE

@@ -54,7 +54,8 @@ class Encoding:
 
     def to_saved(self) -> dict[str, Any]:
         families = {
-            stream: describe_family(getattr(family, "positive", family)) | {"zero_mass": isinstance(family, WithZeroMass)}
+            stream: describe_family(getattr(family, "positive", family))
+            | {"zero_mass": isinstance(family, WithZeroMass)}
             for stream, family in self.families.items()
         }
         designs = {formula: design.to_saved() for formula, design in self.designs.items()}
@@ -69,7 +70,7 @@ class Encoding:
             has_zeros, family = options.pop("zero_mass"), as_family(stream, options)
             families[stream] = WithZeroMass(positive=family, formulas=family.formulas) if has_zeros else family
         designs = {formula: Design.learn(formula, table, saved=saved["formulas"][formula]) for formula in spec.formulas}
-        scale = spec.threshold and ExposureScale.from_saved(spec.threshold, saved["exposure"])
+        scale = ExposureScale.from_saved(spec.threshold, saved["exposure"]) if spec.threshold else None
         return cls(spec, families, designs, scale, Grids(**saved["grids"]), [])
 
     def with_response(self, threshold: Threshold, grids: Grids | None = None) -> "Encoding":
@@ -81,7 +82,9 @@ class Encoding:
     def affected(self, stream: str) -> list[str]:
         """The stream's parameters that the disturbed regime changes."""
         affects = self.spec.threshold.affects if self.spec.threshold else ()
-        return [name for name in self.families[stream].parameters() if stream in affects or f"{stream}.{name}" in affects]
+        return [
+            name for name in self.families[stream].parameters() if stream in affects or f"{stream}.{name}" in affects
+        ]
 
     def encode(self, table: Table, order: RowOrder, timeline: Timeline) -> Dataset:
         def ordered(values: np.ndarray) -> Tensor:

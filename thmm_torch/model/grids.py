@@ -25,7 +25,9 @@ class Grids:
         count = int(np.clip(_EDGES_IN_ALL_GROUPS // len(floor), _FEWEST_EDGES, _MOST_EDGES))
         cells = [_cells(exposure.value[exposure.group == g], max(own, 0.0), count) for g, own in enumerate(floor)]
         most = max(len(edges) for edges, _ in cells)
-        edges, levels = ([np.pad(x, (0, most - len(x)), "edge").tolist() for x in xs] for xs in zip(*cells, strict=True))
+        edges, levels = (
+            [np.pad(x, (0, most - len(x)), "edge").tolist() for x in xs] for xs in zip(*cells, strict=True)
+        )
         # Half of a long record, so that rows are left in which to see the recovery.
         return cls(_durations(int(np.clip(np.quantile(rows_of_animal, 0.9) // 2, 1, _LONGEST_DURATION))), edges, levels)
 

@@ -89,7 +89,9 @@ class Layout(nn.Module):
     def by_name(self, values: Iterable[float]) -> dict[str, dict[str, float]]:
         """One fit, by block and then by parameter."""
         flat = list(values)
-        return {name: dict(zip(b.labels.flat, flat[self._slices[name]], strict=True)) for name, b in self.blocks.items()}
+        return {
+            name: dict(zip(b.labels.flat, flat[self._slices[name]], strict=True)) for name, b in self.blocks.items()
+        }
 
     def from_names(self, named: Mapping[str, Mapping[str, float]]) -> list[float]:
         """The inverse of `by_name`, in whatever order the keys are."""

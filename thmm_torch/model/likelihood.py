@@ -65,7 +65,9 @@ class Likelihood(NamedTuple):
         terms, controls = self._by_class()
         included = controls._replace(track_weights=(controls.track_weights > 0).to(controls.track_weights.dtype))
         by_track = kernel.track_values(self.series, Terms(*(term.detach() for term in terms)), included)
-        return self.animals.total(by_track).unflatten(0, (len(self.terms.beta), -1)) + self.classes.log_weights[..., None]
+        return (
+            self.animals.total(by_track).unflatten(0, (len(self.terms.beta), -1)) + self.classes.log_weights[..., None]
+        )
 
     def weighted_by_posterior(self, kernel: Kernel) -> tuple[Terms, Controls]:
         """Kernel inputs [fits * K] whose sums over each fit's classes are posterior expectations."""

@@ -61,7 +61,9 @@ def simulate(
                 own = with_animals_beta(likelihood, model.gate.draw_beta(model.layout.unpack(theta), z))
             moves = regime_moves(own)
             mixed = reference.mixed(moves[None])[0]
-            for seed, path in zip(batch, scans.sample_paths(mixed.exp(), torch.stack([*map(uniforms, batch)])), strict=True):
+            for seed, path in zip(
+                batch, scans.sample_paths(mixed.exp(), torch.stack([*map(uniforms, batch)])), strict=True
+            ):
                 regime = torch.zeros_like(path)
                 if model.emission_sets > 1:  # drawn given the move that was made
                     disturbed = (moves[1] - mixed)[row, path.roll(1), path].exp()

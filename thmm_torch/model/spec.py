@@ -50,7 +50,9 @@ class ModelSpec:
             )
         for name in ("slopes", "initial") if self.threshold and not self.threshold.affects_transitions else ():
             if getattr(self, name) == "regime":
-                raise InputError(f"{name}='regime' needs 'transitions' in threshold.affects. Add it, or leave {name} out.")
+                raise InputError(
+                    f"{name}='regime' needs 'transitions' in threshold.affects. Add it, or leave {name} out."
+                )
 
     @property
     def formulas(self) -> list[str]:

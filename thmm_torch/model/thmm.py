@@ -73,7 +73,9 @@ class THMM(nn.Module):
         spec, threshold = self.spec, self.spec.threshold if with_threshold else None
         regimes = 2 if threshold else 1
         self.emissions = {
-            stream: Emission(stream, family, spec.states, encoding.designs, encoding.affected(stream) if threshold else ())
+            stream: Emission(
+                stream, family, spec.states, encoding.designs, encoding.affected(stream) if threshold else ()
+            )
             for stream, family in encoding.families.items()
         }
         self.emission_sets = 2 if threshold and threshold.affects_emissions else 1
@@ -181,7 +183,9 @@ class THMM(nn.Module):
         weights, log_density = self._emission_terms(parameters, data, controls.sample)
         terms = self._chain_terms(parameters, controls.sharpness)._replace(weights=weights, log_density=log_density)
         if self.gate:
-            floor = floor.where(floor.isinf(), self.gate.covariate(floor, torch.arange(self.groups, device=data.device)))
+            floor = floor.where(
+                floor.isinf(), self.gate.covariate(floor, torch.arange(self.groups, device=data.device))
+            )
         track_weights = of_sample(data.track_weights, controls.sample).expand(len(theta), -1)
         own = Controls(controls.sample, self.exposure_index(theta, data, controls.sample), floor, track_weights)
         classes = self.gate.latent_classes(parameters) if self.gate else None

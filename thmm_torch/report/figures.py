@@ -12,7 +12,6 @@ from thmm_torch.report.plots.canvas import Plot
 from thmm_torch.report.plots.chain import covariates
 from thmm_torch.report.plots.decoded import positions
 
-
 _PIXELS_AN_INCH = 100
 _MOST_COVARIATES = 3
 
@@ -61,7 +60,9 @@ def _detected_groups(fit: FittedModel) -> list[str]:
 
 
 def dose_response(fit: FittedModel) -> Block:
-    caption = "The chance of a response at each exposure, with 95% limits. Where the marks under it thin out, so do the data."
+    caption = (
+        "The chance of a response at each exposure, with 95% limits. Where the marks under it thin out, so do the data."
+    )
     return _block("Dose and response", caption, (partial(plots.dose_response, fit, g) for g in _detected_groups(fit)))
 
 
@@ -71,7 +72,9 @@ def animals(fit: FittedModel) -> Block:
 
 
 def null_distribution(fit: FittedModel) -> Block:
-    caption = f"{fit.findings.comparison} The further the line lies to the right of the heap, the stronger the evidence."
+    caption = (
+        f"{fit.findings.comparison} The further the line lies to the right of the heap, the stronger the evidence."
+    )
     drawings = (partial(plots.null_distribution, fit, name) for name in fit.findings.tests["null_hypothesis"])
     return _block("The data against chance", caption, drawings)
 

@@ -13,7 +13,6 @@ from thmm_torch.report.blocks import Block, Section
 from thmm_torch.report.reproduction import IN_MEMORY
 
 
-
 def notebook_html(fit: FittedModel) -> str:
     """The finding, its warnings and the states, without plots."""
     blocks = [*_changes(fit), tables.states(fit), *_notes(fit)]

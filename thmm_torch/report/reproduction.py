@@ -5,7 +5,6 @@ from typing import Any
 from thmm_torch.analysis.fitted import FittedModel
 from thmm_torch.reading.options import ReadOptions
 
-
 IN_MEMORY = "the DataFrame"
 
 
@@ -16,7 +15,9 @@ def fit_call(fit: FittedModel) -> str:
     model["streams"] = {name: _family(family) for name, family in model["streams"].items()}
     model["threshold"] = model["threshold"] and _given(model["threshold"])
     read = {name: value for name, value in _given(plain["read"]).items() if value != getattr(usual_reading, name, None)}
-    options = _given({"track": plain["track"], "read": read}) | {name: plain[name] for name in ("animal", "time")}  # None is a choice too
+    options = _given({"track": plain["track"], "read": read}) | {
+        name: plain[name] for name in ("animal", "time")
+    }  # None is a choice too
     options |= _given(model | plain["search"] | plain["detection"])
     options |= {"seed": plain["seed"], "precision": fit.findings.run["precision"]}
     source = fit.findings.run["data"]

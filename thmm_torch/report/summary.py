@@ -7,11 +7,9 @@ import numpy as np
 import pandas as pd
 
 from thmm_torch.analysis.fitted import FittedModel
-from thmm_torch.inference.curve_profile import CHI_SQUARED_DROP
-from thmm_torch.inference.uncertainty import Note
 from thmm_torch.inference.parameters import AVERAGE, REGIMES
+from thmm_torch.inference.uncertainty import Note
 from thmm_torch.report.wording import at_exposure, distinct_numbers, lasting, number
-
 
 _WIDTH = 110
 _CHANGE_WORTH_TELLING = 0.02
@@ -82,12 +80,18 @@ def _curve(fit: FittedModel) -> list[str]:
         "slope": "The response is gradual: its logit changes by {} ({} to {}) for each unit of {dose}.",
         "animal_sd": "The animals' own thresholds have a standard deviation of {} ({} to {}) in {dose}.",
     }
-    sentences = [text.format(*map(number, own), dose=dose) for name, text in templates.items() if (own := _response(fit, name))]
-    return [own + " One sharp threshold for all fits about as well." * (not fit.findings.is_a_curve) for own in sentences]
+    sentences = [
+        text.format(*map(number, own), dose=dose) for name, text in templates.items() if (own := _response(fit, name))
+    ]
+    return [
+        own + " One sharp threshold for all fits about as well." * (not fit.findings.is_a_curve) for own in sentences
+    ]
 
 
 def changes_title(fit: FittedModel) -> str:
-    return "From baseline to disturbed" + ", averaged over the data's covariates" * bool(fit.model.transitions.design.names)
+    return "From baseline to disturbed" + ", averaged over the data's covariates" * bool(
+        fit.model.transitions.design.names
+    )
 
 
 def changes(fit: FittedModel) -> list[str]:
@@ -100,7 +104,9 @@ def _changed_emissions(fit: FittedModel) -> list[str]:
         return []
     both = fit.emissions.pivot_table("estimate", ["state", "stream", "parameter"], "regime", sort=False).dropna()
     return [
-        "State {}: the {parameter} of {stream} goes from {} to {}.".format(state, *distinct_numbers(*row[list(REGIMES)]), stream=stream, parameter=parameter)
+        "State {}: the {parameter} of {stream} goes from {} to {}.".format(
+            state, *distinct_numbers(*row[list(REGIMES)]), stream=stream, parameter=parameter
+        )
         for (state, stream, parameter), row in both.iterrows()
     ]
 
@@ -152,11 +158,11 @@ def summary(fit: FittedModel) -> Summary:
         items = [textwrap.fill(line, _WIDTH, initial_indent="- ", subsequent_indent="  ") for line in lines]
         return ["\n".join([title, *items])] if lines else []
 
-    resampled = (
-        [] if fit.bootstrap_limits is None else [_resampled(row) for row in fit.bootstrap_limits.itertuples()]
-    )
+    resampled = [] if fit.bootstrap_limits is None else [_resampled(row) for row in fit.bootstrap_limits.itertuples()]
     blocks = [
-        "\n".join(textwrap.fill(sentence, _WIDTH) for sentence in [*findings(fit), fit.findings.comparison] if sentence),
+        "\n".join(
+            textwrap.fill(sentence, _WIDTH) for sentence in [*findings(fit), fit.findings.comparison] if sentence
+        ),
         *listed("Warnings", fit.findings.warnings),
         *listed(changes_title(fit), changes(fit)),
         *listed("Bootstrap", resampled),

@@ -1,6 +1,5 @@
 """The page's tables, each with how to read it."""
 
-
 import numpy as np
 import pandas as pd
 
@@ -9,7 +8,6 @@ from thmm_torch.inference.parameters import AVERAGE
 from thmm_torch.report import summary
 from thmm_torch.report.blocks import Block, Cells
 from thmm_torch.report.reproduction import fit_call
-
 
 _MOST_OPTIMA, _MOST_ANIMALS = 10, 40
 # 39 draws are the fewest that can give a two-sided p-value of 0.05.
@@ -115,7 +113,9 @@ def optima(fit: FittedModel) -> Block:
         caption += " They are of one sharp threshold, from which the curve was then fitted."
     if len(fit.findings.optima) > _MOST_OPTIMA:
         caption += f" These are the first {_MOST_OPTIMA} of the {len(fit.findings.optima):,} in result.optima."
-    table = fit.findings.optima.head(_MOST_OPTIMA).rename(columns=lambda name: name.replace("rows_exposed[", "rows exposed["))
+    table = fit.findings.optima.head(_MOST_OPTIMA).rename(
+        columns=lambda name: name.replace("rows_exposed[", "rows exposed[")
+    )
     return Block(
         "Optima", caption, cells=_cells(table if table["collapsed"].any() else table.drop(columns="collapsed"))
     )

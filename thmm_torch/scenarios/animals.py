@@ -11,7 +11,9 @@ _BOUT_START, _BOUT_DECAY = 1.0, 0.8
 _STEP_MEMORY = 0.7
 
 
-def logit_changes(misfit: str | None, track: np.ndarray, hour: np.ndarray, states: int, rng: np.random.Generator) -> np.ndarray:
+def logit_changes(
+    misfit: str | None, track: np.ndarray, hour: np.ndarray, states: int, rng: np.random.Generator
+) -> np.ndarray:
     """[rows, N, N], 0 for staying."""
     tracks, hours, changes = track.max() + 1, hour.max() + 1, np.zeros((len(track), states, states))
     if misfit == "personality":

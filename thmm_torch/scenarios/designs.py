@@ -23,7 +23,9 @@ def ships(rows: int, rng: np.random.Generator) -> np.ndarray:
     return np.hypot(miss * _WIDEST_MISS_KM, (phase - closest * _PASSAGE_ROWS) * _SHIP_KM_A_ROW)
 
 
-def wandering(track: np.ndarray, hour: np.ndarray, memory: float, misfit: str | None, rng: np.random.Generator) -> np.ndarray:
+def wandering(
+    track: np.ndarray, hour: np.ndarray, memory: float, misfit: str | None, rng: np.random.Generator
+) -> np.ndarray:
     """A distance whose log is autoregressive, with a standard deviation of 1. Tracks are numbered from 0."""
     tracks = track.max() + 1
     series = autoregressive(rng, memory, tracks, hour.max() + 1)

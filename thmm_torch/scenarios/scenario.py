@@ -76,8 +76,8 @@ class Scenario:
         check_integer("scenario.duration", self.duration, 0)
         if self.misfit is not None:
             check_choice("scenario.misfit", self.misfit, animals.MISFITS)
-        for name, value in self.response.items():
-            check_number(f"scenario.{name}", value, 0)
+        for name, size in self.response.items():
+            check_number(f"scenario.{name}", size, 0)
         if not isinstance(self.thresholds, Mapping) or not self.thresholds:
             raise InputError("scenario.thresholds must map each group to its threshold or null, such as {all: 5}.")
         for group, value in self.thresholds.items():
@@ -104,7 +104,12 @@ class Scenario:
 
     @property
     def _changed_parameters(self) -> list[str]:
-        return [f"{name}.{key}" for name, (_, parameters) in self._emissions.items() for key, both in parameters.items() if not both[0].equal(both[1])]
+        return [
+            f"{name}.{key}"
+            for name, (_, parameters) in self._emissions.items()
+            for key, both in parameters.items()
+            if not both[0].equal(both[1])
+        ]
 
     @cached_property
     def spec(self) -> ModelSpec:
@@ -117,7 +122,8 @@ class Scenario:
             shape="step" if self.slope is None else "gradual",
             by_animal=self.animal_sd is not None,
             lingers=self.duration > 0,
-            affects=[TRANSITIONS] * (self.disturbed is not None or not self._changed_parameters) + self._changed_parameters,
+            affects=[TRANSITIONS] * (self.disturbed is not None or not self._changed_parameters)
+            + self._changed_parameters,
         )
         families = {name: getattr(family, "positive", family) for name, (family, _) in self._emissions.items()}
         return ModelSpec(families, len(self.baseline), threshold=threshold)
@@ -148,7 +154,9 @@ class Scenario:
     def _excess(self, design: pd.DataFrame) -> np.ndarray:
         """[rows] by how much the dose, minus log distance or `u`, exceeds the threshold; NaN where there is none."""
         values = design[_COLUMNS[self.covariate]].to_numpy()
-        limits = pd.Series(self.truth, dtype=float)[design[GROUP] if GROUP in design else ["all"] * self.rows].to_numpy()
+        limits = pd.Series(self.truth, dtype=float)[
+            design[GROUP] if GROUP in design else ["all"] * self.rows
+        ].to_numpy()
         with np.errstate(divide="ignore", invalid="ignore"):
             dose, limits = (values, limits) if self.covariate == "wave" else (-np.log(values), -np.log(limits))
         row, source = np.arange(self.rows), np.arange(self.rows)
@@ -218,10 +226,15 @@ class Scenario:
             for key in (*values, *changed):
                 check_choice(f"A parameter of scenario.streams.{name}", key, list(family.parameters()))
             regimes = {"parameters": values, "disturbed": {**values, **changed}}
-            emissions[name] = family, {
-                key: torch.stack([self._by_state(f"{name}.{part}.{key}", own.get(key), link) for part, own in regimes.items()])
-                for key, link in family.parameters().items()
-            }
+            emissions[name] = (
+                family,
+                {
+                    key: torch.stack(
+                        [self._by_state(f"{name}.{part}.{key}", own.get(key), link) for part, own in regimes.items()]
+                    )
+                    for key, link in family.parameters().items()
+                },
+            )
         return emissions
 
     def _by_state(self, key: str, numbers: Any, link: Link) -> torch.Tensor:

@@ -7,8 +7,8 @@ import pandas as pd
 
 from thmm_torch.analysis import resampling, storage
 from thmm_torch.analysis.fitted import FittedModel
-from thmm_torch.fitting.settings import Compute
 from thmm_torch.fitting.job import progress_bar
+from thmm_torch.fitting.settings import Compute
 from thmm_torch.options import check_integer
 from thmm_torch.reading.writing import write_table
 from thmm_torch.result import Result

@@ -21,13 +21,13 @@ from thmm_torch.errors import InputError
 from thmm_torch.fitting.problem import Problem
 from thmm_torch.fitting.settings import Compute
 from thmm_torch.inference import replicates
-from thmm_torch.scenarios.scenario import TRACK, Scenario
 from thmm_torch.model.components.gate import CurvedGate
 from thmm_torch.model.components.lingering import DURATION
 from thmm_torch.model.simulation import child_seed
 from thmm_torch.model.spec import ModelSpec
 from thmm_torch.model.thmm import THMM
-from thmm_torch.options import check_choice, check_integer, check_number, check_keys
+from thmm_torch.options import check_choice, check_integer, check_keys, check_number
+from thmm_torch.scenarios.scenario import TRACK, Scenario
 from thmm_torch.studies.shards import fit_identity
 
 _ADDED_KEYS = ("misfit", "exposure_memory", "slope", "animal_sd", "duration")
@@ -82,7 +82,12 @@ def _by_state(model: THMM, streams: Mapping[str, Mapping[str, Tensor]]) -> dict[
 
 
 def of_scenario(
-    scenario: Scenario, compute: Compute, rows: int | None = None, tags: int | None = None, threshold: Any = None, response: Any = None
+    scenario: Scenario,
+    compute: Compute,
+    rows: int | None = None,
+    tags: int | None = None,
+    threshold: Any = None,
+    response: Any = None,
 ) -> Population:
     """A data set is `scenario.simulate(seed)`. `tags` changes the number of tracks, and keeps their length.
 
@@ -116,7 +121,9 @@ def of_scenario(
     ordered = {stream: {name: values[order] for name, values in own.items()} for stream, own in given.items()}
     emissions = {name: float(value) for name, value in _by_state(setup.model, ordered).items()}
     # Options at their defaults are left out, so that a study goes on in a release that has more of them.
-    later = {own.name for own in fields(Scenario) if own.name in _ADDED_KEYS and getattr(scenario, own.name) == own.default}
+    later = {
+        own.name for own in fields(Scenario) if own.name in _ADDED_KEYS and getattr(scenario, own.name) == own.default
+    }
     description = {"scenario": {key: value for key, value in asdict(scenario).items() if key not in later}}
     description |= {"response": dict(response)} if response else {}
     return Population(setup, draw, scenario.truth, emissions, description, scenario.response)
@@ -124,7 +131,9 @@ def of_scenario(
 
 def _fitted_as(spec: ModelSpec, response: Any) -> ModelSpec:
     if not isinstance(response or {}, Mapping):
-        raise InputError(f"response is {response!r}; give options of the threshold, such as response='{{shape:gradual}}'.")
+        raise InputError(
+            f"response is {response!r}; give options of the threshold, such as response='{{shape:gradual}}'."
+        )
     check_keys("response", response or {}, RESPONSE_OPTIONS)
     return replace(spec, threshold=replace(spec.threshold, **response)) if response and spec.threshold else spec
 

@@ -167,7 +167,11 @@ class Store:
     def _check_continues(self, earlier: "Store") -> None:
         if earlier.kind != self.kind:
             raise InputError(f"{self.folder} holds a {earlier.kind}. Choose another out.")
-        if "fit" in earlier.settings and "fit" in self.settings and is_same_fit(earlier.settings["fit"], self.settings["fit"]):
+        if (
+            "fit" in earlier.settings
+            and "fit" in self.settings
+            and is_same_fit(earlier.settings["fit"], self.settings["fit"])
+        ):
             self.settings["fit"] = earlier.settings["fit"]
         if "null" not in earlier.settings and self.settings.get("null") == "model":  # format 1 had no other
             del self.settings["null"]

@@ -65,12 +65,16 @@ class Batch:
 
     def _test(self, test: str) -> list[Record]:
         problem = penalised(self.problem, self.search)
-        done = run(Detection(problem, self._fits(PLAIN, self.problem.plain), self.seeds, replace(self.detection, test=test)))
+        done = run(
+            Detection(problem, self._fits(PLAIN, self.problem.plain), self.seeds, replace(self.detection, test=test))
+        )
         return _records({"p_value": done.group_p_values, "joint_p_value": done.p_values[:, 0]})
 
     def _final(self, rule: Rule) -> list[Record]:
         null, settings = self._fits(PLAIN, self.problem.plain), replace(self.search, method=rule.method)
-        search = Search.finished(self.problem, settings, self.seeds, null, self._fits(rule.search_step, self.problem.stepped))
+        search = Search.finished(
+            self.problem, settings, self.seeds, null, self._fits(rule.search_step, self.problem.stepped)
+        )
         problem, significant = penalised(self.problem, settings), None
         if rule.test != "none":
             significant = np.array([record["p_value"] for record in self.saved(rule.test_step)]) <= self.detection.alpha
@@ -88,7 +92,8 @@ class Batch:
         emissions = _records(emission_estimates(problem.model, final.theta))
         is_curved = problem.stepped is not problem  # then profiles go on from these fits' own curvature
         return [
-            record | {"emissions": emissions[case], "fits": _packed(final[[case]], is_curved)}
+            record
+            | {"emissions": emissions[case], "fits": _packed(final[[case]], is_curved)}
             | ({"step": _packed(step[[case]], True)} if is_curved else {})
             for case, record in enumerate(records)
         ]
@@ -99,15 +104,23 @@ class Batch:
         step = final if problem.stepped is problem else self._fits(rule.final_step, problem, "step")
         records = []
         for case, on in enumerate(final.on.tolist()):
-            response, limits = Response(problem, final[[case]], step[[case]], null[[case]]), np.full((len(on), 2), np.nan)
+            response, limits = (
+                Response(problem, final[[case]], step[[case]], null[[case]]),
+                np.full((len(on), 2), np.nan),
+            )
             for group in np.flatnonzero(on).tolist():
                 limits[group] = response.threshold(group, response.threshold_profile(group)).interval[:2]
-            others = {name: [own.estimate, *own.interval[:2]] for name, own in (response.parameters() if any(on) else {}).items()}
+            others = {
+                name: [own.estimate, *own.interval[:2]]
+                for name, own in (response.parameters() if any(on) else {}).items()
+            }
             records.append({"lower": limits[:, 0].tolist(), "upper": limits[:, 1].tolist(), "response": others})
         return records
 
     def _fits(self, step: str, problem: Problem, key: str = "fits") -> Fits:
-        return Fits.cat([problem.saved_fits(_unpacked(record[key], case)) for case, record in enumerate(self.saved(step))])
+        return Fits.cat(
+            [problem.saved_fits(_unpacked(record[key], case)) for case, record in enumerate(self.saved(step))]
+        )
 
 
 def _records(columns: Mapping[str, Tensor | np.ndarray]) -> list[Record]:

@@ -7,4 +7,15 @@ from thmm_torch.report.plots.pseudo_residuals import residuals
 from thmm_torch.report.plots.response import animals, dose_response, null_distribution
 from thmm_torch.report.plots.thresholds import bootstrap, profile
 
-__all__ = ["animals", "bootstrap", "densities", "dose_response", "null_distribution", "profile", "residuals", "time_budget", "tracks", "transitions"]
+__all__ = [
+    "animals",
+    "bootstrap",
+    "densities",
+    "dose_response",
+    "null_distribution",
+    "profile",
+    "residuals",
+    "time_budget",
+    "tracks",
+    "transitions",
+]

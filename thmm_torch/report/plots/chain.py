@@ -14,7 +14,6 @@ from thmm_torch.options import check_integer
 from thmm_torch.report.plots import canvas
 from thmm_torch.report.plots.canvas import GREY, STATE_COLOURS, Plot
 
-
 _POINTS, _FEWEST_FOR_A_CURVE = 49, 7
 _LINES = ("-", "--")  # by regime
 _DARK_STATES = (3, 4, 7)

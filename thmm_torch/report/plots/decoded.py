@@ -17,7 +17,6 @@ from thmm_torch.reading.names import USUAL_NAMES, name_key
 from thmm_torch.report.plots import canvas
 from thmm_torch.report.plots.canvas import ACCENT, GREY, STATE_COLOURS, TINT, Plot
 
-
 _USUAL_KEYS = {role: [name_key(name) for name in names] for role, names in USUAL_NAMES.items()}
 _MOST_ON_A_MAP, _MOST_IN_A_PANEL, _USUAL_PANELS, _MOST_PANELS = 20_000, 600, 3, 12
 _SPARSE = 3000  # up to this many rows, single steps can be made out on a map

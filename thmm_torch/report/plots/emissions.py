@@ -16,7 +16,6 @@ from thmm_torch.model.families.zero_mass import WithZeroMass
 from thmm_torch.report.plots import canvas
 from thmm_torch.report.plots.canvas import INK, PALE, STATE_COLOURS, Plot
 
-
 _POINTS, _MOST_BARS, _ROWS_AVERAGED = 200, 40, 400
 _TAIL = 0.005
 _SKEWED = 20  # a top this many times the median would leave half the data in a bar or two of a plain axis

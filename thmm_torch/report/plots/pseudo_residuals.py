@@ -13,7 +13,6 @@ from thmm_torch.options import check_integer
 from thmm_torch.report.plots import canvas
 from thmm_torch.report.plots.canvas import GREY, PALE, Plot
 
-
 _QUANTILES, _FEWEST_PAIRS = 150, 5
 # From Paul Tol's muted colours, so that a stream is not taken for a state.
 _COLOURS, _MARKERS = ("#332288", "#CC6677", "#999933", "#44AA99", "#AA4499"), "os^Dv<>"
@@ -40,7 +39,7 @@ def residuals(result: HasView, stream: str | None = None, *, lags: int = 20) -> 
     notes = ["Where points would overlap, the QQ plot draws only some."] * (fit.row_count > _QUANTILES)
     figure, (left, right) = canvas.grid(2, legend, notes, size=(3.8, 3.0))
     _draw_quantiles(left, values, styles)
-    _draw_autocorrelation(right, values, styles, np.repeat(np.arange(fit.tracks), np.diff(order.starts)), lags)
+    _draw_autocorrelation(right, values, styles, np.repeat(np.arange(len(fit.problem.data.tracks)), np.diff(order.starts)), lags)
     return figure
 
 

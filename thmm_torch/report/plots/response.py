@@ -35,7 +35,9 @@ def dose_response(result: HasView, group: object = None) -> Plot:
     figure, places = canvas.grid(len(groups), legend, size=_SIZE, columns=2)
     for axes, name in zip(places, groups, strict=True):
         own, seen = table[table["group"] == name], np.sort(values[group_of_row == fit.scale.groups.index(name)])
-        axes.fill_between(at, own["lower"].to_numpy(float), own["upper"].to_numpy(float), color=TINT, lw=0, label="limits")
+        axes.fill_between(
+            at, own["lower"].to_numpy(float), own["upper"].to_numpy(float), color=TINT, lw=0, label="limits"
+        )
         axes.plot(at, own["probability"].to_numpy(float), color=ACCENT, label="estimate")
         rug = seen[canvas.evenly(len(seen), _RUG)].clip(at[0])
         axes.plot(rug, np.full(len(rug), -0.05), ls="", marker="|", ms=5, color=GREY, alpha=0.5, label="data")
@@ -72,7 +74,9 @@ def animals(result: HasView, group: object = None) -> Plot:
     for axes, name in zip(places, groups, strict=True):
         own = table[table["group"] == name]
         is_open_below = own["lower"].isin([0, -np.inf])
-        own = own.assign(at=own["estimate"].fillna(own["upper"].where(is_open_below, own["lower"])), below=is_open_below)
+        own = own.assign(
+            at=own["estimate"].fillna(own["upper"].where(is_open_below, own["lower"])), below=is_open_below
+        )
         own = own.sort_values("at").reset_index(drop=True)
         known, bounded = own[own["estimate"].notna()], own[own["estimate"].isna()]
         axes.hlines(known.index, known["lower"], known["upper"], color=INK, lw=1)
@@ -84,7 +88,9 @@ def animals(result: HasView, group: object = None) -> Plot:
         axes.set_yticks(shown, [canvas.literal(canvas.short(label, 8)) for label in own["animal"][shown]], size=6.5)
         if threshold.is_distance:
             canvas.use_log_scale(axes)
-        canvas.name_axes(axes, f"threshold in {threshold.column}", "", f"{threshold.by} = {name}" if threshold.by else "")
+        canvas.name_axes(
+            axes, f"threshold in {threshold.column}", "", f"{threshold.by} = {name}" if threshold.by else ""
+        )
     return figure
 
 
@@ -98,15 +104,21 @@ def null_distribution(result: HasView, hypothesis: str | None = None) -> Plot:
     fit = result.view
     tests, draws = fit.findings.tests.set_index("null_hypothesis"), fit.findings.null_draws
     if draws.empty:
-        raise InputError("This fit has no null draws: it was not tested, or was saved without them. Fit it with test='lr'.")
+        raise InputError(
+            "This fit has no null draws: it was not tested, or was saved without them. Fit it with test='lr'."
+        )
     names = canvas.chosen("hypothesis", hypothesis, list(tests.index))
-    figure, places = canvas.grid(len(names), {"null draws": Patch(color=PALE), "the data": canvas.key(ACCENT)}, columns=2, size=_SIZE)
+    figure, places = canvas.grid(
+        len(names), {"null draws": Patch(color=PALE), "the data": canvas.key(ACCENT)}, columns=2, size=_SIZE
+    )
     statistic = "likelihood ratio statistic" if fit.settings.detection.test == "lr" else "score statistic"
     for axes, name in zip(places, names, strict=True):
         test, own = tests.loc[name], draws["statistic"][draws["null_hypothesis"] == name].to_numpy(float)
         own = own[np.isfinite(own)]
         edges = np.histogram_bin_edges(own, int(np.clip(2 * np.sqrt(len(own)), 5, 30)))
-        axes.stairs(np.histogram(own, edges)[0], edges, fill=True, color=PALE, edgecolor=GREY, lw=0.6, label="null draws")
+        axes.stairs(
+            np.histogram(own, edges)[0], edges, fill=True, color=PALE, edgecolor=GREY, lw=0.6, label="null draws"
+        )
         if np.isfinite(test["statistic"]):
             axes.axvline(test["statistic"], color=ACCENT, lw=1.5, label="the data")
         axes.locator_params("y", integer=True)

@@ -15,7 +15,6 @@ from thmm_torch.inference.profile import CHANGE_POINT_DROP
 from thmm_torch.report.plots import canvas
 from thmm_torch.report.plots.canvas import ACCENT, GREY, INK, PALE, TINT, Plot
 
-
 _SIZE = (4.4, 3.0)
 _OPTIMUM: dict[str, Any] = {"marker": "o", "markerfacecolor": "none", "ms": 5, "markeredgewidth": 1}
 _OPTIMUM_COLOUR = "#0072B2"
@@ -53,7 +52,13 @@ def profile(result: HasView, group: object = None, *, curve: pd.DataFrame | None
             gain = own["log_likelihood"].to_numpy(float) - fit.findings.null.log_likelihood
             axes.plot(own["threshold"].to_numpy(float), gain, color=INK, lw=1.2, label="profile")
             if row["detected"]:
-                axes.axhline(gain.max() - (CHI_SQUARED_DROP if fit.findings.is_a_curve else CHANGE_POINT_DROP), color=GREY, lw=0.8, linestyle=":", label="cut")
+                axes.axhline(
+                    gain.max() - (CHI_SQUARED_DROP if fit.findings.is_a_curve else CHANGE_POINT_DROP),
+                    color=GREY,
+                    lw=0.8,
+                    linestyle=":",
+                    label="cut",
+                )
         at, gains = rivals[f"threshold[{name}]"], rivals["log_likelihood"] - fit.findings.null.log_likelihood
         axes.plot(at.to_numpy(), gains.to_numpy(), ls="", color=_OPTIMUM_COLOUR, label="optima", **_OPTIMUM)
         _mark_estimate(axes, row, row["detected"])
