@@ -8,6 +8,7 @@ import thmm_torch as thmm
 from thmm_torch.analysis.rows import Rows
 from thmm_torch.analysis.settings import Settings
 from thmm_torch.analysis.setup import Setup
+from thmm_torch.data.threshold import RESPONSE_OPTIONS
 from thmm_torch.fitting.settings import Compute
 from thmm_torch.model.spec import ModelSpec
 
@@ -36,6 +37,20 @@ def paper_scenario(name, **changes):
     conf = files("thmm_torch.conf")
     thresholds = yaml.safe_load((conf / f"scenario/{name}.yaml").read_text())["thresholds"]
     return thmm.Scenario(**yaml.safe_load((conf / "paper_scenario.yaml").read_text()) | changes, thresholds=thresholds)
+
+
+def herd(**changes):
+    """Hourly tracks whose distance wanders, and in which state 1 is left far more often within 5 km."""
+    options = yaml.safe_load((files("thmm_torch.conf") / "herd_scenario.yaml").read_text())
+    options |= {"rows": 1600, "tracks": 8, "thresholds": {"all": 5.0}, "exposure_memory": 0.9}
+    options["streams"] = {"step": {"family": "gamma", "parameters": {"mean": [0.3, 3.0], "shape": [4.0, 4.0]}}}
+    return thmm.Scenario(**options | {"disturbed": [[0.4, 0.6], [0.12, 0.88]]} | changes)
+
+
+def fit_herd(frame, **options):
+    kind = {name: options.pop(name) for name in RESPONSE_OPTIONS if name in options}
+    threshold = thmm.Threshold("distance_km", "below", options.pop("by", None), **kind)
+    return quick_fit(frame, **{"streams": {"step": "gamma"}, "threshold": threshold, "starts": 6} | options)
 
 
 def quick_fit(data, **options):

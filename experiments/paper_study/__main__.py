@@ -39,7 +39,7 @@ def run_cell(cell: Cell, options: argparse.Namespace) -> None:
     rules = [rule for rule in options.rules if rule in (cell.rules or _RULES)]
     if not rules:
         return
-    overrides = [*cell.overrides, f"rules=[{','.join(rules)}]", f"out={options.out / cell.name}"]
+    overrides = [*cell.overrides, f"rules=[{','.join(rules)}]", "null=model", f"out={options.out / cell.name}"]
     if options.quick:
         overrides += [*_QUICK_OPTIONS, *([] if cell.rows else [f"rows={_QUICK_ROWS}"])]
     # Only the global search has profile limits.

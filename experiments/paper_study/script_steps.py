@@ -70,7 +70,9 @@ def outcomes(problem: Problem, seeds: list[int], starts: int, steps: Steps) -> p
     search = Search(problem, settings, seeds)
     search.step()
     problem = (
-        problem.penalised([OddsOfLeaving(_ODDS_APART, problem.data.tracks.rows)]) if steps.one_state else penalised(problem, settings)
+        problem.penalised([OddsOfLeaving(_ODDS_APART, problem.data.tracks.rows)])
+        if steps.one_state
+        else penalised(problem, settings)
     )
     fits, lasso_weight = stages.seed_as_paper(problem, search.null, seeds, settings)
     fits = with_guessed_emissions(fits, seeds) if steps.guessed_emissions else fits

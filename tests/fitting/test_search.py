@@ -84,7 +84,9 @@ def test_other_ways_to_compute_reach_the_same_fit(options):
     assert other.log_likelihood == pytest.approx(ours.log_likelihood, abs=1e-5)
 
 
-@pytest.mark.parametrize("error", [torch.OutOfMemoryError(), RuntimeError("DefaultCPUAllocator: can't allocate memory")])
+@pytest.mark.parametrize(
+    "error", [torch.OutOfMemoryError(), RuntimeError("DefaultCPUAllocator: can't allocate memory")]
+)
 def test_running_out_of_memory_halves_the_batch(frame, monkeypatch, error):
     problem = set_up(frame).problem
     fits = problem.fits_at(torch.from_numpy(np.random.default_rng(0).normal(size=(21, problem.model.layout.size))))

@@ -1,6 +1,5 @@
 """Work stays on the device that holds the data, and seldom makes the host wait. See fake_device.py."""
 
-
 import pytest
 import torch
 from gpu.backends import moved, needs_triton
@@ -31,7 +30,9 @@ MODELS = {
         "initial": "stationary",
         "known_states": "known",
     },
-    "gradual and lingering": {"threshold": BY_SIDE | {"shape": "gradual", "lingers": True, "affects": ["transitions", "step"]}},
+    "gradual and lingering": {
+        "threshold": BY_SIDE | {"shape": "gradual", "lingers": True, "affects": ["transitions", "step"]}
+    },
     "by animal": {"threshold": BY_SIDE | {"by_animal": True, "affects": ["step.mean"]}},
     "precomputed densities": {
         "streams": {"step": {"family": "gamma", "formulas": {"mean": "~ shore"}}, "depth": "weibull"}

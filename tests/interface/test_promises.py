@@ -32,7 +32,10 @@ def public_interface(result):
     members = {name: getattr(thmm.Result, name, None) for name in dir(result) if not name.startswith("_")}
     named |= {f"Result.{name}": member for name, member in members.items() if inspect.isfunction(member)}
     tables = {name: getattr(result, name) for name in members if isinstance(getattr(result, name), pd.DataFrame)}
-    tables |= {name: getattr(result, name)() for name in ("decode", "time_budget", "transitions", "profile")}
+    tables |= {
+        name: getattr(result, name)()
+        for name in ("decode", "time_budget", "transitions", "profile", "dose_response", "effective_range")
+    }
     return {
         "names": thmm.__all__,
         "arguments": {name: arguments(function) for name, function in named.items()},
@@ -53,6 +56,23 @@ def result():
 
 def test_the_public_interface_is_the_pinned_one(result):
     assert public_interface(result) == json.loads((HERE / "public_interface.json").read_text())
+
+
+def test_the_released_interface_is_still_there():
+    """Names may be added, and arguments after those that can be given by position."""
+    now, released = (
+        json.loads((HERE / name).read_text())
+        for name in ("public_interface.json", "saved/release_0_1/public_interface.json")
+    )
+    for name, signature in released["arguments"].items():
+        (positional, _, named), (now_positional, _, now_named) = (
+            text[1:-1].partition("*, ") for text in (signature, now["arguments"][name])
+        )
+        assert now_positional.startswith(positional), name
+        assert set(named.split(", ")) <= set(now_named.split(", ")), name
+    for section in ("columns", "options", "commands"):
+        assert all(set(names) <= set(now[section][key]) for key, names in released[section].items()), section
+    assert all(set(released[section]) <= set(now[section]) for section in ("names", "result"))
 
 
 def test_format_1_opens_whole(result):

@@ -188,7 +188,8 @@ def test_simulation_follows_each_regime_and_leaves_torchs_generator_alone(frame)
     states, drawn = simulate(model, model.theta.detach(), model.controls(data), model.bind(data), range(200))
     assert torch.equal(torch.get_rng_state(), before)
     assert torch.equal(
-        simulate(model, model.theta.detach(), model.controls(data), model.bind(data), [7])[1]["angle"][0], drawn["angle"][7]
+        simulate(model, model.theta.detach(), model.controls(data), model.bind(data), [7])[1]["angle"][0],
+        drawn["angle"][7],
     )
     disturbed, later = result.decode()["disturbed"].to_numpy()[1:], ~data.tracks.is_first[1:].numpy()
     leaving = result.transitions().query("from_state == 1 and to_state == 2")["estimate"]

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from enum import IntEnum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -50,11 +50,12 @@ class _Live(NamedTuple):
     backtracks: Tensor  # [live] trials refused in a row
 
 
-class BatchedBFGS(torch.optim.Optimizer):
+class BatchedBFGS:
     """Minimises each row of one [fits, P] tensor with its own line search, curvature and status.
 
     A step evaluates every running row once, whether that is a new direction or a backtrack, so no row waits for
-    another. It waits for the device once, to see which rows have finished.
+    another. It waits for the device once, to see which rows have finished. It is no `torch.optim.Optimizer`,
+    since making one of those imports torch's compiler, which takes seconds.
 
     Args:
         points: Updated in place as rows finish.
@@ -71,11 +72,10 @@ class BatchedBFGS(torch.optim.Optimizer):
         tolerance: float = 1e-8,
         max_steps: int = 1000,
     ) -> None:
-        super().__init__([points], {"tolerance": tolerance, "max_steps": max_steps})
         free = scale > 0
         guess = torch.diag_embed(scale) if inverse_hessian is None else inverse_hessian
-        self.points = points
-        self.state[points] = {
+        self.points, self.tolerance, self.max_steps = points, tolerance, max_steps
+        self.state: dict[str, Any] = {
             "steps": 0,
             "scale": scale,
             "inverse_hessian": guess * (free[:, :, None] & free[:, None, :]),
@@ -87,21 +87,21 @@ class BatchedBFGS(torch.optim.Optimizer):
 
     @property
     def finished(self) -> bool:
-        live = self.state[self.points]["live"]
+        live = self.state["live"]
         return live is not None and len(live[0]) == 0
 
     def minimise(self, closure: Closure) -> dict[str, Tensor]:
         """Step until every row has finished, and return `loss`, `status`, `inverse_hessian` and `evaluations`."""
         while not self.finished:
             self.step(closure)
-        return self.state[self.points]
+        return self.state
 
     @torch.no_grad()
-    def step(self, closure: Closure) -> None:  # type: ignore[override]
-        state, options = self.state[self.points], self.param_groups[0]
+    def step(self, closure: Closure) -> None:
+        state = self.state
         live = self._begin(closure) if state["live"] is None else _advance(_Live(*state["live"]), closure)
         state["steps"] += 1
-        status = _status(live, options["tolerance"], state["steps"] >= options["max_steps"])
+        status = _status(live, self.tolerance, state["steps"] >= self.max_steps)
         running = (status == Status.RUNNING.value).nonzero()[:, 0]
         if len(running) < len(status):
             self.points.index_copy_(0, live.rows, live.point)
@@ -112,7 +112,7 @@ class BatchedBFGS(torch.optim.Optimizer):
         state["live"] = list(live)
 
     def _begin(self, closure: Closure) -> _Live:
-        state, point = self.state[self.points], self.points.detach().clone()
+        state, point = self.state, self.points.detach().clone()
         rows = torch.arange(len(point), device=point.device)
         loss, gradient = _checked(*closure(point, rows), state["scale"])
         ones, matrix = torch.ones_like(loss), state["inverse_hessian"].clone()

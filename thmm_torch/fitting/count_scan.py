@@ -54,18 +54,18 @@ class CountScan:
         self._beyond = pad(self.grid.cumulate(counts), (0, 0, 0, 0, 0, 0, 1, 0))  # [scans, G, 1 + cuts, 2, N, N]
         self._count = self.grid.sizes[self._index]  # [scans, G]
 
-    def promising(self, allowed: Tensor, peaks: int) -> Choices:
-        """Choices that put each allowed group at its best peaks, and the other groups where they help most."""
+    def promising(self, allowed: Tensor, peaks: int, leader: int | None = None) -> Choices:
+        """Choices that put each allowed group, or one leader, at its best peaks, and the others where they help most."""
         threshold, allowed = self.problem.model.spec.threshold, allowed & self.problem.cuts.possible
         assert threshold is not None
         if not threshold.affects_emissions:
-            return self._peaks(allowed, peaks)
-        return Choices.cat(self._peaks(allowed, 1), self._across(allowed))
+            return self._peaks(allowed, peaks, leader)
+        return Choices.cat(self._peaks(allowed, 1, leader), self._across(allowed))
 
-    def _peaks(self, allowed: Tensor, peaks: int) -> Choices:
+    def _peaks(self, allowed: Tensor, peaks: int, only: int | None) -> Choices:
         scans, groups = self._beyond.shape[:2]
         usable, parts = allowed.nonzero()[:, 0].tolist(), []
-        for leader in usable:
+        for leader in usable if only is None else [only]:
             cuts = torch.zeros(scans, peaks, groups, dtype=torch.int64, device=allowed.device)
             curve, count = self._curve(cuts[:, :1], leader)[:, 0, 1:], self._count[:, leader, None]
             is_peak = (curve >= max_pool1d(curve[:, None], 3, 1, 1)[:, 0]) & curve.isfinite()

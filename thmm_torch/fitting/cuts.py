@@ -125,4 +125,6 @@ def _thinned(counts: np.ndarray, most: int) -> np.ndarray:
     total = counts[0] + counts[-1]
     first, last = np.arcsin(np.sqrt(counts[[0, -1]] / total))
     angles = np.linspace(first, last, most)
-    return np.unique(np.searchsorted(counts, np.round(total * np.sin(angles) ** 2)).clip(max=len(counts) - 1))
+    wanted = np.round(total * np.sin(angles) ** 2).astype(np.int64)
+    positions = np.searchsorted(counts, wanted).clip(max=len(counts) - 1)
+    return positions[np.append(True, np.diff(positions) > 0)]

@@ -84,7 +84,7 @@ class Bootstrap:
         # Repeated tracks about double the ratio in pure noise, so the null distribution must have them too.
         units = None if self.is_parametric else self.unit_of_track
         settings = replace(settings, replicates=count)
-        return run(Detection(self.problem, self.null, [self.seed], settings, stop_early=False, unit_of_track=units))
+        return run(Detection(self.problem, self.null, [self.seed], settings, for_replicates=True, unit_of_track=units))
 
     def _detected(self, problem: Problem, null: Fits) -> np.ndarray:
         """The likelihood ratio test of each replicate, against null distributions that all replicates share."""

@@ -69,10 +69,20 @@ def likelihood_ratios(problem: Problem, null: Fits, hypotheses: list[int]) -> tu
         else:
             without = quick_search.without_group(problem, null, best, hypothesis)
             alternative = best.or_better(quick_search.with_group(problem, null, without, hypothesis))
-        statistics.append(2 * (alternative.log_likelihood - without.log_likelihood))
+        statistics.append(_ratio(alternative, without))
         fitted.append(without)
+    return torch.stack(statistics, 1), fitted
+
+
+def ratios_over(problem: Problem, null: Fits, without: Fits, group: int) -> Tensor:
+    """[samples] one group's statistic, where the fits without it are known: its shifts do not change them."""
+    afresh = quick_search.locate(problem, null, problem.cuts.possible, peaks=2, leader=group)
+    return _ratio(afresh.or_better(quick_search.with_group(problem, null, without, group)), without)
+
+
+def _ratio(alternative: Fits, without: Fits) -> Tensor:
     # A replicate that could not be fitted counts against detection.
-    return torch.stack(statistics, 1).nan_to_num(torch.inf, torch.inf), fitted
+    return (2 * (alternative.log_likelihood - without.log_likelihood)).nan_to_num(torch.inf, torch.inf)
 
 
 def as_undisturbed(problem: Problem, null: Fits) -> Fits:
@@ -117,16 +127,19 @@ class Detection:
         seeds: list[int],
         settings: DetectionSettings,
         *,
-        stop_early: bool = True,
+        for_replicates: bool = False,
         unit_of_track: np.ndarray | None = None,
     ) -> None:
-        """With `unit_of_track`, replicates are resampled too, which gives the null distribution of a resample."""
-        self._unit_of_track = unit_of_track
+        """`for_replicates` makes all the draws, for the `likelihood_ratios` of other data to be set against.
+
+        With `unit_of_track` the draws are resampled too, which gives the null distribution of a resample.
+        """
+        self._for_replicates, self._unit_of_track = for_replicates, unit_of_track
         self.problem, self.null, self.seeds, self.settings = problem.for_tests, null, seeds, settings
         self.hypotheses, self.nulls = hypotheses_of(self.problem), nulls_of(self.problem, settings)
         settings.check_can_reject(self.problem)
         certain = math.floor(settings.alpha * (settings.replicates + 1) + 1e-9)
-        self._enough = max(_FEWEST_EXCEEDANCES, certain) if stop_early and settings.test == "lr" else math.inf
+        self._enough = max(_FEWEST_EXCEEDANCES, certain) if not for_replicates and settings.test == "lr" else math.inf
         shape = len(seeds), len(self.hypotheses)
         self.observed = np.full(shape, np.nan)
         self.draws = np.full((*shape, settings.replicates), np.nan)  # NaN where not drawn
@@ -182,9 +195,25 @@ class Detection:
         if self.settings.test == "score" and len(self.hypotheses) == 1:
             self._sources = [as_undisturbed(self.problem, self.null)]
             return
-        ratios, self._sources = likelihood_ratios(self.problem, self.null, self.hypotheses)
+        problem, null = self.problem, self.null
+        refitted = [h for column, h in enumerate(self.hypotheses) if not self._keeps_null_fit(column)]
+        ratios, sources = likelihood_ratios(problem, null, refitted)
+        found = dict(zip(refitted, zip(ratios.unbind(1), sources, strict=True), strict=True))
+        for group in (h for h in self.hypotheses if h not in refitted):
+            others = problem.cuts.possible & (torch.arange(problem.model.groups, device=null.on.device) != group)
+            without = quick_search.locate(problem, null, others)
+            found[group] = ratios_over(problem, null, without, group), without
+        self._sources = [found[hypothesis][1] for hypothesis in self.hypotheses]
         if self.settings.test == "lr":
-            self.observed = ratios.nan_to_num(posinf=-torch.inf).cpu().numpy()
+            observed = torch.stack([found[hypothesis][0] for hypothesis in self.hypotheses], 1)
+            self.observed = observed.nan_to_num(posinf=-torch.inf).cpu().numpy()
+
+    def _keeps_behaviour(self, column: int) -> bool:
+        return self.nulls[column].keeps_behaviour and self._unit_of_track is None
+
+    def _keeps_null_fit(self, column: int) -> bool:
+        """Whether the draws share the data's fit without one group. The bootstrap's replicates never do."""
+        return self.hypotheses[column] != JOINT and self._keeps_behaviour(column) and not self._for_replicates
 
     def _seeds(self, column: int, case: int, numbers: range) -> list[int]:
         return [child_seed(self.seeds[case], "test", self.hypotheses[column] + 1, number) for number in numbers]
@@ -202,11 +231,13 @@ class Detection:
         if self._unit_of_track is not None:
             problem = replicates.resampled(problem, self._unit_of_track, [seed for own in seeds for seed in own])
         owner = [case for case, numbers in batch.items() for _ in numbers]
-        if self.nulls[column].keeps_behaviour and self._unit_of_track is None:
-            null = quick_search.on_each_sample(self.null[owner])
+        hypothesis, null = self.hypotheses[column], quick_search.on_each_sample(self.null[owner])
+        if not self._keeps_behaviour(column):
+            null = quick_search.refit_plain(problem, null)
+        if self._keeps_null_fit(column):
+            ratios = ratios_over(problem, null, quick_search.on_each_sample(self._sources[column][owner]), hypothesis)
         else:
-            null = quick_search.refit_plain(problem, self.null[owner])
-        ratios = likelihood_ratios(problem, null, [self.hypotheses[column]])[0][:, 0]
+            ratios = likelihood_ratios(problem, null, [hypothesis])[0][:, 0]
         self.draws[owner, column, [number for numbers in batch.values() for number in numbers]] = ratios.cpu().numpy()
 
     def _draw_scores(self, column: int, case: int) -> None:

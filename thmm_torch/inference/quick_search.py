@@ -23,10 +23,10 @@ def refit_plain(problem: Problem, null: Fits) -> Fits:
     return problem.plain.optimise(on_each_sample(null), _TOLERANCE / 4, 5 * _MOST_STEPS)
 
 
-def locate(problem: Problem, null: Fits, allowed: Tensor, peaks: int = 3) -> Fits:
+def locate(problem: Problem, null: Fits, allowed: Tensor, peaks: int = 3, leader: int | None = None) -> Fits:
     """Each sample's best fit with thresholds in the allowed groups [G]. It involves no randomness."""
     scan = CountScan(problem, null)
-    choices = scan.promising(allowed, peaks if allowed.sum() == 1 else peaks - 1)
+    choices = scan.promising(allowed, peaks if allowed.sum() == 1 else peaks - 1, leader)
     fits = _swept(problem, _refit(problem, scan.fits(choices, FINAL_SHARPNESS)), allowed)
     return _swept(problem, fits.best_of(choices.each), allowed)
 

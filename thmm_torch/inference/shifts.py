@@ -107,19 +107,22 @@ class ShiftPlan:
 
     def draw(self, seed: int) -> np.ndarray:
         """[size] the row whose exposure each row takes. No shift at all is as likely as any other, as it must be."""
-        base, order, keys, begin, end, first, last = self._lookup
         steps = np.random.default_rng(seed).integers(self._lags)
         lag, length = (
             np.round(steps * self._lengths / self._lags).astype(np.int64)[self.block],
             self._lengths[self.block],
         )
         wanted = (self.position + lag) % length
+        source = np.arange(self.size)
+        if self.cycle is None and not self.together:  # then every position has its row
+            source[self.rows] = self.rows[np.arange(len(wanted)) + wanted - self.position]
+            return source
+        base, order, keys, begin, end, first, last = self._lookup
         wanted = first + (wanted - first) % (last - first + 1)  # an animal that was absent then wraps on its own
         # The nearest row at the same time of day. Whole days alone would misplace what wraps round a part day.
         after = np.searchsorted(keys, base + wanted)
         above, below = np.where(after < end, after, begin), np.where(after > begin, after, end) - 1
         is_above = (keys[above] - base - wanted) % length <= (wanted - keys[below] + base) % length
-        source = np.arange(self.size)
         source[self.rows] = np.where(lag == 0, self.rows, self.rows[order[np.where(is_above, above, below)]])
         return source
 

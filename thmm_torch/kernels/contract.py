@@ -2,7 +2,7 @@
 
 For one fit, with N states and R regimes (1 for a plain HMM, else baseline and disturbed):
 
-    log f[r, t, j] = features[t] . weights[r, j] + log_density[r, t, j]
+    log f[r, t, j] = features[t] . weights[r, j] + expression(features[t], weights[r, j]) + log_density[r, t, j]
     Gamma[r, t]    = row-wise softmax of intercepts[r] + covariates[t] . slopes[r], with the diagonal at 0
     nu[t]          = logistic(sharpness[g] * (beta[g] * exposure[t] - 1)) with g = group[t],
                      and 0 where g < 0, where exposure[t] <= floor[g], or where its logit is under SHUT_LOGIT
@@ -15,7 +15,7 @@ and on a track's first row the initial distributions take the place of Gamma. Th
 log-likelihoods, each times its weight.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from math import prod
 from typing import Any, NamedTuple, Protocol, Self
 
@@ -23,6 +23,7 @@ import torch
 from torch import Tensor
 
 from thmm_torch.data.tracks import Tracks
+from thmm_torch.kernels.expression import Expression
 
 # The log of an impossible event. It is finite because infinities turn gradients into NaN.
 NEVER = -1e12
@@ -39,11 +40,12 @@ class Series:
     covariates: Tensor  # [rows, C]
     exposure: Tensor  # [exposures, rows]
     group: Tensor  # [exposures, rows] int64: which threshold applies, or -1 for a row forced to baseline
+    expression: Expression = field(default_factory=Expression)  # it has the last features and weights to itself
 
     def to(self, device: torch.device, dtype: torch.dtype = torch.float64) -> "Series":
         numbers = (tensor.to(device, dtype) for tensor in (self.features, self.covariates, self.exposure))
         features, covariates, exposure = numbers
-        return Series(self.tracks.to(device), features, covariates, exposure, self.group.to(device))
+        return Series(self.tracks.to(device), features, covariates, exposure, self.group.to(device), self.expression)
 
 
 class Terms(NamedTuple):
@@ -69,7 +71,7 @@ class Shape:
     """The sizes of `Terms`, for which a fused kernel is compiled."""
 
     states: int
-    features: int
+    features: int  # the columns of the weights
     covariates: int
     slope_sets: int
     groups: int
@@ -148,7 +150,7 @@ def check_sizes(series: Series, terms: Terms, controls: Controls) -> None:
     """Fused programs check nothing, so a mismatch must stop before them. This reads no number from a device."""
     shape, rows, fits = Shape.of(terms), series.tracks.rows, len(terms.weights)
     matches = (
-        series.features.shape[1:] == (rows, shape.features)
+        series.features.shape[1:] == (rows, shape.features - series.expression.weights + series.expression.features)
         and series.covariates.shape == (rows, shape.covariates)
         and series.exposure.shape == series.group.shape == (len(series.exposure), rows)
         and [term.shape for term in terms[:-1]] == [(fits, *term) for term in shape.term_shapes]

@@ -8,6 +8,7 @@ from torch.nn.functional import logsigmoid
 
 from thmm_torch.data.tracks import Tracks
 from thmm_torch.kernels.contract import NEVER, SHUT_LOGIT, Bins, Controls, Series, Terms, of_sample
+from thmm_torch.kernels.expression import IN_TORCH
 
 # Longer tracks are first shortened by multiplying neighbouring steps, all pairs at once.
 _LONGEST_LOOP = 64
@@ -16,8 +17,13 @@ _BYTES_A_CHUNK = 2**29
 
 def log_densities(series: Series, terms: Terms, controls: Controls) -> Tensor:
     """[fits, 1 or R, rows, N]"""
-    linear = of_sample(series.features, controls.sample)[:, None] @ terms.weights.transpose(2, 3)
-    return linear + terms.log_density if terms.log_density.shape[2] else linear
+    features, expression = of_sample(series.features, controls.sample)[:, None], series.expression
+    linear = terms.weights.shape[3] - expression.weights
+    total = features[..., :linear] @ terms.weights[..., :linear].transpose(2, 3)
+    if expression:
+        own = features[..., None, linear:].unbind(-1), terms.weights[:, :, None, :, linear:].unbind(-1)
+        total = total + expression.values(*own, IN_TORCH)[-1]
+    return total + terms.log_density if terms.log_density.shape[2] else total
 
 
 def gate_logits(series: Series, terms: Terms, controls: Controls) -> Tensor:
@@ -116,7 +122,11 @@ def _widest(like: Tensor) -> torch.dtype:
 
 def _chunks(series: Series, terms: Terms, controls: Controls) -> Iterator[tuple[Terms, Controls]]:
     states = terms.weights.shape[2]
-    size = max(1, _BYTES_A_CHUNK // (8 * series.tracks.rows * states**2 * (16 + 2 * states)))
+    size = max(
+        1,
+        _BYTES_A_CHUNK
+        // (8 * series.tracks.rows * states * (states * (16 + 2 * states) + 2 * len(series.expression.steps))),
+    )
     for first in range(0, len(terms.weights), size):
         part = slice(first, first + size)
         yield Terms(*(tensor.detach() for tensor in terms.select(part))), controls.select(part)

@@ -20,7 +20,7 @@ from thmm_torch.data.dataset import Dataset, Exposures
 from thmm_torch.data.threshold import Threshold
 from thmm_torch.kernels import reference
 from thmm_torch.kernels.choice import choose_kernel
-from thmm_torch.kernels.contract import NEVER, Controls, Kernel, Series, Terms, of_sample
+from thmm_torch.kernels.contract import Controls, Kernel, Series, Terms, of_sample
 from thmm_torch.model.blocks import Parameters, Role
 from thmm_torch.model.components.base import Component
 from thmm_torch.model.components.by_animal import ByAnimalGate
@@ -34,6 +34,7 @@ from thmm_torch.model.encoding import Encoding
 from thmm_torch.model.grids import Grids
 from thmm_torch.model.layout import Layout
 from thmm_torch.model.likelihood import Animals, Likelihood
+from thmm_torch.model.observation import ObservationModel
 
 _GATES: dict[str, type[StepGate]] = {"step": StepGate, "gradual": GradualGate}
 
@@ -79,6 +80,7 @@ class THMM(nn.Module):
             for stream, family in encoding.families.items()
         }
         self.emission_sets = 2 if threshold and threshold.affects_emissions else 1
+        self.observation = ObservationModel(spec, self.emissions.values(), self.emission_sets)
         self.transitions = Transitions(spec, encoding.designs[spec.transitions], regimes)
         self.initial_state = InitialState(spec, regimes)
         self.gate = _gate_of(threshold)(encoding) if threshold else None
@@ -104,7 +106,7 @@ class THMM(nn.Module):
 
     @property
     def precomputes_densities(self) -> bool:
-        return not all(emission.is_linear for emission in self.emissions.values())
+        return self.observation.precomputes(self.fixed.device)
 
     @property
     def durations(self) -> list[int]:
@@ -156,17 +158,14 @@ class THMM(nn.Module):
         if exposures is None:
             exposures = self.lingering.exposures(data) if self.lingering else data.exposures
         covariate = self.gate.covariate(*exposures) if self.gate else exposures.value
-        features = self._features(data) if features is None else features
+        features = self.observation.features(data) if features is None else features
         covariates, group = data.designs[self.spec.transitions], exposures.open_group(data.floor)
-        return Bound(data, exposures, Series(data.tracks, features, covariates, covariate, group), Animals.of(data))
-
-    def _features(self, data: Dataset) -> Tensor:
-        columns = [data.floor.new_zeros(max(map(len, data.observations.values())), data.tracks.rows, 0)]
-        columns += [own.features(data.observations[stream]) for stream, own in self.emissions.items() if own.is_linear]
-        if self.spec.known_states:
-            known = data.observations[self.spec.known_states][..., None]
-            columns.append((known == torch.arange(self.spec.states, device=data.device)).to(known.dtype))
-        return torch.cat(columns, -1)
+        return Bound(
+            data,
+            exposures,
+            Series(data.tracks, features, covariates, covariate, group, self.observation.expression(data.device)),
+            Animals.of(data),
+        )
 
     def exposure_index(self, theta: Tensor, data: Dataset, sample: Tensor) -> Tensor:
         """[fits] which of the bound exposures each fit uses."""
@@ -180,7 +179,7 @@ class THMM(nn.Module):
 
     def likelihood(self, theta: Tensor, bound: Bound, controls: FitControls) -> Likelihood:
         parameters, data, floor = self.layout.unpack(theta), bound.data, controls.floor
-        weights, log_density = self._emission_terms(parameters, data, controls.sample)
+        weights, log_density = self.observation.terms(parameters, data, controls.sample)
         terms = self._chain_terms(parameters, controls.sharpness)._replace(weights=weights, log_density=log_density)
         if self.gate:
             floor = floor.where(
@@ -190,22 +189,6 @@ class THMM(nn.Module):
         own = Controls(controls.sample, self.exposure_index(theta, data, controls.sample), floor, track_weights)
         classes = self.gate.latent_classes(parameters) if self.gate else None
         return Likelihood(bound.series, bound.animals, terms, own, classes)
-
-    def _emission_terms(self, parameters: Parameters, data: Dataset, sample: Tensor) -> tuple[Tensor, Tensor]:
-        fits, sets, n = len(sample), self.emission_sets, self.spec.states
-        weights, densities = [], []
-        for stream, own in self.emissions.items():
-            if own.is_linear:
-                weights += own.family.weights(**own.natural(parameters, sets))
-            else:
-                densities.append(own.log_density(parameters, of_sample(data.observations[stream], sample), data, sets))
-        if self.spec.known_states:
-            other_states = 1 - torch.eye(n, dtype=self.fixed.dtype, device=self.fixed.device)
-            weights += (other_states * NEVER).expand(fits, sets, n, n).unbind(-1)
-        return (
-            torch.stack(weights, -1) if weights else self.fixed.new_zeros(fits, sets, n, 0),
-            sum(densities[1:], densities[0]) if densities else self.fixed.new_zeros(fits, sets, 0, n),
-        )
 
     def chain_terms(self, theta: Tensor) -> Terms:
         """The terms of the hidden chain and the finished gate, with no emissions."""

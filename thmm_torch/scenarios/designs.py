@@ -1,7 +1,6 @@
 """The exposures that a scenario's data sets share."""
 
 import numpy as np
-from scipy.signal import lfilter
 
 ROWS_A_DAY = 24
 _PASSAGE_ROWS, _SHIP_KM_A_ROW, _WIDEST_MISS_KM = 40, 1.2, 12.0
@@ -43,6 +42,8 @@ def time_of_day(hour: np.ndarray) -> np.ndarray:
 
 def autoregressive(rng: np.random.Generator, memory: float, *shape: int) -> np.ndarray:
     """Stationary along its last axis, with variance 1."""
+    from scipy.signal import lfilter  # it takes a second to import
+
     noise = rng.normal(size=shape)
     noise[..., 1:] *= np.sqrt(1 - memory**2)
     return lfilter([1], [1, -memory], noise)

@@ -3,6 +3,7 @@
 from itertools import product
 
 from thmm_torch.kernels.cpu.bundle import Bundle, Record
+from thmm_torch.kernels.cpu.functions import pull_back
 from thmm_torch.kernels.cpu.lanes import Cell, Index, Lanes
 from thmm_torch.kernels.cpu.shape import SAFE_PROBABILITY
 
@@ -32,12 +33,16 @@ class Backward:
         return [record.load(name, regime * self.shape.states + j) * later[j] for j in self.states]
 
     def _through_emissions(self, row: Index, record: Record, later: list[Lanes]) -> None:
-        bundle, features = self.bundle, self.bundle.features(row)
+        bundle, features, linear = self.bundle, self.bundle.features(row), self.shape.linear_features
 
         def add(regime: int, posteriors: list[Lanes]) -> None:
             for j, posterior in enumerate(posteriors):
-                for f, feature in enumerate(features):
+                for f, feature in enumerate(features[:linear]):
                     self.gradient.add(bundle.weight_at(regime, j, f), posterior * feature)
+                if self.shape.expression:
+                    values = bundle.expression_values(features, regime, j)
+                    for f, slope in pull_back(self.shape.expression, values, posterior).items():
+                        self.gradient.add(bundle.weight_at(regime, j, linear + f), slope)
                 if self.shape.precomputed:
                     bundle.array["posterior"].scatter(
                         bundle.density_starts, bundle.density_at(regime, row, j), posterior

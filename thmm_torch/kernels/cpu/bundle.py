@@ -5,6 +5,7 @@ from functools import reduce
 from itertools import product
 from typing import Any
 
+from thmm_torch.kernels.cpu import functions
 from thmm_torch.kernels.cpu.lanes import Index, Lanes, Writer
 from thmm_torch.kernels.cpu.shape import ARRAYS, SAFE_LOGIT, SIZES, ProgramShape
 
@@ -100,8 +101,19 @@ class Bundle:
         return [cell.get() for cell in cells]
 
     def features(self, row: Index) -> list[Lanes]:
-        wanted = [("features", row * self.shape.features + f) for f in range(self.shape.features)]
-        return self._read(self._share_features, self.feature_starts, wanted)
+        count = self.shape.linear_features + self.shape.expression.features
+        return self._read(
+            self._share_features, self.feature_starts, [("features", row * count + f) for f in range(count)]
+        )
+
+    def weights(self, regime: int, j: int) -> list[Lanes]:
+        return [self.inputs.load(self.weight_at(regime, j, f)) for f in range(self.shape.features)]
+
+    def expression_values(self, features: list[Lanes], regime: int, j: int) -> list[Lanes]:
+        linear = self.shape.linear_features
+        return functions.evaluate(
+            self.writer, self.shape.expression, features[linear:], self.weights(regime, j)[linear:]
+        )
 
     def exposure_and_group(self, row: Index) -> list[Lanes]:
         return self._read(self._share_exposure, self.exposure_starts, [("exposure", row), ("group", row)])

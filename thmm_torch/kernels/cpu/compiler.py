@@ -18,7 +18,10 @@ from thmm_torch.kernels.cpu.shape import ProgramShape
 _DIGEST_BYTES = 32
 # Read at import: after an upgrade, a process still running must not file its old code under the new sources.
 _HERE = Path(__file__).parent
-_SOURCES = [path.read_bytes() for path in (_HERE.parent / "contract.py", *sorted(_HERE.glob("*.py")))]
+_SOURCES = [
+    path.read_bytes()
+    for path in (_HERE.parent / "contract.py", _HERE.parent / "expression.py", *sorted(_HERE.glob("*.py")))
+]
 _engines: list[llvm.ExecutionEngine] = []  # an engine owns its machine code, so none may be freed
 
 

@@ -31,10 +31,11 @@ class Forward:
         return peaks.get() + mantissa.get().log() + power.get() * math.log(2) + not_a_number
 
     def _log_densities(self, row: Index, features: list[Lanes], regime: int) -> list[Lanes]:
-        bundle, logs = self.bundle, []
+        bundle, linear, logs = self.bundle, self.shape.linear_features, []
         for j in self.states:
-            weights = [bundle.inputs.load(bundle.weight_at(regime, j, f)) for f in range(len(features))]
-            logs.append(self.writer.dot(weights, features))
+            logs.append(self.writer.dot(bundle.weights(regime, j)[:linear], features[:linear]))
+            if self.shape.expression:
+                logs[j] += bundle.expression_values(features, regime, j)[-1]
             if self.shape.precomputed:
                 logs[j] += bundle.array["log_density"].gather(bundle.density_starts, bundle.density_at(regime, row, j))
         return logs

@@ -89,6 +89,10 @@ class Lanes:
     def reciprocal(self) -> "Lanes":
         return self.writer.lanes(1.0) / self
 
+    def rounded(self) -> "Lanes":
+        """To the nearest whole number, for magnitudes under 2**51."""
+        return (self + _ROUNDER) - _ROUNDER
+
     def exp(self) -> "Lanes":
         """For arguments up to 700, and exactly 0 below LOWEST_EXPONENT."""
         return self.bounded_exp().unless(self.test("<", LOWEST_EXPONENT), 0.0)
@@ -99,7 +103,7 @@ class Lanes:
         power = shifted - (_ROUNDER + _BIAS)
         rest = self - power * _LN2_HIGH - power * _LN2_LOW
         two_to_power = self._from_bits(self.writer.ir.shl(shifted._bits(), self._integers(_MANTISSA_BITS)))
-        return rest._polynomial([1 / math.factorial(k) for k in range(13)]) * two_to_power
+        return rest.polynomial([1 / math.factorial(k) for k in range(13)]) * two_to_power
 
     def split(self) -> tuple["Lanes", "Lanes"]:
         """A positive normal number as a mantissa in [1, 2) and a power of two."""
@@ -114,9 +118,9 @@ class Lanes:
         """For positive normal numbers."""
         mantissa, power = self.split()
         ratio = (mantissa - math.sqrt(2)) / (mantissa + math.sqrt(2))
-        return (power + 0.5) * math.log(2) + ratio * (ratio * ratio)._polynomial([2 / (2 * k + 1) for k in range(10)])
+        return (power + 0.5) * math.log(2) + ratio * (ratio * ratio).polynomial([2 / (2 * k + 1) for k in range(10)])
 
-    def _polynomial(self, coefficients: list[float]) -> "Lanes":
+    def polynomial(self, coefficients: list[float]) -> "Lanes":
         # Estrin's scheme: a shorter chain of dependent steps than Horner's.
         terms, power = [self.writer.lanes(c) for c in coefficients], self
         while len(terms) > 1:

@@ -6,6 +6,7 @@ from itertools import accumulate
 from typing import Literal
 
 from thmm_torch.kernels.contract import Shape, Terms
+from thmm_torch.kernels.expression import Expression
 
 Job = Literal["gradient", "values", "counts", "gains"]
 
@@ -26,6 +27,11 @@ ARRAYS = (
 class ProgramShape(Shape):
     job: Job
     lanes: int
+    expression: Expression
+
+    @property
+    def linear_features(self) -> int:
+        return self.features - self.expression.weights
 
     @property
     def input_offsets(self) -> dict[str, int]:

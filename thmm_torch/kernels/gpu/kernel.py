@@ -92,7 +92,9 @@ class TritonKernel(TorchKernel):
     def _prepare(self, series: Series, terms: Terms, controls: Controls, rows_kept: int) -> _Call:
         check_sizes(series, terms, controls)
         shape, dtype, device = Shape.of(terms), terms.weights.dtype, terms.weights.device
-        if any(tensor.dtype != dtype for tensor in (series.features, series.covariates, series.exposure)):
+        if series.expression or any(
+            tensor.dtype != dtype for tensor in (series.features, series.covariates, series.exposure)
+        ):
             raise mismatch()
         plan = _Plan._make((*astuple(shape), shape.regimes, *accumulate(map(prod, shape.term_shapes))))
         data = _Data._make(getattr(series, name).contiguous() for name in _Data._fields)

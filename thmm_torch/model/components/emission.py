@@ -7,16 +7,18 @@ In state j and regime r, each of the family's parameters is
 and the regimes share the intercept unless the threshold affects that parameter.
 """
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Hashable, Mapping
 
 import torch
 from torch import Tensor
 
 from thmm_torch.data.dataset import Dataset
 from thmm_torch.data.formula import Design
+from thmm_torch.model import tracing
 from thmm_torch.model.blocks import DISTURBED, Block, Parameters, Regression, Role, in_regime
 from thmm_torch.model.components.base import Component
 from thmm_torch.model.families import Family
+from thmm_torch.model.tracing import Symbol
 
 # An observation tells about this much of a log mean or a log shape.
 _INFORMATION_A_ROW = 2.0
@@ -105,6 +107,43 @@ class Emission(Component):
         present = ~x.isnan()
         natural = self.natural_by_row(parameters, data, regimes)
         return self.family.log_density(x.where(present, self.family.harmless), **natural).where(present, 0.0)
+
+    def symbolic_log_density(self) -> Symbol:
+        """As `log_density`, for one state and row. Its inputs are those of `data_inputs` and `parameter_inputs`."""
+        natural = {}
+        for name, link in self.links.items():
+            working = tracing.parameter((self.stream, name, 0))
+            for term in range(len(self.designs[name].names) if name in self.designs else 0):
+                covariate = tracing.data((self.designs[name].formula, term))
+                working = working + covariate * tracing.parameter((self.stream, name, 1 + term))
+            natural[name] = link.to_natural(working)  # type: ignore[arg-type]
+        x, present = (tracing.data((self.stream, role)) for role in ("x", "present"))
+        return self.family.log_density(x, **natural) * present  # type: ignore[arg-type, operator, return-value]
+
+    def data_inputs(self, x: Tensor, data: Dataset) -> dict[Hashable, Tensor]:
+        """Each [samples or 1, rows]."""
+        present = ~x.isnan()
+        inputs: dict[Hashable, Tensor] = {
+            (self.stream, "x"): x.where(present, self.family.harmless),
+            (self.stream, "present"): present.to(x.dtype),
+        }
+        for design in self.designs.values():
+            inputs |= {(design.formula, k): column[None] for k, column in enumerate(data.designs[design.formula].T)}
+        return inputs
+
+    def parameter_inputs(self, parameters: Parameters, regimes: int) -> dict[Hashable, Tensor]:
+        """Each [fits, regimes, N]."""
+        inputs: dict[Hashable, Tensor] = {}
+        for name in self.links:
+            slopes = (
+                parameters[block][:, :, None].expand(-1, -1, regimes, -1).unbind(1)
+                if (block := self._slopes(name))
+                else ()
+            )
+            inputs |= {
+                (self.stream, name, k): x for k, x in enumerate([self._intercepts(parameters, name, regimes), *slopes])
+            }
+        return inputs
 
     def collapsed(self, parameters: Parameters) -> Tensor:
         """[fits, N] True where a state has shrunk onto one value, so that the likelihood has no bound."""

@@ -6,7 +6,6 @@ group. Each candidate duration is then just another series of exposure, which a 
 
 import numpy as np
 import torch
-from scipy.ndimage import maximum_filter1d
 from torch import Tensor
 
 from thmm_torch.data.dataset import Dataset, Exposures
@@ -36,6 +35,8 @@ class Lingering(Component):
 
     def exposures(self, data: Dataset) -> Exposures:
         """For each of the data's exposures, one for each candidate."""
+        from scipy.ndimage import maximum_filter1d
+
         value, group = (tensor.cpu().numpy() for tensor in data.exposures)
         sequence, forgotten = data.timeline.sequence, self.candidates[-1] + 1
         # One axis of time for all animals, with gaps cut down to what the longest duration could bridge.

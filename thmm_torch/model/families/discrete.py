@@ -10,6 +10,7 @@ import torch
 from scipy import special
 from torch import Tensor, distributions
 from torch.distributions import Distribution
+from torch.nn.functional import logsigmoid
 
 from thmm_torch.model.families.base import BINARY, COUNT, Family, moments
 from thmm_torch.model.links import IDENTITY, LOG, LOGIT, Link
@@ -50,6 +51,11 @@ class NegativeBinomial(Family):
 
     def distribution(self, mean: Tensor, size: Tensor) -> Distribution:
         return distributions.NegativeBinomial(size, logits=mean.log() - size.log(), validate_args=False)
+
+    def log_density(self, x: Tensor, **parameters: Tensor) -> Tensor:
+        size, logit = parameters["size"], parameters["mean"].log() - parameters["size"].log()
+        ways = (size + x).lgamma() - size.lgamma() - (x + 1).lgamma()
+        return ways + size * logsigmoid(-logit) + x * logsigmoid(logit)
 
     def cdf(self, x: Array, mean: Array, size: Array) -> Array:
         return special.betainc(size, x + 1, size / (size + mean))
@@ -123,6 +129,16 @@ class Categorical(Family):
     def _log_probabilities(self, parameters: Mapping[str, Tensor]) -> Tensor:
         logits = torch.broadcast_tensors(*(parameters[name] for name in self.parameters()))
         return torch.stack([torch.zeros_like(logits[0]), *logits], -1).log_softmax(-1)
+
+    def log_density(self, x: Tensor, **parameters: Tensor) -> Tensor:
+        logits = [parameters[name] for name in self.parameters()]
+        log_total = -logsigmoid(-logits[0])
+        for logit in logits[1:]:
+            log_total = log_total - logsigmoid(log_total - logit)
+        return (
+            sum(logit * ((x > k + 0.5).to(x.dtype) - (x > k + 1.5).to(x.dtype)) for k, logit in enumerate(logits))
+            - log_total
+        )
 
     def distribution(self, **parameters: Tensor) -> Distribution:
         return distributions.Categorical(logits=self._log_probabilities(parameters), validate_args=False)

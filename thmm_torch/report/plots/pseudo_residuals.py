@@ -39,7 +39,9 @@ def residuals(result: HasView, stream: str | None = None, *, lags: int = 20) -> 
     notes = ["Where points would overlap, the QQ plot draws only some."] * (fit.row_count > _QUANTILES)
     figure, (left, right) = canvas.grid(2, legend, notes, size=(3.8, 3.0))
     _draw_quantiles(left, values, styles)
-    _draw_autocorrelation(right, values, styles, np.repeat(np.arange(len(fit.problem.data.tracks)), np.diff(order.starts)), lags)
+    _draw_autocorrelation(
+        right, values, styles, np.repeat(np.arange(len(fit.problem.data.tracks)), np.diff(order.starts)), lags
+    )
     return figure
 
 

@@ -1,4 +1,4 @@
-"""Measure the tests' false positives and power, and the coverage of both kinds of limits. Resumable."""
+"""In the paper's scenarios: both tests with the model's null, and the coverage of both kinds of interval. Resumable."""
 
 import argparse
 import subprocess
@@ -7,9 +7,9 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from scipy.stats import binomtest
 
 import thmm_torch as thmm
+from experiments.calibration.__main__ import rate
 from experiments.scenarios import built_in_scenario
 from thmm_torch.model.simulation import child_seed
 from thmm_torch.reading.writing import write_table
@@ -27,11 +27,6 @@ COVERAGE = {"1a, 3,000 rows in 60 tracks": {"name": "1a", "rows": 3000, "tracks"
 SEED, BOOTSTRAP_REPLICATES = 2, 99
 
 
-def rate(hits: pd.Series) -> str:
-    low, high = binomtest(int(hits.sum()), len(hits)).proportion_ci()
-    return f"{hits.mean():.1%} ({low:.1%} to {high:.1%})"
-
-
 def rejections(out: Path) -> None:
     print("| Scenario | Rows | Group | Threshold | Data sets | Replicates | Likelihood ratio | Score |")
     print("|---" * 8 + "|")
@@ -39,6 +34,7 @@ def rejections(out: Path) -> None:
         folder = out / f"{scenario}-{rows}"
         options = [f"scenario={scenario}", f"rows={rows}", f"datasets={datasets}", f"replicates={replicates}"]
         command = [sys.executable, "-m", "thmm_torch", "study", "rules=[score,lr]", "search=false", "starts=8"]
+        options += ["null=model"]
         options += [f"seed={SEED}", f"out={folder}", "progress=false"]
         subprocess.run([*command, *options], check=True, stdout=subprocess.DEVNULL)
         for group, own in pd.read_csv(folder / "datasets.csv").groupby("group"):
@@ -54,7 +50,7 @@ def limits_of(scenario: thmm.Scenario, seed: int) -> dict[str, float]:
     model = {"streams": spec.streams, "states": spec.states, "threshold": spec.threshold}
     result = thmm.fit(scenario.simulate(seed), track="ID", **model, starts=16, test="none", seed=seed, progress=False)
     # The limits alone: `result.bootstrap` would also test every replicate, at several times the cost.
-    job = result._bootstrap(None, None, None)
+    job = result.view.bootstrap_job(None, None, None)
     draws = job.problem.user_thresholds(job.thresholds(*job.replicates(range(BOOTSTRAP_REPLICATES))))
     percentile = np.quantile(draws, [0.025, 0.975], method="weibull")
     values = [*result.thresholds.iloc[0][["lower", "upper"]], *percentile]
@@ -79,7 +75,7 @@ def coverage(out: Path, datasets: int) -> None:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser("python -m experiments.calibration", description=__doc__)
+    parser = argparse.ArgumentParser("python -m experiments.calibration.paper_scenarios", description=__doc__)
     parser.add_argument("part", choices=["tests", "coverage"])
     parser.add_argument("--datasets", type=int, default=100, help="for coverage")
     parser.add_argument("--out", type=Path, default=Path("runs/calibration"))

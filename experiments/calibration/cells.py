@@ -1,0 +1,128 @@
+"""The cells: each is a number of data sets, and a function from a seed to one data set's outcome."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cache, partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+import thmm_torch as thmm
+from experiments.calibration import trials
+from experiments.calibration.real_tracks import NARWHAL, real_tracks
+from experiments.calibration.trials import Outcome, options_of
+from experiments.scenarios import built_in_scenario
+
+MISFITS = ("personality", "bouts", "drift", "daily", "weather")
+KINDS = {
+    "gradual": {"shape": "gradual"},
+    "by_animal": {"by_animal": True},
+    "lingers": {"lingers": True},
+    "affects": {"affects": ["transitions", "step"]},
+}
+AT_3_KM = {"thresholds": {"all": 3.0}}
+BOTH = ("auto", "model")
+_scenario = cache(built_in_scenario)
+
+
+class Cell(NamedTuple):
+    datasets: int
+    trial: Callable[[int, Path], Outcome]  # of a seed, and the folder of real data
+
+
+def scenario(name: str, seed: int, **changes: Any) -> thmm.Scenario:
+    """Each data set has exposures of its own."""
+    return replace(_scenario(name), design_seed=seed, **changes)
+
+
+def placebo(name: str, nulls: tuple[str, ...], seed: int, folder: Path, **response: Any) -> Outcome:
+    table, options, with_placebo = real_tracks(name, folder)
+    options = options | {"threshold": replace(options["threshold"], **response)}
+    return trials.tested(with_placebo(table, np.random.default_rng(seed)), options, seed, nulls)
+
+
+def made_up(
+    name: str,
+    nulls: tuple[str, ...],
+    seed: int,
+    _: Path,
+    test: str = "lr",
+    replicates: int = trials.REPLICATES,
+    **changes: Any,
+) -> Outcome:
+    own = scenario(name, seed, **changes)
+    return trials.tested(own.simulate(seed), options_of(own), seed, nulls, test, replicates)
+
+
+@cache
+def _narwhal_with_a_threshold(folder: Path, km: float) -> thmm.Result:
+    """The narwhal's own fit with the threshold kept near `km`, from which data sets are then simulated."""
+    table = real_tracks("narwhal", folder).table
+    threshold = replace(NARWHAL["threshold"], baseline_beyond=km, min_rows=int(0.9 * (table["distance_km"] < km).sum()))
+    return trials.fitted(table, NARWHAL | {"threshold": threshold}, 1)
+
+
+def narwhal_design(km: float, seed: int, folder: Path) -> Outcome:
+    return trials.tested(_narwhal_with_a_threshold(folder, km).simulate(seed), NARWHAL, seed, BOTH)
+
+
+def coverage(name: str, seed: int, _: Path, **changes: Any) -> Outcome:
+    """Untested, so that every data set has an interval."""
+    own = scenario(name, seed, **changes)
+    return trials.covered(trials.fitted(own.simulate(seed), options_of(own), seed), own)
+
+
+def faster(seed: int, _: Path) -> Outcome:
+    own = scenario("faster", seed)
+    result = trials.fitted(own.simulate(seed), options_of(own), seed, test="lr", replicates=trials.REPLICATES)
+    ratios = result.response.set_index("parameter").loc[["step.mean.1", "step.mean.2"]]
+    held = {f"{name} held": bool(row["lower"] <= 1.3 <= row["upper"]) for name, row in ratios.iterrows()}
+    return {"detected": bool(result.thresholds["detected"].item())} | trials.covered(result, own) | held
+
+
+def advice(name: str, seed: int, _: Path) -> Outcome:
+    """The paper's model, fitted to another kind of response."""
+    own = scenario(name, seed)
+    step = options_of(own, shape="step", by_animal=False, lingers=False, affects=["transitions"])
+    result = trials.fitted(own.simulate(seed), step, seed)
+    return trials.advised(result) | {"threshold held": trials.covered(result, own)["threshold held"]}
+
+
+CELLS = {
+    **{
+        f"placebo/{name}": Cell(100, partial(placebo, name, ("auto",)))
+        for name in ("narwhal", "fishers", "pilot_whales", "reindeer")
+    },
+    **{f"misfit/{name}": Cell(100, partial(made_up, name, ("auto",))) for name in MISFITS},
+    **{f"trusting/{name}": Cell(40, partial(made_up, name, ("model",))) for name in MISFITS},
+    **{
+        f"trusting/{name}": Cell(40, partial(placebo, name, ("model",)))
+        for name in ("narwhal", "fishers", "pilot_whales", "reindeer")
+    },
+    "groups/personality": Cell(
+        100,
+        partial(
+            made_up,
+            "personality",
+            ("auto",),
+            thresholds={"responds": 3.0, "other": None},
+            disturbed=[[0.5, 0.5], [0.119203, 0.880797]],
+        ),
+    ),
+    "power/clean": Cell(100, partial(made_up, "clean", BOTH, **AT_3_KM)),
+    **{f"power/narwhal_{km}_km": Cell(50, partial(narwhal_design, km)) for km in (7, 20)},
+    **{
+        f"power/1a_{rows}": Cell(50, partial(made_up, "1a", ("auto",), replicates=39, rows=rows))
+        for rows in (1000, 3000)
+    },
+    **{f"coverage/{name}": Cell(100, partial(coverage, name, **AT_3_KM)) for name in ("clean", "personality", "drift")},
+    **{f"kind/{name}": Cell(100, partial(coverage, name)) for name in ("gradual", "spread", "linger")},
+    "kind/faster": Cell(100, faster),
+    **{f"advice/{name}": Cell(40, partial(advice, name)) for name in ("step", "gradual", "spread", "linger", "faster")},
+    # A gradual or by-animal response has the step's own test, so the placebos above are theirs too.
+    **{
+        f"placebo_{kind}/narwhal": Cell(60, partial(placebo, "narwhal", ("auto",), **KINDS[kind]))
+        for kind in ("lingers", "affects")
+    },
+}

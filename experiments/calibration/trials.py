@@ -1,0 +1,72 @@
+"""One data set's outcome. Each takes the steps of `thmm.fit` that its question needs, and no others."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import thmm_torch as thmm
+from thmm_torch.analysis.rows import Rows
+from thmm_torch.analysis.settings import Settings
+from thmm_torch.analysis.setup import Setup
+from thmm_torch.fitting.job import run
+from thmm_torch.fitting.search import Search
+from thmm_torch.fitting.settings import Compute, SearchSettings
+from thmm_torch.inference.detection import Detection, DetectionSettings
+from thmm_torch.model.spec import ModelSpec
+
+Outcome = dict[str, Any]
+# With 19 a test at 5% is exact, and has a little less power than with the default 199.
+REPLICATES = 19
+_PLAIN_STARTS, STARTS = 4, 12
+
+
+def options_of(scenario: thmm.Scenario, **response: Any) -> dict[str, Any]:
+    spec = scenario.spec
+    threshold = replace(spec.threshold, **response)
+    return {"track": "ID", "streams": spec.streams, "states": spec.states, "threshold": threshold}
+
+
+def tested(
+    table: pd.DataFrame,
+    options: dict[str, Any],
+    seed: int,
+    nulls: Sequence[str] = ("auto",),
+    test: str = "lr",
+    replicates: int = REPLICATES,
+) -> Outcome:
+    """Whether the test detects a threshold in each group, by each null."""
+    model = {name: value for name, value in options.items() if name != "track"}
+    settings = Settings(ModelSpec(**model), SearchSettings(starts=_PLAIN_STARTS), track=options["track"])
+    problem = Setup.of(Rows.read(table, settings), settings, Compute("cpu")).problem
+    plain, outcome = run(Search(problem.plain, settings.search, [seed])).null, {}
+    for null in nulls:
+        done = run(Detection(problem, plain, [seed], DetectionSettings(test, replicates=replicates, null=null)))
+        names = [null] if problem.model.groups == 1 else [f"{null}: {group}" for group in problem.model.group_names]
+        outcome |= dict(zip(names, done.group_p_values[0] <= 0.05, strict=True))
+        outcome |= {"shifted": done.nulls[0].name == "shift"} if null == "auto" else {}
+    return outcome
+
+
+def fitted(table: pd.DataFrame, options: dict[str, Any], seed: int, **more: Any) -> thmm.Result:
+    return thmm.fit(table, **options, starts=STARTS, seed=seed, device="cpu", progress=False, **{"test": "none"} | more)
+
+
+def covered(result: thmm.Result, scenario: thmm.Scenario) -> Outcome:
+    """For the threshold and the response's other parameters: the estimate, whether its interval holds, and its ends."""
+    rows = {"threshold": result.thresholds.iloc[0]} | dict(result.response.set_index("parameter").iterrows())
+    outcome: Outcome = {}
+    for name, truth in ({"threshold": scenario.truth["all"]} | scenario.response).items():
+        if name in rows:
+            estimate, lower, upper = rows[name][["estimate", "lower", "upper"]]
+            outcome[f"{name} held"] = bool(lower <= truth <= upper)
+            outcome |= {name: estimate, f"{name} lower": lower, f"{name} upper": upper}
+    return outcome
+
+
+def advised(result: thmm.Result) -> Outcome:
+    advice = " ".join(warning for warning in result.warnings if "Try the threshold with" in warning)
+    named = {option: option in advice for option in ("gradual", "by_animal", "lingers", "affects")}
+    return named | {"any advice": bool(np.any(list(named.values())))}

@@ -1,0 +1,191 @@
+"""What shifts keep and what they move, on designs whose structure is known."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+from examples import NEAR, fit_herd, herd, paper_scenario, quick_fit, set_up
+from scipy import stats
+
+import thmm_torch as thmm
+from thmm_torch.fitting.job import run
+from thmm_torch.fitting.search import Search
+from thmm_torch.fitting.settings import SearchSettings
+from thmm_torch.inference.detection import Detection, DetectionSettings
+from thmm_torch.inference.nulls import JOINT, choose_null, shift_plan
+
+STEP = {"step": "gamma"}
+BY_GROUP = thmm.Threshold("distance_km", "below", by="group")
+
+
+def quiet_herd(misfit=None, seed=0, **changes):
+    options = {"thresholds": {"all": None}, "rows": 3600, "tracks": 12, "exposure_memory": 0.97}
+    return herd(**options | changes, misfit=misfit, design_seed=seed).simulate(seed)
+
+
+def plan_of(frame, threshold=NEAR, hypothesis=JOINT):
+    return shift_plan(set_up(frame, STEP, threshold=threshold).problem, hypothesis, 0.05)
+
+
+@pytest.mark.parametrize(
+    ("misfit", "rows", "keeps_hour", "together"),
+    [
+        (None, 3600, False, False),
+        ("personality", 3600, False, False),
+        ("daily", 3600, True, False),
+        ("weather", 7200, False, True),
+    ],
+)
+@pytest.mark.parametrize("timed", [True, False], ids=["dated", "no time column"])
+def test_only_the_constraints_that_the_exposure_calls_for_are_imposed(misfit, rows, keeps_hour, together, timed):
+    frames = (quiet_herd(misfit, seed, rows=rows) for seed in range(8))
+    plans = [plan_of(frame if timed else frame.drop(columns="time")) for frame in frames]
+    assert all(plan.is_enough(0.05) for plan in plans)
+    assert sum((plan.cycle is not None, plan.together) == (keeps_hour, together) for plan in plans) >= 7
+
+
+def test_a_shift_rolls_each_animal_across_its_tracks():
+    frame = quiet_herd()
+    frame["ID"] = frame.index // 100
+    plan, animal = plan_of(frame), frame["animal"].to_numpy()
+    lags = []
+    for source in map(plan.draw, range(200)):
+        assert np.array_equal(animal[source], animal)
+        by_animal = (source - np.arange(3600)).reshape(12, 300) % 300
+        assert (by_animal == by_animal[:, :1]).all()
+        lags.append(by_animal[:, 0])
+    assert stats.kstest(np.ravel(lags) + 0.5, stats.uniform(0, 300).cdf).pvalue > 0.002
+    assert np.abs(np.corrcoef(np.transpose(lags)) - np.eye(12)).max() < 0.3
+
+
+def test_the_hour_is_kept_through_part_days_and_gaps():
+    frame = quiet_herd("daily")
+    frame = frame[np.repeat(np.random.default_rng(0).random(720) > 0.1, 5)].reset_index(drop=True)
+    plan, hour = plan_of(frame), frame["time"].dt.hour.to_numpy()
+    for source in map(plan.draw, range(20)):
+        assert np.array_equal(hour[source], hour)
+        assert np.array_equal(frame["animal"].to_numpy()[source], frame["animal"])
+        assert np.mean(np.diff(source) == 1) > 0.9  # and so is the exposure's own persistence
+    assert np.mean([plan.draw(seed) != np.arange(len(frame)) for seed in range(20)]) > 0.8
+
+
+def test_animals_that_share_their_ships_stay_together_though_tagged_at_different_times():
+    frame = quiet_herd("weather", rows=14_400)
+    hour, late = frame.groupby("ID").cumcount(), frame["ID"] > 6
+    frame = frame[np.where(late, hour >= 400, hour < 800)].reset_index(drop=True)
+    plan = plan_of(frame)
+    assert plan.together
+    for source in map(plan.draw, range(10)):
+        shifted = frame.assign(distance_km=frame["distance_km"].to_numpy()[source])
+        assert shifted.groupby("time")["distance_km"].nunique().max() == 1
+        assert (shifted["distance_km"] != frame["distance_km"]).mean() > 0.3
+
+
+def test_one_groups_shifts_leave_the_other_groups_where_they_are():
+    frame = quiet_herd(thresholds={"a": None, "b": None})
+    is_b, rows = (frame["group"] == "b").to_numpy(), np.arange(len(frame))
+    source = plan_of(frame, BY_GROUP, hypothesis=1).draw(0)
+    assert np.array_equal(source[~is_b], rows[~is_b])
+    assert np.array_equal(np.sort(source[is_b]), rows[is_b])
+    assert not np.array_equal(is_b[plan_of(frame, BY_GROUP).draw(0)], is_b)
+
+
+def test_one_short_exposure_an_animal_gives_many_shifts_and_one_level_an_animal_gives_none():
+    frame = quiet_herd()
+    start = np.random.default_rng(0).integers(280, size=12).repeat(300)
+    is_exposed = (frame.groupby("ID").cumcount() - start).between(0, 9)
+    once = set_up(frame.assign(distance_km=frame["distance_km"].where(is_exposed)), STEP, threshold=NEAR).problem
+    assert choose_null(once, JOINT, "auto", 0.05).name == "shift"
+    fixed = frame.assign(distance_km=frame["ID"])
+    assert choose_null(set_up(fixed, STEP, threshold=NEAR).problem, JOINT, "auto", 0.05).name == "model"
+    with pytest.raises(thmm.InputError, match="null='shift' needs an exposure that can be moved"):
+        fit_herd(fixed, test="lr", null="shift")
+
+
+@pytest.mark.parametrize("rows", [1000, 3000])
+def test_the_papers_slow_wave_has_too_few_shifts(rows):
+    scenario = paper_scenario("1a", rows=rows)
+    problem = set_up(scenario.simulate(1), {"y": "gamma"}, threshold=scenario.spec.threshold).problem
+    assert choose_null(problem, JOINT, "auto", 0.05).too_few_shifts
+
+
+def test_the_summary_says_what_the_data_were_compared_with():
+    frame = herd(misfit="daily").simulate(1)
+    shifted, trusting = (
+        fit_herd(own, test="score", replicates=19) for own in (frame, frame.assign(distance_km=frame["ID"]))
+    )
+    assert "shifted in time against the real behaviour, within each animal, keeping the time of day" in " ".join(
+        shifted.summary().split()
+    )
+    assert "trusts the HMM (distance_km allows too few distinct shifts" in " ".join(trusting.summary().split())
+    assert (shifted.tests["null"].item(), trusting.tests["null"].item()) == ("shift", "model")
+    assert (
+        shifted.tests["p_value"].item()
+        == ((shifted.null_draws["statistic"] >= shifted.tests["statistic"].item()).sum() + 1) / 20
+    )
+
+
+def test_a_shifted_sample_gives_the_statistic_of_a_table_shifted_by_hand():
+    frame = herd(thresholds={"a": 5.0, "b": None}).simulate(1)
+    threshold = replace(BY_GROUP, baseline_beyond=20.0)
+
+    def test_of(table):
+        problem = set_up(table, STEP, threshold=threshold).problem
+        null = run(Search(problem.plain, SearchSettings(starts=2), [1])).null
+        return Detection(problem, null, [1], DetectionSettings(replicates=19))
+
+    test = run(test_of(frame))
+    for column, null in enumerate(test.nulls):
+        source = null.plan.draw(test._seeds(column, 0, range(1))[0])
+        by_hand = test_of(frame.assign(**{name: frame[name].to_numpy()[source] for name in ("distance_km", "group")}))
+        by_hand.step()
+        assert by_hand.observed[0, column] == pytest.approx(test.draws[0, column, 0], abs=1e-6)
+
+
+def test_shifts_hold_their_level_where_the_model_does_not():
+    rejected = {"shift": 0, "model": 0}
+    for seed in range(30):
+        problem = set_up(quiet_herd("daily", seed, rows=1800, tracks=6), STEP, threshold=NEAR).problem
+        plain = run(Search(problem.plain, SearchSettings(starts=1), [seed])).null
+        for null in rejected:
+            test = run(Detection(problem, plain, [seed], DetectionSettings("score", replicates=19, null=null)))
+            rejected[null] += int(test.p_values[0, 0] <= 0.05)
+    assert stats.binomtest(rejected["shift"], 30, 0.05).pvalue > 0.002
+    assert stats.binomtest(rejected["model"], 30, 0.05).pvalue < 0.002
+
+
+def test_the_animal_column_is_found_or_named_and_must_fit_the_tracks():
+    frame = herd().simulate(1)
+    frame["ID"] = frame.index // 100
+    plain = {"streams": STEP, "starts": 1}
+    assert len(quick_fit(frame, **plain).animals) == 8
+    assert len(quick_fit(frame, **plain, animal=None).animals) == 16
+    assert quick_fit(frame.rename(columns={"animal": "whale"}), **plain, track=None, animal="whale").tracks == 8
+    mixed = frame.assign(animal=frame.index % 2)
+    assert "not taken to name the animals" in " ".join(quick_fit(mixed, **plain).notes)
+    with pytest.raises(thmm.InputError, match="'animal'.*changes within a track"):
+        quick_fit(mixed, **plain, animal="animal")
+
+
+def test_few_animals_are_not_simulated_from_a_threshold_that_the_test_rejected():
+    # No sample can beat every draw if the data must also beat themselves, so nothing is detected.
+    result = fit_herd(herd(thresholds={"all": None}).simulate(1), test="score", alpha=0.002, replicates=499)
+    row = result.bootstrap(30, progress=False).iloc[0]
+    assert not result.thresholds["detected"].item()
+    assert "simulated from the fit with no threshold" in row["resampling"]
+    assert row["detection_rate"] < 0.2
+    assert row["upper"] > 5 * row["lower"]
+
+
+def test_warnings_name_slow_changes_and_do_not_blame_correlated_steps():
+    def warned(misfit):
+        frames = (quiet_herd(misfit, seed) for seed in range(4))
+        return pd.Series([" ".join(quick_fit(frame, streams=STEP, starts=2).warnings) for frame in frames])
+
+    clean, memory = warned(None), warned("memory")
+    assert not clean.str.contains("transitions vary|residuals").any()
+    assert memory.str.contains("residuals of step are correlated").all()
+    assert not memory.str.contains("p-value|transitions vary").any()
+    assert warned("personality").str.contains("transitions vary between animals").sum() >= 3
+    assert warned("daily").str.contains("with the time of day").all()
