@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import pandas as pd
@@ -11,6 +12,7 @@ from thmm_torch.analysis.run import analyse
 from thmm_torch.analysis.setup import Rows, Settings, Setup
 from thmm_torch.data.threshold import Threshold
 from thmm_torch.errors import InputError
+from thmm_torch.fitting.job import run_with_bar
 from thmm_torch.fitting.settings import Compute, SearchSettings
 from thmm_torch.inference.detection import DetectionSettings
 from thmm_torch.model.families import Family
@@ -106,16 +108,18 @@ def fit(
     setup = Setup.of(Rows.read(data, settings), settings, Compute(str(device), kernel, precision, memory_gb))
     setup.check_can_fit()
 
-    # Lightning takes seconds to import, which neither a mistake in the input nor `load` should cost.
+    if folder is None:
+        return Result(setup, analyse(setup, partial(run_with_bar, shown=progress)))
+
+    # Lightning takes seconds to import, which only a fit with checkpoints and curves to write should cost.
     from thmm_torch.fitting.driver import Driver
 
-    driver = Driver(folder, progress, setup.fingerprint() if folder else "")
+    driver = Driver(folder, progress, setup.fingerprint())
     result = Result(setup, analyse(setup, driver.run))
-    if folder:
-        driver.log_summary(*_hyperparameters(result))
-        result.save(folder, overwrite=overwrite)
-        driver.forget_checkpoints()
-        result.report(folder / "report.html")
+    driver.log_summary(*_hyperparameters(result))
+    result.save(folder, overwrite=overwrite)
+    driver.forget_checkpoints()
+    result.report(folder / "report.html")
     return result
 
 

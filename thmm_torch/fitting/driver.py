@@ -14,11 +14,12 @@ import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins.environments import LightningEnvironment
+from lightning.pytorch.utilities import rank_zero_only
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 from tqdm import tqdm
 
 from thmm_torch.errors import InputError
-from thmm_torch.fitting.job import J, Job, progress_bar
+from thmm_torch.fitting.job import J, Job, progress_bar, show_progress
 from thmm_torch.reading.writing import atomic_write
 
 CHECKPOINTS, EVENTS = "checkpoints", "tensorboard"
@@ -65,38 +66,39 @@ class _Progress(Callback):
         self.bar = bar
 
     def on_train_epoch_start(self, trainer: Trainer, module: Any) -> None:
-        self.bar.n = module.job.progress
-        self.bar.set_description_str(module.job.activity)
+        show_progress(self.bar, module.job)
 
 
 @dataclass
 class Driver:
-    """Runs the jobs of one fit in turn. With no folder it writes nothing.
+    """Runs the jobs of one fit in turn.
 
     `fingerprint` stands for the data and settings, so that no checkpoint resumes a different fit.
     """
 
-    folder: Path | None = None
+    folder: Path
     progress: bool = True
     fingerprint: str = ""
     _steps: int = field(default=0, init=False)
 
     def __post_init__(self) -> None:
-        if self.folder and not (self.folder / CHECKPOINTS).exists():  # curves of the result that this one replaces
+        if not (self.folder / CHECKPOINTS).exists():  # curves of the result that this one replaces
             for stale in (self.folder / EVENTS).glob("events.out.tfevents.*"):
                 stale.unlink()
-        self.logger = self.folder and TensorBoardLogger(self.folder, name=EVENTS, version="", default_hp_metric=False)
+        self.logger = TensorBoardLogger(self.folder, name=EVENTS, version="", default_hp_metric=False)
 
     def run(self, name: str, job: J) -> J:
         module = JobModule(job, self.fingerprint, self._steps)
-        checkpoint = self.folder and self.folder / CHECKPOINTS / f"{name}.ckpt"
-        with _quiet_lightning(), _ordinary_signals(), progress_bar(self.progress, job.activity) as bar:
+        checkpoint = self.folder / CHECKPOINTS / f"{name}.ckpt"
+        with _quiet_lightning(), _as_rank_zero(), _ordinary_signals(), progress_bar(self.progress, job.activity) as bar:
             trainer = Trainer(
                 accelerator="cpu",  # the job keeps its tensors on the device that the user chose
                 max_epochs=-1,
-                logger=self.logger or False,
-                callbacks=[_Progress(bar), *([_Checkpoint(checkpoint)] if checkpoint else [])],
+                logger=self.logger,
+                callbacks=[_Progress(bar), _Checkpoint(checkpoint)],
                 plugins=[LightningEnvironment()],  # one process, even inside a Slurm job
+                # Under Slurm, Lightning resumes from any hpc_ckpt file in this folder, so it gets a path that is none.
+                default_root_dir=checkpoint,
                 enable_checkpointing=False,
                 enable_progress_bar=False,
                 enable_model_summary=False,
@@ -107,19 +109,18 @@ class Driver:
 
     def log_summary(self, settings: dict[str, Any], results: dict[str, float]) -> None:
         """For TensorBoard's hparams view."""
-        if self.logger:
+        with _as_rank_zero():
             self.logger.log_hyperparams(settings, results)
             self.logger.finalize("success")
 
     def forget_checkpoints(self) -> None:
-        if self.folder:
-            for checkpoint in (self.folder / CHECKPOINTS).glob("*.ckpt"):
-                checkpoint.unlink()
-            with suppress(OSError):
-                (self.folder / CHECKPOINTS).rmdir()
+        for checkpoint in (self.folder / CHECKPOINTS).glob("*.ckpt"):
+            checkpoint.unlink()
+        with suppress(OSError):
+            (self.folder / CHECKPOINTS).rmdir()
 
-    def _resumable(self, checkpoint: Path | None) -> Path | None:
-        if checkpoint is None or not checkpoint.exists():
+    def _resumable(self, checkpoint: Path) -> Path | None:
+        if not checkpoint.exists():
             return None
         remedy = f"Choose another out, or delete {checkpoint.parent} to start afresh."
         try:
@@ -129,6 +130,17 @@ class Driver:
         if fingerprint != self.fingerprint:
             raise InputError(f"{self.folder} holds an unfinished fit with other data or settings. {remedy}")
         return checkpoint
+
+
+@contextmanager
+def _as_rank_zero() -> Iterator[None]:
+    """Lightning takes SLURM_PROCID for a rank in one training run, and logs only on 0. Here each has its own fit."""
+    gate: Any = rank_zero_only  # its type leaves out the attribute
+    rank, gate.rank = gate.rank, 0
+    try:
+        yield
+    finally:
+        gate.rank = rank
 
 
 @contextmanager

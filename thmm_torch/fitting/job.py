@@ -37,6 +37,20 @@ def run(job: J) -> J:
     return job
 
 
+def run_with_bar(name: str, job: J, shown: bool = True) -> J:
+    """In place of `Driver.run` where nothing is written, and so the name is not needed."""
+    with progress_bar(shown, job.activity) as bar:
+        while not job.done:
+            show_progress(bar, job)
+            job.step()
+    return job
+
+
+def show_progress(bar: tqdm, job: Job) -> None:
+    bar.n = job.progress
+    bar.set_description_str(job.activity)
+
+
 def progress_bar(shown: bool, description: str = "", total: float = 1.0) -> tqdm:
     layout = "{desc:<24} {percentage:3.0f}%|{bar:30}| {elapsed}"
     return tqdm(total=total, desc=description, disable=not shown, leave=False, bar_format=layout)
