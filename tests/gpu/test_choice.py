@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from unittest.mock import Mock
 
 import pytest
 import torch
@@ -92,6 +93,18 @@ def test_cuda_without_triton_gets_the_definition(monkeypatch):
     monkeypatch.setitem(sys.modules, "triton", None)
     monkeypatch.setattr(choice, "_cuda_kernel", choice._cuda_kernel.__wrapped__)
     assert type(choice.choose_kernel("auto", torch.device("cuda"))) is TorchKernel
+
+
+def test_the_first_launch_says_that_it_compiles(monkeypatch, capsys):
+    said_before = []
+    launch = Mock(side_effect=lambda *_: said_before.append(capsys.readouterr().err))
+    monkeypatch.setattr(TritonKernel, "launch", launch)
+    monkeypatch.setattr(choice, "has_triton", lambda: True)
+    choice.note_once.cache_clear()
+    kernel = choice._cuda_kernel.__wrapped__().candidate
+    for _ in range(2):
+        kernel.launch("a program", 32)
+    assert "Compiling the GPU kernel" in said_before[0] and said_before[1] == ""
 
 
 def test_importing_the_kernels_leaves_triton_alone():

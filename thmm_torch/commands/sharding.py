@@ -5,13 +5,16 @@ from typing import Any
 import torch
 
 from thmm_torch.commands.config import swept_overrides
+from thmm_torch.fitting.devices import usable_card
+from thmm_torch.kernels.choice import has_triton
 from thmm_torch.studies.shards import Shard, Store
 
 
 def device_of(device: Any, shard: Shard) -> str:
-    """Unless a GPU is named, shards take those that they can see in turn."""
-    count = torch.cuda.device_count() if device in ("auto", "cuda") else 0
-    return f"cuda:{shard.index % count}" if count > 1 else str(device)
+    """Unless a GPU is named, shards take those that work in turn. With none, `Compute` falls back or refuses."""
+    shares = device in ("auto", "cuda") and torch.cuda.device_count() > 1 and (device == "cuda" or has_triton())
+    card = usable_card(shard.index) if shares else None
+    return str(device) if card is None else f"cuda:{card}"
 
 
 def shows_progress(options: dict[str, Any]) -> bool:

@@ -7,6 +7,7 @@ from itertools import pairwise
 import torch
 
 from thmm_torch.errors import InputError
+from thmm_torch.fitting import devices
 from thmm_torch.model.thmm import FINAL_SHARPNESS
 from thmm_torch.options import check_choice, check_integer, check_number
 
@@ -74,9 +75,7 @@ class Compute:
     @property
     def search_device(self) -> torch.device:
         if self.device == "auto":
-            return (
-                torch.device("cuda", torch.cuda.current_device()) if torch.cuda.is_available() else torch.device("cpu")
-            )
+            return devices.automatic_device(self.kernel)
         try:
             device = torch.device(self.device)
         except (RuntimeError, TypeError):
@@ -85,6 +84,11 @@ class Compute:
         if (device.index or 0) >= available.get(device.type, 0):
             present = ", ".join(repr(name) for name, count in available.items() if count)
             raise InputError(f"device is {self.device!r}, which this machine does not have. Use 'auto' or {present}.")
+        if device.type == "cuda":
+            card = devices.current_card() if device.index is None else device.index
+            if fault := devices.card_fault(card):
+                remedy = f"{devices.CARD_REMEDY}, or use 'cpu'."
+                raise InputError(f"device is {self.device!r}, which torch cannot use ({fault}). {remedy}")
         return device
 
     @property

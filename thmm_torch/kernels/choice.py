@@ -1,8 +1,11 @@
 """Which kernel serves a device."""
 
+import sys
 from functools import cache
+from typing import Any
 
 import torch
+from tqdm import tqdm
 
 from thmm_torch.kernels.contract import Kernel
 from thmm_torch.kernels.cpu import CpuKernel
@@ -17,11 +20,27 @@ def choose_kernel(name: str, device: torch.device) -> Kernel:
     return _cuda_kernel() if name == "auto" and device.type == "cuda" else TorchKernel()
 
 
-@cache
-def _cuda_kernel() -> Kernel:
-    """One for the process, so that each shape is checked once."""
+def has_triton() -> bool:
     try:
         import triton  # noqa: F401
     except ImportError:
-        return TorchKernel()
-    return CheckedKernel(TritonKernel())
+        return False
+    return True
+
+
+@cache
+def note_once(text: str) -> None:
+    """On standard error, above any progress bar. It is no warning, as the results need no care on its account."""
+    tqdm.write(f"thmm: {text}", file=sys.stderr)
+
+
+class _AnnouncedTritonKernel(TritonKernel):
+    def launch(self, *arguments: Any, **options: Any) -> None:
+        note_once("Compiling the GPU kernel. A model that is new to this machine can take half a minute or more.")
+        super().launch(*arguments, **options)
+
+
+@cache
+def _cuda_kernel() -> Kernel:
+    """One for the process, so that each shape is checked once."""
+    return CheckedKernel(_AnnouncedTritonKernel()) if has_triton() else TorchKernel()
