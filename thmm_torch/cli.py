@@ -1,5 +1,6 @@
 """`thmm COMMAND key=value ...`: each command is a Hydra application."""
 
+import argparse
 import atexit
 import gc
 import os
@@ -8,9 +9,10 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext, suppress
 from importlib import import_module
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from thmm_torch import __version__
+from thmm_torch.commands.pipes import outliving_the_reader
 from thmm_torch.errors import InputError
 from thmm_torch.options import check_choice
 
@@ -26,6 +28,7 @@ COMMANDS = {
     "bootstrap": "Bootstrap a saved fit, whole or in shards.",
     "study": "Fit many simulated data sets, for power, bias and false positives.",
     "collect": "Merge the shards of studies and bootstraps into tables and figures.",
+    "check": "Test and time the kernels on this machine, and print what a bug report needs.",
 }
 _USAGE = "\n".join(
     [
@@ -59,6 +62,7 @@ def console() -> None:
         raise
 
 
+@outliving_the_reader()
 def main() -> None:
     command, *arguments = sys.argv[1:] or ["--help"]
     if command in ("-h", "--help", "help"):
@@ -77,13 +81,34 @@ def main() -> None:
 def _run(command: str, arguments: list[str]) -> None:
     import hydra
 
-    from thmm_torch.commands import overrides
+    from thmm_torch.commands import overrides, relay
 
     os.environ["HYDRA_FULL_ERROR"] = "1"  # makes Hydra raise errors, not print them with a traceback
     with _one_line_errors(command):
         check_choice("The command", command, list(COMMANDS))
-        sys.argv = [f"thmm {command}", *overrides.as_hydra_wants(command, arguments)]
-        hydra.main("pkg://thmm_torch.conf", command, version_base="1.3")(_task)()
+        words = overrides.as_hydra_wants(command, arguments)
+        if {"-m", "--multirun"} & set(words):
+            words.append(relay.OVERRIDE)
+        sys.argv = [f"thmm {command}", *words]
+        with _help_as_text():
+            hydra.main("pkg://thmm_torch.conf", command, version_base="1.3")(_task)()
+
+
+@contextmanager
+def _help_as_text() -> Iterator[None]:
+    """Hydra 1.3 gives argparse one help that is an object, which Python refuses from 3.14 on."""
+    original = argparse.ArgumentParser.add_argument
+
+    def add_argument(parser: argparse.ArgumentParser, *names: str, **options: Any) -> argparse.Action:
+        if not isinstance(options.get("help"), str | None):
+            options["help"] = str(options["help"])
+        return original(parser, *names, **options)
+
+    argparse.ArgumentParser.add_argument = add_argument  # type: ignore[method-assign, assignment]
+    try:
+        yield
+    finally:
+        argparse.ArgumentParser.add_argument = original  # type: ignore[method-assign]
 
 
 def _task(config: "DictConfig") -> None:
@@ -94,7 +119,7 @@ def _task(config: "DictConfig") -> None:
     hydra = HydraConfig.get()
     command = str(hydra.job.config_name)
     # In a sweep the other jobs go on, and Hydra then says which one failed.
-    with nullcontext() if hydra.mode == RunMode.MULTIRUN else _one_line_errors(command):
+    with outliving_the_reader(), nullcontext() if hydra.mode == RunMode.MULTIRUN else _one_line_errors(command):
         try:
             import_module(f"thmm_torch.commands.{command}").run(config)
         except KeyboardInterrupt as interrupt:

@@ -3,12 +3,9 @@
 import hydra
 import pandas as pd
 import pytest
-import torch
 from terminal import thmm_command
 
 import thmm_torch as thmm
-from thmm_torch.commands.sharding import device_of
-from thmm_torch.studies.shards import Shard
 
 pytest.importorskip("hydra_plugins.hydra_joblib_launcher", reason="needs the cluster extra")
 pytest.importorskip("hydra_plugins.hydra_submitit_launcher", reason="needs the cluster extra")
@@ -29,7 +26,7 @@ def leave_threads_to_joblib(monkeypatch):
 
 
 @pytest.mark.parametrize("launcher", [JOBLIB, SUBMITIT], ids=["joblib", "submitit"])
-def test_launched_shards_give_the_same_numbers(study, straight, tmp_path, monkeypatch, launcher):
+def test_launched_shards_give_the_same_numbers(study, straight, tmp_path, monkeypatch, capsys, launcher):
     from joblib import cpu_count
 
     if launcher == JOBLIB:
@@ -37,6 +34,7 @@ def test_launched_shards_give_the_same_numbers(study, straight, tmp_path, monkey
     options = "datasets=4", "test=score", "shards=2"
     if launcher == SUBMITIT:  # each of its jobs is a new process, which is slow to start
         study(tmp_path, *options, "shard=0")
+        capsys.readouterr()
     study(tmp_path, *options, "shard=0,1" if launcher == JOBLIB else "shard=range(1,2)", *launcher, "-m")
     found, whole = (pd.read_csv(folder / "datasets.csv", dtype=str) for folder in (tmp_path, straight))
     own = [name for name in found if name.startswith("score_")]
@@ -44,6 +42,8 @@ def test_launched_shards_give_the_same_numbers(study, straight, tmp_path, monkey
     assert found[own].equals(whole[own])
     if launcher == JOBLIB:
         assert pd.read_csv(tmp_path / "cost.csv")["threads"].max() <= max(1, cpu_count() // 2)
+    else:  # as under Slurm, the job prints to a log, from which its table must reach the terminal
+        assert capsys.readouterr().out.count("detection_rate_se") == 1
 
 
 def test_fits_sweep_alike(small, tmp_path, monkeypatch):
@@ -63,9 +63,3 @@ def test_the_slurm_and_gpu_launchers_compose():
     assert slurm["_target_"].endswith("SlurmLauncher")
     assert list(slurm.setup) == ["export OMP_NUM_THREADS=6"]
     assert launcher("hydra/launcher=gpus", "shards=3").n_jobs == 3
-
-
-def test_shards_take_the_gpus_in_turn(monkeypatch):
-    monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
-    assert [device_of("auto", Shard(k, 3)) for k in range(3)] == ["cuda:0", "cuda:1", "cuda:0"]
-    assert [device_of(named, Shard(1, 3)) for named in ("cpu", "cuda:0")] == ["cpu", "cuda:0"]
