@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import pandas as pd
@@ -16,6 +17,7 @@ from thmm_torch.analysis.settings import Settings
 from thmm_torch.analysis.setup import Setup
 from thmm_torch.data.threshold import TRANSITIONS, Threshold
 from thmm_torch.errors import InputError
+from thmm_torch.fitting.job import run_with_bar
 from thmm_torch.fitting.settings import Compute, SearchSettings
 from thmm_torch.inference.detection import DetectionSettings
 from thmm_torch.model.families import Family
@@ -93,7 +95,7 @@ def fit(
         alpha: The chance of detecting any threshold that is not there.
         replicates: How many data sets the test draws for each hypothesis, at most.
         seed: The same seed gives the same result.
-        device: "auto" takes a CUDA GPU if there is one; or "cpu", "cuda:1", "mps".
+        device: "auto" takes a CUDA GPU that torch and Triton can use, and else the CPU; or "cpu", "cuda:1", "mps".
         kernel: "auto" for the fused kernel, or "torch" for the far slower definition.
         precision: "float64", or "mixed" for a float32 search that is finished in float64.
         memory_gb: The budget to which batches are cut.
@@ -117,16 +119,18 @@ def fit(
     setup = Setup.of(Rows.read(data, settings), settings, Compute(str(device), kernel, precision, memory_gb))
     setup.check_can_fit()
 
-    # Lightning takes seconds to import, which neither a mistake in the input nor `load` should cost.
+    if folder is None:
+        return Result(FittedModel(setup, analyse(setup, partial(run_with_bar, shown=progress))))
+
+    # Lightning takes seconds to import, which only a fit with checkpoints and curves to write should cost.
     from thmm_torch.fitting.driver import Driver
 
-    driver = Driver(folder, progress, fingerprints(setup) if folder else [""])
+    driver = Driver(folder, progress, fingerprints(setup))
     result = Result(FittedModel(setup, analyse(setup, driver.run)))
-    if folder:
-        driver.log_summary(*_hyperparameters(result))
-        result.save(folder, overwrite=overwrite)
-        driver.forget_checkpoints()
-        result.report(folder / "report.html")
+    driver.log_summary(*_hyperparameters(result))
+    result.save(folder, overwrite=overwrite)
+    driver.forget_checkpoints()
+    result.report(folder / "report.html")
     return result
 
 
