@@ -55,6 +55,12 @@ def made_up(
     return trials.tested(own.simulate(seed), options_of(own), seed, nulls, test, replicates)
 
 
+def short_tracks(seed: int, _: Path) -> Outcome:
+    """Ninety tracks of 40 rows that differ, with no animal or time named."""
+    own = scenario("personality", seed, tracks=90)
+    return trials.tested(own.simulate(seed).drop(columns=["animal", "time"]), options_of(own), seed)
+
+
 @cache
 def _narwhal_with_a_threshold(folder: Path, km: float) -> thmm.Result:
     """The narwhal's own fit with the threshold kept near `km`, from which data sets are then simulated."""
@@ -100,6 +106,7 @@ CELLS = {
         f"trusting/{name}": Cell(40, partial(placebo, name, ("model",)))
         for name in ("narwhal", "fishers", "pilot_whales", "reindeer")
     },
+    "misfit/short_tracks": Cell(100, short_tracks),
     "groups/personality": Cell(
         100,
         partial(

@@ -59,6 +59,16 @@ def test_a_shift_rolls_each_animal_across_its_tracks():
     assert np.abs(np.corrcoef(np.transpose(lags)) - np.eye(12)).max() < 0.3
 
 
+def test_short_tracks_with_no_animal_each_take_one_other_tracks_exposure():
+    frame = quiet_herd().drop(columns=["animal", "time"])
+    frame["ID"] = np.arange(200).repeat(np.random.default_rng(0).integers(5, 45, 200))[:3600]
+    plan, track = plan_of(frame), frame["ID"].to_numpy()
+    for source in map(plan.draw, range(10)):
+        assert pd.Series(track[source]).groupby(track).nunique().max() == 1
+        assert np.abs(np.diff(source)[np.diff(track) == 0]).max() == 1
+        assert (track[source] != track).mean() > 0.9
+
+
 def test_the_hour_is_kept_through_part_days_and_gaps():
     frame = quiet_herd("daily")
     frame = frame[np.repeat(np.random.default_rng(0).random(720) > 0.1, 5)].reset_index(drop=True)
@@ -164,7 +174,7 @@ def test_the_animal_column_is_found_or_named_and_must_fit_the_tracks():
     assert quick_fit(frame.rename(columns={"animal": "whale"}), **plain, track=None, animal="whale").tracks == 8
     mixed = frame.assign(animal=frame.index % 2)
     assert "not taken to name the animals" in " ".join(quick_fit(mixed, **plain).notes)
-    with pytest.raises(thmm.InputError, match="'animal'.*changes within a track"):
+    with pytest.raises(thmm.InputError, match=r"'animal'.*changes within a track"):
         quick_fit(mixed, **plain, animal="animal")
 
 

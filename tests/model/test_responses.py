@@ -95,7 +95,8 @@ def test_likelihood_is_the_sum_over_all_paths(frame, kind):
             edges = np.sort([-np.inf, *np.log(seen["distance_km"] / seen["group"].map(thresholds)) / sd, np.inf])
             middles = (edges.clip(-50, 50)[1:] + edges.clip(-50, 50)[:-1]) / 2
             given_z = [
-                animals_likelihood(rows, values, lambda d, g, k=np.exp(sd * z): d < k * thresholds[g]) for z in middles
+                animals_likelihood(rows, values, lambda d, g, shift=sd * z: np.log(d / thresholds[g]) < shift)
+                for z in middles
             ]
             expected += np.log(np.diff(stats.norm.cdf(edges)) @ given_z)
         else:

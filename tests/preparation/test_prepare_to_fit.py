@@ -59,7 +59,7 @@ def test_the_command_never_overwrites_an_input(tmp_path):
 
 
 def test_the_command_and_the_function_have_the_same_options_and_defaults():
-    config = OmegaConf.to_container(OmegaConf.create((files("thmm_torch") / "conf/prepare.yaml").read_text()))
+    config = OmegaConf.to_container(OmegaConf.create((files("thmm_torch.conf") / "prepare.yaml").read_text()))
     config |= config["data"]
     options = {field.name: config[field.name] for field in fields(Settings)}
     assert set(config) - set(options) == {"defaults", "data", "path", "out", "overwrite"}

@@ -5,7 +5,9 @@ import pandas as pd
 import pytest
 import torch
 
-from thmm_torch.analysis.setup import Rows, Settings, Setup
+from thmm_torch.analysis.rows import Rows
+from thmm_torch.analysis.settings import Settings
+from thmm_torch.analysis.setup import Setup
 from thmm_torch.fitting.settings import Compute
 from thmm_torch.model.spec import ModelSpec
 

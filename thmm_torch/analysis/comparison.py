@@ -28,7 +28,7 @@ def _described(null: Null, column: str, has_animals: bool) -> str:
     if isinstance(null, ModelNull):
         return TRUSTING_THE_MODEL + f" ({column} allows too few distinct shifts in time)" * null.too_few_shifts
     unit = "animal" if has_animals else "track"
-    manner = ["along the tracks, joined end to end" if null.plan.joined else f"within each {unit}"]
+    manner = [f"within each {unit}" if null.plan.joined is None else "along the tracks, joined end to end"]
     manner += ["keeping the time of day"] * (null.plan.cycle is not None)
     manner += [f"moving all {unit}s together"] * null.plan.together
     return f"copies in which {column} was shifted in time against the real behaviour, {', '.join(manner)}"

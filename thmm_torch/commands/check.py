@@ -12,15 +12,16 @@ from omegaconf import DictConfig
 from torch import Tensor
 
 from thmm_torch import api
-from thmm_torch.analysis.setup import Rows, Setup
+from thmm_torch.analysis.rows import Rows
+from thmm_torch.analysis.setup import Setup
 from thmm_torch.commands.config import job_file, plain
 from thmm_torch.commands.machine import describe_machine
 from thmm_torch.errors import InputError
 from thmm_torch.fitting.settings import Compute
-from thmm_torch.model.scenario import TRACK, Scenario
 from thmm_torch.options import build
 from thmm_torch.reading.writing import atomic_write
 from thmm_torch.result import Result
+from thmm_torch.scenarios.scenario import TRACK, Scenario
 
 # Of a value or a gradient, relative to the largest in the batch. Each is a thousand times what rounding gives, or more.
 _TOLERANCE = {"float64": 1e-9, "float32": 1e-2}

@@ -1,7 +1,8 @@
 """Circular shifts of the exposure in time, which break its tie to behaviour and keep all else.
 
 Rows are cut into blocks, each with one random lag: an animal's whole record, or a stretch of time through which
-animals move together. A row only ever takes the exposure of another row of its own animal.
+animals move together. A row takes the exposure of another row of its own animal; only many short tracks with no
+animal named take each other's.
 """
 
 import math
@@ -37,7 +38,7 @@ class ShiftPlan:
     is_exposed: np.ndarray  # among the animal's most exposed quarter
     cycle: Cycle | None
     together: bool
-    joined: bool  # whether short tracks were joined into one record
+    joined: np.ndarray | None  # where short tracks were joined into one record, each row's track
     within_share: float  # of the exposure's variance, the part that lies within animals, which is all that shifts use
 
     @classmethod
@@ -49,8 +50,8 @@ class ShiftPlan:
         z = centred(ranks, unit)
         cycle, shared = find_structure(z, unit, tick, timeline.step_seconds)
         usual_rows = np.median(timeline.rows_of_animal[timeline.animal])
-        joined = timeline.column is None and unit.max() > 0 and usual_rows < _SHORT_TRACK_ROWS
-        if joined:
+        joined = unit if timeline.column is None and unit.max() > 0 and usual_rows < _SHORT_TRACK_ROWS else None
+        if joined is not None:
             unit, shared, z = np.zeros_like(unit), 0.0, ranks - ranks.mean()
         by_unit = pd.Series(ranks).groupby(unit)
         is_exposed = (by_unit.rank(method="max", pct=True) > _EXPOSED_QUANTILE) & (ranks > by_unit.transform("min"))
@@ -60,7 +61,7 @@ class ShiftPlan:
             block, position = _shared_blocks(unit, tick) if together else (unit, _rank_within(unit))
             slot = cycle.slot(tick) if cycle else np.zeros_like(tick)
             arrays = rows, unit, block, position, slot, is_exposed.to_numpy()
-            return cls(len(strength), *arrays, cycle, together, bool(joined), share)
+            return cls(len(strength), *arrays, cycle, together, joined, share)
 
         strictest = plan(cycle, shared > 0)
         if strictest.is_enough(alpha):
@@ -113,6 +114,8 @@ class ShiftPlan:
             self._lengths[self.block],
         )
         wanted = (self.position + lag) % length
+        if self.joined is not None:
+            wanted = _from_one_track(self.joined, int(lag[0]))
         source = np.arange(self.size)
         if self.cycle is None and not self.together:  # then every position has its row
             source[self.rows] = self.rows[np.arange(len(wanted)) + wanted - self.position]
@@ -129,6 +132,21 @@ class ShiftPlan:
 
 def _product(counts: np.ndarray) -> float:
     return math.exp(min(np.log(counts).sum(), 100.0)) + 1e-6
+
+
+def _from_one_track(track: np.ndarray, lag: int) -> np.ndarray:
+    """A roll along all rows, bent so that each track reads from the one that its middle lands in.
+
+    Tracks differ in both exposure and behaviour, and a plain roll, which straddles two, would blur that in the draws.
+    """
+    lengths = np.bincount(track)
+    starts = lengths.cumsum() - lengths
+    middle = (starts + lengths // 2 + lag) % len(track)
+    other = track[middle]
+    first = (middle - lengths // 2 - starts[other]).clip(0, (lengths[other] - lengths).clip(min=0))
+    # A shorter track is read forwards and backwards.
+    along, available = first[track] + _rank_within(track), lengths[other][track]
+    return starts[other][track] + np.minimum(along % (2 * available), (-1 - along) % (2 * available))
 
 
 def _rank_within(unit: np.ndarray) -> np.ndarray:
