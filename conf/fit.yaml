@@ -17,6 +17,7 @@ model:
   streams: null
   states: null # 3, or the scenario's
   transitions: "~ 1"
+  mixtures: 1
   threshold:
     column: null # null: a plain HMM
     disturbed: above

@@ -2,11 +2,14 @@
 
 import argparse
 import time
+from dataclasses import replace
 from pathlib import Path
 
 import pandas as pd
 
 import thmm_torch as thmm
+from experiments.calibration.cells import KINDS
+from experiments.reindeer import describe
 
 SEEDS = (1, 2, 3, 4, 5)
 MODEL = {
@@ -20,7 +23,7 @@ MODEL = {
 
 def fitted(data: Path, folder: Path, **options: object) -> thmm.Result:
     if not (folder / "result.json").exists():
-        thmm.fit(data, **MODEL, **options).save(folder)
+        thmm.fit(data, **MODEL | options).save(folder)
     return thmm.load(folder)
 
 
@@ -56,8 +59,13 @@ def default(data: Path, out: Path) -> None:
     print(f"The bootstrap took {time.perf_counter() - began:.0f} s.")
 
 
+def kinds(data: Path, out: Path) -> None:
+    for name, kind in KINDS.items():
+        describe(name, fitted(data, out / name, threshold=replace(MODEL["threshold"], **kind)))
+
+
 def main() -> None:
-    parts = {part.__name__: part for part in (seeds, paper, default)}
+    parts = {part.__name__: part for part in (seeds, paper, default, kinds)}
     parser = argparse.ArgumentParser("python -m experiments.narwhal", description=__doc__)
     parser.add_argument("data", type=Path, help="the paper's data_casestudy.csv")
     parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))

@@ -20,6 +20,7 @@ def random_case(
     slope_sets=1,
     emission_sets=1,
     precomputed=False,
+    track_covariates=0,
     fits=11,
 ):
     """Ragged tracks with gaps, three samples, four exposures, dropped tracks, shut gates and a group switched off."""
@@ -32,7 +33,7 @@ def random_case(
     series = Series(
         Tracks.of_lengths(list(lengths)),
         normal(samples, rows, features) * torch.from_numpy(rng.random((samples, rows, 1)) > 0.2),
-        normal(rows, covariates),
+        normal(rows, covariates + track_covariates),
         torch.from_numpy(rng.random((exposures, rows))),
         torch.from_numpy(rng.integers(-1, max(groups, 0), (exposures, rows))),
     )
@@ -43,6 +44,7 @@ def random_case(
         normal(fits, slope_sets, covariates, states, states),
         normal(fits, groups).exp() * 2,
         torch.from_numpy(rng.choice([1.0, 8.0, 500.0], (fits, groups))),
+        normal(fits, len(lengths), track_covariates, states, states),
         normal(fits, emission_sets, rows if precomputed else 0, states),
     )
     controls = Controls(
@@ -56,7 +58,9 @@ def random_case(
 
 def row_terms(series, terms, controls, fit, t):
     """For each regime that the row can be in: log P(regime, j | i) [N, N], and the log densities [N]."""
-    weights, log_initial, intercepts, slopes, beta, sharpness, extra = (tensor[fit].numpy() for tensor in terms)
+    weights, log_initial, intercepts, slopes, beta, sharpness, own_slopes, extra = (
+        tensor[fit].numpy() for tensor in terms
+    )
     features = series.features[controls.sample[fit] % len(series.features), t].numpy()
     group, exposure = (table[controls.exposure_index[fit], t].item() for table in (series.group, series.exposure))
     log_shares = [0.0]
@@ -64,7 +68,11 @@ def row_terms(series, terms, controls, fit, t):
         logit = sharpness[group] * (beta[group] * exposure - 1)
         log_shares = [log_expit(-logit), log_expit(logit)] if logit >= -60 else log_shares
     for regime, log_share in enumerate(log_shares):
-        logits = intercepts[regime] + np.tensordot(series.covariates[t].numpy(), slopes[regime % len(slopes)], 1)
+        logits = intercepts[regime] + np.tensordot(
+            series.covariates[t].numpy(),
+            np.concatenate([slopes[regime % len(slopes)], own_slopes[series.tracks.track_of_row[t]]]),
+            1,
+        )
         np.fill_diagonal(logits, 0)
         moves = np.tile(log_initial[regime], (len(logits), 1)) if t in series.tracks.starts else log_softmax(logits, 1)
         own = regime % len(weights)

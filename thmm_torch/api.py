@@ -37,6 +37,7 @@ def fit(
     read: Mapping[str, Any] | None = None,
     states: int = 3,
     transitions: str = "~ 1",
+    mixtures: int = 1,
     threshold: Threshold | Mapping[str, Any] | None = None,
     slopes: str = "shared",
     initial: str = "shared",
@@ -76,6 +77,8 @@ def fit(
         read: Options for reading the file, such as `{"dayfirst": True}`.
         states: How many behavioural states, from 1 to 8.
         transitions: A formula for covariates of the transitions, such as "~ depth + cosinor(hour(time), 24)".
+            Smooths and random effects are in mgcv's spelling: `s(depth) + s(animal, bs="re")`.
+        mixtures: Each animal has one of this many sets of transition intercepts.
         threshold: The covariate that switches between the baseline and the disturbed regime.
         slopes: Whether covariate slopes are "shared" by the regimes or differ by "regime".
         initial: The first state's distribution: "shared", by "regime", or "stationary".
@@ -107,7 +110,9 @@ def fit(
     Raises:
         InputError: For data or settings that cannot be used.
     """
-    model = ModelSpec(streams, states, transitions, threshold, slopes, initial, known_states, fixed or {}, forbidden)  # type: ignore[arg-type]
+    model = ModelSpec(
+        streams, states, transitions, threshold, slopes, initial, known_states, fixed or {}, forbidden, mixtures
+    )  # type: ignore[arg-type]
     search = SearchSettings(method, starts, ladder, separation, prior_precision, log_beta_start, max_steps)
     detection = DetectionSettings(
         {"auto": "none" if method == "paper" else "lr"}.get(str(test), test), alpha, replicates, null
@@ -159,8 +164,12 @@ def compare_states(data: Source, states: Iterable[int] = (1, 2, 3, 4), **options
 
 def _for_one_state(options: dict[str, Any]) -> tuple[dict[str, Any], list[str]]:
     """The options that one state can have, and the names of the others."""
-    own = {name: value for name, value in options.items() if name not in ("forbidden", "slopes", "initial")}
-    left_out = ["forbidden"] * bool(options.get("forbidden"))
+    own = {
+        name: value
+        for name, value in options.items()
+        if name not in ("forbidden", "slopes", "initial", "mixtures", "transitions")
+    }
+    left_out = ["forbidden"] * bool(options.get("forbidden")) + ["mixtures"] * (options.get("mixtures", 1) != 1)
     threshold = options.get("threshold") and build(Threshold, "threshold", options["threshold"])
     if threshold and threshold.affects_transitions:
         affects = [name for name in threshold.affects if name != TRANSITIONS]

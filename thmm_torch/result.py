@@ -30,6 +30,7 @@ class Result:
         null_log_likelihood: Of the plain HMM.
         thresholds: A row a group: the estimate in the user's units, its limits, p-value and what it rests on.
         response: A row for each other parameter of the response, such as its slope or duration, with limits.
+        smooths: A row for each smooth or random effect and each parameter that it acts on: its `edf` and `sd`.
         optima: The distinct optima that the search met, and how many starts reached each.
         tests: Each null hypothesis with its own p-value, before any allowance for their number.
         null_draws: The statistics that each was compared with.
@@ -43,7 +44,7 @@ class Result:
         self.settings: Settings = view.settings
         self.log_likelihood, self.null_log_likelihood = findings.final.log_likelihood, findings.null.log_likelihood
         self.thresholds, self.response, self.optima = findings.thresholds, findings.response, findings.optima
-        self.tests, self.null_draws = findings.tests, findings.null_draws
+        self.tests, self.null_draws, self.smooths = findings.tests, findings.null_draws, findings.smooths
         self.penalty_strength, self.run = findings.penalty_strength, findings.run
         self.warnings, self.notes = findings.warnings, findings.notes
         self.rows, self.tracks = view.row_count, len(view.problem.data.tracks)
@@ -78,10 +79,12 @@ class Result:
         model = THMM(self.view.model.encoding).to(final.theta.device)
         with torch.no_grad():
             model.theta.copy_(final.with_blocks({LOG_BETA: final.beta.log()} if model.gate else {}).theta)
+            model.effects.copy_(final.effects)
         return model
 
     @property
-    def parameter_count(self) -> int:
+    def parameter_count(self) -> float:
+        """A whole number, unless smooths or random effects count by their effective degrees of freedom."""
         return self.view.parameter_count
 
     @property
@@ -94,8 +97,17 @@ class Result:
 
     @property
     def animals(self) -> pd.DataFrame:
-        """A row an animal: how it was exposed, and with `by_animal=True` its own threshold and limits."""
+        """A row an animal: how it was exposed, and any threshold, random effects or mixture of its own."""
         return self.view.animals
+
+    @cached_property
+    def mixtures(self) -> pd.DataFrame:
+        """The share of animals in each mixture, with 95% limits."""
+        return self.view.parameters.mixtures()
+
+    def smooth_curves(self) -> pd.DataFrame:
+        """Each smooth at 100 values `x` of its covariate, on the scale of its link, with pointwise 95% limits."""
+        return self.view.smooth_curves()
 
     @cached_property
     def emissions(self) -> pd.DataFrame:
@@ -215,13 +227,15 @@ class Result:
         """Write the fit and its data for `load`, and its tables as CSV files."""
         folder = check_path("folder", folder)
         storage.check_free(folder, overwrite)
-        names = ("thresholds", "response", "emissions", "coefficients", "optima", "tests")
+        names = ("thresholds", "response", "smooths", "emissions", "coefficients", "optima", "tests")
         shown = {name: getattr(self, name) for name in (*names, "bootstrap_limits", "bootstrap_draws")}
         shown |= {
             "profile": self.view.findings.profile,
             "transitions": self.transitions(),
             "time_budget": self.time_budget(),
-            "animals": self.animals if self.view.model.classes_an_animal > 1 else None,
+            "animals": self.animals
+            if self.view.model.classes_an_animal > 1 or self.view.model.animals_with_effects
+            else None,
         }
         for name, table in shown.items():
             if table is not None and len(table):

@@ -73,6 +73,7 @@ def threshold_case(workload: Workload, fits: int) -> Case:
         uniform(-1, 1, fits, 1, workload.covariates, n, n) * leaves,
         uniform(1, 4, fits, workload.groups),
         torch.full((fits, workload.groups), SHARPNESS, dtype=torch.float64),
+        torch.zeros(fits, workload.tracks, 0, n, n, dtype=torch.float64),
         torch.zeros(fits, 1, 0, n, dtype=torch.float64),
     )
     floor = torch.full_like(terms.beta, -torch.inf)

@@ -45,7 +45,10 @@ def main(arguments: list[str] | None = None) -> None:
             done.append(outcome | {"CPU seconds": time.process_time() - began})
             path.write_text("".join(json.dumps(own, default=lambda value: value.item()) + "\n" for own in done))
         table = pd.DataFrame(outcomes(path))
-        figures = (f"{key} {rate(own) if own.dtype == bool else f'{own.median():.3g}'}" for key, own in table.items())
+        figures = (
+            f"{key} {rate(own) if own.dtype == bool else f'{own.median():.3g} (mean {own.mean():.3g})'}"
+            for key, own in table.items()
+        )
         print(f"{name}, {len(table)} data sets: {'; '.join(figures)}", flush=True)
 
 

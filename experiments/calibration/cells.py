@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import thmm_torch as thmm
-from experiments.calibration import trials
+from experiments.calibration import additive, trials
 from experiments.calibration.real_tracks import NARWHAL, real_tracks
 from experiments.calibration.trials import Outcome, options_of
 from experiments.scenarios import built_in_scenario
@@ -125,6 +125,10 @@ CELLS = {
     },
     **{f"coverage/{name}": Cell(100, partial(coverage, name, **AT_3_KM)) for name in ("clean", "personality", "drift")},
     **{f"kind/{name}": Cell(100, partial(coverage, name)) for name in ("gradual", "spread", "linger")},
+    "smooth/sd_0.7": Cell(50, partial(additive.recovery, 0.7)),
+    "smooth/sd_0": Cell(30, partial(additive.recovery, 0.0)),
+    "season/ignored": Cell(30, partial(additive.season, "~ 1")),
+    "season/smoothed": Cell(100, partial(additive.season, "~ s(day_of_year(time))")),
     "kind/faster": Cell(100, faster),
     **{f"advice/{name}": Cell(40, partial(advice, name)) for name in ("step", "gradual", "spread", "linger", "faster")},
     # A gradual or by-animal response has the step's own test, so the placebos above are theirs too.

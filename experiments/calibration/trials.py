@@ -51,7 +51,9 @@ def tested(
 
 
 def fitted(table: pd.DataFrame, options: dict[str, Any], seed: int, **more: Any) -> thmm.Result:
-    return thmm.fit(table, **options, starts=STARTS, seed=seed, device="cpu", progress=False, **{"test": "none"} | more)
+    return thmm.fit(
+        table, **options, seed=seed, device="cpu", progress=False, **{"test": "none", "starts": STARTS} | more
+    )
 
 
 def covered(result: thmm.Result, scenario: thmm.Scenario) -> Outcome:

@@ -3,6 +3,7 @@
 import os
 import pickle
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from importlib.util import find_spec
 from multiprocessing import get_context
 
@@ -12,7 +13,6 @@ import torch
 
 from thmm_torch.kernels.contract import Terms
 from thmm_torch.kernels.gpu import TritonKernel
-from thmm_torch.kernels.reference import TorchKernel
 
 needs_triton = pytest.mark.skipif(not find_spec("triton"), reason="Triton is not installed")
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no CUDA device")
@@ -34,7 +34,7 @@ def _interpret(message):
     return pickle.dumps(getattr(TritonKernel(chunk_rows, block), job)(*case))
 
 
-class Interpreted(TorchKernel):
+class Interpreted:
     """The interpreter runs blocks one after another, so wide ones save time."""
 
     def __init__(self, process, chunk_rows=None, block=1024):
@@ -44,11 +44,11 @@ class Interpreted(TorchKernel):
         self.calls += 1
         return self._run("value_and_gradient", *case)
 
-    def track_values(self, *case):
-        return self._run("track_values", *case)
+    def __getattr__(self, job):
+        return partial(self._run, job)
 
-    def _run(self, job, series, terms, controls):
-        case = series, Terms._make(term.detach() for term in terms), controls
+    def _run(self, job, series, terms, *rest):
+        case = series, Terms._make(term.detach() for term in terms), *rest
         return pickle.loads(self.process.submit(_interpret, pickle.dumps((job, *self.settings, case))).result())
 
 
@@ -60,8 +60,12 @@ class OnCuda:
         value, gradient = self.kernel.value_and_gradient(*moved((series, terms, controls), "cuda", terms.weights.dtype))
         return value.cpu(), Terms._make(part.cpu() for part in gradient)
 
-    def track_values(self, series, terms, controls):
-        return self.kernel.track_values(*moved((series, terms, controls), "cuda", terms.weights.dtype)).cpu()
+    def __getattr__(self, job):
+        def run(series, terms, controls, *bins):
+            case = moved((series, terms, controls), "cuda", terms.weights.dtype)
+            return getattr(self.kernel, job)(*case, *(own._replace(of_row=own.of_row.cuda()) for own in bins)).cpu()
+
+        return run
 
 
 def moved(case, device, dtype=torch.float64):

@@ -40,6 +40,6 @@ def two_state_table(tracks, length):
 def problem_on(device, frame, kernel, precision="float64", **spec):
     table = read_table(frame)
     timeline = Timeline.read(table, order := order_rows(table, "ID"))
-    encoding = Encoding.learn(ModelSpec(**{"states": 2, "streams": {"step": "gamma"}} | spec), table, timeline)
+    encoding = Encoding.learn(ModelSpec(**{"states": 2, "streams": {"step": "gamma"}} | spec), table, timeline, "ID")
     data = encoding.encode(table, order, timeline)
     return Problem(THMM(encoding).to(device), data.to(device), Compute("cpu", precision=precision), kernel=kernel)

@@ -31,7 +31,14 @@ def test_programs_compile_with_a_lane_to_a_thread_and_few_spills(compiler, name,
     from thmm_torch.kernels.gpu.resources import SHAPES, measure
 
     usage = compiler.submit(measure, SHAPES[name], dtype, capability).result()
-    assert list(usage) == ["multiply_chunks", "link_chunks", "differentiate_chunks", "add_lines", "evaluate_chunks"]
+    assert list(usage) == [
+        "multiply_chunks",
+        "link_chunks",
+        "differentiate_chunks",
+        "add_lines",
+        "evaluate_chunks",
+        "scan_chunks",
+    ]
     assert not any(program.threads_exchange for program in usage.values())
     # A quarter of the 1 KB that a thread's registers hold.
     assert max(program.spilled_bytes for program in usage.values()) <= 256

@@ -33,6 +33,12 @@ MODELS = {
     "gradual and lingering": {
         "threshold": BY_SIDE | {"shape": "gradual", "lingers": True, "affects": ["transitions", "step"]}
     },
+    "smooths and random effects": {
+        "streams": {"step": {"family": "gamma", "formulas": {"mean": '~ s(ID, bs="re")'}}},
+        "transitions": '~ s(shore, k=4) + s(ID, shore, bs="re")',
+        "threshold": THRESHOLD,
+    },
+    "mixtures": {"mixtures": 2, "initial": "stationary", "threshold": THRESHOLD},
     "by animal": {"threshold": BY_SIDE | {"by_animal": True, "affects": ["step.mean"]}},
     "precomputed densities": {
         "streams": {"step": {"family": "gamma", "formulas": {"mean": "~ shore"}}, "depth": "weibull"}

@@ -8,7 +8,7 @@ from gpu.backends import moved, needs_triton
 from kernel_cases import random_case, sum_over_paths, sums_by_track
 from torch.testing import assert_close
 
-from thmm_torch.kernels.contract import NEVER, Terms
+from thmm_torch.kernels.contract import NEVER, Bins, Terms
 from thmm_torch.kernels.reference import TorchKernel
 
 pytestmark = needs_triton
@@ -16,12 +16,28 @@ pytestmark = needs_triton
 SHAPES = [
     {"states": 3, "features": 3},
     {"states": 1, "lengths": (3, 1)},
-    {"states": 2, "covariates": 3, "slope_sets": 2, "groups": 3, "precomputed": True, "emission_sets": 2},
+    {
+        "states": 2,
+        "covariates": 3,
+        "slope_sets": 2,
+        "groups": 3,
+        "precomputed": True,
+        "emission_sets": 2,
+        "track_covariates": 2,
+    },
     {"states": 3, "covariates": 0, "groups": 0},
     {"states": 5, "features": 0, "covariates": 0, "precomputed": True, "lengths": (3, 1, 2)},
     {"states": 8, "lengths": (2, 1, 3), "fits": 2},
 ]
-EVERY_TERM = {"states": 2, "covariates": 2, "slope_sets": 2, "groups": 1, "precomputed": True, "emission_sets": 2}
+EVERY_TERM = {
+    "states": 2,
+    "covariates": 2,
+    "slope_sets": 2,
+    "groups": 1,
+    "precomputed": True,
+    "emission_sets": 2,
+    "track_covariates": 2,
+}
 TIGHT = {"rtol": 1e-10, "atol": 1e-10}
 
 
@@ -38,9 +54,12 @@ def test_value_is_the_sum_over_all_paths_and_gradient_is_the_definitions(triton_
 
 
 @pytest.mark.parametrize("shape", [SHAPES[0], SHAPES[2]], ids=str)
-def test_each_tracks_value_is_the_sum_over_its_paths(triton_kernel, shape):
-    case = random_case(1, **shape)
-    assert_close(triton_kernel(chunk_rows=2).track_values(*case), sums_by_track(*case), **TIGHT)
+def test_each_tracks_value_is_the_sum_over_its_paths_and_scans_are_the_definitions(triton_kernel, shape):
+    case, kernel = random_case(1, **shape), triton_kernel(chunk_rows=2)
+    assert_close(kernel.track_values(*case), sums_by_track(*case), **TIGHT)
+    bins = Bins(torch.arange(48).view(4, 12) % 5, 5)
+    for job in ("transition_counts", "regime_gains"):
+        assert_close(getattr(kernel, job)(*case, bins), getattr(TorchKernel(), job)(*case, bins), **TIGHT)
 
 
 def test_many_chunks_of_ragged_tracks_combine_exactly(triton_kernel):
@@ -81,16 +100,18 @@ def test_broken_fits_affect_no_other(triton_kernel):
     broken, sample = Terms._make(term.clone() for term in terms), controls.sample.clone()
     for fit, term in enumerate(broken):
         term[fit] = torch.nan
-    sample[7], exposure_index = len(series.features), controls.exposure_index.clone()
-    exposure_index[8] = len(series.exposure)
+    sample[8], exposure_index = len(series.features), controls.exposure_index.clone()
+    exposure_index[9] = len(series.exposure)
     kernel = triton_kernel(chunk_rows=2)
     value, gradient = kernel.value_and_gradient(
         series, broken, controls._replace(sample=sample, exposure_index=exposure_index)
     )
     sound_value, sound_gradient = kernel.value_and_gradient(series, terms, controls)
-    assert value[:9].isnan().all()
-    others = slice(9, None)
-    assert_close((value[9:], gradient.select(others)), (sound_value[9:], sound_gradient.select(others)), rtol=0, atol=0)
+    assert value[:10].isnan().all()
+    others = slice(10, None)
+    assert_close(
+        (value[10:], gradient.select(others)), (sound_value[10:], sound_gradient.select(others)), rtol=0, atol=0
+    )
 
 
 def test_result_is_the_same_alone_and_in_a_batch_of_several_blocks(triton_kernel):

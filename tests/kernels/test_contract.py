@@ -19,8 +19,16 @@ from thmm_torch.kernels.reference import TorchKernel
 SHAPES = [
     {},
     {"states": 1},
-    {"states": 2, "covariates": 2, "slope_sets": 2, "groups": 1, "precomputed": True, "emission_sets": 2},
-    {"covariates": 0, "groups": 0},
+    {
+        "states": 2,
+        "covariates": 2,
+        "slope_sets": 2,
+        "groups": 1,
+        "precomputed": True,
+        "emission_sets": 2,
+        "track_covariates": 2,
+    },
+    {"covariates": 0, "groups": 0, "track_covariates": 1},
     {"states": 4, "features": 0, "covariates": 0, "precomputed": True, "lengths": (3, 1, 2)},
     {"states": 8, "lengths": (2, 1, 3), "fits": 2},
 ]
@@ -88,7 +96,7 @@ def test_ordinary_fits_and_outliers_stay_in_the_fused_program(monkeypatch, shape
     assert_close(CpuKernel().value_and_gradient(*case)[0], sum_over_paths(*case), **TIGHT)
 
 
-@pytest.mark.parametrize("name", ["weights", "log_initial", "intercepts", "slopes", "log_density"])
+@pytest.mark.parametrize("name", ["weights", "log_initial", "intercepts", "slopes", "track_slopes", "log_density"])
 def test_a_broken_fit_affects_no_other(kernel, name):
     series, terms, controls = random_case(6, **SHAPES[2])
     controls = controls._replace(track_weights=controls.track_weights + 1)

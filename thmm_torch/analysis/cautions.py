@@ -73,8 +73,8 @@ def about_the_dependence(
         if detection and not all(isinstance(null, ShiftNull) for null in detection.nulls):
             harm += ", and a p-value that trusts the HMM may be far too small"
         yield (
-            f"The transitions vary {' and '.join(causes)} more than the model allows. {harm}. Covariates for "
-            "animal, season or hour may take this up."
+            f"The transitions vary {' and '.join(causes)} more than the model allows. {harm}. Terms such as "
+            's(animal, bs="re"), s(day_of_year(time)) or s(hour(time), bs="cc") may take this up.'
         )
     within_track = ~setup.problem.data.tracks.is_first[1:].cpu().numpy()
     for stream, values in residuals.items():

@@ -19,26 +19,52 @@ class Estimate:
 
     theta: list[float]
     on: list[bool]  # by group
-    log_likelihood: float
+    log_likelihood: float  # given the random effects, with no penalty
+    effects: list[list[float]]  # by animal
+    roughness: float  # the penalty on smooths and random effects
+
+    @property
+    def penalised(self) -> float:
+        return self.log_likelihood - self.roughness
 
     @classmethod
-    def of(cls, fit: Fits) -> "Estimate":
-        return cls(fit.theta[0].tolist(), fit.on[0].tolist(), float(fit.log_likelihood[0]))
+    def of(cls, problem: Problem, fit: Fits) -> "Estimate":
+        roughness = float(problem.model.roughness(fit.theta, fit.effects))
+        return cls(
+            fit.theta[0].tolist(),
+            fit.on[0].tolist(),
+            float(fit.log_likelihood) + roughness,
+            fit.effects[0].tolist(),
+            roughness,
+        )
 
     def as_fits(self, problem: Problem) -> Fits:
         device = problem.data.device
         fit = problem.fits_at(torch.tensor([self.theta], dtype=torch.float64, device=device))
-        on = torch.tensor([self.on], dtype=torch.bool, device=device)
-        return fit.but(on=on, log_likelihood=torch.full_like(fit.log_likelihood, self.log_likelihood))
+        on, effects = torch.tensor([self.on], dtype=torch.bool, device=device), fit.theta.new_tensor(self.effects)
+        log_likelihood = torch.full_like(fit.log_likelihood, self.penalised)
+        return fit.but(on=on, effects=effects.view_as(fit.effects), log_likelihood=log_likelihood)
 
     def by_name(self, model: THMM) -> dict[str, Any]:
-        on = dict(zip(model.group_names, self.on, strict=True))
-        return {"parameters": model.layout.by_name(self.theta), "on": on, "log_likelihood": self.log_likelihood}
+        return {
+            "parameters": model.layout.by_name(self.theta),
+            "on": dict(zip(model.group_names, self.on, strict=True)),
+            "effects": dict(
+                zip(model.animals_with_effects, map(model.effect_layout.by_name, self.effects), strict=True)
+            ),
+            "log_likelihood": self.log_likelihood,
+            "roughness": self.roughness,
+        }
 
     @classmethod
     def from_names(cls, model: THMM, saved: dict[str, Any]) -> "Estimate":
-        on = [bool(saved["on"][group]) for group in model.group_names]
-        return cls([float(x) for x in model.layout.from_names(saved["parameters"])], on, float(saved["log_likelihood"]))
+        return cls(
+            [float(x) for x in model.layout.from_names(saved["parameters"])],
+            [bool(saved["on"][group]) for group in model.group_names],
+            float(saved["log_likelihood"]),
+            [model.effect_layout.from_names(saved["effects"][animal]) for animal in model.animals_with_effects],
+            float(saved["roughness"]),
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +80,8 @@ class Findings:
     tests: pd.DataFrame
     null_draws: pd.DataFrame
     profile: pd.DataFrame
+    smooths: pd.DataFrame
+    animal_effects: pd.DataFrame
     comparison: str  # what the test compared the data with, in a sentence; empty with no test
     penalty_strength: float | None  # lambda
     warnings: list[str]
@@ -62,4 +90,4 @@ class Findings:
 
     @property
     def is_a_curve(self) -> bool:
-        return is_a_curve(self.final.log_likelihood, self.step.log_likelihood)
+        return is_a_curve(self.final.penalised, self.step.penalised)

@@ -15,11 +15,11 @@ def fingerprint(setup: Setup) -> str:
     """It hashes covariates as they were read, since a computed log may differ in its last bit between processors."""
     table, data, arrays = setup.rows.table, setup.problem.data, []
     for design in setup.model.encoding.designs.values():
-        for alias, column in design.columns.items():
-            if design.kinds[alias] == "label":
+        for column, kind in design.covariates.items():
+            if kind == "label":
                 arrays.append(np.frombuffer(json.dumps(table.text(column).tolist()).encode(), dtype=np.uint8))
             else:
-                arrays.append(table.numbers(column) if design.kinds[alias] == "number" else table.times(column))
+                arrays.append(table.numbers(column) if kind == "number" else table.times(column))
     arrays += [tensor.cpu().numpy() for tensor in (*data.observations.values(), *data.exposures)]
     arrays += [setup.rows.order.rows, data.tracks.starts, data.timeline.animal, data.timeline.tick]
     settings = setup.settings.to_plain()
@@ -30,9 +30,9 @@ def fingerprint(setup: Setup) -> str:
 def fingerprints(setup: Setup) -> list[str]:
     """That, and the one that format 1 gave the same fit, if it could describe it."""
     settings, data, threshold = setup.settings.to_plain(), setup.problem.data, setup.settings.model.threshold
-    if threshold and (threshold.extensions() or threshold.missing == "unknown"):
+    if setup.model.mixture or (threshold and (threshold.extensions() or threshold.missing == "unknown")):
         return [fingerprint(setup)]
-    del settings["animal"], settings["detection"]["null"]
+    del settings["animal"], settings["model"]["mixtures"], settings["detection"]["null"]
     if threshold:
         settings["model"]["threshold"] = {name: settings["model"]["threshold"][name] for name in _THRESHOLD_IN_FORMAT_1}
     tensors = (*data.observations.values(), *data.designs.values(), *data.exposures)

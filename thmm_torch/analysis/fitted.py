@@ -10,7 +10,7 @@ from typing import Protocol
 import numpy as np
 import pandas as pd
 
-from thmm_torch.analysis import resampling, response_tables, tables
+from thmm_torch.analysis import resampling, response_tables, smooth_tables, tables
 from thmm_torch.analysis.findings import Findings
 from thmm_torch.analysis.rows import Rows
 from thmm_torch.analysis.settings import Settings
@@ -32,6 +32,7 @@ from thmm_torch.options import check_integer
 from thmm_torch.reading.table import Source
 
 _PAPER_BOOTSTRAP_STARTS = 24
+_MOST_LISTED = 10
 
 
 class HasView(Protocol):
@@ -112,11 +113,27 @@ class FittedModel:
 
     @cached_property
     def animals(self) -> pd.DataFrame:
-        return response_tables.animals(self.setup, self.final, self.findings)
+        table = response_tables.animals(self.setup, self.final, self.findings)
+        if self.model.mixture:
+            chances = decoding.class_probabilities(self.problem, self.final).cpu().numpy()
+            table = table.assign(
+                mixture=chances.argmax(0) + 1, **{f"p_mixture_{k + 1}": own for k, own in enumerate(chances)}
+            )
+        return smooth_tables.with_animals_effects(table, self.findings.animal_effects)
+
+    def smooth_curves(self) -> pd.DataFrame:
+        if not any(own.design.smooths for own in self.model.linear_predictors):
+            raise InputError("This fit has no smooth. Put one in a formula, as in transitions='~ s(depth)'.")
+        return smooth_tables.curves(self.setup, self.final, self.findings.covariance)
 
     @property
-    def parameter_count(self) -> int:
-        return int(estimated(self.problem, self.final).sum())
+    def parameter_count(self) -> float:
+        """A smooth or a random effect counts as its effective degrees of freedom."""
+        is_estimated, smooths = estimated(self.problem, self.final), self.findings.smooths
+        if smooths.empty:
+            return int(is_estimated.sum())
+        is_ordinary = self.model.roughness.lambda_index.cpu().numpy() == np.arange(len(is_estimated))
+        return float((is_estimated & is_ordinary).sum() + smooths["edf"].sum())
 
     @property
     def aic(self) -> float:
@@ -137,10 +154,19 @@ class FittedModel:
         """New data, or with None the fitted data."""
         if data is None:
             return self.rows, self.problem
-        needs_animals = self.model.classes_an_animal > 1 or self.model.lingering is not None
+        needs_animals = self.model.classes_an_animal > 1 or self.model.lingering or self.model.animals_with_effects
         only_ordered = replace(self.settings, track=self.settings.track or self._named_animal, animal=None)
         rows = Rows.read(data, self.settings if needs_animals else only_ordered)
-        for note in rows.order.notes:
+        notes, known = list(rows.order.notes), self.model.animals_with_effects
+        if (
+            known
+            and (
+                new := np.array(rows.timeline.names)[self.model.encoding.fitted_animals(rows.timeline) == len(known)]
+            ).size
+        ):
+            listed = ", ".join(new[:_MOST_LISTED]) + " and others" * (len(new) > _MOST_LISTED)
+            notes.append(f"These animals were not in the fitted data, and get the population's values: {listed}.")
+        for note in notes:
             warnings.warn(note, stacklevel=4)
         return rows, Problem(self.model, self.setup.encode(rows), self.problem.compute, kernel=self.problem.kernel)
 

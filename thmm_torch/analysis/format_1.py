@@ -14,6 +14,7 @@ from thmm_torch.analysis.comparison import TRUSTING_THE_MODEL, compared_with
 from thmm_torch.analysis.findings import Estimate
 from thmm_torch.analysis.resampling import BOOTSTRAP_COLUMNS, DRAW_COLUMNS
 from thmm_torch.analysis.response_tables import RESPONSE_COLUMNS
+from thmm_torch.analysis.smooth_tables import EFFECT_COLUMNS, SMOOTH_COLUMNS
 from thmm_torch.data.timeline import Timeline
 from thmm_torch.model.encoding import Encoding
 from thmm_torch.model.spec import ModelSpec
@@ -30,7 +31,10 @@ def migrate(document: dict[str, Any], table: Table, timeline: Timeline) -> dict[
         encoding,
         spec=replace(spec, streams={stream: spec.streams[stream] for stream in streams}),
         families={stream: encoding.families[stream] for stream in streams},
-        designs={text: replace(own, rotation=np.eye(len(own.names))) for text, own in encoding.designs.items()},
+        designs={
+            text: replace(own, ordinary=replace(own.ordinary, rotation=np.eye(len(own.names))))
+            for text, own in encoding.designs.items()
+        },
     )
     model = THMM(encoding)
     if model.layout.names != names:
@@ -41,10 +45,11 @@ def migrate(document: dict[str, Any], table: Table, timeline: Timeline) -> dict[
         owner = model.plain if name == "null" else model
         if len(own["theta"]) != owner.layout.size:
             raise ValueError("its parameters do not match its model")
-        estimates[name] = Estimate(**own).by_name(owner)
+        estimates[name] = Estimate(**own, effects=[], roughness=0.0).by_name(owner)
     settings = document["settings"] | {"detection": document["settings"]["detection"] | {"null": "model"}}
     kinds = document["tables"] | {"tests": document["tables"]["tests"] | {"null": "O"}}
     kinds |= {"response": dict.fromkeys(RESPONSE_COLUMNS, "O"), "null_draws": dict.fromkeys(tables.NULL_COLUMNS, "O")}
+    kinds |= {"smooths": dict.fromkeys(SMOOTH_COLUMNS, "O"), "animal_effects": dict.fromkeys(EFFECT_COLUMNS, "O")}
     columns = {name: [[column, own[column]] for column in _ordered(name, own, model)] for name, own in kinds.items()}
     return document | {
         "settings": settings,
@@ -56,6 +61,8 @@ def migrate(document: dict[str, Any], table: Table, timeline: Timeline) -> dict[
         "tests": [row | {"null": "model"} for row in document["tests"]],
         "response": [],
         "null_draws": [],
+        "smooths": [],
+        "animal_effects": [],
         "comparison": compared_with(TRUSTING_THE_MODEL) if document["tests"] else "",
     }
 

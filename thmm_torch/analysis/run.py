@@ -10,10 +10,11 @@ import numpy as np
 import pandas as pd
 
 from thmm_torch import __version__
-from thmm_torch.analysis import cautions, response_tables, tables
+from thmm_torch.analysis import cautions, response_tables, smooth_tables, tables
 from thmm_torch.analysis.comparison import describe_comparison
 from thmm_torch.analysis.findings import Estimate, Findings
 from thmm_torch.analysis.setup import Setup
+from thmm_torch.fitting import stages
 from thmm_torch.fitting.job import J
 from thmm_torch.fitting.search import Search
 from thmm_torch.inference.decision import Decision, decide
@@ -47,9 +48,8 @@ def analyse(setup: Setup, run: Runner) -> Findings:
     thresholds = pd.DataFrame(columns=tables.THRESHOLD_COLUMNS)
     if has_gate:
         thresholds = tables.thresholds(setup, decision, p_values[0], intervals)
-    final = decision.final
-    if not settings.model.labels_are_pinned:
-        final = final.but(theta=problem.model.in_state_order(final.theta))
+    final = stages.in_order(problem, decision.final)
+    smooths, animal_effects = smooth_tables.smooths(setup, final)
     uncertainty = covariance(problem, final, is_smooth=response.is_a_curve)
     changes = ParameterTables(problem, final, uncertainty, setup.rows.table).emission_changes()
     changes = changes if is_detected else [response_tables.not_detected(change) for change in changes]
@@ -63,10 +63,10 @@ def analyse(setup: Setup, run: Runner) -> Findings:
         *cautions.about_the_fit(setup, final, uncertainty),
     ]
     return Findings(
-        final=Estimate.of(final),
-        step=Estimate.of(decision.step),
-        best=Estimate.of(decision.best),
-        null=Estimate.of(null),
+        final=Estimate.of(problem, final),
+        step=Estimate.of(problem, decision.step),
+        best=Estimate.of(problem, decision.best),
+        null=Estimate.of(problem.plain, null),
         covariance=uncertainty,
         thresholds=thresholds,
         response=response_tables.response(setup, response.parameters() if is_detected else {}, changes),
@@ -74,6 +74,8 @@ def analyse(setup: Setup, run: Runner) -> Findings:
         tests=tables.tests(detection) if detection else pd.DataFrame(columns=tables.TEST_COLUMNS),
         null_draws=tables.null_draws(detection) if detection else pd.DataFrame(columns=tables.NULL_COLUMNS),
         profile=tables.profiles(setup, curves, final, decision.best),
+        smooths=smooths,
+        animal_effects=animal_effects,
         comparison=describe_comparison(detection) if detection else "",
         penalty_strength=float(final.lasso_weight[0]) if is_detected else None,
         warnings=warnings,

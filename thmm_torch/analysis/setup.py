@@ -29,7 +29,7 @@ class Setup:
     @classmethod
     def of(cls, rows: Rows, settings: Settings, compute: Compute, encoding: Encoding | None = None) -> "Setup":
         """With no `encoding`, one is learned from the rows."""
-        encoding = encoding or Encoding.learn(settings.model, rows.table, rows.timeline)
+        encoding = encoding or Encoding.learn(settings.model, rows.table, rows.timeline, settings.track)
         data, device = encoding.encode(rows.table, rows.order, rows.timeline), compute.home_device
         problem = Problem(THMM(encoding).to(device), data.to(device), compute)
         return cls(rows, settings, penalised(problem, settings.search))

@@ -27,7 +27,7 @@ from thmm_torch.reading.writing import atomic_write
 
 FORMAT = 2
 RESULT, DATA = "result.json", "data.npz"
-_TABLES = ("thresholds", "response", "optima", "tests", "null_draws", "profile")
+_TABLES = ("thresholds", "response", "optima", "tests", "null_draws", "profile", "smooths", "animal_effects")
 _BOOTSTRAP = ("bootstrap_limits", "bootstrap_draws")
 _PLAIN = ("comparison", "penalty_strength", "warnings", "notes", "run")
 _ESTIMATES = ("final", "step", "best", "null")
@@ -112,7 +112,7 @@ def _rebuild(rows: Rows, document: dict, compute: Compute) -> FittedModel:
 
 def _check_likelihood(fit: FittedModel) -> None:
     """Only if the parameters still mean what they meant do they give the saved likelihood."""
-    found, saved = float(fit.problem.evaluate(fit.final).log_likelihood), fit.findings.final.log_likelihood
+    found, saved = float(fit.problem.evaluate(fit.final).log_likelihood), fit.findings.final.penalised
     if not math.isclose(found, saved, rel_tol=_ROUNDING, abs_tol=_ROUNDING * fit.row_count):
         raise ValueError(f"its parameters give a log-likelihood of {found:.4f}, not the saved {saved:.4f}")
 

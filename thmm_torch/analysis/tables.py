@@ -64,6 +64,8 @@ def optima(search: Search) -> pd.DataFrame:
     """The distinct optima, best first. Starts are at the same one if they agree in likelihood and in rows exposed."""
     problem, fits = search.problem, search.fits
     frame = pd.DataFrame({"log_likelihood": fits.log_likelihood.cpu().numpy(), "starts": 1})
+    # Starts are ranked with their roughness, and all are shown on the scale of the best one's own log-likelihood.
+    frame["log_likelihood"] += float(problem.model.roughness(search.best.theta, search.best.effects))
     frame["converged"] = (fits.status == Status.CONVERGED).cpu().numpy()
     frame["collapsed"] = stages.collapsed(problem, fits).cpu().numpy()
     keys = ["converged", "collapsed"]
@@ -104,12 +106,13 @@ def profiles(setup: Setup, curves: dict[int, Profile], final: Fits, best: Fits) 
     problem, parts = setup.problem, []
     for g, curve in curves.items():
         log_beta = torch.from_numpy(curve.values).to(final.theta)[:, None].expand(-1, problem.model.groups)
-        index = problem.exposure_index(final if final.on[0, g] else best).expand(len(log_beta))
+        around = final if final.on[0, g] else best
+        index = problem.exposure_index(around).expand(len(log_beta))
         columns = (
             setup.scale.groups[g],
             setup.scale.to_user(np.exp(-curve.values), g),
             problem.cuts.rows_beyond(log_beta, index)[:, g].cpu().numpy(),
-            curve.log_likelihood,
+            curve.log_likelihood + float(problem.model.roughness(around.theta, around.effects)),
             curve.accepted,
         )
         parts.append(pd.DataFrame(dict(zip(PROFILE_COLUMNS, columns, strict=True))).sort_values("threshold"))

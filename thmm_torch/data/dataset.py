@@ -34,6 +34,7 @@ class Dataset:
     exposures: Exposures  # one, or one a sample
     floor: Tensor  # [groups]: at or under this exposure a row is forced to baseline
     track_weights: Tensor  # [samples or 1, tracks]
+    fitted_animal: Tensor  # [tracks] whose random effects each takes; one past the last for an animal that has none
 
     @property
     def samples(self) -> int:
@@ -58,4 +59,5 @@ class Dataset:
             Exposures(*(tensor.to(device) for tensor in self.exposures)),
             self.floor.to(device),
             self.track_weights.to(device),
+            self.fitted_animal.to(device),
         )

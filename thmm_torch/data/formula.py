@@ -79,7 +79,7 @@ class Design:
                 raise ValueError(f"the terms of {formula!r} are not the saved ones")
             centre, sd, rotation = (np.array(saved[name], dtype=float) for name in ("centre", "sd", "rotation"))
         else:
-            _check_independent(formula, table, names, values)
+            check_independent(formula, table, names, values)
             centre, sd = values.mean(0), values.std(0)
             rotation = _rotation((values - centre) / sd, ~np.isin(names, list(fixed)))
         return cls(formula, names, centre, sd, rotation, columns, kinds, levels, matrix.model_spec)
@@ -161,7 +161,7 @@ def _parse(formula: str, table: Table) -> tuple[Any, dict[str, str], dict[str, s
 
 def _vet(formula: str, code: str, aliases: set[str], uses: dict[str, str]) -> None:
     refusal = InputError(
-        f"The formula {formula!r} may hold only columns, numbers, arithmetic and the functions {', '.join(_FUNCTIONS)}."
+        f"The formula {formula!r} may hold only columns, numbers, arithmetic and the functions {', '.join(_FUNCTIONS)}, s."
     )
     try:
         nodes = list(ast.walk(ast.parse(code.strip(), mode="eval")))
@@ -218,7 +218,7 @@ def _evaluate(
     return matrix
 
 
-def _check_independent(formula: str, table: Table, names: list[str], values: np.ndarray) -> None:
+def check_independent(formula: str, table: Table, names: list[str], values: np.ndarray) -> None:
     if len(names) > _MOST_TERMS:
         raise InputError(f"The formula {formula!r} makes {len(names)} terms; simplify it to {_MOST_TERMS} or fewer.")
     centred = values - values.mean(0)

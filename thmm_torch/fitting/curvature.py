@@ -7,7 +7,6 @@ from torch import Tensor
 
 from thmm_torch.fitting.fits import Fits
 from thmm_torch.fitting.problem import Problem
-from thmm_torch.model.penalties import PenaltyState
 
 _LEAST_CURVATURE = 0.05
 # A boundary parameter's huge variance says nothing about another set of rows, so a difference's is capped.
@@ -20,9 +19,8 @@ def hessians_by_differences(problem: Problem, fits: Fits, nudge: float = 1e-4) -
     nudges = torch.eye(size, dtype=fits.theta.dtype, device=fits.theta.device) * nudge
     theta = (fits.theta[:, None] + torch.cat([nudges, -nudges])).flatten(0, 1)
     rows = torch.arange(len(fits), device=theta.device).repeat_interleave(2 * size)
-    state = PenaltyState(*(tensor[rows] for tensor in problem.penalty_state(fits)))
     gradient = problem.value_and_gradient(theta, fits.controls.select(rows))[1]
-    up, down = (gradient - problem.penalty(theta, state, priors_only=True)[1]).view(-1, 2, size, size).unbind(1)
+    up, down = (gradient - problem.prior_penalty(theta)[1]).view(-1, 2, size, size).unbind(1)
     hessians = (down - up) / (2 * nudge)
     return (hessians + hessians.transpose(1, 2)) / 2
 
@@ -40,7 +38,9 @@ def with_measured_curvature(problem: Problem, fits: Fits) -> Fits:
 def with_threshold(problem: Problem, null: Fits, gate: Mapping[str, Tensor], on: Tensor, sharpness: float) -> Fits:
     """Plain fits as threshold fits whose regimes are still alike. `gate` gives log beta, and any duration."""
     layout = problem.model.layout
-    fits = problem.fits_at(layout.put(layout.adopt(null.theta, null.layout), gate), null.sample)
+    fits = problem.fits_at(layout.put(layout.adopt(null.theta, null.layout), gate), null.sample).but(
+        effects=null.effects
+    )
     return with_carried_curvature(problem, fits.but(on=on, sharpness=torch.full_like(null.sharpness, sharpness)), null)
 
 

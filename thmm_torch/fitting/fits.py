@@ -20,24 +20,37 @@ class Fits:
     layout: Layout
     theta: Tensor  # [fits, P]
     inverse_hessian: Tensor  # [fits, P, P] what the optimiser has learned of the curvature
+    effects: Tensor  # [fits, animals, Q] the random effects
     sample: Tensor  # [fits] int64
     sharpness: Tensor  # [fits] b
     floor: Tensor  # [fits, G] exposures at or under it are baseline
     on: Tensor  # [fits, G] bool: whether the group has a threshold
     lasso_weight: Tensor  # [fits] lambda
     multiplier: Tensor  # [fits] the Lagrange multiplier of the separation constraint
-    log_likelihood: Tensor  # [fits] without penalties; -inf if the fit failed or has not been evaluated
+    log_likelihood: Tensor  # [fits] less any roughness, but no other penalty; -inf if failed or not evaluated
     status: Tensor  # [fits] int64, a Status
     evaluations: Tensor  # [fits] int64
 
     @classmethod
-    def at(cls, layout: Layout, theta: Tensor, sample: Tensor, floor: Tensor) -> "Fits":
+    def at(cls, layout: Layout, theta: Tensor, effects: Tensor, sample: Tensor, floor: Tensor) -> "Fits":
         """Unevaluated fits with every group on and no penalty. `floor` is [G] or [fits, G]."""
         zeros, floor = torch.zeros_like(theta[:, 0]), floor.expand(len(theta), -1)
         unknown, sharpness = torch.diag_embed(torch.zeros_like(theta)), zeros + FINAL_SHARPNESS
         on, counts = torch.ones_like(floor, dtype=torch.bool), torch.zeros_like(sample)
         return cls(
-            layout, theta, unknown, sample, sharpness, floor, on, zeros, zeros, zeros - torch.inf, counts, counts
+            layout,
+            theta,
+            unknown,
+            effects,
+            sample,
+            sharpness,
+            floor,
+            on,
+            zeros,
+            zeros,
+            zeros - torch.inf,
+            counts,
+            counts,
         )
 
     @classmethod
@@ -114,4 +127,4 @@ class Fits:
 
     @property
     def controls(self) -> FitControls:
-        return FitControls(self.sample, self.sharpness, torch.where(self.on, self.floor, torch.inf))
+        return FitControls(self.sample, self.sharpness, torch.where(self.on, self.floor, torch.inf), self.effects)

@@ -22,7 +22,7 @@ from thmm_torch.kernels.contract import Bins, Kernel
 from thmm_torch.kernels.cpu import CpuKernel
 from thmm_torch.kernels.narrow import Float32Kernel
 from thmm_torch.model.likelihood import Likelihood
-from thmm_torch.model.penalties import LOG_BETA, Penalty, PenaltyState
+from thmm_torch.model.penalties import LOG_BETA, Penalty, PenaltyState, Prior
 from thmm_torch.model.thmm import THMM, Bound, FitControls
 
 T = TypeVar("T")
@@ -76,8 +76,8 @@ class Problem:
         return other
 
     @property
-    def priors(self) -> list[Penalty]:
-        return [penalty for penalty in self.penalties if penalty.is_prior]
+    def priors(self) -> list[Prior]:
+        return [penalty for penalty in self.penalties if isinstance(penalty, Prior)]
 
     def penalty_of_kind(self, kind: type[P]) -> P | None:
         return next((penalty for penalty in self.penalties if isinstance(penalty, kind)), None)
@@ -123,13 +123,21 @@ class Problem:
 
     def fits_at(self, theta: Tensor, sample: Tensor | None = None) -> Fits:
         sample = torch.zeros(len(theta), dtype=torch.int64, device=theta.device) if sample is None else sample
-        fits = Fits.at(self.model.layout, self.model.with_fixed(theta), sample, self.data.floor[: self.model.groups])
+        fits = Fits.at(
+            self.model.layout,
+            self.model.with_fixed(theta),
+            self.model.no_effects(len(theta)),
+            sample,
+            self.data.floor[: self.model.groups],
+        )
         return fits.but(inverse_hessian=torch.diag_embed(self.scale(fits)))
 
     def saved_fits(self, tensors: Mapping[str, Tensor]) -> Fits:
         """Of this model, or of its plain HMM."""
         model = self.model if tensors["on"].shape[1] else self.model.plain
-        return Fits.from_saved(model.layout, tensors).to(self.data.device)
+        effects = model.no_effects(len(tensors["on"]))  # JSON keeps no shape of an empty tensor, and format 1 had none
+        effects = tensors["effects"] if effects.numel() else effects
+        return Fits.from_saved(model.layout, {**tensors, "effects": effects}).to(self.data.device)
 
     def exposure_index(self, fits: Fits) -> Tensor:
         return self.model.exposure_index(fits.theta, self.data, fits.sample)
@@ -162,17 +170,35 @@ class Problem:
         return results
 
     def value_and_gradient(self, theta: Tensor, controls: FitControls, float32: bool = False) -> tuple[Tensor, Tensor]:
-        """The log-likelihood [fits] and its gradient [fits, P]."""
+        """The log-likelihood less any roughness [fits], and its gradient [fits, P]."""
         kernel = self._float32_kernel if float32 else self.kernel
 
         def work(part: slice) -> tuple[Tensor, Tensor]:
             with torch.enable_grad():
                 leaf = theta[part].detach().requires_grad_()
                 value = self.likelihood(leaf, controls.select(part)).differentiable(kernel)
+                value = self._less_roughness(value, leaf, controls.effects[part])
                 return value.detach(), torch.autograd.grad(value, leaf, torch.ones_like(value))[0]
 
         values, gradients = zip(*self.in_chunks(len(theta), work), strict=True)
         return torch.cat(values), torch.cat(gradients)
+
+    def unpenalised_gradients(self, theta: Tensor, controls: FitControls) -> tuple[Tensor, Tensor]:
+        """Of the log-likelihood and any priors: by theta, and by the random effects."""
+
+        def work(part: slice) -> tuple[Tensor, ...]:
+            with torch.enable_grad():
+                leaves = theta[part].detach().requires_grad_(), controls.effects[part].detach().requires_grad_()
+                value = self.likelihood(leaves[0], controls.select(part)._replace(effects=leaves[1])).differentiable(
+                    self.kernel
+                )
+                return torch.autograd.grad(value.sum(), leaves, materialize_grads=True)
+
+        by_theta, by_effects = map(torch.cat, zip(*self.in_chunks(len(theta), work), strict=True))
+        return by_theta - self.prior_penalty(theta)[1], by_effects
+
+    def _less_roughness(self, value: Tensor, theta: Tensor, effects: Tensor) -> Tensor:
+        return value - self.model.roughness(theta, effects) if self.model.roughness.exists else value
 
     def _each(self, fits: Fits, work: Callable[[Likelihood, slice], Tensor]) -> Tensor:
         controls = fits.controls
@@ -181,35 +207,42 @@ class Problem:
 
     def evaluate(self, fits: Fits) -> Fits:
         value = self._each(fits, lambda likelihood, _: likelihood.value(self.kernel))
+        value = self._less_roughness(value, fits.theta, fits.effects)
         return fits.but(log_likelihood=value.nan_to_num(-torch.inf, -torch.inf, -torch.inf))
 
     def transition_counts(self, fits: Fits, bins: Bins, exposure_index: Tensor | None = None) -> Tensor:
         """See `Kernel`. A plain fit has no exposure of its own, so `exposure_index` [fits] names its bins."""
 
+        return self._scan(self.kernel.transition_counts, fits, bins, exposure_index)
+
+    def regime_gains(self, fits: Fits, bins: Bins) -> Tensor:
+        return self._scan(self.kernel.regime_gains, fits, bins, None)
+
+    def _scan(self, job: Callable[..., Tensor], fits: Fits, bins: Bins, exposure_index: Tensor | None) -> Tensor:
         def work(likelihood: Likelihood, part: slice) -> Tensor:
-            terms, controls = likelihood.weighted_by_posterior(self.kernel)
+            (terms, controls), classes = likelihood.weighted_by_posterior(self.kernel), self.model.classes_an_animal
             if exposure_index is not None:
-                controls = controls._replace(exposure_index=exposure_index[part])
-            counts = self.kernel.transition_counts(self.series, terms, controls, bins)
-            return counts.unflatten(0, (len(likelihood.terms.beta), -1)).sum(1)
+                controls = controls._replace(exposure_index=exposure_index[part].repeat_interleave(classes))
+            return job(self.series, terms, controls, bins).unflatten(0, (-1, classes)).sum(1)
 
         return self._each(fits, work).nan_to_num(0, 0, 0)
 
-    def regime_gains(self, fits: Fits, bins: Bins) -> Tensor:
-        gains = self._each(fits, lambda own, _: self.kernel.regime_gains(self.series, own.terms, own.controls, bins))
-        return gains.nan_to_num(0, 0, 0)
+    def log_posterior(self, fits: Fits) -> Tensor:
+        """[fits] their log-likelihood, less any priors' penalty."""
+        return fits.log_likelihood - self.prior_penalty(fits.theta)[0]
 
     def penalty_state(self, fits: Fits) -> PenaltyState:
         return PenaltyState(fits.on, fits.lasso_weight, fits.multiplier, self.exposure_index(fits))
 
-    def penalty(self, theta: Tensor, state: PenaltyState, priors_only: bool = False) -> tuple[Tensor, Tensor]:
+    def penalty(self, theta: Tensor, state: PenaltyState) -> tuple[Tensor, Tensor]:
         """[fits] and its gradient [fits, P]."""
-        value, gradient = theta.new_zeros(len(theta)), torch.zeros_like(theta)
-        for penalty in (*self.model.penalties, *self.penalties):
-            if penalty.is_prior or not priors_only:
-                own_value, own_gradient = penalty.value_and_gradient(self.model, theta, state)
-                value, gradient = value + own_value, gradient + own_gradient
-        return value, gradient
+        return _summed(
+            theta,
+            [own.value_and_gradient(self.model, theta, state) for own in (*self.model.penalties, *self.penalties)],
+        )
+
+    def prior_penalty(self, theta: Tensor) -> tuple[Tensor, Tensor]:
+        return _summed(theta, [own.of_parameters(self.model, theta) for own in self.priors])
 
     def closure(self, fits: Fits, float32: bool = False) -> Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]:
         """The optimiser's: points and which of the fits they are, to the penalised loss and its gradient."""
@@ -273,6 +306,8 @@ class Problem:
             beyond = self.rows_beyond(fits).to(information.dtype)
             of_gate = model.gate.gate_information(layout.unpack(fits.theta), fits.sharpness, beyond)
             information = layout.put(information, of_gate)
+        if model.roughness.exists:
+            information = information + model.roughness.precisions(fits.theta)[0]
         return 1 / (1 + information)
 
     def disturbed_share(self, fits: Fits) -> Tensor:
@@ -280,3 +315,10 @@ class Problem:
         beyond = (self.rows_beyond(fits) * fits.on).sum(1).to(fits.theta.dtype)
         share = (beyond + _PSEUDO_ROWS) / (self.data.tracks.rows + 2 * _PSEUDO_ROWS)
         return (share + torch.sigmoid(-fits.sharpness) / 2).clamp(max=_MOST_DISTURBED)
+
+
+def _summed(theta: Tensor, parts: list[tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
+    value, gradient = theta.new_zeros(len(theta)), torch.zeros_like(theta)
+    for own_value, own_gradient in parts:
+        value, gradient = value + own_value, gradient + own_gradient
+    return value, gradient

@@ -15,7 +15,6 @@ from thmm_torch.fitting.problem import Problem
 from thmm_torch.fitting.settings import SearchSettings
 from thmm_torch.model.penalties import NormalPrior, Penalty, Separation, ThresholdBounds
 
-_PLAIN_STARTS = 32
 _MOST_ROUNDS = 30
 SAME_OPTIMUM = 0.01
 
@@ -75,7 +74,7 @@ class Search:
         if not self.problem.model.groups:
             return self.null
         # Under the global method tests decide which groups count, so the lasso does not rank.
-        score = stages.log_posterior if self.settings.method == "global" else stages.penalised_likelihood
+        score = Problem.log_posterior if self.settings.method == "global" else stages.penalised_likelihood
         sound = ~stages.collapsed(self.problem, self.fits)
         return self.fits.best_of(self.settings.starts, score(self.problem, self.fits), sound)
 
@@ -119,7 +118,7 @@ class Search:
 
     def _plain(self) -> None:
         settings, plain = self.settings, self.problem.plain
-        count = min(settings.starts, _PLAIN_STARTS) if self.problem.model.groups else settings.starts
+        count = min(settings.starts, stages.PLAIN_STARTS) if self.problem.model.groups else settings.starts
         samples = torch.arange(len(self.seeds), device=plain.data.device)
         fits = stages.fit_plain(plain, samples, self.seeds, count, settings.max_steps)
         self._batches = {"fits": fits, "null": stages.finish_plain(plain, fits, count, settings.max_steps)}

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from thmm_torch.errors import InputError
-from thmm_torch.fitting import starts, sweeps
+from thmm_torch.fitting import mixtures, smoothing, starts, sweeps
 from thmm_torch.fitting.count_scan import Choices, CountScan
 from thmm_torch.fitting.curvature import (
     with_carried_curvature,
@@ -24,6 +24,7 @@ from thmm_torch.model.simulation import child_seed
 
 # Tolerances are in units of log-likelihood: for a stage that only leads to another, a ranking, and a result.
 ROUGH, RANKING, FINAL = 1e-2, 1e-4, 1e-9
+PLAIN_STARTS = 32  # where the plain HMM is only the way to another model
 _DETECTED_GATE = 1e-3
 _LASSO_TOLERANCE, _SEPARATION_TOLERANCE = 1e-3, 1e-4
 _STARTING_PEAKS = 4
@@ -42,6 +43,20 @@ def fit_plain(plain: Problem, samples: Tensor, seeds: list[int], count: int, max
         fits = plain.fits_at(torch.cat(theta), samples.repeat_interleave(len(theta[0])))
         return plain.optimise(fits, RANKING, max_steps)
 
+    if plain.model.mixture:
+        single = Problem(plain.model.unmixed, plain.data, plain.compute, plain.penalties, plain.kernel, plain.bound)
+        best = finish_plain(
+            single,
+            fit_plain(single, samples, seeds, min(count, PLAIN_STARTS), max_steps),
+            min(count, PLAIN_STARTS),
+            max_steps,
+        )
+        return Fits.cat(
+            [
+                mixtures.fit_mixtures(plain, best[[k]], child_seed(seed, "mixtures"), count, max_steps)
+                for k, seed in enumerate(seeds)
+            ]
+        )
     model, later = plain.model, count // 4
     cases = zip(samples.tolist(), seeds, strict=True)
     fits = fitted([starts.plain_starts(model, plain.data, k, count - later, child_seed(s, "plain")) for k, s in cases])
@@ -65,10 +80,26 @@ def finish_plain(plain: Problem, fits: Fits, count: int, max_steps: int) -> Fits
     best = fits.best_of(count, sound=~collapsed(plain, fits))
     if best.log_likelihood.isinf().any():
         raise InputError("No start gave a finite likelihood. Look for extreme values, or try another family.")
-    best = plain.optimise(best, FINAL, max_steps)
-    if not plain.model.spec.labels_are_pinned:
-        best = best.but(theta=plain.model.in_state_order(best.theta))
-    return with_measured_curvature(plain, best)
+    if plain.model.roughness.exists:
+        best = with_measured_curvature(plain, smoothing.fit_smooths(plain, best))
+    return with_measured_curvature(plain, in_order(plain, plain.optimise(best, FINAL, max_steps)))
+
+
+def in_order(problem: Problem, fits: Fits) -> Fits:
+    """With the states ordered, unless the user has given their numbers a meaning."""
+    theta, effects = problem.model.in_order(fits.theta, fits.effects, not problem.model.spec.labels_are_pinned)
+    return fits.but(theta=theta, effects=effects)
+
+
+def with_own_smooths(problem: Problem, fits: Fits, max_steps: int) -> Fits:
+    """A search keeps the plain HMM's smoothness and random effects. The fits that have a threshold now get their own."""
+    alive = fits.on.any(1).nonzero()[:, 0]
+    if not problem.model.roughness.exists or not len(alive):
+        return fits
+    own = with_fresh_gate_curvature(
+        problem, with_measured_curvature(problem, smoothing.fit_smooths(problem, fits[alive]))
+    )
+    return fits.put(alive, polish(problem, own, max_steps))
 
 
 def seed_as_paper(problem: Problem, null: Fits, seeds: list[int], settings: SearchSettings) -> tuple[Fits, Tensor]:
@@ -120,14 +151,9 @@ def opens(problem: Problem, fits: Fits) -> Tensor:
     return (logit > math.log(_DETECTED_GATE / (1 - _DETECTED_GATE))) & (problem.cuts.highest > fits.floor) & fits.on
 
 
-def log_posterior(problem: Problem, fits: Fits) -> Tensor:
-    """[fits] the log-likelihood, less any priors' penalty."""
-    return fits.log_likelihood - problem.penalty(fits.theta, problem.penalty_state(fits), priors_only=True)[0]
-
-
 def penalised_likelihood(problem: Problem, fits: Fits) -> Tensor:
     """[fits] at the qREML fixed point, where the lasso costs the number of thresholds, or nothing if all are shut."""
-    return log_posterior(problem, fits) - fits.on.sum(1) * opens(problem, fits).any(1)
+    return problem.log_posterior(fits) - fits.on.sum(1) * opens(problem, fits).any(1)
 
 
 def sweep_round(problem: Problem, fits: Fits, allowed: Tensor, max_steps: int) -> tuple[Fits, Tensor]:

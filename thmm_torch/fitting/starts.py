@@ -39,6 +39,7 @@ def plain_starts(model: THMM, data: Dataset, sample: int, count: int, seed: int)
         present = ~observed[stream].isnan()
         values |= emission.starting_values(observed[stream][present], members[..., present] + _SPILL)
     theta = layout.put(torch.zeros(count, layout.size, dtype=torch.float64), values).to(data.device)
+    theta = model.roughness.with_starting_lambdas(theta)
     return theta if model.spec.known_states else model.in_state_order(theta)
 
 
@@ -66,7 +67,9 @@ def perturbed(model: THMM, theta: Tensor, count: int, seed: int) -> Tensor:
     sd = torch.where(layout.having(Role.EMISSION), _EMISSION_NOISE, torch.full_like(theta, _CHAIN_NOISE))
     noise = torch.from_numpy(np.random.default_rng(seed).normal(0, sd.cpu().numpy(), (count, layout.size))).to(theta)
     redrawn = layout.mask(SLOPES) | layout.having(Role.INITIAL)
-    return theta.clamp(-_FARTHEST_LOGIT, _FARTHEST_LOGIT).masked_fill(redrawn, 0) + noise
+    noise = noise / (1 + model.roughness.precisions(theta[None])[0]).sqrt()
+    moved = theta.clamp(-_FARTHEST_LOGIT, _FARTHEST_LOGIT).masked_fill(redrawn, 0) + noise
+    return torch.where(layout.having(Role.SMOOTHING), theta, moved)
 
 
 def _members(view: np.ndarray, known: np.ndarray, states: int, start: int, rng: np.random.Generator) -> np.ndarray:

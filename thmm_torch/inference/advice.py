@@ -33,7 +33,7 @@ def better_shape(problem: Problem, final: Fits) -> Alternative | None:
     threshold = problem.model.spec.threshold
     assert threshold is not None
     kinds = {"shape='gradual'": replace(threshold, shape="gradual"), "lingers=True": replace(threshold, lingers=True)}
-    if len(problem.data.timeline.names) >= FEWEST_ANIMALS:
+    if len(problem.data.timeline.names) >= FEWEST_ANIMALS and not problem.model.mixture:
         kinds["by_animal=True"] = replace(threshold, by_animal=True)
     found = []
     for option, kind in kinds.items():

@@ -44,6 +44,7 @@ def decide(
         candidates = torch.where(problem.cuts.possible, quick_search.candidates(problem, null, best), torch.nan)
     else:
         candidates = torch.where(best.on, best.log_beta, torch.nan)
+    final = stages.with_own_smooths(problem, final, search.settings.max_steps)
     step, best = (curves.as_curves(whole, fits) for fits in (final, best))
     final = curves.fit_curves(whole, final, _CURVE_TOLERANCE, search.settings.max_steps)
     return Decision(final, step, best, torch.where(final.on, final.log_beta, candidates).cpu().numpy())

@@ -16,6 +16,7 @@ from thmm_torch.fitting.problem import Problem
 from thmm_torch.inference.uncertainty import Covariance, wald
 from thmm_torch.model.blocks import DISTURBED
 from thmm_torch.model.components.chain import INTERCEPTS, stationary
+from thmm_torch.model.components.mixture import OFFSETS
 from thmm_torch.model.links import IDENTITY, LOG, LOGIT, Link
 from thmm_torch.options import check_choice
 from thmm_torch.reading.table import Table, read_table
@@ -81,11 +82,13 @@ class ParameterTables:
 
     def coefficients(self) -> pd.DataFrame:
         layout, regressions = self.model.layout, self.model.regressions
-        shown = [own for own in regressions if own.slopes or own.intercepts.startswith(DISTURBED)]
+        shown = [own for own in regressions if own.slopes or own.intercepts.startswith((DISTURBED, OFFSETS))]
         shown = [own for own in shown if len(self.regimes) > 1 or not own.intercepts.startswith(DISTURBED)]
         shown.sort(key=lambda own: not own.intercepts.endswith(INTERCEPTS))
         blocks = dict.fromkeys(name for own in shown for name in (own.intercepts, own.slopes) if name)
         indices = np.concatenate([layout.indices(name).ravel() for name in blocks])
+        # A smooth's coefficients mean nothing one by one.
+        indices = indices[self.model.roughness.lambda_index.cpu().numpy()[indices] == indices]
         matrix, offset = (torch.from_numpy(part[indices]).to(self.theta) for part in layout.to_user_units(regressions))
         return self._frame(
             {"name": [layout.names[k] for k in indices]}, lambda theta: theta @ matrix.T + offset, IDENTITY
@@ -94,26 +97,52 @@ class ParameterTables:
     def initial(self) -> pd.DataFrame:
         regimes = self.regimes[:1] if self.model.spec.initial == "shared" else self.regimes
         labels = {"regime": regimes, "state": self.states}
-        return self._frame(
-            labels, lambda theta: self.model.chain_terms(theta).log_initial[:, : len(regimes)].exp(), LOGIT
+        is_shared = self.model.spec.initial != "stationary"
+        return self._of_chain(
+            labels, lambda theta: self.model.chain_terms(theta).log_initial[:, : len(regimes)].exp(), is_shared
         )
 
-    def transitions(self, at: At, average_times: bool = False) -> pd.DataFrame:
-        """`average_times` is for a time that `at` does not give, which else is the data's commonest or first."""
+    def mixtures(self) -> pd.DataFrame:
+        mixture, unpack = self.model.mixture, self.model.layout.unpack
+        if mixture is None:
+            return pd.DataFrame(columns=["mixture", "estimate", "lower", "upper", "std_error", "note"])
+        return self._frame(
+            {"mixture": range(1, mixture.count + 1)}, lambda theta: mixture.log_weights(unpack(theta)).exp(), LOGIT
+        )
+
+    def _of_chain(self, labels: dict[str, Any], quantity: Callable[[Tensor], Tensor], pooled: bool) -> pd.DataFrame:
+        """Probabilities for each mixture, or `pooled` over the mixtures by their shares."""
+        mixture, layout = self.model.mixture, self.model.layout
+        if mixture is None:
+            return self._frame(labels, quantity, LOGIT)
+
+        def by_mixture(theta: Tensor) -> Tensor:
+            parameters, order = (
+                layout.unpack(theta),
+                torch.arange(mixture.count, device=theta.device).expand(len(theta), -1),
+            )
+            firsts = [layout.put(theta, mixture.in_order(parameters, order.roll(-k, 1))) for k in range(mixture.count)]
+            values = torch.stack([quantity(own).flatten(1) for own in firsts], 1)
+            return (values * mixture.log_weights(parameters).exp()[..., None]).sum(1) if pooled else values
+
+        return self._frame(labels if pooled else {"mixture": range(1, mixture.count + 1)} | labels, by_mixture, LOGIT)
+
+    def transitions(self, at: At, pooled: bool = False) -> pd.DataFrame:
+        """`pooled` averages over any mixtures, and over any time that `at` does not give."""
         return self._at_covariates(
-            at, {"from_state": self.states, "to_state": self.states}, lambda gamma: gamma, average_times
+            at, {"from_state": self.states, "to_state": self.states}, lambda gamma: gamma, pooled
         )
 
     def stationary(self, at: At) -> pd.DataFrame:
         return self._at_covariates(at, {"state": self.states}, stationary)
 
     def _at_covariates(
-        self, at: At, labels: dict[str, Any], of_gamma: Callable[[Tensor], Tensor], average_times: bool = False
+        self, at: At, labels: dict[str, Any], of_gamma: Callable[[Tensor], Tensor], pooled: bool = False
     ) -> pd.DataFrame:
         if isinstance(at, str) and at == AVERAGE:
             return self._averaged(labels, of_gamma)
         points = self._points({} if at is None else at)
-        times = self._times_left_open(at or {}) if average_times else pd.DataFrame(index=[0])  # type: ignore[arg-type]
+        times = self._times_left_open(at or {}) if pooled else pd.DataFrame(index=[0])  # type: ignore[arg-type]
         points = points.drop(columns=times.columns)
         grid = points.merge(times, how="cross") if times.shape[1] else points
         table = read_table(grid if grid.shape[1] else grid.assign(nothing=0), {"timezone": "UTC"})
@@ -123,16 +152,14 @@ class ParameterTables:
             by_row = of_gamma(self.model.transition_matrices(theta, covariates)[:, : len(self.regimes)].transpose(1, 2))
             return by_row.unflatten(1, (-1, len(times))).mean(2)
 
-        frame = self._frame({"point": points.index, "regime": self.regimes} | labels, quantity, LOGIT)
+        frame = self._of_chain({"point": points.index, "regime": self.regimes} | labels, quantity, pooled)
         shown = points.rename(columns=lambda name: f"{name} (covariate)" if name in frame.columns else name)
         return pd.concat([shown.loc[frame.pop("point")].reset_index(drop=True), frame], axis=1)
 
     def _times_left_open(self, at: Mapping[str, Any]) -> pd.DataFrame:
         """Some of the data's times. Spacing them by the golden ratio keeps them out of step with any cycle."""
         design, given = self.model.transitions.design, {self.table.find(name) for name in at}
-        columns = [
-            name for alias, name in design.columns.items() if design.kinds[alias] == "time" and name not in given
-        ]
+        columns = [name for name, kind in design.covariates.items() if kind == "time" and name not in given]
         rows = (np.arange(_TIMES_AVERAGED if columns else 1) * (5**0.5 - 1) / 2 % 1 * len(self.table)).astype(int)
         return pd.DataFrame({name: np.sort(self.table.times(name))[rows] for name in columns}, index=range(len(rows)))
 
@@ -149,7 +176,7 @@ class ParameterTables:
             by_row = (of_gamma(self.model.transition_matrices(part, covariates)) for part in theta.split(16))
             return torch.cat([own[:, : len(self.regimes)].movedim(2, -1) @ weights for own in by_row])
 
-        return self._frame({"regime": self.regimes} | labels, quantity, LOGIT)
+        return self._of_chain({"regime": self.regimes} | labels, quantity, pooled=True)
 
     def _points(self, at: Mapping[str, Any] | str) -> pd.DataFrame:
         """Every combination of the values asked for; another covariate is at its mean, or its commonest value."""
@@ -158,13 +185,13 @@ class ParameterTables:
             raise InputError(
                 f"at is {at!r}; give covariates and their values, such as {{'depth': [10, 50]}}, or 'average'."
             )
-        if at and not design.columns:
+        if at and not design.covariates:
             raise InputError("This fit's transitions have no covariates. Leave out at, or fit with transitions='~ x'.")
-        for alias, column in design.columns.items():
-            if design.kinds[alias] == "number":
+        for column, kind in design.covariates.items():
+            if kind == "number":
                 values[column] = [self.table.numbers(column).mean()]
             else:
-                read = self.table.times if design.kinds[alias] == "time" else self.table.text
+                read = self.table.times if kind == "time" else self.table.text
                 values[column] = [pd.Series(read(column)).mode()[0]]
         for name, given in at.items():
             column = self.table.find(name) or name

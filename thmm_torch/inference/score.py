@@ -17,7 +17,7 @@ def scores(problem: Problem, fits: Fits, hypothesis: int) -> tuple[np.ndarray, n
     model, grid = problem.model, problem.cuts.coarse
     if hypothesis == JOINT:
         groups, fitted = problem.cuts.possible.nonzero()[:, 0].tolist(), problem.plain
-        fits = fitted.fits_at(fitted.model.layout.adopt(fits.theta, fits.layout), fits.sample)
+        fits = fitted.fits_at(fitted.model.layout.adopt(fits.theta, fits.layout), fits.sample).but(effects=fits.effects)
         durations = [fits.theta.new_full((len(fits), 1), duration) for duration in model.durations]
         indices = [model.exposure_index_at(duration, problem.data, fits.sample) for duration in durations]
     else:

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from thmm_torch.fitting import smoothing
 from thmm_torch.fitting.curvature import hessians_by_differences
 from thmm_torch.fitting.fits import Fits
 from thmm_torch.fitting.problem import Problem
@@ -57,6 +58,11 @@ def covariance(problem: Problem, fit: Fits, is_smooth: bool = False) -> Covarian
     known = fit.layout.having(Role.DISCRETE) if is_smooth else fit.layout.is_of_the_gate
     free = estimated(problem, fit) & ~known.cpu().numpy()
     curvature = np.nan_to_num(hessian(problem, fit).cpu().numpy()[np.ix_(free, free)], posinf=0, neginf=0)
+    if fit.effects.numel():  # the random effects are integrated out
+        near = smoothing.quadratic(problem, fit, np.flatnonzero(free))
+        curvature -= smoothing.solve(
+            problem, near, fit.theta[0].cpu().numpy(), fit.effects[0].cpu().numpy()
+        ).through_effects
     values, part = np.linalg.eigh(curvature)
     vectors = np.zeros((fit.layout.size, len(values)))
     vectors[free] = part

@@ -3,7 +3,8 @@
 For one fit, with N states and R regimes (1 for a plain HMM, else baseline and disturbed):
 
     log f[r, t, j] = features[t] . weights[r, j] + expression(features[t], weights[r, j]) + log_density[r, t, j]
-    Gamma[r, t]    = row-wise softmax of intercepts[r] + covariates[t] . slopes[r], with the diagonal at 0
+    Gamma[r, t]    = row-wise softmax of intercepts[r] + covariates[t] . (slopes[r], then track_slopes[t's track]),
+                     with the diagonal at 0
     nu[t]          = logistic(sharpness[g] * (beta[g] * exposure[t] - 1)) with g = group[t],
                      and 0 where g < 0, where exposure[t] <= floor[g], or where its logit is under SHUT_LOGIT
 
@@ -37,7 +38,7 @@ class Series:
 
     tracks: Tracks
     features: Tensor  # [samples or 1, rows, F], 0 where an observation is missing
-    covariates: Tensor  # [rows, C]
+    covariates: Tensor  # [rows, C + E]
     exposure: Tensor  # [exposures, rows]
     group: Tensor  # [exposures, rows] int64: which threshold applies, or -1 for a row forced to baseline
     expression: Expression = field(default_factory=Expression)  # it has the last features and weights to itself
@@ -57,7 +58,13 @@ class Terms(NamedTuple):
     slopes: Tensor  # [fits, 1 or R, C, N, N]; the diagonal is ignored
     beta: Tensor  # [fits, G], G = 0 in a plain HMM
     sharpness: Tensor  # [fits, G]
+    track_slopes: Tensor  # [fits, tracks, E, N, N] of the last E covariates: random effects
     log_density: Tensor  # [fits, as the weights, rows, N], with no rows if the features say it all
+
+    @property
+    def common(self) -> tuple[Tensor, ...]:
+        """Those that are the same for every track."""
+        return self[:-2]
 
     def select(self, fits: Tensor | slice) -> "Terms":
         return Terms(*(tensor[fits] for tensor in self))
@@ -77,6 +84,7 @@ class Shape:
     groups: int
     precomputed: bool
     emission_sets: int = 1
+    track_covariates: int = 0
 
     @classmethod
     def of(cls, terms: Terms, **more: Any) -> Self:
@@ -84,7 +92,17 @@ class Shape:
         _, emission_sets, states, features = terms.weights.shape
         _, slope_sets, covariates, *_ = terms.slopes.shape
         groups, precomputed = terms.beta.shape[1], bool(terms.log_density.shape[2])
-        return cls(states, features, covariates, slope_sets, groups, precomputed, emission_sets, **more)
+        return cls(
+            states,
+            features,
+            covariates,
+            slope_sets,
+            groups,
+            precomputed,
+            emission_sets,
+            terms.track_slopes.shape[2],
+            **more,
+        )
 
     @property
     def regimes(self) -> int:
@@ -92,7 +110,7 @@ class Shape:
 
     @property
     def term_shapes(self) -> list[tuple[int, ...]]:
-        """One fit's `Terms`, without the log densities."""
+        """One fit's `Terms.common`."""
         n, regimes = self.states, self.regimes
         weights, slopes = (self.emission_sets, n, self.features), (self.slope_sets, self.covariates, n, n)
         return [weights, (regimes, n), (regimes, n, n), slopes, (self.groups,), (self.groups,)]
@@ -151,10 +169,11 @@ def check_sizes(series: Series, terms: Terms, controls: Controls) -> None:
     shape, rows, fits = Shape.of(terms), series.tracks.rows, len(terms.weights)
     matches = (
         series.features.shape[1:] == (rows, shape.features - series.expression.weights + series.expression.features)
-        and series.covariates.shape == (rows, shape.covariates)
+        and series.covariates.shape == (rows, shape.covariates + shape.track_covariates)
         and series.exposure.shape == series.group.shape == (len(series.exposure), rows)
-        and [term.shape for term in terms[:-1]] == [(fits, *term) for term in shape.term_shapes]
+        and [term.shape for term in terms.common] == [(fits, *term) for term in shape.term_shapes]
         and {shape.slope_sets, shape.emission_sets} <= {1, shape.regimes}
+        and terms.track_slopes.shape == (fits, len(series.tracks), shape.track_covariates, shape.states, shape.states)
         and terms.log_density.shape == (fits, shape.emission_sets, rows * shape.precomputed, shape.states)
         and [control.shape for control in controls]
         == [(fits,), (fits,), (fits, shape.groups), (fits, len(series.tracks))]

@@ -36,11 +36,13 @@ def gate_logits(series: Series, terms: Terms, controls: Controls) -> Tensor:
     return torch.where((group < 0) | (exposure <= floor) | (logit < SHUT_LOGIT), NEVER, logit)
 
 
-def log_transitions(covariates: Tensor, terms: Terms) -> Tensor:
-    """Covariates [rows, C] to log Gamma [fits, R, rows or 1, N, N]."""
-    logits = terms.intercepts[:, :, None]
-    if covariates.shape[1]:
-        logits = logits + torch.einsum("tc,frcij->frtij", covariates, terms.slopes)
+def log_transitions(covariates: Tensor, terms: Terms, track_of_row: Tensor | None = None) -> Tensor:
+    """Covariates [rows, C + E] to log Gamma [fits, R, rows or 1, N, N]. With no tracks, their own slopes are 0."""
+    logits, common = terms.intercepts[:, :, None], terms.slopes.shape[2]
+    if common:
+        logits = logits + torch.einsum("tc,frcij->frtij", covariates[:, :common], terms.slopes)
+    if track_of_row is not None and covariates.shape[1] > common:
+        logits = logits + (terms.track_slopes[:, track_of_row] * covariates[:, common:, None, None]).sum(2)[:, None]
     diagonal = torch.eye(logits.shape[-1], dtype=torch.bool, device=logits.device)
     return logits.masked_fill(diagonal, 0).log_softmax(-1)
 
@@ -48,7 +50,11 @@ def log_transitions(covariates: Tensor, terms: Terms) -> Tensor:
 def _log_moves_by_regime(series: Series, terms: Terms) -> Tensor:
     """[fits, R, rows, N, N]. On a track's first row, every line of the matrix is the initial distribution."""
     first = series.tracks.is_first[:, None, None]
-    return torch.where(first, terms.log_initial[:, :, None, None, :], log_transitions(series.covariates, terms))
+    return torch.where(
+        first,
+        terms.log_initial[:, :, None, None, :],
+        log_transitions(series.covariates, terms, series.tracks.track_of_row),
+    )
 
 
 def log_regime_moves(series: Series, terms: Terms, logit: Tensor) -> Tensor:
@@ -140,13 +146,13 @@ def _inferred_moves(series: Series, terms: Terms, controls: Controls) -> tuple[T
     return steps.detach(), inferred
 
 
-def _pooled(by_row: Tensor, bins: Bins, controls: Controls) -> Tensor:
+def pooled(by_row: Tensor, bins: Bins, controls: Controls) -> Tensor:
     fits, device = len(by_row), by_row.device
     bin_of_row = (
         of_sample(bins.of_row, controls.exposure_index) + bins.size * torch.arange(fits, device=device)[:, None]
     )
-    pooled = by_row.new_zeros(fits * bins.size, *by_row.shape[2:])
-    return pooled.index_add_(0, bin_of_row.flatten(), by_row.flatten(0, 1)).unflatten(0, (fits, bins.size))
+    sums = by_row.new_zeros(fits * bins.size, *by_row.shape[2:])
+    return sums.index_add_(0, bin_of_row.flatten(), by_row.flatten(0, 1)).unflatten(0, (fits, bins.size))
 
 
 class TorchKernel:
@@ -171,7 +177,7 @@ class TorchKernel:
         for part, own in _chunks(series, terms, controls):
             inferred = _inferred_moves(series, part, own)[1] * ~series.tracks.is_first[:, None, None]
             moves = mixed(log_regime_moves(series, part, gate_logits(series, part, own))).exp()
-            counts.append(_pooled(torch.stack([inferred, inferred.sum(-1, keepdim=True) * moves], 2), bins, own))
+            counts.append(pooled(torch.stack([inferred, inferred.sum(-1, keepdim=True) * moves], 2), bins, own))
         return torch.cat(counts)
 
     def regime_gains(self, series: Series, terms: Terms, controls: Controls, bins: Bins) -> Tensor:
@@ -182,5 +188,5 @@ class TorchKernel:
             relative = alone + (inferred.log().clamp(min=NEVER) - steps)[:, None]
             baseline, disturbed = relative.logsumexp((-1, -2)).unbind(1)  # [fits, rows]
             weight = own.track_weights[:, series.tracks.track_of_row] * (series.group[own.exposure_index] >= 0)
-            gains.append(_pooled((disturbed - baseline) * weight, bins, own))
+            gains.append(pooled((disturbed - baseline) * weight, bins, own))
         return torch.cat(gains)

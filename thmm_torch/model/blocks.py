@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-from thmm_torch.data.formula import Design
+from thmm_torch.data.predictor import Predictor
 from thmm_torch.model.links import IDENTITY, Link
 
 DISTURBED = "disturbed."
@@ -19,10 +19,12 @@ class Role(IntEnum):
     EMISSION = 0
     TRANSITION = 1
     INITIAL = 2
-    THRESHOLD = 3  # log beta, one a group
-    SHAPE = 4  # of the dose-response curve
-    DISCRETE = 5  # searched over a list, and never moved by the optimiser
-    CONSTANT = 6  # kept with a fit, but not estimated
+    MIXTURE = 3
+    SMOOTHING = 4  # log lambda, which qREML sets and the optimiser leaves
+    THRESHOLD = 5  # log beta, one a group
+    SHAPE = 6  # of the dose-response curve
+    DISCRETE = 7  # searched over a list, and never moved by the optimiser
+    CONSTANT = 8  # kept with a fit, but not estimated
 
     @property
     def is_of_the_gate(self) -> bool:
@@ -49,7 +51,7 @@ class Regression(NamedTuple):
 
     intercepts: str
     slopes: str | None = None
-    design: Design | None = None
+    design: Predictor | None = None
     link: Link = IDENTITY
 
 

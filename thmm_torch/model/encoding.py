@@ -9,7 +9,7 @@ from torch import Tensor
 
 from thmm_torch.data.dataset import Dataset, Exposures
 from thmm_torch.data.exposure import NO_SOURCE, UNKNOWN, ExposureScale
-from thmm_torch.data.formula import Design
+from thmm_torch.data.predictor import Predictor
 from thmm_torch.data.threshold import TRANSITIONS, Threshold
 from thmm_torch.data.timeline import Timeline
 from thmm_torch.data.tracks import Tracks
@@ -29,28 +29,39 @@ class Encoding:
 
     spec: ModelSpec
     families: dict[str, Family]  # by stream
-    designs: dict[str, Design]  # by formula
+    designs: dict[str, Predictor]  # by formula
     scale: ExposureScale | None
     grids: Grids
+    animals: list[str]
+    animal_column: str | None  # None if they are the tracks' labels
     notes: list[str]
 
     @classmethod
-    def learn(cls, spec: ModelSpec, table: Table, timeline: Timeline) -> "Encoding":
+    def learn(cls, spec: ModelSpec, table: Table, timeline: Timeline, track: str | None = None) -> "Encoding":
         notes: list[str] = []
         if spec.known_states:
             table.column(spec.known_states)
         families = {stream: _adapted(family, table, stream, notes) for stream, family in spec.streams.items()}
         # A fixed coefficient's name ends in its term, which may itself hold dots.
         fixed = [str(name).split(".", parts)[-1] for name in spec.fixed for parts in range(str(name).count(".") + 1)]
-        designs = {formula: Design.learn(formula, table, fixed) for formula in spec.formulas}
+        animal = timeline.column or (track and table.column(track))
+        designs = {formula: Predictor.learn(formula, table, animal, fixed) for formula in spec.formulas}
+        effects, animals = [own for design in designs.values() for own in design.effects], len(timeline.names)
+        if effects and spec.mixtures > 1:
+            raise InputError(f"mixtures and {effects[0].label} both describe how animals differ. Use one of them.")
+        if (effects and animals < 2) or animals < spec.mixtures:
+            raise InputError(
+                f"{effects[0].label if effects else f'mixtures={spec.mixtures}'} needs more animals than the {animals} "
+                f"in {table.name}. Name the column that tells them apart with animal= or track=."
+            )
         if spec.threshold is None:
-            return cls(spec, families, designs, None, Grids([], [], []), notes)
+            return cls(spec, families, designs, None, Grids([], [], []), timeline.names, timeline.column, notes)
         named = [f"{stream}.{name}" for stream, family in families.items() for name in family.parameters()]
         for name in spec.threshold.affects:
             check_choice("A name in threshold.affects", name, [TRANSITIONS, *families, *named])
         scale = ExposureScale.learn(spec.threshold, table)
         grids = Grids.learn(scale.apply(table), scale.floor(scale.cutoff), timeline.rows_of_animal)
-        return cls(spec, families, designs, scale, grids, notes + scale.notes)
+        return cls(spec, families, designs, scale, grids, timeline.names, timeline.column, notes + scale.notes)
 
     def to_saved(self) -> dict[str, Any]:
         families = {
@@ -60,7 +71,14 @@ class Encoding:
         }
         designs = {formula: design.to_saved() for formula, design in self.designs.items()}
         exposure = self.scale and self.scale.to_saved()
-        return {"families": families, "formulas": designs, "exposure": exposure, "grids": asdict(self.grids)}
+        return {
+            "families": families,
+            "formulas": designs,
+            "exposure": exposure,
+            "grids": asdict(self.grids),
+            "animals": self.animals,
+            "animal_column": self.animal_column,
+        }
 
     @classmethod
     def from_saved(cls, spec: ModelSpec, table: Table, saved: dict[str, Any]) -> "Encoding":
@@ -69,9 +87,14 @@ class Encoding:
             options = dict(saved["families"][stream])
             has_zeros, family = options.pop("zero_mass"), as_family(stream, options)
             families[stream] = WithZeroMass(positive=family, formulas=family.formulas) if has_zeros else family
-        designs = {formula: Design.learn(formula, table, saved=saved["formulas"][formula]) for formula in spec.formulas}
+        designs = {
+            formula: Predictor.learn(formula, table, None, saved=saved["formulas"][formula])
+            for formula in spec.formulas
+        }
         scale = ExposureScale.from_saved(spec.threshold, saved["exposure"]) if spec.threshold else None
-        return cls(spec, families, designs, scale, Grids(**saved["grids"]), [])
+        return cls(
+            spec, families, designs, scale, Grids(**saved["grids"]), saved["animals"], saved["animal_column"], []
+        )
 
     def with_response(self, threshold: Threshold, grids: Grids | None = None) -> "Encoding":
         """For another kind of response to the same covariate."""
@@ -85,6 +108,12 @@ class Encoding:
         return [
             name for name in self.families[stream].parameters() if stream in affects or f"{stream}.{name}" in affects
         ]
+
+    def fitted_animals(self, timeline: Timeline) -> np.ndarray:
+        """For each of some data's animals, its position among the fitted ones, and one past them for a new one."""
+        known = {name: k for k, name in enumerate(self.animals)}
+        is_comparable = (timeline.column is None) == (self.animal_column is None)
+        return np.array([known.get(name, len(known)) if is_comparable else len(known) for name in timeline.names])
 
     def encode(self, table: Table, order: RowOrder, timeline: Timeline) -> Dataset:
         def ordered(values: np.ndarray) -> Tensor:
@@ -108,6 +137,7 @@ class Encoding:
             Exposures(ordered(exposure)[None], ordered(group).long()[None]),
             torch.from_numpy(self.scale.floor(self.scale.cutoff) if self.scale else np.zeros(0)),
             torch.ones(1, len(order.labels), dtype=torch.float64),
+            torch.from_numpy(self.fitted_animals(timeline)[timeline.animal[order.starts[:-1]]]),
         )
         if column and table.find(column):
             self._check_known_moves(table, order, data, column)

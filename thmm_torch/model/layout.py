@@ -28,10 +28,12 @@ class Layout(nn.Module):
         self._slices = {b.name: slice(end - b.labels.size, end) for b, end in zip(ordered, ends, strict=True)}
         self.names: list[str] = [label for block in ordered for label in block.labels.flat]
         self.size = len(self.names)
-        baseline_index = np.concatenate([self.indices(block.baseline or block.name).ravel() for block in ordered])
+        baseline_index = np.array(
+            [k for block in ordered for k in self.indices(block.baseline or block.name).flat], dtype=np.int64
+        )
         is_disturbed = baseline_index != np.arange(self.size)
         buffers = {
-            "roles": np.repeat([int(block.role) for block in ordered], self._sizes),
+            "roles": np.array([block.role for block in ordered for _ in block.labels.flat], dtype=np.int64),
             "is_disturbed": is_disturbed,
             "is_replaced": np.isin(np.arange(self.size), baseline_index[is_disturbed]),
             "baseline_index": baseline_index,
@@ -43,12 +45,12 @@ class Layout(nn.Module):
         return name in self.blocks
 
     def unpack(self, theta: Tensor) -> Parameters:
-        """[fits, P] to its blocks, as views."""
-        parts = zip(self.blocks.values(), theta.split(self._sizes, 1), strict=True)
-        return {b.name: part if b.labels.ndim == 1 else part.unflatten(1, b.labels.shape) for b, part in parts}
+        """[..., P] to its blocks, as views."""
+        parts = zip(self.blocks.values(), theta.split(self._sizes, -1) if self.blocks else (), strict=True)
+        return {b.name: part if b.labels.ndim == 1 else part.unflatten(-1, b.labels.shape) for b, part in parts}
 
     def get(self, theta: Tensor, name: str) -> Tensor:
-        return theta[:, self._slices[name]].unflatten(1, self.blocks[name].labels.shape)
+        return theta[..., self._slices[name]].unflatten(-1, self.blocks[name].labels.shape)
 
     def put(self, theta: Tensor, values: Mapping[str, Tensor | float]) -> Tensor:
         """A copy of [fits, P] with some blocks replaced."""
@@ -103,11 +105,12 @@ class Layout(nn.Module):
         """`matrix @ theta + offset` gives coefficients for unscaled covariates, on the scale of their link."""
         matrix, offset = np.eye(self.size), np.zeros(self.size)
         for intercept_block, slope_block, design, link in regressions:
-            intercepts = self.indices(intercept_block)
+            intercepts = self.indices(intercept_block).ravel()
             matrix[intercepts, intercepts], offset[intercepts] = link.unit, link.origin
             if slope_block is None or design is None:
                 continue
-            unscale = link.unit * design.rotation / design.sd[:, None]
-            for intercept, slopes in zip(intercepts, self.indices(slope_block).T, strict=True):
-                matrix[np.ix_(slopes, slopes)], matrix[intercept, slopes] = unscale, -design.centre @ unscale
+            ordinary = design.ordinary
+            unscale = link.unit * ordinary.rotation / ordinary.sd[:, None]
+            for intercept, slopes in zip(intercepts, self.indices(slope_block)[: len(ordinary.names)].T, strict=True):
+                matrix[np.ix_(slopes, slopes)], matrix[intercept, slopes] = unscale, -ordinary.centre @ unscale
         return matrix, offset

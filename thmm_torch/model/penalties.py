@@ -1,7 +1,7 @@
 """What is subtracted from the log-likelihood while it is maximised. Penalties add, so any set of them can be used."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 from torch import Tensor
@@ -26,23 +26,28 @@ class PenaltyState(NamedTuple):
 
 
 class Penalty:
-    # A prior is part of the model: it stays on in tests, ranks the starts and adds to the Hessian. The others only
-    # steer the search for a threshold.
-    is_prior: ClassVar[bool] = False
-
     def value_and_gradient(self, model: "THMM", theta: Tensor, state: PenaltyState) -> tuple[Tensor, Tensor]:
         """[fits] and [fits, P]"""
         raise NotImplementedError
 
 
+class Prior(Penalty):
+    """Part of the model: it stays on in tests, ranks the starts and adds to the Hessian. Others only steer the search."""
+
+    def of_parameters(self, model: "THMM", theta: Tensor) -> tuple[Tensor, Tensor]:
+        raise NotImplementedError
+
+    def value_and_gradient(self, model: "THMM", theta: Tensor, state: PenaltyState) -> tuple[Tensor, Tensor]:
+        return self.of_parameters(model, theta)
+
+
 @dataclass(frozen=True)
-class NormalPrior(Penalty):
+class NormalPrior(Prior):
     """On every estimated parameter outside the gate."""
 
     precision: float
-    is_prior = True
 
-    def value_and_gradient(self, model: "THMM", theta: Tensor, state: PenaltyState) -> tuple[Tensor, Tensor]:
+    def of_parameters(self, model: "THMM", theta: Tensor) -> tuple[Tensor, Tensor]:
         shrunk = theta * (model.is_free & ~model.layout.is_of_the_gate)
         return self.precision / 2 * shrunk.square().sum(1), self.precision * shrunk
 

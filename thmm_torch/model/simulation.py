@@ -43,7 +43,9 @@ def simulate(
     Returns the states and each stream's observations, all [seeds, rows].
     """
     data, rows, likelihood = bound.data, bound.data.tracks.rows, model.likelihood(theta, bound, controls)
-    parameters = {stream: model.emission_parameters_by_row(theta, stream, data) for stream in model.emissions}
+    parameters = {
+        stream: model.emission_parameters_by_row(theta, controls.effects, stream, data) for stream in model.emissions
+    }
     paths: list[Tensor] = []
     draws: dict[str, list[Tensor]] = {stream: [] for stream in parameters}
     row = torch.arange(rows, device=data.device)
@@ -59,7 +61,11 @@ def simulate(
             if isinstance(model.gate, ByAnimalGate):
                 z = torch.special.ndtri(uniforms(child_seed(batch[0], "animals"), len(data.timeline.names)))
                 own = with_animals_beta(likelihood, model.gate.draw_beta(model.layout.unpack(theta), z))
-            moves = regime_moves(own)
+            classes = None
+            if model.mixture and likelihood.classes:
+                drawn = uniforms(child_seed(batch[0], "animals"), len(data.timeline.names))
+                classes = (drawn[:, None] > likelihood.classes.log_weights[0].exp().cumsum(0)[:-1]).sum(1)
+            moves = regime_moves(own, classes)
             mixed = reference.mixed(moves[None])[0]
             for seed, path in zip(
                 batch, scans.sample_paths(mixed.exp(), torch.stack([*map(uniforms, batch)])), strict=True
@@ -80,10 +86,17 @@ def simulate(
     return states, {name: values.masked_fill(missing[name], torch.nan) for name, values in observations.items()}
 
 
-def regime_moves(likelihood: Likelihood) -> Tensor:
-    """[R, rows, N, N] log P(regime and state | the state before) for one fit with no latent classes."""
-    series, _, terms, controls, _ = likelihood
-    return reference.log_regime_moves(series, terms, reference.gate_logits(series, terms, controls))[0]
+def regime_moves(likelihood: Likelihood, class_of_animal: Tensor | None = None) -> Tensor:
+    """[R, rows, N, N] log P(regime and state | the state before) for one fit, given any latent classes [animals]."""
+    series, animals, terms, controls, classes = likelihood
+    logit = reference.gate_logits(series, terms, controls)
+    moves = reference.log_regime_moves(series, terms, logit)[0]
+    if classes is not None and class_of_animal is not None:
+        class_of_row = class_of_animal[animals.of_track[series.tracks.track_of_row], None, None]
+        for k in range(1, classes.log_weights.shape[1]):
+            own = terms._replace(**{name: values[:, k] for name, values in classes.terms.items()})
+            moves = torch.where(class_of_row == k, reference.log_regime_moves(series, own, logit)[0], moves)
+    return moves
 
 
 def with_animals_beta(likelihood: Likelihood, beta: Tensor) -> Likelihood:

@@ -5,12 +5,13 @@ from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, fields
 from typing import Any
 
+from thmm_torch.data.smooth_syntax import separate
 from thmm_torch.data.threshold import Threshold
 from thmm_torch.errors import InputError
 from thmm_torch.model.families import Family, as_family, describe_family
 from thmm_torch.options import build, check_choice, check_integer
 
-MOST_STATES = 8
+MOST_STATES, _MOST_MIXTURES = 8, 8
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,7 @@ class ModelSpec:
     known_states: str | None = None
     fixed: Mapping[str, Any] = field(default_factory=dict)
     forbidden: Sequence[str] = ()
+    mixtures: int = 1
 
     def __post_init__(self) -> None:
         if not isinstance(self.streams, Mapping) or not self.streams:
@@ -35,6 +37,7 @@ class ModelSpec:
         tidied = {
             "streams": {str(name): as_family(name, family) for name, family in self.streams.items()},
             "states": check_integer("states", self.states, 1, MOST_STATES),
+            "mixtures": check_integer("mixtures", self.mixtures, 1, _MOST_MIXTURES),
             "transitions": self.transitions or "~ 1",
             "threshold": None if self.threshold is None else build(Threshold, "threshold", self.threshold),
             "fixed": dict(self.fixed or {}),
@@ -53,6 +56,15 @@ class ModelSpec:
                 raise InputError(
                     f"{name}='regime' needs 'transitions' in threshold.affects. Add it, or leave {name} out."
                 )
+        smooths = separate(self.transitions)[1]
+        if smooths and self.slopes == "regime" and self.threshold:
+            raise InputError(f"slopes='regime' would need {smooths[0].label} twice, on few rows. Leave slopes out.")
+        if self.mixtures > 1 and not self.moves:
+            raise InputError("mixtures differ in their transitions, so they need 2 or more connected states.")
+        if self.mixtures > 1 and self.threshold and self.threshold.by_animal:
+            raise InputError(
+                "mixtures and threshold.by_animal each sum over a class for every animal. Use one of them."
+            )
 
     @property
     def formulas(self) -> list[str]:

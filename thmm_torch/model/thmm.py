@@ -10,6 +10,7 @@ With Q[t, i, j] = sum over r of P(R[t] = r) * Gamma[r, t, i, j] * f[r, t, j], a 
 line of Q[1] Q[2] ... Q[T], where every line of Gamma[r, 1] is the initial distribution. Tracks are independent.
 """
 
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -26,15 +27,17 @@ from thmm_torch.model.components.base import Component
 from thmm_torch.model.components.by_animal import ByAnimalGate
 from thmm_torch.model.components.chain import InitialState, Transitions
 from thmm_torch.model.components.emission import Emission
-from thmm_torch.model.components.gate import FINAL_SHARPNESS, StepGate
+from thmm_torch.model.components.gate import FINAL_SHARPNESS, LatentClasses, StepGate
 from thmm_torch.model.components.gradual import GradualGate
 from thmm_torch.model.components.lingering import DURATION, Lingering
+from thmm_torch.model.components.mixture import Mixture
 from thmm_torch.model.constraints import fixed_values
 from thmm_torch.model.encoding import Encoding
 from thmm_torch.model.grids import Grids
 from thmm_torch.model.layout import Layout
 from thmm_torch.model.likelihood import Animals, Likelihood
 from thmm_torch.model.observation import ObservationModel
+from thmm_torch.model.roughness import Roughness
 
 _GATES: dict[str, type[StepGate]] = {"step": StepGate, "gradual": GradualGate}
 
@@ -45,6 +48,7 @@ class FitControls(NamedTuple):
     sample: Tensor  # [fits] int64
     sharpness: Tensor  # [fits] b
     floor: Tensor  # [fits, G] exposures at or under it are baseline; +inf switches a group off
+    effects: Tensor  # [fits, animals, Q] the random effects, which only `smoothing` moves
 
     def select(self, fits: Tensor | slice) -> "FitControls":
         return FitControls(*(tensor[fits] for tensor in self))
@@ -66,6 +70,7 @@ class THMM(nn.Module):
     """
 
     fixed: Tensor  # [P] the values that the user gave, and NaN elsewhere
+    effects: Tensor  # [fits, animals, Q], named by `effect_layout`
     is_free: Tensor  # [P] whether the optimiser may move it
 
     def __init__(self, encoding: Encoding, fits: int = 1, with_threshold: bool = True) -> None:
@@ -85,16 +90,29 @@ class THMM(nn.Module):
         self.initial_state = InitialState(spec, regimes)
         self.gate = _gate_of(threshold)(encoding) if threshold else None
         self.lingering = Lingering(encoding) if threshold and threshold.lingers else None
-        parts = (*self.emissions.values(), self.transitions, self.initial_state, self.gate, self.lingering)
+        self.mixture = Mixture(spec.mixtures, self.transitions, len(encoding.animals)) if spec.mixtures > 1 else None
+        parts = (
+            *self.emissions.values(),
+            self.transitions,
+            self.initial_state,
+            self.mixture,
+            self.gate,
+            self.lingering,
+        )
         self.components: list[Component] = [part for part in parts if part is not None]
         self.layout = Layout(block for part in self.components for block in part.blocks())
+        self.linear_predictors = [own for part in self.components for own in part.linear_predictors()]
+        self.effect_layout = Layout(block for own in self.linear_predictors for block in own.effect_blocks())
+        self.animals_with_effects = encoding.animals if self.effect_layout.size else []
+        self.roughness = Roughness(self.linear_predictors, self.layout, self.effect_layout)
         self.regressions = [regression for part in self.components for regression in part.regressions()]
         self.penalties = [penalty for part in self.components for penalty in part.penalties()]
         fixed = torch.from_numpy(fixed_values(spec, self.layout, self.regressions))
         self.register_buffer("fixed", fixed, persistent=False)
-        is_free = fixed.isnan() & ~self.layout.having(Role.DISCRETE, Role.CONSTANT)
+        is_free = fixed.isnan() & ~self.layout.having(Role.SMOOTHING, Role.DISCRETE, Role.CONSTANT)
         self.register_buffer("is_free", is_free, persistent=False)
         self.theta = nn.Parameter(fixed.nan_to_num().repeat(fits, 1))
+        self.register_buffer("effects", self.no_effects(fits), persistent=bool(self.effect_layout.size))
 
     @property
     def group_names(self) -> list[str]:
@@ -115,7 +133,7 @@ class THMM(nn.Module):
 
     @property
     def classes_an_animal(self) -> int:
-        return self.gate.classes_an_animal if self.gate else 1
+        return (self.gate.classes_an_animal if self.gate else 1) * self.spec.mixtures
 
     def with_response(self, threshold: Threshold, grids: Grids | None = None) -> "THMM":
         """With another kind of response to the same covariate."""
@@ -126,6 +144,15 @@ class THMM(nn.Module):
     @cached_property
     def plain(self) -> "THMM":
         return THMM(self.encoding, with_threshold=False).to(self.fixed.device) if self.gate else self
+
+    @cached_property
+    def unmixed(self) -> "THMM":
+        """The plain HMM with one set of transitions."""
+        encoding = replace(self.encoding, spec=replace(self.spec, mixtures=1))
+        return THMM(encoding, with_threshold=False).to(self.fixed.device)
+
+    def no_effects(self, fits: int) -> Tensor:
+        return self.fixed.new_zeros(fits, len(self.animals_with_effects), self.effect_layout.size)
 
     @cached_property
     def stepped(self) -> "THMM":
@@ -143,7 +170,7 @@ class THMM(nn.Module):
         if data.samples not in (1, fits):
             raise ValueError(f"There are {data.samples} samples for {fits} fits.")
         controls = self.controls(data, fits)._replace(sharpness=self.theta.new_full((fits,), sharpness))
-        controls = controls._replace(sample=torch.arange(fits, device=data.device) % data.samples)
+        controls = controls._replace(sample=torch.arange(fits, device=data.device) % data.samples, effects=self.effects)
         likelihood = self.likelihood(self.theta, self.bind(data), controls)
         return likelihood.differentiable(kernel or choose_kernel("auto", data.device))
 
@@ -151,7 +178,9 @@ class THMM(nn.Module):
         """Those of the finished model, on the first sample."""
         sample = torch.zeros(fits, dtype=torch.int64, device=data.device)
         floor = data.floor[: self.groups].expand(fits, -1)
-        return FitControls(sample, self.fixed.new_full((fits,), FINAL_SHARPNESS), floor)
+        return FitControls(
+            sample, self.fixed.new_full((fits,), FINAL_SHARPNESS), floor, self.effects[:1].expand(fits, -1, -1)
+        )
 
     def bind(self, data: Dataset, features: Tensor | None = None, exposures: Exposures | None = None) -> Bound:
         """`features` and `exposures` spare the work where an earlier binding has them."""
@@ -178,17 +207,34 @@ class THMM(nn.Module):
         return index * len(self.durations) + self.lingering.index(duration)
 
     def likelihood(self, theta: Tensor, bound: Bound, controls: FitControls) -> Likelihood:
-        parameters, data, floor = self.layout.unpack(theta), bound.data, controls.floor
+        parameters, data, floor = self.unpack(theta, controls.effects), bound.data, controls.floor
         weights, log_density = self.observation.terms(parameters, data, controls.sample)
-        terms = self._chain_terms(parameters, controls.sharpness)._replace(weights=weights, log_density=log_density)
+        terms = self._chain_terms(parameters, controls.sharpness)._replace(
+            weights=weights,
+            log_density=log_density,
+            track_slopes=self.transitions.track_slopes(parameters, data.fitted_animal),
+        )
         if self.gate:
             floor = floor.where(
                 floor.isinf(), self.gate.covariate(floor, torch.arange(self.groups, device=data.device))
             )
         track_weights = of_sample(data.track_weights, controls.sample).expand(len(theta), -1)
         own = Controls(controls.sample, self.exposure_index(theta, data, controls.sample), floor, track_weights)
-        classes = self.gate.latent_classes(parameters) if self.gate else None
-        return Likelihood(bound.series, bound.animals, terms, own, classes)
+        return Likelihood(bound.series, bound.animals, terms, own, self._latent_classes(parameters, terms))
+
+    def unpack(self, theta: Tensor, effects: Tensor) -> Parameters:
+        return self.layout.unpack(theta) | self.effect_layout.unpack(effects)
+
+    def _latent_classes(self, parameters: Parameters, terms: Terms) -> LatentClasses | None:
+        if self.mixture is None:
+            return self.gate.latent_classes(parameters) if self.gate else None
+        intercepts = (
+            terms.intercepts[:, None] + self.transitions.as_matrix(self.mixture.offsets(parameters))[:, :, None]
+        )
+        own = {"intercepts": intercepts}
+        if self.spec.initial == "stationary":
+            own["log_initial"] = self.initial_state.log_probabilities(parameters, intercepts)
+        return LatentClasses(own, self.mixture.log_weights(parameters))
 
     def chain_terms(self, theta: Tensor) -> Terms:
         """The terms of the hidden chain and the finished gate, with no emissions."""
@@ -199,7 +245,7 @@ class THMM(nn.Module):
         log_initial = self.initial_state.log_probabilities(parameters, intercepts)
         nothing = intercepts.new_zeros(len(intercepts), 0)
         beta, sharpness = self.gate.beta_and_sharpness(parameters, sharpness) if self.gate else (nothing, nothing)
-        return Terms(nothing, log_initial, intercepts, slopes, beta, sharpness, nothing)
+        return Terms(nothing, log_initial, intercepts, slopes, beta, sharpness, nothing, nothing)
 
     def intercepts(self, theta: Tensor) -> Tensor:
         """[fits, R, N, N] the transition logits with covariates at their means."""
@@ -214,9 +260,11 @@ class THMM(nn.Module):
         natural = self.emissions[stream].natural(self.layout.unpack(theta), regime + 1)
         return {name: values[:, regime] for name, values in natural.items()}
 
-    def emission_parameters_by_row(self, theta: Tensor, stream: str, data: Dataset) -> dict[str, Tensor]:
+    def emission_parameters_by_row(
+        self, theta: Tensor, effects: Tensor, stream: str, data: Dataset
+    ) -> dict[str, Tensor]:
         """Each [fits, 1 or R, rows or 1, N]."""
-        return self.emissions[stream].natural_by_row(self.layout.unpack(theta), data, self.emission_sets)
+        return self.emissions[stream].natural_by_row(self.unpack(theta, effects), data, self.emission_sets)
 
     def collapsed_states(self, theta: Tensor) -> dict[str, Tensor]:
         """By stream, [fits, N] True where a state has shrunk onto one value and the likelihood has no bound."""
@@ -228,11 +276,22 @@ class THMM(nn.Module):
 
     def in_state_order(self, theta: Tensor) -> Tensor:
         """The same fits with states ordered by the first stream's mean."""
-        stream, family = next(iter(self.encoding.families.items()))
-        order = family.rank(**self.emission_parameters(theta, stream)).argsort(dim=1, stable=True)  # [fits, N]
-        parameters = self.layout.unpack(theta)
-        moved = {name: x for part in self.components for name, x in part.reordered(parameters, order).items()}
-        return self.layout.put(theta, moved)
+        return self.in_order(theta, self.no_effects(len(theta)))[0]
+
+    def in_order(self, theta: Tensor, effects: Tensor, states: bool = True) -> tuple[Tensor, Tensor]:
+        """With the `states` in order, and any mixtures from the commonest."""
+        if states:
+            stream, family = next(iter(self.encoding.families.items()))
+            order = family.rank(**self.emission_parameters(theta, stream)).argsort(dim=1, stable=True)  # [fits, N]
+            parameters = self.unpack(theta, effects)
+            moved = {name: x for part in self.components for name, x in part.reordered(parameters, order).items()}
+            theta, effects = (
+                layout.put(values, {name: x for name, x in moved.items() if name in layout})
+                for layout, values in ((self.layout, theta), (self.effect_layout, effects))
+            )
+        if self.mixture and not self.spec.fixed:
+            theta = self.layout.put(theta, self.mixture.in_order(self.layout.unpack(theta)))
+        return theta, effects
 
 
 def _gate_of(threshold: Threshold) -> type[StepGate]:

@@ -11,6 +11,7 @@ from thmm_torch.report.blocks import Block, Image
 from thmm_torch.report.plots.canvas import Plot
 from thmm_torch.report.plots.chain import covariates
 from thmm_torch.report.plots.decoded import positions
+from thmm_torch.report.plots.smooths import how_animals_differ
 
 _PIXELS_AN_INCH = 100
 _MOST_COVARIATES = 3
@@ -69,6 +70,21 @@ def dose_response(fit: FittedModel) -> Block:
 def animals(fit: FittedModel) -> Block:
     caption = "An arrow is a bound, for an animal that was not seen on both sides of its threshold."
     return _block("Each animal's threshold", caption, (partial(plots.animals, fit, g) for g in _detected_groups(fit)))
+
+
+def smooths(fit: FittedModel) -> Block:
+    caption = "Each smooth's part in a move's log odds, or in a stream's parameter, with a pointwise 95% band."
+    terms = dict.fromkeys(smooth.label for own in fit.model.linear_predictors for smooth in own.design.smooths)
+    return _block("Smooths", caption, (partial(plots.smooths, fit, term) for term in terms))
+
+
+def differences(fit: FittedModel) -> Block:
+    caption = (
+        "Each animal's chance of each mixture."
+        if fit.model.mixture
+        else "Each animal's random effects, with 95% limits."
+    )
+    return _block("How the animals differ", caption, [partial(how_animals_differ, fit)])
 
 
 def null_distribution(fit: FittedModel) -> Block:

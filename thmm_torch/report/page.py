@@ -50,6 +50,10 @@ def _sections(fit: FittedModel) -> list[Section]:
         behaviour += [figures.time_budget(fit), *figures.transitions(fit)]
         estimates.append(tables.transitions(fit))
     behaviour += _changes(fit)
+    behaviour += [figures.smooths(fit)] if any(own.design.smooths for own in fit.model.linear_predictors) else []
+    behaviour += [figures.differences(fit)] if fit.model.mixture or fit.model.animals_with_effects else []
+    estimates += [tables.smooths(fit)] if len(fit.findings.smooths) else []
+    estimates += [tables.mixtures(fit)] if fit.model.mixture else []
     estimates += [tables.coefficients(fit)] if len(fit.coefficients) else []
     estimates += [tables.tests(fit)] if len(fit.findings.tests) else []
     sections = [

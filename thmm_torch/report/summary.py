@@ -138,7 +138,10 @@ def overview(fit: FittedModel) -> str:
     if settings.model.threshold:
         test = {"lr": "likelihood ratio test", "score": "score test", "none": "no test"}[settings.detection.test]
         text += f" (plain HMM {fit.findings.null.log_likelihood:.2f}); method {settings.search.method}, {test}"
-    return f"{text}; AIC {fit.aic:.1f}; {settings.search.starts} starts, seed {settings.seed}."
+    criterion = f"AIC {fit.aic:.1f}"
+    if len(fit.findings.smooths):
+        criterion = f"conditional {criterion}, from {fit.parameter_count:.1f} effective degrees of freedom"
+    return f"{text}; {criterion}; {settings.search.starts} starts, seed {settings.seed}."
 
 
 def state_table(fit: FittedModel) -> pd.DataFrame:
@@ -167,10 +170,30 @@ def summary(fit: FittedModel) -> Summary:
         *listed(changes_title(fit), changes(fit)),
         *listed("Bootstrap", resampled),
         "States, with 95% limits\n" + state_table(fit).to_string(),
+        *listed("Smooths and random effects", _smooths(fit)),
+        *listed(
+            "Mixtures",
+            [
+                f"Mixture {row.mixture}: {row.estimate:.0%} of the animals."
+                for row in fit.parameters.mixtures().itertuples()
+            ],
+        ),
         *listed("Notes on the data", fit.findings.notes),
         textwrap.fill(overview(fit), _WIDTH),
     ]
     return Summary("\n\n".join(blocks))
+
+
+def _smooths(fit: FittedModel) -> list[str]:
+    effects, lines = set(fit.findings.animal_effects["term"]), []
+    for term, own in fit.findings.smooths.groupby("term", sort=False):
+        name, values = ("sd", own["sd"]) if term in effects else ("edf", own["edf"])
+        lines.append(
+            f"{term}, {name}: "
+            + ", ".join(f"{value:.2f} for {on}" for on, value in zip(own["parameter"], values, strict=True))
+            + "."
+        )
+    return lines
 
 
 def _resampled(row: Any) -> str:

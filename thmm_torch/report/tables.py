@@ -45,6 +45,19 @@ def response(fit: FittedModel) -> Block:
     return Block("The kind of response", caption, cells=_cells(fit.findings.response))
 
 
+def smooths(fit: FittedModel) -> Block:
+    caption = (
+        "Edf is the effective degrees of freedom: 1 for a straight line. For a random effect, sd is the standard "
+        "deviation between animals on the link's scale; for a curve it measures how far it may bend."
+    )
+    return Block("Smooths and random effects", caption, cells=_cells(fit.findings.smooths.drop(columns="lambda")))
+
+
+def mixtures(fit: FittedModel) -> Block:
+    caption = "The share of animals with each set of transitions. The other tables and plots average over them."
+    return Block("Mixtures", caption, cells=_cells(fit.parameters.mixtures()))
+
+
 def animals(fit: FittedModel) -> Block:
     caption = "Each animal's own threshold, given its data and the fitted spread of thresholds, with 95% limits."
     if len(fit.animals) > _MOST_ANIMALS:
@@ -74,7 +87,7 @@ def transitions(fit: FittedModel) -> Block:
         "The chance of each state at the next time step, given the present one, with 95% limits. The long-run share "
         "is the time that the row's state would take if its regime lasted."
     )
-    if fit.model.transitions.design.columns:
+    if fit.model.transitions.design.covariates:
         caption += " Both are averaged over the data's covariates."
     has_regimes = fit.settings.model.threshold is not None
     return Block("Transitions", caption, cells=Cells.of(table if has_regimes else table.drop(columns="regime")))

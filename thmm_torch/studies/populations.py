@@ -222,4 +222,5 @@ def _with_tags(data: Dataset, tracks_of_tag: list[np.ndarray]) -> Dataset:
         Exposures(*(values[:, rows] for values in data.exposures)),
         data.floor,
         data.track_weights.new_ones(1, len(tracks)),
+        data.fitted_animal[torch.from_numpy(tracks).to(data.device)],
     )

@@ -15,6 +15,15 @@ class Backward:
         self.gradient = self.writer.local_array(self.shape.terms)
         with self.writer.loop(0, self.shape.terms) as k:
             self.gradient.store(k, 0.0)
+        self.track_gradient = self.writer.local_array(bundle.track_size)
+        for k in range(bundle.track_size):
+            self.track_gradient.store(k, 0.0)
+
+    def leave_track(self, track: Index) -> None:
+        starts = self.bundle.track_starts(track)
+        with self.writer.loop(0, self.bundle.track_size) as k:
+            self.bundle.array["track_gradient"].scatter(starts, k, self.track_gradient.load(k))
+            self.track_gradient.store(k, 0.0)
 
     def row(self, row: Index, position: Index, first: Index, weight: Lanes) -> None:
         bundle, record = self.bundle, Record(self.bundle, position)
@@ -83,7 +92,12 @@ class Backward:
                     score = before[i] * line[j] * (ahead[j] - mean)
                     self.gradient.add(bundle.intercept_at(regime, i, j), score)
                     for c, covariate in enumerate(bundle.covariates(row)):
-                        self.gradient.add(bundle.slope_at(regime, c, i, j), score * covariate)
+                        if c < self.shape.covariates:
+                            self.gradient.add(bundle.slope_at(regime, c, i, j), score * covariate)
+                        else:
+                            self.track_gradient.add(
+                                bundle.track_slope_at(c - self.shape.covariates, i, j), score * covariate
+                            )
             if regime and job == "gradient":
                 self._through_gate(record, [dot(before, own) for own in means])
             elif regime and job == "gains":

@@ -50,12 +50,14 @@ class Bundle:
         self.inputs = writer.local_array(width)
         with writer.loop(0, width) as k:
             self.inputs.store(k, self.array["inputs"].gather([fit * width for fit in self.fits], k))
+        self.track_size = shape.track_covariates * shape.states**2
+        self.track_slopes = writer.local_array(self.track_size)
         regimes = range(shape.regimes)
         self.initial = [[self.inputs.load(self.initial_at(r, j)).exp() for j in self.states] for r in regimes]
         self._odds = [
             {move: self.inputs.load(self.intercept_at(r, *move)).exp() for move in self.moves} for r in regimes
         ]
-        self.fixed_gamma = [] if shape.covariates else [self._normalised(odds) for odds in self._odds]
+        self.fixed_gamma = [] if shape.all_covariates else [self._normalised(odds) for odds in self._odds]
 
     def _all_alike(self, starts: Sequence[Index]) -> Any:
         return reduce(self.writer.ir.and_, [start.test("==", starts[0]) for start in starts])
@@ -72,6 +74,23 @@ class Bundle:
     def slope_at(self, regime: int, covariate: int, i: int, j: int) -> int:
         matrix = min(regime, self.shape.slope_sets - 1) * self.shape.covariates + covariate
         return self.offsets["slopes"] + (matrix * self.shape.states + i) * self.shape.states + j
+
+    def track_slope_at(self, covariate: int, i: int, j: int) -> int:
+        return (covariate * self.shape.states + i) * self.shape.states + j
+
+    def track_starts(self, track: Index) -> list[Index]:
+        """Of each lane's part of an array like `Terms.track_slopes`."""
+        return [(fit * self.size["tracks"] + track) * self.track_size for fit in self.fits]
+
+    def enter_track(self, track: Index) -> Lanes:
+        """Load the track's own slopes. Returns 1 where they cannot make the odds overflow, else 0."""
+        starts, reach = self.track_starts(track), self.writer.lanes(0.0)
+        for e, move in product(range(self.shape.track_covariates), self.moves):
+            slope = self.array["track_slopes"].gather(starts, self.track_slope_at(e, *move))
+            self.track_slopes.store(self.track_slope_at(e, *move), slope)
+            term = slope * self.array["covariate_reach"].broadcast(self.shape.covariates + e)
+            reach = reach.at_least(term.at_least(term * -1.0))
+        return self.writer.lanes(1.0).unless((reach * self.shape.track_covariates).test(">", SAFE_LOGIT / 3), 0.0)
 
     def density_at(self, regime: int, row: Index, j: int) -> Index:
         return (self.size["rows"] * regime + row) * self.shape.states + j
@@ -119,7 +138,7 @@ class Bundle:
         return self._read(self._share_exposure, self.exposure_starts, [("exposure", row), ("group", row)])
 
     def covariates(self, row: Index) -> list[Lanes]:
-        count = self.shape.covariates
+        count = self.shape.all_covariates
         return [self.array["covariates"].broadcast(row * count + c) for c in range(count)]
 
     def of_group(self, name: str, group: Lanes) -> Lanes:
@@ -133,12 +152,15 @@ class Bundle:
         """The factor by which the row's covariates multiply the odds of each move."""
         covariates, factors = self.covariates(row), {}
         for move in self.moves if covariates else ():
-            slopes = [self.inputs.load(self.slope_at(regime, c, *move)) for c in range(len(covariates))]
+            slopes = [self.inputs.load(self.slope_at(regime, c, *move)) for c in range(self.shape.covariates)]
+            slopes += [
+                self.track_slopes.load(self.track_slope_at(e, *move)) for e in range(self.shape.track_covariates)
+            ]
             factors[move] = self.writer.dot(slopes, covariates).bounded_exp()
         return factors
 
     def build_gamma(self, record: Record, regime: int, factors: dict[Move, Lanes]) -> Matrix:
-        if not self.shape.covariates:
+        if not self.shape.all_covariates:
             return self.fixed_gamma[regime]
         gamma, n = (
             self._normalised({move: self._odds[regime][move] * factors[move] for move in self.moves}),
@@ -149,7 +171,7 @@ class Bundle:
         return gamma
 
     def recall_gamma(self, record: Record, regime: int, i: int) -> list[Lanes]:
-        if not self.shape.covariates:
+        if not self.shape.all_covariates:
             return self.fixed_gamma[regime][i]
         n = self.shape.states
         return [record.load("gamma", (regime * n + i) * n + j) for j in self.states]

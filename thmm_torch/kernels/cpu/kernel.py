@@ -24,6 +24,7 @@ _ROWS_WORTH_A_THREAD = 2_000
 class _Run(NamedTuple):
     value: Tensor  # [fits]
     gradient: Tensor  # [fits, terms]
+    track_gradient: Tensor  # [fits, tracks, E, N, N]
     posterior: Tensor  # [fits, 1 or R, rows or 0, N]
     binned: Tensor  # [fits, bins, per bin]
     unsafe: Tensor  # positions of the fits to redo in log space
@@ -37,9 +38,9 @@ class CpuKernel:
 
     def value_and_gradient(self, series: Series, terms: Terms, controls: Controls) -> tuple[Tensor, Terms]:
         run = self._run("gradient", series, terms, controls, None)
-        shapes = [tensor.shape for tensor in terms[:-1]]
+        shapes = [tensor.shape for tensor in terms.common]
         parts = run.gradient.split([shape[1:].numel() for shape in shapes], 1)
-        gradient = Terms._make([*map(Tensor.view, parts, shapes), run.posterior])
+        gradient = Terms._make([*map(Tensor.view, parts, shapes), run.track_gradient, run.posterior])
         if len(redo := run.unsafe):
             run.value[redo], exact = TorchKernel().value_and_gradient(series, terms.select(redo), controls.select(redo))
             for whole, part in zip(gradient, exact, strict=True):
@@ -77,7 +78,7 @@ class CpuKernel:
         # Bins are summed in place, so one thread must see all of a fit's tracks.
         segment_starts = data.segment_starts if bins is None else np.array([0, tracks], dtype=np.int64)
         segments, bin_count = len(segment_starts) - 1, bins.size if bins else tracks
-        inputs = np.concatenate([_numbers(piece).reshape(fits, -1) for piece in (*terms[:-1], controls.floor)], 1)
+        inputs = np.concatenate([_numbers(piece).reshape(fits, -1) for piece in (*terms.common, controls.floor)], 1)
         shares_weights = controls.track_weights.stride(0) == 0
         arrays = data.arrays | {
             "segment_starts": segment_starts,
@@ -88,6 +89,8 @@ class CpuKernel:
             "weight_starts": np.arange(fits, dtype=np.int64) * (0 if shares_weights else tracks),
             "inputs": inputs,
             "log_density": _numbers(terms.log_density),
+            "track_slopes": _numbers(terms.track_slopes),
+            "track_gradient": np.zeros(terms.track_slopes.shape if job == "gradient" else 0),
             "outputs": np.empty((segments, fits, shape.terms + 2)),
             "posterior": np.zeros(terms.log_density.shape if job == "gradient" else 0),
             "binned": np.zeros((fits, bin_count, shape.per_bin)),
@@ -107,7 +110,12 @@ class CpuKernel:
         usable = np.isfinite(inputs[:, : shape.terms]).all(1)
         value = np.where(usable, totals[:, -2], np.nan)
         unsafe = np.flatnonzero(usable & (arrays["outputs"][..., -1] < SAFE_PROBABILITY).any(0))
-        return _Run(*map(torch.from_numpy, (value, totals[:, :-2], arrays["posterior"], arrays["binned"], unsafe)))
+        return _Run(
+            *map(
+                torch.from_numpy,
+                (value, totals[:, :-2], arrays["track_gradient"], arrays["posterior"], arrays["binned"], unsafe),
+            )
+        )
 
 
 class _Prepared:

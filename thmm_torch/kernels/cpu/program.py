@@ -29,6 +29,8 @@ def _run_segment(bundle: Bundle, segment: Index) -> None:
     with writer.loop(array["segment_starts"].integer(segment), array["segment_starts"].integer(segment + 1)) as track:
         weight = array["track_weights"].gather(weight_starts, track)
         with writer.only_if(writer.any_lane(weight.test("!=", 0.0))):
+            if bundle.track_size:
+                forward.smallest.set(forward.smallest.get().at_most(bundle.enter_track(track)))
             rows = array["track_starts"].integer(track), array["track_starts"].integer(track + 1)
             if bundle.shape.job == "values":
                 value = _forward_only(forward, *rows, weight)
@@ -36,6 +38,8 @@ def _run_segment(bundle: Bundle, segment: Index) -> None:
                 value = _both_passes(forward, backward, *rows, weight)
             value = (value * weight).unless(weight.test("==", 0.0), 0.0)
             total.add(value)
+            if bundle.track_size and bundle.shape.job == "gradient":
+                backward.leave_track(track)
             if bundle.shape.job == "values":
                 array["binned"].scatter([fit * bundle.size["tracks"] for fit in bundle.fits], track, value)
     starts = [(segment * bundle.size["fits"] + fit) * (terms + 2) for fit in bundle.fits]

@@ -19,6 +19,7 @@ SIZES = ("fits", "rows", "tracks", "segments", "block", "bins", "feature_stride"
 ARRAYS = (
     *("segment_starts", "track_starts", "features", "covariates", "covariate_reach", "exposure", "group"),
     *("track_weights", "weight_starts", "bin_of_row", "sample", "exposure_index", "inputs", "log_density"),
+    *("track_slopes", "track_gradient"),
     *("outputs", "posterior", "binned", "ticket", "scratch"),
 )
 
@@ -30,6 +31,10 @@ class ProgramShape(Shape):
     expression: Expression
 
     @property
+    def all_covariates(self) -> int:
+        return self.covariates + self.track_covariates
+
+    @property
     def linear_features(self) -> int:
         return self.features - self.expression.weights
 
@@ -37,7 +42,7 @@ class ProgramShape(Shape):
     def input_offsets(self) -> dict[str, int]:
         """A fit's inputs are its terms and then its floors."""
         starts = accumulate(map(math.prod, self.term_shapes), initial=0)
-        return dict(zip((*Terms._fields[:-1], "floor"), starts, strict=True))
+        return dict(zip((*Terms._fields[:-2], "floor"), starts, strict=True))
 
     @property
     def record_offsets(self) -> dict[str, int]:
@@ -52,7 +57,7 @@ class ProgramShape(Shape):
             "group": bool(self.groups),
             "joint": regimes * n * (self.emission_sets > 1),  # the filtered probabilities by regime, not yet rescaled
             "density": regimes * n * (self.job == "gains"),  # without the regime's probability
-            "gamma": regimes * n * n * bool(self.covariates),
+            "gamma": regimes * n * n * bool(self.all_covariates),
             "end": 0,
         }
         return dict(zip(sizes, accumulate(sizes.values(), initial=0), strict=False))

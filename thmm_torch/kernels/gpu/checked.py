@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from thmm_torch.data.tracks import Tracks
-from thmm_torch.kernels.contract import Controls, Kernel, Series, Shape, Terms
+from thmm_torch.kernels.contract import Bins, Controls, Kernel, Series, Shape, Terms
 from thmm_torch.kernels.reference import TorchKernel
 
 _TOLERANCE = {torch.float64: 1e-9, torch.float32: 1e-3}
@@ -14,8 +14,8 @@ _TOLERANCE = {torch.float64: 1e-9, torch.float32: 1e-3}
 _TRIAL_LENGTHS, _TRIAL_FITS = (1, 7, 70, 33), 11
 
 
-class CheckedKernel(TorchKernel):
-    """Takes values and gradient from `candidate` where it passes a trial, and all else from the definition."""
+class CheckedKernel:
+    """`candidate` for each shape at which it passes a trial, and else the definition."""
 
     def __init__(self, candidate: Kernel) -> None:
         self.candidate = candidate
@@ -26,6 +26,12 @@ class CheckedKernel(TorchKernel):
 
     def track_values(self, series: Series, terms: Terms, controls: Controls) -> Tensor:
         return self._kernel_for(terms).track_values(series, terms, controls)
+
+    def transition_counts(self, series: Series, terms: Terms, controls: Controls, bins: Bins) -> Tensor:
+        return self._kernel_for(terms).transition_counts(series, terms, controls, bins)
+
+    def regime_gains(self, series: Series, terms: Terms, controls: Controls, bins: Bins) -> Tensor:
+        return self._kernel_for(terms).regime_gains(series, terms, controls, bins)
 
     def _kernel_for(self, terms: Terms) -> Kernel:
         use = Shape.of(terms), terms.weights.device, terms.weights.dtype
@@ -42,7 +48,12 @@ class CheckedKernel(TorchKernel):
         except Exception as error:  # Triton, its compilers and the driver share no error type.
             fault = f"failed ({type(error).__name__}: {error})"
         else:
-            pairs = zip(("value", *Terms._fields, "track_values"), found, expected, strict=True)
+            pairs = zip(
+                ("value", *Terms._fields, "track_values", "transition_counts", "regime_gains"),
+                found,
+                expected,
+                strict=True,
+            )
             tolerance = _TOLERANCE[dtype]
             wrong = [name for name, a, b in pairs if not torch.allclose(a, b, rtol=tolerance, atol=tolerance)]
             if not wrong:
@@ -58,7 +69,10 @@ class CheckedKernel(TorchKernel):
 
 def _results(kernel: Kernel, case: tuple[Series, Terms, Controls]) -> list[Tensor]:
     value, gradient = kernel.value_and_gradient(*case)
-    return [tensor.cpu().double() for tensor in (value, *gradient, kernel.track_values(*case))]
+    bins = Bins(case[0].group + 1, case[1].beta.shape[1] + 1)
+    gains = kernel.regime_gains(*case, bins) if bins.size > 1 else value[:0]
+    found = value, *gradient, kernel.track_values(*case), kernel.transition_counts(*case, bins), gains
+    return [tensor.cpu().double() for tensor in found]
 
 
 def trial_case(shape: Shape, device: torch.device, dtype: torch.dtype) -> tuple[Series, Terms, Controls]:
@@ -72,11 +86,15 @@ def trial_case(shape: Shape, device: torch.device, dtype: torch.dtype) -> tuple[
     series = Series(
         tracks,
         uniform(samples, tracks.rows, shape.features) * 2 - 1,
-        uniform(tracks.rows, shape.covariates) * 2 - 1,
+        uniform(tracks.rows, shape.covariates + shape.track_covariates) * 2 - 1,
         uniform(samples, tracks.rows),
         torch.arange(samples * tracks.rows).view(samples, -1) % (shape.groups + 1) - 1,
     )
-    sizes = [*shape.term_shapes, (shape.emission_sets, tracks.rows * shape.precomputed, shape.states)]
+    sizes = [
+        *shape.term_shapes,
+        (len(tracks), shape.track_covariates, shape.states, shape.states),
+        (shape.emission_sets, tracks.rows * shape.precomputed, shape.states),
+    ]
     terms = Terms._make(uniform(fits, *size) * 4 - 2 for size in sizes)
     terms = terms._replace(
         log_initial=terms.log_initial.log_softmax(-1), beta=terms.beta + 3, sharpness=terms.sharpness * 2 + 5

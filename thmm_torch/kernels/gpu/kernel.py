@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from thmm_torch.kernels.contract import Controls, Series, Shape, Terms, check_sizes, mismatch
+from thmm_torch.kernels.contract import Bins, Controls, Series, Shape, Terms, check_sizes, mismatch
 from thmm_torch.kernels.gpu.chunks import Chunks, chunks_of
-from thmm_torch.kernels.reference import TorchKernel
+from thmm_torch.kernels.reference import pooled
 
 WARP = 32
 _LINES_A_SUM = 64
@@ -27,6 +27,8 @@ class _Plan(NamedTuple):
     groups: int
     precomputed: bool
     emission_sets: int
+    track_covariates: int
+    track_terms: int
     regimes: int
     initial_at: int
     intercepts_at: int
@@ -47,6 +49,7 @@ class _Batch(NamedTuple):
     columns: Tensor  # [terms + G, fits]
     starts: Tensor  # [2, fits] where each fit's features and exposure start
     track_weights: Tensor  # [tracks, fits]
+    track_slopes: Tensor  # [tracks, E * N * N, fits]
     log_density: Tensor  # [rows or 0, 1 or R, N, fits]
     by_row: Tensor  # [rows or 1, 1 or R, N, fits] the log filter, which the backward pass replaces by the posterior
 
@@ -59,8 +62,8 @@ class _Call(NamedTuple):
     exists: Tensor  # [fits] whether the series has the features and the exposure that the fit names
 
 
-class TritonKernel(TorchKernel):
-    """Fused values and gradient, in float64 or float32. Counts and gains are left to the definition."""
+class TritonKernel:
+    """In float64 or float32."""
 
     def __init__(self, chunk_rows: int | None = None, block: int = WARP) -> None:
         self.chunk_rows, self.block = chunk_rows, block
@@ -69,12 +72,14 @@ class TritonKernel(TorchKernel):
     def value_and_gradient(self, series: Series, terms: Terms, controls: Controls) -> tuple[Tensor, Terms]:
         call = self._prepare(series, terms, controls, series.tracks.rows)
         with _on_device(terms.weights.device):
-            totals = self._totals(call)
-        parts = totals[:-1].T.to(terms.weights.dtype).split([prod(term.shape[1:]) for term in terms[:-1]], 1)
-        gradient = [part.reshape(term.shape) for part, term in zip(parts, terms[:-1], strict=True)]
+            totals, by_track = self._totals(call)
+        parts = totals[:-1].T.to(terms.weights.dtype).split([prod(term.shape[1:]) for term in terms.common], 1)
+        gradient = [part.reshape(term.shape) for part, term in zip(parts, terms.common, strict=True)]
         by_row = call.batch.by_row.permute(3, 1, 0, 2)
         posterior = by_row if call.plan.precomputed else torch.zeros_like(terms.log_density)
-        return totals[-1].where(call.exists, torch.nan), Terms._make([*gradient, posterior])
+        return totals[-1].where(call.exists, torch.nan), Terms._make(
+            [*gradient, by_track.permute(2, 0, 1).to(posterior.dtype).reshape(terms.track_slopes.shape), posterior]
+        )
 
     def track_values(self, series: Series, terms: Terms, controls: Controls) -> Tensor:
         from thmm_torch.kernels.gpu import programs
@@ -85,9 +90,26 @@ class TritonKernel(TorchKernel):
         with _on_device(exists.device):
             arguments = (data, batch, chunks.every, self._link(call)[0], values, fits, count, plan)
             self.launch(programs.evaluate_chunks, count * fits, *arguments)
-        # Unlike index_add, this sums in a fixed order on a GPU.
-        by_track = torch.segment_reduce(values[chunks.in_row_order], "sum", lengths=chunks.of_track, unsafe=True)
-        return (by_track * batch.track_weights).T.where(exists[:, None], torch.nan)
+        return (_by_track(values, chunks) * batch.track_weights).T.where(exists[:, None], torch.nan)
+
+    def transition_counts(self, series: Series, terms: Terms, controls: Controls, bins: Bins) -> Tensor:
+        states = terms.weights.shape[2]
+        return pooled(self._scan(series, terms, controls, (2, states, states)), bins, controls)
+
+    def regime_gains(self, series: Series, terms: Terms, controls: Controls, bins: Bins) -> Tensor:
+        return pooled(self._scan(series, terms, controls, ()), bins, controls)
+
+    def _scan(self, series: Series, terms: Terms, controls: Controls, each_row: tuple[int, ...]) -> Tensor:
+        """[fits, rows, *each_row]"""
+        from thmm_torch.kernels.gpu import programs
+
+        plan, data, batch, chunks, exists = call = self._prepare(series, terms, controls, series.tracks.rows)
+        fits, count = len(exists), len(chunks.every)
+        results = batch.by_row.new_empty(series.tracks.rows, *each_row, fits)
+        with _on_device(exists.device):
+            arguments = (data, batch, chunks.every, *self._link(call), results, fits, count, plan, bool(each_row))
+            self.launch(programs.scan_chunks, count * fits, *arguments)
+        return results.movedim(-1, 0)
 
     def _prepare(self, series: Series, terms: Terms, controls: Controls, rows_kept: int) -> _Call:
         check_sizes(series, terms, controls)
@@ -96,13 +118,23 @@ class TritonKernel(TorchKernel):
             tensor.dtype != dtype for tensor in (series.features, series.covariates, series.exposure)
         ):
             raise mismatch()
-        plan = _Plan._make((*astuple(shape), shape.regimes, *accumulate(map(prod, shape.term_shapes))))
+        plan = _Plan._make(
+            (
+                *astuple(shape),
+                shape.track_covariates * shape.states**2,
+                shape.regimes,
+                *accumulate(map(prod, shape.term_shapes)),
+            )
+        )
         data = _Data._make(getattr(series, name).contiguous() for name in _Data._fields)
         starts, exists = _starts(data, controls)
         batch = _Batch(
-            torch.cat([piece.detach().flatten(1).T.to(dtype) for piece in (*terms[:-1], controls.floor)]).contiguous(),
+            torch.cat(
+                [piece.detach().flatten(1).T.to(dtype) for piece in (*terms.common, controls.floor)]
+            ).contiguous(),
             starts,
             controls.track_weights.T.to(dtype).contiguous(),
+            terms.track_slopes.detach().to(dtype).flatten(2).permute(1, 2, 0).contiguous(),
             terms.log_density.detach().to(dtype).permute(2, 1, 3, 0).contiguous(),
             torch.empty(rows_kept, shape.emission_sets, shape.states, len(exists), dtype=dtype, device=device),
         )
@@ -124,24 +156,34 @@ class TritonKernel(TorchKernel):
             )
         return entries, exits
 
-    def _totals(self, call: _Call) -> Tensor:
-        """[terms + 1, fits] float64: the gradient, then the value."""
+    def _totals(self, call: _Call) -> tuple[Tensor, Tensor]:
+        """In float64: the gradient and then the value [terms + 1, fits], and the tracks' own [tracks, E * N * N, fits]."""
         from thmm_torch.kernels.gpu import programs
 
         plan, data, batch, chunks, exists = call
         fits, count = len(exists), len(chunks.every)
-        lines = torch.zeros(count, plan.terms + 1, fits, dtype=torch.float64, device=exists.device)
+        lines = torch.zeros(count, plan.terms + 1 + plan.track_terms, fits, dtype=torch.float64, device=exists.device)
         arguments = (data, batch, chunks.every, *self._link(call), lines, fits, count, plan)
         self.launch(programs.differentiate_chunks, count * fits, *arguments)
+        by_track = (
+            _by_track(lines[:, plan.terms + 1 :], chunks)
+            if plan.track_terms
+            else lines.new_zeros(len(chunks.of_track), 0, fits)
+        )
         while len(lines) > 1:
             sums = lines.new_empty(-(-len(lines) // _LINES_A_SUM), *lines.shape[1:])
             self.launch(programs.add_lines, sums.numel(), lines, sums, lines[0].numel(), len(lines), _LINES_A_SUM)
             lines = sums
-        return lines[0]
+        return lines[0, : plan.terms + 1], by_track
 
     def launch(self, program: Any, lanes: int, *arguments: object) -> None:
         """One lane to a thread."""
         program[(-(-lanes // self.block),)](*arguments, self.block, **self.options)
+
+
+def _by_track(by_chunk: Tensor, chunks: Chunks) -> Tensor:
+    """Unlike index_add, this sums in a fixed order on a GPU."""
+    return torch.segment_reduce(by_chunk[chunks.in_row_order], "sum", lengths=chunks.of_track, unsafe=True)
 
 
 def _on_device(device: torch.device) -> AbstractContextManager:

@@ -28,6 +28,7 @@ from thmm_torch.kernels.gpu.tiles import (
     read_row,
     softmax,
     swap_states,
+    track_places,
     write,
 )
 
@@ -47,7 +48,12 @@ def _lanes(per_item, count, block: tl.constexpr):
 
 @triton.jit
 def _chunk(table, item):
-    return tl.load(table + item * 5), tl.load(table + item * 5 + 1), tl.load(table + item * 5 + 2)
+    return (
+        tl.load(table + item * 5),
+        tl.load(table + item * 5 + 1),
+        tl.load(table + item * 5 + 2),
+        tl.load(table + item * 5 + 3),
+    )
 
 
 @_program
@@ -100,10 +106,12 @@ def _backward(data, batch, fit, fits, chunk, longest, posterior, share, plan: tl
 
     Each row's posterior replaces what the forward pass left in `by_row`.
     """
-    first, length, track_first = chunk
+    first, length, track_first, track = chunk
     n: tl.constexpr = plan.states
     source, target, groups = along(SOURCE, n), along(TARGET, n), along(COLUMN, plan.groups)
-    column, places = batch.columns + fit, move_places(plan)
+    stride: tl.constexpr = plan.covariates + plan.track_covariates
+    places = move_places(plan)
+    by_track_slope = tl.zeros((track_places(plan)[0] + fit).shape, posterior.dtype)
     by_intercept = tl.zeros((places[1][0] + fit).shape, posterior.dtype)
     by_slope = tl.zeros((places[2][0] + fit).shape, posterior.dtype)
     by_beta = tl.zeros((groups + fit).shape, posterior.dtype)
@@ -111,7 +119,7 @@ def _backward(data, batch, fit, fits, chunk, longest, posterior, share, plan: tl
     for step in range(longest):
         live, row = step < length, first + tl.maximum(length - 1 - step, 0)
         opens, cell = row == track_first, batch.by_row + row * (plan.emission_sets * n) * fits + fit
-        gamma, moves = log_moves(data, column, fits, row, opens, places, plan)
+        gamma, moves = log_moves(data, batch, fit, fits, row, track, opens, places, plan)
         if plan.groups:
             log_shares, beta_slopes, sharpness_slopes, group = gate(data, batch, fit, fits, row, plan)
             moves += log_shares
@@ -129,15 +137,20 @@ def _backward(data, batch, fit, fits, chunk, longest, posterior, share, plan: tl
         write(share, fits, places[0], inflow, live & opens)
         score = tl.where(opens, 0.0, flow - gamma * outflow)
         by_intercept += score
+        if plan.track_covariates:
+            own = read_row(data.covariates + plan.covariates, row, plan.track_covariates, stride)
+            by_track_slope += tl.sum(score, REGIME, keep_dims=True) * own
         if plan.covariates:
             if plan.slope_sets == 1:
                 score = tl.sum(score, REGIME, keep_dims=True)
-            by_slope += score * read_row(data.covariates, row, plan.covariates)
+            by_slope += score * read_row(data.covariates, row, plan.covariates, stride)
         if plan.groups:
             regimes = tl.sum(outflow, SOURCE, keep_dims=True)
             by_beta += tl.where(groups == group, tl.sum(regimes * beta_slopes, REGIME, keep_dims=True), 0.0)
             by_sharpness += tl.where(groups == group, tl.sum(regimes * sharpness_slopes, REGIME, keep_dims=True), 0.0)
         posterior = swap_states(tl.sum(outflow, REGIME, keep_dims=True))
+    if plan.track_covariates:
+        write(share + (plan.terms + 1) * fits, fits, track_places(plan), by_track_slope, length > 0)
     write(share, fits, places[1], by_intercept, length > 0)
     write(share, fits, places[2], by_slope, length > 0)
     write(share, fits, (plan.beta_at + groups, groups < plan.groups), by_beta, length > 0)
@@ -147,7 +160,7 @@ def _backward(data, batch, fit, fits, chunk, longest, posterior, share, plan: tl
 @triton.jit
 def _weigh_features(data, batch, fit, fits, chunk, longest, share, plan: tl.constexpr):
     """The emission weights' gradient. A loop of its own keeps these sums out of the backward pass's registers."""
-    first, length, _ = chunk
+    first, length, _, _ = chunk
     n: tl.constexpr = plan.states
     target, places = along(TARGET, n), emission_places(plan)
     features = data.features + tl.load(batch.starts + fit)
@@ -155,7 +168,9 @@ def _weigh_features(data, batch, fit, fits, chunk, longest, share, plan: tl.cons
     for step in range(longest):
         row = first + tl.where(step < length, step, 0)
         cells = batch.by_row + cells_of_row(row, fit, fits, plan)
-        total += tl.load(cells, mask=(step < length) & (target < n), other=0.0) * read_row(features, row, plan.features)
+        total += tl.load(cells, mask=(step < length) & (target < n), other=0.0) * read_row(
+            features, row, plan.features, plan.features
+        )
     write(share, fits, places, total, length > 0)
 
 
@@ -184,19 +199,19 @@ def evaluate_chunks(data, batch, table, entries, values, fits, count, plan: tl.c
 def differentiate_chunks(
     data, batch, table, entries, exits, shares, fits, count, plan: tl.constexpr, block: tl.constexpr
 ):
-    """shares [chunks, terms + 1, fits], zeroed beforehand: each chunk's part of the gradient, then of the value."""
+    """shares [chunks, numbers, fits], zeroed beforehand: a chunk's part of the gradient, value and track's gradient."""
     n: tl.constexpr = plan.states
     dtype: tl.constexpr = batch.columns.dtype.element_ty
     fits = fits.to(tl.int64)
     item, fit, live, leader = _lanes(fits, count, block)
-    first, length, track_first = _chunk(table, item)
-    chunk = first, tl.where(live, length, 0), track_first
+    first, length, track_first, track = _chunk(table, item)
+    chunk = first, tl.where(live, length, 0), track_first, track
     longest, link = tl.load(table + leader * 5 + 1), tl.load(table + item * 5 + 4)
     target, entry = along(TARGET, n), _entry(entries, link, fit, fits, n).to(dtype)
     last, level = forward(data, batch, fit, fits, chunk, longest, entry, True, plan)
     filtered, log_total = softmax(swap_states(last), target < n, TARGET)
-    weight = tl.load(batch.track_weights + tl.load(table + item * 5 + 3) * fits + fit)
-    share = shares + item * (plan.terms + 1) * fits + fit
+    weight = tl.load(batch.track_weights + track * fits + fit)
+    share = shares + item * (plan.terms + 1 + plan.track_terms) * fits + fit
     tl.store(share + plan.terms * fits, (level + log_total) * weight, mask=live)
 
     smoothed = tl.load(exits + (link * n + target) * fits + fit, mask=(link >= 0) & (target < n), other=0.0)
@@ -206,6 +221,69 @@ def differentiate_chunks(
     if plan.features:
         tl.debug_barrier()
         _weigh_features(data, batch, fit, fits, chunk, longest, share, plan)
+
+
+@_program
+def scan_chunks(
+    data,
+    batch,
+    table,
+    entries,
+    exits,
+    results,
+    fits,
+    count,
+    plan: tl.constexpr,
+    counts: tl.constexpr,
+    block: tl.constexpr,
+):
+    """results: each row's moves inferred and expected [rows, 2, N, N, fits], or else its regime's gain [rows, fits]."""
+    n: tl.constexpr = plan.states
+    dtype: tl.constexpr = batch.columns.dtype.element_ty
+    fits = fits.to(tl.int64)
+    item, fit, in_range, leader = _lanes(fits, count, block)
+    first, length, track_first, track = _chunk(table, item)
+    length = tl.where(in_range, length, 0)
+    longest, link = tl.load(table + leader * 5 + 1), tl.load(table + item * 5 + 4)
+    source, target, places = along(SOURCE, n), along(TARGET, n), move_places(plan)
+    entry = _entry(entries, link, fit, fits, n).to(dtype)
+    last = forward(data, batch, fit, fits, (first, length, track_first, track), longest, entry, True, plan)[0]
+    smoothed = tl.load(exits + (link * n + target) * fits + fit, mask=(link >= 0) & (target < n), other=0.0)
+    posterior = tl.where(link >= 0, smoothed.to(dtype), softmax(swap_states(last), target < n, TARGET)[0])
+    weight, real = tl.load(batch.track_weights + track * fits + fit), (source < n) & (target < n)
+    tl.debug_barrier()
+    for step in range(longest):
+        live, row = step < length, first + tl.maximum(length - 1 - step, 0)
+        cells = batch.by_row + (row * plan.emission_sets * n + source) * fits + fit
+        before = tl.load(cells, mask=live & (source < n), other=0.0)
+        alone = log_moves(data, batch, fit, fits, row, track, row == track_first, places, plan)[1]
+        moves = alone
+        if plan.groups:
+            log_shares, _, _, group = gate(data, batch, fit, fits, row, plan)
+            moves += log_shares
+        steps = moves
+        if plan.emission_sets > 1:
+            densities = log_densities(data, batch, fit, fits, row, plan)
+            alone, steps = alone + densities, moves + densities
+        origins, after = arrive(before, steps, n)
+        inferred = tl.sum(tl.where(real, origins * posterior, 0.0), REGIME, keep_dims=True)
+        outflow = tl.sum(inferred, TARGET, keep_dims=True)
+        if counts:
+            own, cell = (
+                tl.where(row == track_first, 0.0, weight),
+                results + ((2 * row * n + source) * n + target) * fits + fit,
+            )
+            tl.store(cell, inferred * own, mask=live & real)
+            tl.store(
+                cell + n * n * fits, outflow * own * tl.sum(tl.exp(moves), REGIME, keep_dims=True), mask=live & real
+            )
+        else:
+            relative = tl.where(real & (posterior > 0), before + alone - after + tl.log(posterior), LOWEST)
+            by_source = softmax(relative, target < n, TARGET)[1]
+            by_regime = softmax(by_source, source < n, SOURCE)[1]
+            gain = tl.sum(by_regime * (2 * along(REGIME, 2) - 1), REGIME, keep_dims=True)
+            tl.store(results + row * fits + fit, tl.where(group >= 0, gain * weight, 0.0), mask=live)
+        posterior = swap_states(outflow)
 
 
 @triton.jit(do_not_specialize=["width", "count"])

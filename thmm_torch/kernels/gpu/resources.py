@@ -14,7 +14,7 @@ import torch
 import triton
 from triton.backends.compiler import GPUTarget
 
-from thmm_torch.kernels.contract import Shape
+from thmm_torch.kernels.contract import Bins, Shape
 from thmm_torch.kernels.gpu.checked import trial_case
 from thmm_torch.kernels.gpu.kernel import WARP, TritonKernel
 
@@ -23,7 +23,9 @@ SHAPES = {
     "simulation": Shape(states=3, features=3, covariates=0, slope_sets=1, groups=1, precomputed=False),
     "plain": Shape(states=3, features=8, covariates=1, slope_sets=1, groups=0, precomputed=False),
     "precomputed": Shape(states=2, features=0, covariates=2, slope_sets=2, groups=1, precomputed=True),
-    "emissions": Shape(3, features=8, covariates=1, slope_sets=1, groups=1, precomputed=False, emission_sets=2),
+    "emissions": Shape(
+        3, features=8, covariates=1, slope_sets=1, groups=1, precomputed=False, emission_sets=2, track_covariates=1
+    ),
     "one_state": Shape(states=1, features=2, covariates=0, slope_sets=1, groups=0, precomputed=False),
     "five_states": Shape(states=5, features=8, covariates=1, slope_sets=1, groups=1, precomputed=False),
     "eight_states": Shape(states=8, features=8, covariates=1, slope_sets=1, groups=1, precomputed=False),
@@ -82,6 +84,8 @@ def measure(shape: Shape, dtype: torch.dtype, capability: int) -> dict[str, Usag
     case = trial_case(shape, torch.device("cpu"), dtype)
     kernel.value_and_gradient(*case)
     kernel.track_values(*case)
+    bins = Bins(case[0].group + 1, shape.groups + 1)
+    (kernel.regime_gains if shape.emission_sets > 1 else kernel.transition_counts)(*case, bins)
     return kernel.usage
 
 

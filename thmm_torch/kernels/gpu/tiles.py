@@ -79,6 +79,16 @@ def move_places(plan: tl.constexpr):
 
 
 @triton.jit
+def track_places(plan: tl.constexpr):
+    """Likewise for one track's own slopes [covariate, source, target]."""
+    n: tl.constexpr = plan.states
+    covariate, source, target = along(COLUMN, plan.track_covariates), along(SOURCE, n), along(TARGET, n)
+    return (covariate * n + source) * n + target, (source < n) & (target < n) & (source != target) & (
+        covariate < plan.track_covariates
+    )
+
+
+@triton.jit
 def read(column, fits, places):
     return tl.load(column + places[0] * fits, mask=places[1], other=0.0)
 
@@ -89,12 +99,12 @@ def write(column, fits, places, values, live):
 
 
 @triton.jit
-def read_row(table, row, width: tl.constexpr):
-    """[column] of a table [rows, width]. Read as one tile, its columns would be spread over threads."""
+def read_row(table, row, width: tl.constexpr, stride: tl.constexpr):
+    """The first `width` columns [column] of a table [rows, stride]. Read as one tile, its columns would be spread over threads."""
     column = along(COLUMN, width)
     values = tl.zeros((column + row).shape, table.dtype.element_ty)
     for k in tl.static_range(width):
-        values = tl.where(column == k, tl.load(table + row * width + k), values)
+        values = tl.where(column == k, tl.load(table + row * stride + k), values)
     return values
 
 
@@ -132,7 +142,7 @@ def log_densities(data, batch, fit, fits, row, plan: tl.constexpr):
     cells = cells_of_row(row, fit, fits, plan)
     total = tl.zeros(cells.shape, batch.columns.dtype.element_ty)
     if plan.features:
-        features = read_row(data.features + tl.load(batch.starts + fit), row, plan.features)
+        features = read_row(data.features + tl.load(batch.starts + fit), row, plan.features, plan.features)
         total += tl.sum(read(batch.columns + fit, fits, emission_places(plan)) * features, COLUMN, keep_dims=True)
     if plan.precomputed:
         total += tl.load(batch.log_density + cells, mask=along(TARGET, plan.states) < plan.states, other=0.0)
@@ -140,11 +150,20 @@ def log_densities(data, batch, fit, fits, row, plan: tl.constexpr):
 
 
 @triton.jit
-def log_moves(data, column, fits, row, opens, places, plan: tl.constexpr):
+def log_moves(data, batch, fit, fits, row, track, opens, places, plan: tl.constexpr):
     """Gamma and the log of the move into a row, both [regime, source, target]. `opens` marks a track's first row."""
+    column = batch.columns + fit
+    stride: tl.constexpr = plan.covariates + plan.track_covariates
     logits = read(column, fits, places[1])
+    if plan.track_covariates:
+        own = read(batch.track_slopes + track * plan.track_terms * fits + fit, fits, track_places(plan))
+        logits += tl.sum(
+            own * read_row(data.covariates + plan.covariates, row, plan.track_covariates, stride),
+            COLUMN,
+            keep_dims=True,
+        )
     if plan.covariates:
-        effects = read(column, fits, places[2]) * read_row(data.covariates, row, plan.covariates)
+        effects = read(column, fits, places[2]) * read_row(data.covariates, row, plan.covariates, stride)
         logits += tl.sum(effects, COLUMN, keep_dims=True)
     source, target = along(SOURCE, plan.states), along(TARGET, plan.states)
     gamma, log_total = softmax(logits, target < plan.states, TARGET)
@@ -173,17 +192,17 @@ def forward(data, batch, fit, fits, chunk, longest, before, keep: tl.constexpr, 
 
     The level is summed in float64, so float32 keeps its digits. With `keep`, each row's `before` is stored.
     """
-    first, length, track_first = chunk
+    first, length, track_first, track = chunk
     n: tl.constexpr = plan.states
     source, target = along(SOURCE, n), along(TARGET, n)
-    column, places = batch.columns + fit, move_places(plan)
+    places = move_places(plan)
     level = tl.zeros(fit.shape, tl.float64)
     for step in range(longest):
         live, row = step < length, first + tl.where(step < length, step, 0)
         if keep:
             cells = (row * plan.emission_sets * n + source) * fits + fit
             tl.store(batch.by_row + cells, before, mask=live & (source < n))
-        moves = log_moves(data, column, fits, row, row == track_first, places, plan)[1]
+        moves = log_moves(data, batch, fit, fits, row, track, row == track_first, places, plan)[1]
         if plan.groups:
             moves += gate(data, batch, fit, fits, row, plan)[0]
         densities = log_densities(data, batch, fit, fits, row, plan)

@@ -5,6 +5,7 @@ import torch
 from torch import Tensor, nn
 
 from thmm_torch.model.blocks import Block, Parameters, Regression
+from thmm_torch.model.components.linear import LinearPredictor
 from thmm_torch.model.penalties import Penalty
 
 
@@ -16,6 +17,10 @@ class Component(nn.Module):
 
     def regressions(self) -> list[Regression]:
         """How its blocks become coefficients in the user's units."""
+        return []
+
+    def linear_predictors(self) -> list[LinearPredictor]:
+        """Its formulas, whose smooths and random effects the model then penalises."""
         return []
 
     def penalties(self) -> list[Penalty]:
@@ -33,3 +38,11 @@ class Component(nn.Module):
         """As tensors that follow the model to its device."""
         for name, values in arrays.items():
             self.register_buffer(name, torch.from_numpy(values), persistent=False)
+
+
+def along_last_axis(parameters: Parameters, order: Tensor) -> Parameters:
+    """Blocks [fits, ..., outputs], with output `order[fit, k]` as output k."""
+    return {
+        name: x.take_along_dim(order.view(len(order), *[1] * (x.ndim - 2), order.shape[1]), -1)
+        for name, x in parameters.items()
+    }

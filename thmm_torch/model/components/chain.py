@@ -3,6 +3,8 @@
 In regime r the move from state i into state j at row t has a multinomial logit, with staying as the reference:
 
     Gamma[r, t, i, j]  is proportional to  exp(intercept[r, i>j] + covariates[t] . slopes[r, i>j])
+
+A smooth is more covariates, and a random effect is a covariate whose slope is the animal's own.
 """
 
 import numpy as np
@@ -10,10 +12,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from thmm_torch.data.formula import Design
+from thmm_torch.data.predictor import Predictor
 from thmm_torch.kernels.contract import NEVER
 from thmm_torch.model.blocks import DISTURBED, Block, Parameters, Regression, Role, in_regime
-from thmm_torch.model.components.base import Component
+from thmm_torch.model.components.base import Component, along_last_axis
+from thmm_torch.model.components.linear import LinearPredictor
 from thmm_torch.model.spec import ModelSpec
 
 INTERCEPTS, SLOPES, INITIAL = "transitions.intercepts", "transitions.slopes", "initial"
@@ -29,10 +32,13 @@ class Transitions(Component):
     move_of_cell: Tensor  # [N * N], and one past the last move on the diagonal and for a forbidden one
     forbidden_logits: Tensor  # [N, N] NEVER for a forbidden move, else 0
 
-    def __init__(self, spec: ModelSpec, design: Design, regimes: int) -> None:
+    def __init__(self, spec: ModelSpec, design: Predictor, regimes: int) -> None:
         super().__init__()
         self.states, self.design, self.regimes, n = spec.states, design, regimes, spec.states
         self.moves = spec.moves
+        self.linear = LinearPredictor(
+            "transitions", design, [f"{i + 1}>{j + 1}" for i, j in self.moves], Role.TRANSITION
+        )
         self.is_affected = regimes == 2 and spec.threshold is not None and spec.threshold.affects_transitions
         self.slope_sets = regimes if spec.slopes == "regime" else 1
         source, target = np.array(self.moves, dtype=np.int64).reshape(-1, 2).T
@@ -42,16 +48,17 @@ class Transitions(Component):
         self.keep(source=source, target=target, move_of_cell=move_of_cell.ravel(), forbidden_logits=forbidden * NEVER)
 
     def blocks(self) -> list[Block]:
-        moves, terms = [f"{i + 1}>{j + 1}" for i, j in self.moves], self.design.names
-        intercepts = Block.of(INTERCEPTS, Role.TRANSITION, [f"{move}.intercept" for move in moves])
-        by_term = [f"{move}.{term}" for term in terms for move in moves]
-        slopes = Block.of(SLOPES, Role.TRANSITION, by_term, len(terms), len(moves))
+        intercepts = Block.of(INTERCEPTS, Role.TRANSITION, [f"{move}.intercept" for move in self.linear.outputs])
+        slopes = self.linear.slope_block()
         replaced = [intercepts] * self.is_affected + [slopes] * (self.slope_sets > 1)
-        return [intercepts, slopes, *(block.disturbed() for block in replaced)]
+        return [intercepts, slopes, *self.linear.smoothing_blocks(), *(block.disturbed() for block in replaced)]
 
     def regressions(self) -> list[Regression]:
         disturbed = Regression(DISTURBED + INTERCEPTS, DISTURBED * (self.slope_sets > 1) + SLOPES, self.design)
         return [Regression(INTERCEPTS, SLOPES, self.design), *[disturbed] * self.is_affected]
+
+    def linear_predictors(self) -> list[LinearPredictor]:
+        return [self.linear]
 
     def information(self, rows: int, tracks: int) -> dict[str, float]:
         return dict.fromkeys((INTERCEPTS, SLOPES), _INFORMATION_A_ROW * (rows / self.states))
@@ -77,12 +84,21 @@ class Transitions(Component):
         """[fits, 1 or R, C, N, N]"""
         return self.as_matrix(torch.stack([in_regime(parameters, SLOPES, r) for r in range(self.slope_sets)], 1))
 
+    def track_slopes(self, parameters: Parameters, fitted_animal: Tensor) -> Tensor:
+        """[fits, tracks, E, N, N] the random effects of each track's animal."""
+        if not self.design.effects:
+            like = parameters[INTERCEPTS]
+            return like.new_zeros(len(like), len(fitted_animal), 0, self.states, self.states)
+        return self.as_matrix(self.linear.effects_of(parameters, fitted_animal))
+
     def reordered(self, parameters: Parameters, order: Tensor) -> Parameters:
+        names = [block.name for block in (*self.blocks(), *self.linear.effect_blocks())]
+        return self.with_moves_reordered({name: parameters[name] for name in names if name in parameters}, order)
+
+    def with_moves_reordered(self, blocks: Parameters, order: Tensor) -> Parameters:
         if len(self.moves) < self.states * (self.states - 1):  # forbidden moves give the state numbers a meaning
             return {}
-        moves = self.move_of_cell[order[:, self.source] * self.states + order[:, self.target]]
-        own = {block.name: parameters[block.name] for block in self.blocks()}
-        return {name: x.take_along_dim(moves if x.ndim == 2 else moves[:, None], -1) for name, x in own.items()}
+        return along_last_axis(blocks, self.move_of_cell[order[:, self.source] * self.states + order[:, self.target]])
 
 
 class InitialState(Component):

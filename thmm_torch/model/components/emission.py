@@ -13,10 +13,11 @@ import torch
 from torch import Tensor
 
 from thmm_torch.data.dataset import Dataset
-from thmm_torch.data.formula import Design
+from thmm_torch.data.predictor import Predictor
 from thmm_torch.model import tracing
 from thmm_torch.model.blocks import DISTURBED, Block, Parameters, Regression, Role, in_regime
-from thmm_torch.model.components.base import Component
+from thmm_torch.model.components.base import Component, along_last_axis
+from thmm_torch.model.components.linear import LinearPredictor
 from thmm_torch.model.families import Family
 from thmm_torch.model.tracing import Symbol
 
@@ -27,13 +28,17 @@ _NARROWEST_STATE = 1e-3
 
 class Emission(Component):
     def __init__(
-        self, stream: str, family: Family, states: int, designs: Mapping[str, Design], affected: Collection[str]
+        self, stream: str, family: Family, states: int, designs: Mapping[str, Predictor], affected: Collection[str]
     ) -> None:
         """`designs` is by formula, and `affected` names the parameters that the disturbed regime changes."""
         super().__init__()
         self.stream, self.family, self.states, self.affected = stream, family, states, affected
         self.links = dict(family.parameters())
-        self.designs = {name: designs[text] for name, text in family.formulas.items() if designs[text].names}
+        self.designs = {name: designs[text] for name, text in family.formulas.items() if not designs[text].is_empty}
+        self._linear = {
+            name: LinearPredictor(self.block_name(name), design, self._labels(name), Role.EMISSION)
+            for name, design in self.designs.items()
+        }
         # Then the log density is a sum of fixed features times weights, which kernels compute themselves.
         self.is_linear = family.is_linear and not self.designs
 
@@ -41,17 +46,20 @@ class Emission(Component):
         return f"{self.stream}.{parameter}"
 
     def _slopes(self, parameter: str) -> str | None:
-        return f"{self.block_name(parameter)}.slopes" if parameter in self.designs else None
+        return self._linear[parameter].slopes if parameter in self._linear else None
+
+    def _labels(self, parameter: str) -> list[str]:
+        return [f"{self.block_name(parameter)}.{state + 1}" for state in range(self.states)]
+
+    def linear_predictors(self) -> list[LinearPredictor]:
+        return list(self._linear.values())
 
     def blocks(self) -> list[Block]:
         blocks = []
         for parameter in self.links:
-            name = self.block_name(parameter)
-            labels = [f"{name}.{state + 1}" for state in range(self.states)]
-            blocks.append(intercepts := Block.of(name, Role.EMISSION, labels))
-            if slopes := self._slopes(parameter):
-                by_term = [f"{label}.{term}" for term in self.designs[parameter].names for label in labels]
-                blocks.append(Block.of(slopes, Role.EMISSION, by_term, -1, self.states))
+            blocks.append(intercepts := Block.of(self.block_name(parameter), Role.EMISSION, self._labels(parameter)))
+            if linear := self._linear.get(parameter):
+                blocks += [linear.slope_block(), *linear.smoothing_blocks()]
             if parameter in self.affected:
                 blocks.append(intercepts.disturbed())
         return blocks
@@ -64,11 +72,17 @@ class Emission(Component):
         ]
 
     def information(self, rows: int, tracks: int) -> dict[str, float]:
-        return {block.name: _INFORMATION_A_ROW * rows / self.states for block in self.blocks() if not block.baseline}
+        return {
+            block.name: _INFORMATION_A_ROW * rows / self.states
+            for block in self.blocks()
+            if block.role == Role.EMISSION and not block.baseline
+        }
 
     def reordered(self, parameters: Parameters, order: Tensor) -> Parameters:
-        own = {block.name: parameters[block.name] for block in self.blocks()}
-        return {name: x.take_along_dim(order if x.ndim == 2 else order[:, None], -1) for name, x in own.items()}
+        blocks = [*self.blocks(), *(block for linear in self._linear.values() for block in linear.effect_blocks())]
+        return along_last_axis(
+            {block.name: parameters[block.name] for block in blocks if block.name in parameters}, order
+        )
 
     def starting_values(self, x: Tensor, weight: Tensor) -> Parameters:
         """From observations [rows] and how much each stands for each state [fits, N, rows]."""
@@ -91,8 +105,12 @@ class Emission(Component):
         natural = {}
         for name, link in self.links.items():
             working = self._intercepts(parameters, name, regimes)[:, :, None]
-            if slopes := self._slopes(name):
-                working = working + (data.designs[self.designs[name].formula] @ parameters[slopes])[:, None]
+            if linear := self._linear.get(name):
+                common, own = data.designs[linear.design.formula].tensor_split([len(linear.design.names)], 1)
+                working = working + (common @ parameters[linear.slopes])[:, None]
+                if linear.design.effects:
+                    effects = linear.effects_of(parameters, data.fitted_animal[data.tracks.track_of_row])
+                    working = working + (effects * own[..., None]).sum(2)[:, None]
             natural[name] = link.to_natural(working)
         return natural
 
@@ -110,6 +128,8 @@ class Emission(Component):
 
     def symbolic_log_density(self) -> Symbol:
         """As `log_density`, for one state and row. Its inputs are those of `data_inputs` and `parameter_inputs`."""
+        if any(design.effects for design in self.designs.values()):
+            raise tracing.Untraceable
         natural = {}
         for name, link in self.links.items():
             working = tracing.parameter((self.stream, name, 0))

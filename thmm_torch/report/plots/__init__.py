@@ -5,6 +5,7 @@ from thmm_torch.report.plots.decoded import tracks
 from thmm_torch.report.plots.emissions import densities
 from thmm_torch.report.plots.pseudo_residuals import residuals
 from thmm_torch.report.plots.response import animals, dose_response, null_distribution
+from thmm_torch.report.plots.smooths import smooths
 from thmm_torch.report.plots.thresholds import bootstrap, profile
 
 __all__ = [
@@ -15,6 +16,7 @@ __all__ = [
     "null_distribution",
     "profile",
     "residuals",
+    "smooths",
     "time_budget",
     "tracks",
     "transitions",

@@ -11,6 +11,7 @@ from matplotlib.ticker import PercentFormatter
 from thmm_torch.analysis.fitted import FittedModel, HasView
 from thmm_torch.errors import InputError
 from thmm_torch.options import check_integer
+from thmm_torch.reading.ordering import rank_labels
 from thmm_torch.report.plots import canvas
 from thmm_torch.report.plots.canvas import GREY, STATE_COLOURS, Plot
 
@@ -43,7 +44,7 @@ def transitions(result: HasView, covariate: str | None = None, *, from_state: in
         raise InputError("A model with one state has no transitions. Fit it with states=2 or more.")
     sources = range(states) if from_state is None else [check_integer("from_state", from_state, 1, states) - 1]
     sweep = _sweep(fit, covariate)
-    table = fit.parameters.transitions(sweep.at, average_times=True)
+    table = fit.parameters.transitions(sweep.at, pooled=True)
     regimes = list(table["regime"].unique())
     # [points, regimes, from, to, estimate and limits]
     values = table[["estimate", "lower", "upper"]].to_numpy().reshape(-1, len(regimes), states, states, 3)
@@ -63,21 +64,20 @@ def transitions(result: HasView, covariate: str | None = None, *, from_state: in
 
 def covariates(fit: FittedModel) -> list[str]:
     """The columns in the transitions' formula."""
-    return list(fit.model.transitions.design.columns.values())
+    return list(fit.model.transitions.design.covariates)
 
 
 def _sweep(fit: FittedModel, covariate: str | None) -> _Sweep:
     design, table = fit.model.transitions.design, fit.rows.table
-    if not design.columns:
+    if not design.covariates:
         if covariate is not None:
             raise InputError(f"The transitions have no covariates. Fit with transitions='~ {covariate}' to draw it.")
         return _Sweep("", {}, np.zeros(1), [])
     column = canvas.chosen("covariate", covariate and (table.find(covariate) or covariate), covariates(fit))[0]
-    alias = next(alias for alias, name in design.columns.items() if name == column)
-    if design.kinds[alias] == "time":
+    if design.covariates[column] == "time":
         return _sweep_time(column, table.times(column), design.formula)
-    if design.kinds[alias] == "label":
-        levels = design.levels[alias]
+    if design.covariates[column] == "label":
+        levels = rank_labels(table.text(column))[1]
         return _Sweep(column, {column: levels}, np.arange(len(levels)), levels)
     values = table.numbers(column)
     if len(distinct := np.unique(values)) < _FEWEST_FOR_A_CURVE:

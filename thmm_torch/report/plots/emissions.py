@@ -109,7 +109,7 @@ def _state_densities(fit: FittedModel, stream: str, rows: np.ndarray, points: np
     """[points, N] each state's density times its mean probability on these rows."""
     setup, chances = fit.setup, fit.decoded.probabilities[rows]
     family, shares = setup.model.encoding.families[stream], chances.mean(0)
-    by_row = setup.model.emission_parameters_by_row(fit.final.theta, stream, setup.problem.data)
+    by_row = setup.model.emission_parameters_by_row(fit.final.theta, fit.final.effects, stream, setup.problem.data)
     # Covariates give each row its own density. A state's are averaged over rows taken as often as it holds them.
     count = _ROWS_AVERAGED if family.formulas or fit.model.emissions[stream].affected else 1
     marks, running = (np.arange(count) + 0.5) / count, chances.cumsum(0).T

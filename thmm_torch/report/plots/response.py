@@ -9,6 +9,7 @@ from thmm_torch.analysis.fitted import HasView
 from thmm_torch.errors import InputError
 from thmm_torch.report.plots import canvas
 from thmm_torch.report.plots.canvas import ACCENT, GREY, INK, PALE, TINT, Plot
+from thmm_torch.report.plots.smooths import how_animals_differ
 
 _SIZE = (4.4, 3.0)
 _POINTS, _RUG = 400, 150
@@ -53,15 +54,15 @@ def dose_response(result: HasView, group: object = None) -> Plot:
 
 @canvas.styled()
 def animals(result: HasView, group: object = None) -> Plot:
-    """Each animal's own threshold with its 95% limits, or its bound, for a fit with `by_animal=True`.
+    """Each animal's own threshold with its 95% limits, or else its random effects or its mixture.
 
     Args:
         group: Draw this one only.
     """
     fit = result.view
-    threshold, population = fit.scale.threshold, fit.thresholds.set_index("group")
-    if not threshold.by_animal:
-        raise InputError("This fit has one threshold for all animals. Fit it with Threshold(..., by_animal=True).")
+    threshold, population = fit.settings.model.threshold, fit.thresholds.set_index("group")
+    if threshold is None or not threshold.by_animal:
+        return how_animals_differ(fit)
     groups = [name for name in canvas.chosen("group", group, fit.scale.groups) if population["detected"][name]]
     if not groups:
         raise InputError("No response was detected here, so the animals have no thresholds.")

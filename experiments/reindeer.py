@@ -1,0 +1,42 @@
+"""Wild reindeer and public roads: with and without season, hour and animal terms, and with each kind of response."""
+
+import argparse
+from dataclasses import replace
+from pathlib import Path
+
+import thmm_torch as thmm
+from experiments.calibration.real_tracks import REINDEER
+
+ADJUSTED = '~ s(day_of_year(time), bs="cc") + s(hour(time), bs="cc", k=6) + s(animal, bs="re")'
+MODELS = {
+    "plain": ("~ 1", {}),
+    "adjusted": (ADJUSTED, {}),
+    "gradual": ("~ 1", {"shape": "gradual"}),
+    "by_animal": ("~ 1", {"by_animal": True}),
+    "lingers": ("~ 1", {"lingers": True}),
+    "affects": ("~ 1", {"affects": ["transitions", "step_km"]}),
+}
+
+
+def describe(name: str, result: thmm.Result) -> None:
+    print(
+        f"\n== {name}: {result.run['seconds']} s, AIC {result.aic:.1f}\n{result.summary()}\n{result.tests}", flush=True
+    )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser("python -m experiments.reindeer", description=__doc__)
+    parser.add_argument("data", type=Path)
+    parser.add_argument("--models", nargs="+", choices=MODELS, default=list(MODELS))
+    parser.add_argument("--out", type=Path, default=Path("runs/reindeer"))
+    options = parser.parse_args()
+    for name in options.models:
+        (transitions, kind), folder = MODELS[name], options.out / name
+        if not (folder / "result.json").exists():
+            model = REINDEER | {"transitions": transitions, "threshold": replace(REINDEER["threshold"], **kind)}
+            thmm.fit(options.data, **model, progress=False).save(folder)
+        describe(name, thmm.load(folder))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,81 @@
+"""The `s(...)` terms of a formula, in mgcv's spelling. They are only cut out as text here: nothing is evaluated."""
+
+import re
+from typing import NamedTuple
+
+from thmm_torch.errors import InputError
+from thmm_torch.options import check_choice, check_integer, check_keys, check_number
+
+# Quoted text and names in backticks are one token each, so what they hold is no syntax.
+_TOKEN = re.compile(r"""\"[^"]*"|'[^']*'|`[^`]*`|(?<![\w.])s\s*\(|.""", re.DOTALL)
+_NATURAL_PERIODS = {"hour": 24.0, "day_of_year": 365.25}
+_MOST_KNOTS = 40
+
+
+class SmoothCall(NamedTuple):
+    label: str
+    arguments: list[str]
+    kind: str  # mgcv's bs
+    k: int
+    by: str | None
+    period: float | None
+
+
+def _split(text: str, separator: str) -> list[str]:
+    parts, depth = [""], 0
+    for token in _TOKEN.findall(text):
+        depth += (token.endswith("(") or token == "[") - (token in ")]")
+        if token == separator and not depth:
+            parts.append("")
+        else:
+            parts[-1] += token
+    return [part.strip() for part in parts]
+
+
+def _has_smooth(text: str) -> bool:
+    return any(token.startswith("s") and token.endswith("(") for token in _TOKEN.findall(text))
+
+
+def separate(formula: str) -> tuple[str, list[SmoothCall]]:
+    """The formula without its smooths, and those."""
+    if not isinstance(formula, str) or not _has_smooth(formula):
+        return formula, []
+    terms = _split(formula.strip().removeprefix("~"), "+")
+    others = [term for term in terms if not _has_smooth(term)]
+    return "~ " + (" + ".join(others) or "1"), [_read(formula, term) for term in terms if _has_smooth(term)]
+
+
+def _read(formula: str, term: str) -> SmoothCall:
+    inside = re.fullmatch(r"s\s*\((.*)\)", term, re.DOTALL)
+    # With the brackets balanced inside, the separator that follows is seen at the top level.
+    if (
+        not inside
+        or _has_smooth(inside[1])
+        or len(_split(inside[1] + "\0", "\0")) != 2
+        or len(_split(term, ":")) + len(_split(term, "*")) + len(_split(term, "-")) > 3
+    ):
+        raise InputError(
+            f"In the formula {formula!r}, each s() must be a term of its own, joined by +. To interact, use by=."
+        )
+    named = [re.fullmatch(r"(\w+)\s*=(?!=)\s*(.*)", part, re.DOTALL) or part for part in _split(inside[1], ",")]
+    arguments = [part for part in named if isinstance(part, str) and part]
+    options = {part[1]: part[2] for part in named if not isinstance(part, str)}
+    kind = options.get("bs", "tp").strip("\"'")
+    check_choice(f"In {term}, bs", kind, ("tp", "cr", "cc", "re"))
+    check_keys(term, options, {"re": ("bs", "by"), "cc": ("bs", "by", "k", "period")}.get(kind, ("bs", "by", "k")))
+    if not 1 <= len(arguments) <= (2 if kind == "re" and "by" not in options else 1):
+        raise InputError(f'{term} must be of one covariate. A random slope is s(animal, x, bs="re").')
+    k = check_integer(f"In {term}, k", _number(options.get("k", "10")), 4 if kind == "cc" else 3, _MOST_KNOTS)
+    period = (
+        _NATURAL_PERIODS.get(arguments[0].partition("(")[0].strip()) if kind == "cc" and "(" in arguments[0] else None
+    )
+    if "period" in options:
+        period = check_number(f"In {term}, period", _number(options["period"]), 0)
+    return SmoothCall(f"s({','.join(arguments)})", arguments, kind, k, options.get("by"), period)
+
+
+def _number(text: str) -> float | str:
+    try:
+        return int(text) if text.isdigit() else float(text)
+    except ValueError:
+        return text

@@ -1,0 +1,71 @@
+"""Cubic spline bases of one covariate, as mgcv makes them, in a form in which the penalty is a weighted ridge.
+
+The penalty is the integral of the squared second derivative. Every basis is kept as its functions' values at knots.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+# A thin plate basis is the leading eigenvectors of one with a knot at every value, which this many stand in for.
+_MOST_KNOTS = 300
+
+
+@dataclass(frozen=True, eq=False)
+class Spline:
+    knots: np.ndarray  # [knots]
+    values: np.ndarray  # [knots, functions]
+    is_cyclic: bool
+    weights: np.ndarray  # [functions] the roughness of each; they have none in common
+
+    @classmethod
+    def learn(cls, x: np.ndarray, kind: str, k: int, period: float | None, is_centred: bool) -> "Spline":
+        """Functions that are orthonormal over the data, from the smoothest (Demmler and Reinsch's basis)."""
+        is_cyclic = kind == "cc"
+        distinct = np.unique(x if period is None else np.append(x % period, [0, period]))
+        knots = np.quantile(distinct, np.linspace(0, 1, min(len(distinct), _MOST_KNOTS) if kind == "tp" else k))
+        if kind == "tp":
+            values = _thin_plate(knots, k)
+        else:
+            values = np.eye(k - 1)[np.arange(k) % (k - 1)] if is_cyclic else np.eye(k)
+        basis = cls(knots, values, is_cyclic, np.zeros(0)).at(x)
+        if is_centred:
+            sum_to_zero = np.linalg.qr(basis.mean(0)[:, None], mode="complete")[0][:, 1:]
+            values, basis = values @ sum_to_zero, basis @ sum_to_zero
+        sizes, directions = np.linalg.eigh(basis.T @ basis / len(x))
+        values = values @ directions / np.sqrt(sizes.clip(min=1e-8 * sizes.max()))
+        weights, directions = np.linalg.eigh(cls(knots, values, is_cyclic, np.zeros(0))._roughness())
+        values, unpenalised = values @ directions, (1 if is_cyclic else 2) - is_centred
+        weights[:unpenalised] = 0
+        return cls(knots, values * np.where(values[0] < 0, -1, 1), is_cyclic, weights)
+
+    def at(self, x: np.ndarray) -> np.ndarray:
+        """[rows, functions]. Beyond the knots a curve goes on straight, or round again."""
+        curves = self._curves()
+        if self.is_cyclic:
+            return curves(x)
+        inside = x.clip(self.knots[0], self.knots[-1])
+        return curves(inside) + curves(inside, 1) * (x - inside)[:, None]
+
+    def _curves(self) -> Any:
+        from scipy.interpolate import CubicSpline
+
+        values = np.vstack([self.values[:-1], self.values[:1]]) if self.is_cyclic else self.values
+        return CubicSpline(self.knots, values, bc_type="periodic" if self.is_cyclic else "natural")
+
+    def _roughness(self) -> np.ndarray:
+        """[functions, functions]. Second derivatives are straight between knots, so this is exact."""
+        bends, widths = self._curves()(self.knots, 2), np.diff(self.knots)[:, None]
+        left, right = bends[:-1], bends[1:]
+        return ((left * widths).T @ (2 * left + right) + (right * widths).T @ (left + 2 * right)) / 6
+
+
+def _thin_plate(knots: np.ndarray, k: int) -> np.ndarray:
+    """[knots, k] Wood's (2003) thin plate regression spline."""
+    z = (knots - knots.mean()) / knots.std()
+    sizes, vectors = np.linalg.eigh(np.abs(z[:, None] - z) ** 3)
+    kept = np.argsort(-np.abs(sizes))[:k]
+    lines = np.column_stack([np.ones_like(z), z])
+    natural = np.linalg.qr(vectors[:, kept].T @ lines, mode="complete")[0][:, 2:]
+    return np.linalg.qr(np.column_stack([lines, vectors[:, kept] * sizes[kept] @ natural]))[0]

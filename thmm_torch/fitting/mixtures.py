@@ -1,0 +1,67 @@
+"""The search for which animals share their transitions. The likelihood has an optimum for nearly every grouping."""
+
+import numpy as np
+import torch
+
+from thmm_torch.fitting.fits import Fits
+from thmm_torch.fitting.problem import Problem
+from thmm_torch.kernels.contract import Bins
+
+_TOLERANCE = 1e-2
+_PSEUDO_COUNT = 0.5
+# Groupings are tried in their hundreds on the counts alone, and only the best of those are fitted.
+_GROUPINGS_A_START, _EM_ROUNDS = 8, 25
+_MOST_ROUNDS, _WORTH_ANOTHER_ROUND = 4, 0.02
+
+
+def fit_mixtures(problem: Problem, single: Fits, seed: int, count: int, max_steps: int) -> Fits:
+    """`count` fits of one sample, from its best fit with one set of transitions."""
+    model, rng = problem.model, np.random.default_rng(seed)
+    assert model.mixture is not None
+    theta = model.layout.adopt(single.theta, single.layout)
+    start = best = problem.evaluate(problem.fits_at(theta, single.sample))
+    found = start.repeat(count)
+    for _ in range(_MOST_ROUNDS):
+        # The states that a better fit infers give other counts, and so other groupings.
+        fits = problem.optimise(_starts(problem, start, best, count, rng), _TOLERANCE, max_steps)
+        before, found = float(best.log_likelihood), Fits.cat([found, fits]).top(2 * count, count)
+        best = found[:1]
+        if float(best.log_likelihood) < before + _WORTH_ANOTHER_ROUND:
+            break
+    return found
+
+
+def _starts(problem: Problem, single: Fits, best: Fits, count: int, rng: np.random.Generator) -> Fits:
+    model, timeline = problem.model, problem.data.timeline
+    assert model.mixture is not None
+    bins = Bins(torch.from_numpy(timeline.animal)[None].to(problem.data.device), len(timeline.names))
+    moves = problem.transition_counts(best, bins)[0, :, 0].cpu().numpy()  # [animals, N, N]
+    members = _groupings(moves, model.mixture.count, count, rng)
+    log_odds = _log_chances(np.einsum("sak,aij->skij", members, moves)) - _log_chances(moves.sum(0))
+    offsets = model.transitions.by_move(
+        torch.from_numpy(log_odds - np.einsum("skii->ski", log_odds)[..., None]).to(single.theta)
+    )
+    log_weights = torch.from_numpy(np.log(members.sum(1) + _PSEUDO_COUNT)).to(single.theta)
+    starts = single.repeat(count)
+    starts = starts.with_blocks(model.mixture.rearranged(starts.layout.unpack(starts.theta), offsets, log_weights))
+    return starts.but(theta=model.with_fixed(starts.theta))
+
+
+def _log_chances(moves: np.ndarray) -> np.ndarray:
+    return np.log((moves + _PSEUDO_COUNT) / (moves + _PSEUDO_COUNT).sum(-1, keepdims=True))
+
+
+def _groupings(moves: np.ndarray, mixtures: int, count: int, rng: np.random.Generator) -> np.ndarray:
+    """[count, animals, K] the best distinct ends of EM for a mixture of Markov chains whose moves were these."""
+    tries = max(count, 16) * _GROUPINGS_A_START
+    members = np.eye(mixtures)[rng.integers(mixtures, size=(tries, len(moves)))]
+    for _ in range(_EM_ROUNDS):
+        weights = np.log((members.sum(1) + _PSEUDO_COUNT) / (len(moves) + mixtures * _PSEUDO_COUNT))
+        joint = (
+            np.einsum("aij,skij->sak", moves, _log_chances(np.einsum("sak,aij->skij", members, moves)))
+            + weights[:, None]
+        )
+        by_animal = np.logaddexp.reduce(joint, 2, keepdims=True)
+        members = np.exp(joint - by_animal)
+    _, distinct = np.unique(-by_animal.sum((1, 2)).round(2), return_index=True)
+    return members[np.resize(distinct, count)]

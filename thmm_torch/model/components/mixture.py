@@ -1,0 +1,66 @@
+"""Each animal has one of K sets of transition intercepts throughout (McKellar et al. 2015; Towner et al. 2016).
+
+Mixture k adds its offsets to the first one's intercepts, in both regimes, so that a disturbance changes all alike.
+"""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from thmm_torch.model.blocks import DISTURBED, Block, Parameters, Regression, Role
+from thmm_torch.model.components.base import Component
+from thmm_torch.model.components.chain import INTERCEPTS, Transitions
+
+OFFSETS, WEIGHTS = "mixture.offsets", "mixture.logits"
+
+
+class Mixture(Component):
+    def __init__(self, count: int, transitions: Transitions, animals: int) -> None:
+        super().__init__()
+        self.count, self.transitions, self.animals = count, transitions, animals
+
+    def blocks(self) -> list[Block]:
+        later, moves = range(2, self.count + 1), self.transitions.linear.outputs
+        offsets = [f"mixture.{k}.{move}.offset" for k in later for move in moves]
+        logits = Block.of(WEIGHTS, Role.MIXTURE, [f"mixture.{k}.logit" for k in later])
+        return [Block.of(OFFSETS, Role.TRANSITION, offsets, len(later), len(moves)), logits]
+
+    def regressions(self) -> list[Regression]:
+        return [Regression(OFFSETS)]
+
+    def information(self, rows: int, tracks: int) -> dict[str, float]:
+        return {
+            OFFSETS: self.transitions.information(rows, tracks)[INTERCEPTS] / self.count,
+            WEIGHTS: self.animals / self.count,
+        }
+
+    def reordered(self, parameters: Parameters, order: Tensor) -> Parameters:
+        return self.transitions.with_moves_reordered({OFFSETS: parameters[OFFSETS]}, order)
+
+    def offsets(self, parameters: Parameters) -> Tensor:
+        """[fits, K, moves]"""
+        return pad(parameters[OFFSETS], (0, 0, 1, 0))
+
+    def log_weights(self, parameters: Parameters) -> Tensor:
+        """[fits, K]"""
+        return pad(parameters[WEIGHTS], (1, 0)).log_softmax(1)
+
+    def rearranged(self, parameters: Parameters, offsets: Tensor, log_weights: Tensor) -> Parameters:
+        """The blocks for mixtures with these offsets [fits, K, moves] from the present intercepts."""
+        intercepts = {
+            name: parameters[name] + offsets[:, 0]
+            for name in (INTERCEPTS, DISTURBED + INTERCEPTS)
+            if name in parameters
+        }
+        return intercepts | {
+            OFFSETS: (offsets - offsets[:, :1])[:, 1:],
+            WEIGHTS: (log_weights - log_weights[:, :1])[:, 1:],
+        }
+
+    def in_order(self, parameters: Parameters, order: Tensor | None = None) -> Parameters:
+        """With mixture `order[fit, k]` as mixture k: by default, from the commonest."""
+        log_weights = self.log_weights(parameters)
+        order = torch.argsort(-log_weights, dim=1, stable=True) if order is None else order
+        return self.rearranged(
+            parameters, self.offsets(parameters).take_along_dim(order[..., None], 1), log_weights.gather(1, order)
+        )

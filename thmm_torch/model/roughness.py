@@ -1,0 +1,65 @@
+"""The penalty on smooths and random effects: lambda / 2 times each one's weighted sum of squared coefficients."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from thmm_torch.model.components.linear import LinearPredictor
+from thmm_torch.model.layout import Layout
+
+# Data seldom inform a coefficient by more than 1e4, so at this precision it is 0; and no precision is let past the cap,
+# which keeps Hessians within float64's range.
+FLAT_PRECISION, _HIGHEST_PRECISION = 1e7, 1e8
+# To start from: a standard deviation of 0.5 between animals, or for a smooth's smoothest penalised function.
+_STARTING_PRECISION = 4.0
+
+
+class Roughness(nn.Module):
+    """Coefficients are those in theta [P], and each animal's effects [Q]."""
+
+    lambda_index: Tensor  # [P] where in theta each one's log lambda is; its own place if it is not penalised
+    weights: Tensor  # [P]
+    effect_lambda_index: Tensor  # [Q]
+    effect_weights: Tensor  # [Q]
+    least_weight: Tensor  # [P] on each log lambda, the least of its coefficients' positive weights, and NaN elsewhere
+
+    def __init__(self, predictors: Sequence[LinearPredictor], layout: Layout, effect_layout: Layout) -> None:
+        super().__init__()
+        index, weights, least = np.arange(layout.size), np.zeros(layout.size), np.full(layout.size, np.nan)
+        effect_index, effect_weights = np.zeros(effect_layout.size, dtype=np.int64), np.zeros(effect_layout.size)
+        for own in (own for own in predictors if own.penalised_terms):
+            design, lambdas, slopes = own.design, layout.indices(own.log_lambda), layout.indices(own.slopes)
+            for column in np.flatnonzero(design.smooth_of_column >= 0):
+                index[slopes[column]], weights[slopes[column]] = (
+                    lambdas[design.smooth_of_column[column]],
+                    design.weights[column],
+                )
+            for k, effect in enumerate(design.effects):
+                coefficients = effect_layout.indices(own.effects)[k]
+                effect_index[coefficients], effect_weights[coefficients] = (
+                    lambdas[len(design.smooths) + k],
+                    effect.by_scale**-2,
+                )
+        np.fmin.at(least, np.append(index[weights > 0], effect_index), np.append(weights[weights > 0], effect_weights))
+        buffers = {"lambda_index": index, "weights": weights, "least_weight": least}
+        for name, values in (buffers | {"effect_lambda_index": effect_index, "effect_weights": effect_weights}).items():
+            self.register_buffer(name, torch.from_numpy(values), persistent=False)
+        self.exists = bool((~np.isnan(least)).any())
+
+    def precisions(self, theta: Tensor) -> tuple[Tensor, Tensor]:
+        """Lambda times the weight, [fits, P] and [fits, Q]."""
+        pairs = (self.lambda_index, self.weights), (self.effect_lambda_index, self.effect_weights)
+        first, second = (
+            (theta.detach().index_select(1, k) + w.log()).exp().clamp(max=_HIGHEST_PRECISION) for k, w in pairs
+        )
+        return first, second
+
+    def forward(self, theta: Tensor, effects: Tensor) -> Tensor:
+        """[fits], for effects [fits, animals, Q]."""
+        of_theta, of_effects = self.precisions(theta)
+        return ((of_theta * theta.square()).sum(1) + (of_effects * effects.square().sum(1)).sum(1)) / 2
+
+    def with_starting_lambdas(self, theta: Tensor) -> Tensor:
+        return torch.where(self.least_weight.isnan(), theta, (_STARTING_PRECISION / self.least_weight).log())
