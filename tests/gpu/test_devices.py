@@ -147,7 +147,7 @@ def test_replicates_are_simulated_on_the_device(model):
     with fake_device():
         found = replicates(DEVICE)
     expected = replicates(HOST)
-    if MODELS[model]["streams"].get("angle") == "vonmises":  # the host has a sampler of its own
+    if MODELS[model].get("streams", {}).get("angle") == "vonmises":  # the host has a sampler of its own
         assert ks_2samp(found.pop("angle").flatten(), expected.pop("angle").flatten()).pvalue > 1e-3
     assert_close(found, expected, equal_nan=True)
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from examples import NEAR, fit_herd, herd, paper_scenario, quick_fit, set_up
+from examples import NEAR, fit_herd, herd, paper_scenario, quick_fit, set_up, ships
 from scipy import stats
 
 import thmm_torch as thmm
@@ -67,6 +67,17 @@ def test_short_tracks_with_no_animal_each_take_one_other_tracks_exposure():
         assert pd.Series(track[source]).groupby(track).nunique().max() == 1
         assert np.abs(np.diff(source)[np.diff(track) == 0]).max() == 1
         assert (track[source] != track).mean() > 0.9
+
+
+def test_few_shifts_are_each_drawn_once_before_the_data_come_round_again():
+    plan = plan_of(quiet_herd(rows=300, tracks=1, exposure_memory=0.5))
+    lags = [plan.draw(1, number)[0] for number in range(300)]
+    assert sorted(lags) == list(range(300)) and lags[-1] == 0
+
+
+@pytest.mark.parametrize("tracks", [8, 25, 100])
+def test_ships_that_pass_every_40_rows_are_no_daily_cycle(tracks):
+    assert plan_of(ships(rows=2000, tracks=tracks).simulate(1)).cycle is None
 
 
 def test_the_hour_is_kept_through_part_days_and_gaps():
@@ -147,7 +158,7 @@ def test_a_shifted_sample_gives_the_statistic_of_a_table_shifted_by_hand():
 
     test = run(test_of(frame))
     for column, null in enumerate(test.nulls):
-        source = null.plan.draw(test._seeds(column, 0, range(1))[0])
+        source = null.plan.draw(test._draws(column, 0, range(1)).stream)
         by_hand = test_of(frame.assign(**{name: frame[name].to_numpy()[source] for name in ("distance_km", "group")}))
         by_hand.step()
         assert by_hand.observed[0, column] == pytest.approx(test.draws[0, column, 0], abs=1e-6)

@@ -82,6 +82,7 @@ def test_format_1_opens_whole(result):
     assert result.model(result.view.problem.data).item() == pytest.approx(document["log_likelihood"], abs=1e-7)
     for name in ("thresholds", "emissions", "coefficients", "optima", "tests", "bootstrap_limits", "bootstrap_draws"):
         saved, loaded = pd.read_csv(FORMAT_1 / f"{name}.csv", dtype={"group": str}), getattr(result, name)
+        loaded = loaded[saved.columns]  # tables may gain columns
         numbers = loaded.select_dtypes("number").columns
         assert_allclose(loaded[numbers], saved[numbers], rtol=1e-6)
         assert (

@@ -59,7 +59,8 @@ def test_a_truncated_fit_is_refused(result, tmp_path, name, share):
 def test_an_edited_fit_runs_no_code_and_a_newer_one_is_named(result, tmp_path):
     path = result.save(tmp_path) / "result.json"
     document = json.loads(path.read_text())
-    document["settings"]["model"]["transitions"] = f"~ I(open('{tmp_path / 'ran'}', 'w'))"
+    document["settings"]["model"]["transitions"] = formula = f"~ I(open('{tmp_path / 'ran'}', 'w'))"
+    document["learned"]["formulas"][formula] = document["learned"]["formulas"]["~ 1"]
     for edited, message in ((document, "may hold only"), (document | {"format": 99}, "newer release")):
         path.write_text(json.dumps(edited))
         with pytest.raises(thmm.InputError, match=message):

@@ -128,10 +128,15 @@ def test_an_unfinished_bootstrap_resumes_and_joins_its_fit():
 
 
 @pytest.mark.parametrize("name", ["fit_in_search", "fit_in_test"])
-def test_an_interrupted_fit_resumes(name):
+@pytest.mark.parametrize("null", ["model", "shift"])
+def test_an_interrupted_fit_resumes_and_keeps_only_draws_of_its_own_null(name, null):
     out = put_in_place("unfinished", name)
-    thmm_command(*COMMANDS[name], "device=cpu")
-    assert_has_the_releases_tables(out, name, RESUMED)
+    thmm_command(*COMMANDS[name], "device=cpu", f"null={null}")
+    if null == "model":
+        assert_has_the_releases_tables(out, name, RESUMED)
+    else:
+        thmm_command(*COMMANDS[name], "device=cpu", "null=shift", "out=afresh")
+        pd.testing.assert_frame_equal(thmm.load(out).null_draws, thmm.load("afresh").null_draws, rtol=RESUMED)
 
 
 @pytest.mark.parametrize("name", ["fit_in_search", "study_of_fit", "bootstrap"])

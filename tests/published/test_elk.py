@@ -34,7 +34,7 @@ def at_movehmm(movehmm, rows):
     (mean, sd, zero), (direction, kappa) = np.array(movehmm["stepPar"]), np.array(movehmm["anglePar"])
     emissions = [np.log(mean), 2 * np.log(mean / sd), logit(zero), direction, np.log(kappa)]
     values = np.concatenate([*emissions, np.ravel(movehmm["beta"]), [logit(movehmm["delta"][1])]])
-    matrix, offset = setup.model.layout.to_user_units()
+    matrix, offset = setup.model.layout.to_user_units(setup.model.regressions)
     return setup, setup.problem.evaluate(
         setup.problem.fits_at(torch.from_numpy(np.linalg.solve(matrix, values - offset))[None])
     )

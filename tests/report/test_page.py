@@ -60,7 +60,7 @@ def page(disturbed, tmp_path_factory):
 
 
 def test_the_finding_comes_first_and_then_the_warnings(page, disturbed):
-    opening = [*summary.findings(disturbed), *disturbed.warnings]
+    opening = [*summary.findings(disturbed.view), *disturbed.warnings]
     assert disturbed.warnings
     assert page.texts[: len(opening)] == opening
 
@@ -86,8 +86,8 @@ def test_tables_hold_the_results_numbers(page, disturbed):
         ("Thresholds", "estimate", disturbed.thresholds["estimate"]),
         ("Bootstrap limits", "upper", disturbed.bootstrap_limits["upper"]),
         ("Coefficients", "standard error", disturbed.coefficients["std_error"]),
-        ("Transitions", "to state 2", disturbed.transitions().query("to_state == 2")["estimate"]),
-        ("Transitions", "long-run share", disturbed.stationary()["estimate"]),
+        ("Transitions", "to state 2", disturbed.transitions("average").query("to_state == 2")["estimate"]),
+        ("Transitions", "long-run share", disturbed.stationary("average")["estimate"]),
         ("Optima", "starts", disturbed.optima["starts"]),
         ("Check by simulation", "observed", disturbed.check(2)["observed"]),
     ):
@@ -98,15 +98,15 @@ def test_tables_hold_the_results_numbers(page, disturbed):
 def test_the_printed_call_repeats_the_fit(request, fit):
     result = request.getfixturevalue(fit)
     names = {"data": result.data}
-    exec(fit_call(result), names)
+    exec(fit_call(result.view), names)
     assert names["result"].settings.to_plain() == result.settings.to_plain()
     assert names["result"].log_likelihood == pytest.approx(result.log_likelihood)
 
 
 def test_the_printed_call_keeps_family_options(families, page, disturbed):
-    assert "'normal', 'formulas': {'mean': '~ heat'}" in fit_call(families)
-    assert "'estimate_mean': True" in fit_call(families)
-    assert fit_call(disturbed) in page.texts
+    assert "'normal', 'formulas': {'mean': '~ heat'}" in fit_call(families.view)
+    assert "'estimate_mean': True" in fit_call(families.view)
+    assert fit_call(disturbed.view) in page.texts
 
 
 @pytest.mark.parametrize(
@@ -136,7 +136,7 @@ def test_a_family_without_a_cdf_costs_the_page_its_residuals_only(one_state, mon
 
 def test_a_large_fit_says_how_to_get_the_check(disturbed, monkeypatch):
     monkeypatch.setattr(tables, "_MOST_ROWS_CHECKED", 1000)
-    block = tables.check(disturbed)
+    block = tables.check(disturbed.view)
     assert block.cells is None
     assert "result.check()" in block.caption
 
@@ -144,7 +144,7 @@ def test_a_large_fit_says_how_to_get_the_check(disturbed, monkeypatch):
 def test_the_notebook_view_is_short_and_styles_only_itself(disturbed):
     html = disturbed._repr_html_()
     view = Page(html)
-    assert view.texts[0] == summary.findings(disturbed)[0]
+    assert view.texts[0] == summary.findings(disturbed.view)[0]
     assert "<script>" in view.column("States", "stream")
     assert not view.tags & {"script", "img", "html", "body"}
     css = re.sub(r"/\*.*?\*/|@media[^{]*\{", "", re.search("<style>(.*)</style>", html, re.S)[1])

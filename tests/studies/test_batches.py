@@ -22,7 +22,7 @@ def test_a_row_is_the_same_alone_and_in_a_batch(family):
     fits = problem.fits_at(torch.from_numpy(rng.normal(0, 0.5, (150, problem.model.layout.size))))
 
     def evaluated(rows):
-        return torch.column_stack(problem.loss_and_gradient(fits, False, fits.theta[rows], rows))
+        return torch.column_stack(problem.closure(fits)(fits.theta[rows], rows))
 
     rows = torch.arange(len(fits))
     assert torch.equal(evaluated(rows), torch.cat([evaluated(row[None]) for row in rows]))

@@ -63,7 +63,11 @@ def test_the_scripts_steps_are_measured_against_the_study_itself(module, tmp_pat
     np.testing.assert_allclose(found["open_starts"], starts.groupby("dataset")["opens"].mean())
     # Odds of leaving of 0.1 and 0.3 are just far enough apart.
     theta = problem.model.theta.detach().clone()
-    for places, odds in zip(problem.model.layout.intercepts, (0.1, 0.3), strict=True):
+    for places, odds in zip(
+        map(problem.model.layout.indices, ("transitions.intercepts", "disturbed.transitions.intercepts")),
+        (0.1, 0.3),
+        strict=True,
+    ):
         theta[:, places[:2]] = np.log(odds / 2)
     assert steps.OddsOfLeaving(separation=0.2).shortfall(problem.model, theta).item() == pytest.approx(0, abs=1e-12)
 

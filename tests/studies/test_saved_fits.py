@@ -30,7 +30,7 @@ def test_data_sets_have_the_tags_and_the_threshold_asked_for(saved):
     assert data.tracks.lengths.tolist() == [30] * 27
     assert data.observations["y"].isnan().sum(1).tolist() == [81] * 20
     # States switch far more often where disturbed: inside 6 km now, and no longer out to the fitted 12.
-    high, distance = data.observations["y"] > 3, torch.from_numpy(scale.to_user(data.exposure.numpy(), 0))[1:]
+    high, distance = data.observations["y"] > 3, torch.from_numpy(scale.to_user(data.exposures.value[0].numpy(), 0))[1:]
     usable = ~data.observations["y"][0].diff().isnan() & ~data.tracks.is_first[1:]
     switched = (high[:, 1:] != high[:, :-1]).double()
     assert switched[:, usable & (distance < 6)].mean() > 0.4

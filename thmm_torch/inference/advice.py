@@ -75,7 +75,7 @@ def changed_streams(problem: Problem, residuals: Mapping[str, np.ndarray], seed:
         if observed < _CLEAR_Z:
             continue
         plan = plan or shift_plan(problem, JOINT, 0.05)
-        draws = (bin_of_row[plan.draw(child_seed(seed, "advice", k))] for k in range(_SHIFTS * plan.is_enough(0.05)))
+        draws = (bin_of_row[plan.draw(child_seed(seed, "advice"), k)] for k in range(_SHIFTS * plan.is_enough(0.05)))
         if sum(largest_z(views[view], bins) > observed for bins in draws) <= _MOST_EXCEEDANCES:
             changed.append(stream)
     return changed

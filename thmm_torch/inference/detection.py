@@ -14,10 +14,9 @@ from thmm_torch.fitting.curvature import with_threshold
 from thmm_torch.fitting.fits import Fits
 from thmm_torch.fitting.problem import Problem
 from thmm_torch.inference import quick_search, replicates
-from thmm_torch.inference.nulls import JOINT, ModelNull, Null, ShiftNull, choose_null
+from thmm_torch.inference.nulls import JOINT, Draws, ModelNull, Null, ShiftNull, choose_null
 from thmm_torch.inference.score import largest_standardised, scores
 from thmm_torch.model.components.gate import FINAL_SHARPNESS
-from thmm_torch.model.simulation import child_seed
 from thmm_torch.options import check_choice, check_integer, check_number
 
 _FEWEST_EXCEEDANCES = 10
@@ -215,8 +214,8 @@ class Detection:
         """Whether the draws share the data's fit without one group. The bootstrap's replicates never do."""
         return self.hypotheses[column] != JOINT and self._keeps_behaviour(column) and not self._for_replicates
 
-    def _seeds(self, column: int, case: int, numbers: range) -> list[int]:
-        return [child_seed(self.seeds[case], "test", self.hypotheses[column] + 1, number) for number in numbers]
+    def _draws(self, column: int, case: int, numbers: range) -> Draws:
+        return Draws(self.seeds[case], self.hypotheses[column], numbers)
 
     def _draw_ratios(self, column: int, cases: np.ndarray) -> None:
         room, batch = replicates.batch_size(self.problem, quick_search.FITS_A_SAMPLE), {}
@@ -226,10 +225,10 @@ class Detection:
             if room > 0:
                 batch[case] = range(first, min(stop, first + room))
                 room -= len(batch[case])
-        seeds = [self._seeds(column, case, numbers) for case, numbers in batch.items()]
-        problem = self.nulls[column].samples(self.problem, self._sources[column][list(batch)], seeds)
+        draws = [self._draws(column, case, numbers) for case, numbers in batch.items()]
+        problem = self.nulls[column].samples(self.problem, self._sources[column][list(batch)], draws)
         if self._unit_of_track is not None:
-            problem = replicates.resampled(problem, self._unit_of_track, [seed for own in seeds for seed in own])
+            problem = replicates.resampled(problem, self._unit_of_track, [seed for own in draws for seed in own.seeds])
         owner = [case for case, numbers in batch.items() for _ in numbers]
         hypothesis, null = self.hypotheses[column], quick_search.on_each_sample(self.null[owner])
         if not self._keeps_behaviour(column):
@@ -243,10 +242,9 @@ class Detection:
     def _draw_scores(self, column: int, case: int) -> None:
         source, hypothesis = self._sources[column][[case]], self.hypotheses[column]
         parts, size = [scores(self.problem, source, hypothesis)], self.problem.samples_at_once(1)
-        seeds = self._seeds(column, case, range(self.settings.replicates))
-        for first in range(0, len(seeds), size):
-            own = seeds[first : first + size]
-            problem = self.nulls[column].samples(self.problem, source, [own])
+        numbers = range(self.settings.replicates)
+        for own in (numbers[first : first + size] for first in numbers[::size]):
+            problem = self.nulls[column].samples(self.problem, source, [self._draws(column, case, own)])
             parts.append(scores(problem, quick_search.on_each_sample(source.repeat(len(own))), hypothesis))
         statistics = largest_standardised(*(np.concatenate(part) for part in zip(*parts, strict=True)))
         self.observed[case, column], self.draws[case, column] = statistics[0], statistics[1:]

@@ -14,7 +14,8 @@ SECONDS_A_DAY = 86_400
 _USUAL_PERIODS = (4, 6, 8, 12, 24, 48, 72, 96, 144, 288)
 _HARMONICS = (1, 2)  # the second is a peak at both dawn and dusk
 _CYCLE_P_VALUE = 0.01  # over all that is tried
-_LEAST_SHARE = 0.005  # of the variance; a plain trend leaks less than this into a daily cycle
+_LEAST_SHARE = 0.005  # of the variance; a smaller cycle does no harm
+_FEWEST_DAYS = 3
 _ROLLS, _SHARED_Z = 40, 3.0
 _LEAST_CORRELATION, _SURELY_SHARED = 0.05, 0.8
 
@@ -41,7 +42,10 @@ def find_cycle(z: np.ndarray, unit: np.ndarray, tick: np.ndarray, step_seconds: 
     for period, harmonic in tries:
         day = np.floor(tick / period).astype(np.int64)
         cluster = np.append(0, (np.diff(day) != 0) | (np.diff(unit) != 0)).cumsum()
-        by_day = _complex_sums(cluster, z * np.exp(2j * np.pi * harmonic * (tick / period % 1)))
+        by_day = _complex_sums(
+            cluster,
+            _detrended(z, unit, period, step_seconds is not None) * np.exp(2j * np.pi * harmonic * (tick / period % 1)),
+        )
         unit_of_day = unit[np.searchsorted(cluster, np.arange(len(by_day)))]
         for owner in (np.zeros_like(unit_of_day), unit_of_day):
             power, noise = np.abs(_complex_sums(owner, by_day)) ** 2, np.bincount(owner, np.abs(by_day) ** 2)
@@ -52,6 +56,19 @@ def find_cycle(z: np.ndarray, unit: np.ndarray, tick: np.ndarray, step_seconds: 
                 most = np.bincount(owner, np.abs(by_day)) ** 2
                 found.append(Cycle(period, float((power - noise).sum() / (most - noise).sum())))
     return max(found, default=None)
+
+
+def _detrended(z: np.ndarray, unit: np.ndarray, period: float, is_dated: bool) -> np.ndarray:
+    """Less its mean over the surrounding day, since a trend has the same Fourier coefficient every day.
+
+    A record too short for that counts as it is if it has dates, and else not at all.
+    """
+    window, row = round(period), np.arange(len(z))
+    first, end = np.searchsorted(unit, unit), np.searchsorted(unit, unit, side="right")
+    start, sums = row - window // 2, np.append(0, z.cumsum())
+    around = (sums[(start + window).clip(max=len(z))] - sums[start.clip(min=0)]) / window
+    detrended = np.where((start >= first) & (start + window <= end), z - around, 0.0)
+    return np.where(end - first >= _FEWEST_DAYS * window, detrended, z * is_dated)
 
 
 def _complex_sums(index: np.ndarray, values: np.ndarray) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 import torch
@@ -14,8 +14,25 @@ from thmm_torch.fitting.fits import Fits
 from thmm_torch.fitting.problem import Problem
 from thmm_torch.inference import replicates
 from thmm_torch.inference.shifts import FEWEST_SHIFTS, ShiftPlan
+from thmm_torch.model.simulation import child_seed
 
 JOINT = -1  # the hypothesis of no threshold at all; hypothesis g is none in group g, given the others
+
+
+class Draws(NamedTuple):
+    """Some of the draws of one case's test of one hypothesis. Each depends on these and its own number alone."""
+
+    seed: int
+    hypothesis: int
+    numbers: range
+
+    @property
+    def stream(self) -> int:
+        return child_seed(self.seed, "shifts", self.hypothesis + 1)
+
+    @property
+    def seeds(self) -> list[int]:
+        return [child_seed(self.seed, "test", self.hypothesis + 1, number) for number in self.numbers]
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,9 +43,9 @@ class ModelNull:
     name: ClassVar[str] = "model"
     keeps_behaviour: ClassVar[bool] = False
 
-    def samples(self, problem: Problem, sources: Fits, seeds: Sequence[Sequence[int]]) -> Problem:
-        """A sample for each seed of each source, in that order."""
-        return replicates.simulated(problem, sources, seeds)
+    def samples(self, problem: Problem, sources: Fits, draws: Sequence[Draws]) -> Problem:
+        """A sample for each draw of each source, in that order."""
+        return replicates.simulated(problem, sources, [own.seeds for own in draws])
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,13 +56,15 @@ class ShiftNull:
     name: ClassVar[str] = "shift"
     keeps_behaviour: ClassVar[bool] = True
 
-    def samples(self, problem: Problem, sources: Fits, seeds: Sequence[Sequence[int]]) -> Problem:
+    def samples(self, problem: Problem, sources: Fits, draws: Sequence[Draws]) -> Problem:
         data = problem.data
-        rows = torch.from_numpy(np.stack([self.plan.draw(seed) for own in seeds for seed in own])).to(data.device)
+        rows = torch.from_numpy(np.stack([self.plan.draw(own.stream, k) for own in draws for k in own.numbers])).to(
+            data.device
+        )
         shifted = replace(data, exposures=Exposures(*(tensor[0][rows] for tensor in data.exposures)))
         if data.samples == 1:
             return problem.on(shifted)
-        owner = sources.sample[[k for k, own in enumerate(seeds) for _ in own]]
+        owner = sources.sample[[k for k, own in enumerate(draws) for _ in own.numbers]]
         return problem.on(shifted.with_observations({name: x[owner] for name, x in data.observations.items()}))
 
 

@@ -19,6 +19,8 @@ from thmm_torch.inference.exposure_structure import Cycle, centred, find_structu
 FEWEST_SHIFTS = 20
 # A cycle's coherence or the animals' correlation under this is let go, if keeping it would leave too few shifts.
 _WEAK = 0.3
+_FEWEST_LAGS = 5  # of the usual block; with fewer, much of every draw is the data themselves
+_MOST_ENUMERATED = 100_000
 _EXPOSED_QUANTILE = 0.75
 _SHORTEST_BLOCK = 1 / 3  # of the usual animal's record
 # Tracks under this many rows, with no animal named, are taken as pieces of a few records, and joined.
@@ -64,7 +66,7 @@ class ShiftPlan:
             return cls(len(strength), *arrays, cycle, together, joined, share)
 
         strictest = plan(cycle, shared > 0)
-        if strictest.is_enough(alpha):
+        if strictest.is_enough(alpha) and np.median(strictest._lags) >= _FEWEST_LAGS:
             return strictest
         return plan(cycle if cycle and cycle.coherence >= _WEAK else None, shared >= _WEAK)
 
@@ -106,9 +108,17 @@ class ShiftPlan:
         span = (by_piece.transform(end).to_numpy() for end in ("min", "max"))
         return base, order, keys, np.searchsorted(keys, base), np.searchsorted(keys, base + self._lengths.max()), *span
 
-    def draw(self, seed: int) -> np.ndarray:
-        """[size] the row whose exposure each row takes. No shift at all is as likely as any other, as it must be."""
-        steps = np.random.default_rng(seed).integers(self._lags)
+    def _steps(self, seed: int, number: int) -> np.ndarray:
+        """[blocks] which lag each takes. The data are the draw with no lag, so few shifts are dealt out without repeats."""
+        total = round(_product(self._lags))
+        if total > _MOST_ENUMERATED:
+            return np.random.default_rng([seed, number]).integers(self._lags)
+        code = np.append(1 + np.random.default_rng(seed).permutation(total - 1), 0)[number % total]
+        return code // (self._lags.cumprod() // self._lags) % self._lags
+
+    def draw(self, seed: int, number: int = 0) -> np.ndarray:
+        """[size] the row whose exposure each row takes, in one of a seed's draws."""
+        steps = self._steps(seed, number)
         lag, length = (
             np.round(steps * self._lengths / self._lags).astype(np.int64)[self.block],
             self._lengths[self.block],
