@@ -6,7 +6,7 @@ defaults:
 data:
   path: ???
   track: auto
-  time: auto
+  time: auto # one column, or [date, time of day]
   read: null
 lon: auto
 lat: auto
@@ -25,6 +25,7 @@ align: first
 method: linear
 location_class: auto
 location_error_m: null
+error_ellipse: auto # or [semi-major axis, semi-minor axis, orientation]
 
 sensor: null
 summaries: null # such as summaries.max_dep=max:depth

@@ -1,18 +1,25 @@
 """Which column is which: by its usual name, or by the one that the user gives."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+import re
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from thmm_torch.errors import InputError
+from thmm_torch.preparation.coordinates import holds_hemispheres, signed_degrees
+from thmm_torch.preparation.ledger import Ledger
 from thmm_torch.preparation.space import Earth, Space, to_lonlat
-from thmm_torch.reading.names import USUAL_NAMES
-from thmm_torch.reading.ordering import holds_dates, holds_times_of_day
+from thmm_torch.reading import clocks
+from thmm_torch.reading.makers import Maker, maker_of
+from thmm_torch.reading.names import UNITS, USUAL_NAMES, letters
 from thmm_torch.reading.table import ReadOptions, Table, read_chunks
 
 _NUMERIC_ROLES = ("lon", "lat", "x", "y", "measure")
+_HEMISPHERES = {"lon": "east_west", "lat": "north_south"}
+_FEWEST_COUNTED = 3  # fewer rows with different labels may well be as many animals
 
 
 @dataclass
@@ -20,18 +27,60 @@ class Columns:
     """The headers of one file by role. `named` holds the user's choices, and `prefix` is how options spell them."""
 
     named: Mapping[str, Any]
+    ledger: Ledger
     prefix: str = ""
     found: dict[str, str] = field(default_factory=dict)
+    maker: Maker = field(default_factory=Maker)
+    time: clocks.TimeColumns | None = None
+    _pairing: str = ""
 
-    def find(self, table: Table, role: str, usual: Sequence[str] = ()) -> str | None:
+    def find(self, table: Table, role: str) -> str | None:
         name = self.named.get(role, "auto")
         if name == "auto":
-            header = next(filter(None, map(table.find, usual or USUAL_NAMES[role])), None)
+            header = next(self.candidates(table, role), None)
         else:
             header = None if name is None else table.column(name)
         if header:
             self.found[role] = header
         return header
+
+    def candidates(self, table: Table, role: str) -> Iterator[str]:
+        """The headers that could have a role, best first: the maker's, then the usual ones."""
+        for name in (*self.maker.columns.get(role, ()), *USUAL_NAMES.get(role, ())):
+            if header := table.find(name) or _spelled_like(table, name, UNITS.get(role, ())):
+                yield header
+
+    def find_animal(self, table: Table, known: list[str] | None = None) -> str | None:
+        """As `find`, but passing over what plainly labels no animal. `known` are the labels to look for, if any."""
+        if self.named.get("track", "auto") != "auto":
+            return self.find(table, "track")
+        usable = []
+        for header in self._animal_candidates(table):
+            labels = pd.Series(table.text(header), dtype=object)
+            if known is not None and labels.isin(known).any():
+                usable = [header]
+                break
+            if letters(header) == "id" and len(labels) >= _FEWEST_COUNTED and labels.nunique() == len(labels):
+                self.ledger.note(
+                    f"{header!r} of {table.name} differs in every row, so it was not taken as the animal. "
+                    f"If it is, set {self.prefix}track={header!r}."
+                )
+            elif labels.notna().any() or self.maker.undeployed_rows:
+                usable.append(header)
+                if known is None:
+                    break
+        # An empty column is the last resort, so that the error can point at it.
+        empty = (header for header in self._animal_candidates(table) if not clocks.is_filled(table, header))
+        if chosen := usable[0] if usable else next(empty, None):
+            self.found["track"] = chosen
+        return chosen
+
+    def _animal_candidates(self, table: Table) -> Iterator[str]:
+        """A name for the animal itself beats the maker's for the tag. Where the maker has one, `id` is never it."""
+        usual = USUAL_NAMES["track"]
+        own = [name for name in self.maker.columns.get("track", ()) if _spelled_like(table, name)]
+        before, after = usual[: usual.index("id")], usual[usual.index("id") + bool(own) :]
+        return filter(None, (table.find(name) or _spelled_like(table, name) for name in (*before, *own, *after)))
 
     def declined(self, role: str) -> bool:
         return self.named.get(role, "auto") is None
@@ -43,15 +92,52 @@ class Columns:
             f"Its columns are {', '.join(table.columns[:60])}."
         )
 
-    def find_time(self, table: Table) -> str | None:
-        """The time, which may be spread over a date and a time of day."""
-        time, date, clock = self.find(table, "time"), table.find("date"), table.find("time")
-        apart = date and clock and time in (date, clock) and holds_times_of_day(table, clock)
-        if date and clock and apart:
-            self.found |= {"time": date, "clock": clock}
-        if time is None and not self.declined("time") and any(holds_dates(table, c) for c in table.columns):
-            raise self.absent(table, "the time, though some hold dates (None or null says that none is)", "time")
-        return self.found.get("time")
+    def find_time(self, table: Table, role: str = "time") -> str | None:
+        """The time, which may be spread over a date and a time of day. `role` picks among the maker's times."""
+        name = self.named.get("time", "auto")
+        if name is None:
+            return None
+        if guessed := name == "auto":
+            own = (*self.maker.columns.get(role, ()), *self.maker.columns.get("time", ()))
+            name = next(filter(None, (_spelled_like(table, header) for header in own)), None)
+        self.time = time = clocks.named_time(table, name) if name else next(iter(clocks.plain_times(table)), None)
+        if time is None:
+            once = [header for header in table.columns if table.columns.count(header) == 1]
+            if any(clocks.holds_dates(table, header) for header in once):
+                raise self.absent(table, "the time, though some hold dates (None or null says that none is)", "time")
+            return None
+        self.found |= {"time": time.date} | ({"clock": time.clock} if time.clock else {})
+        self._check_zone(table, time, guessed)
+        return time.date
+
+    def _check_zone(self, table: Table, time: clocks.TimeColumns, guessed: bool) -> None:
+        option = f"{table.options.prefix}.timezone"
+        if time.lacks_zone(table):
+            problem = f"{table.name}, column {time.date!r}: the header does not speak of UTC, but of another time."
+            remedy = f"Set {option} to its zone, such as America/Iqaluit, or to UTC."
+            if guessed:
+                raise InputError(f"{problem} {remedy}")
+            self.ledger.warn(f"{problem} It was read as UTC. {remedy}")
+        elif time.zone == "utc" and table.options.timezone not in (None, "UTC"):
+            self.ledger.warn(f"{time.date!r} of {table.name} is in UTC by its header, so {option} was not applied.")
+
+    def find_marks(self, table: Table) -> None:
+        """The columns in which the maker marks rows as unusable."""
+        names = [name for _, name, _ in self.maker.unusable]
+        if self.maker.overruled_by and _spelled_like(table, self.maker.overruled_by):
+            names = [self.maker.overruled_by]
+        self.found |= {f"mark {name}": header for name in names if (header := _spelled_like(table, name))}
+
+    def marked(self, table: Table) -> dict[str, np.ndarray]:
+        """The rows that the maker marks as unusable, by reason."""
+        reasons: dict[str, np.ndarray] = {}
+        cells = {role: pd.factorize(table.text(header)) for role, header in self.found.items() if "mark " in role}
+        for reason, name, pattern in self.maker.unusable:
+            if f"mark {name}" in cells:
+                codes, texts = cells[f"mark {name}"]
+                hits = np.array([*(bool(re.fullmatch(pattern, text, re.IGNORECASE)) for text in texts), False])
+                reasons[reason] = hits[codes] | reasons.get(reason, False)
+        return reasons
 
     def find_position(self, table: Table, projected: bool) -> None:
         """Longitude and latitude, unless the user names x and y or says that the coordinates are projected."""
@@ -61,18 +147,54 @@ class Columns:
             pairs.reverse()
         for pair in pairs[: 1 if chosen else 2]:
             if all([self.find(table, role) for role in pair]):  # noqa: C419 - a misspelt second name must raise
+                if "lon" in pair:
+                    self._find_hemispheres(table)
                 return
             self.found = {role: header for role, header in self.found.items() if role not in pair}
         raise self.absent(table, "a coordinate", *pairs[0])
 
+    def _find_hemispheres(self, table: Table) -> None:
+        """By name; or by their letters, if such a column follows each of the two coordinates."""
+        beside = {}
+        for axis, role in _HEMISPHERES.items():
+            named = (letters(self.found[axis]) + ending for ending in ("ns", "ew", "dir", "hem", "hemisphere"))
+            after = table.columns[table.columns.index(self.found[axis]) + 1 :][:1]
+            for header in [*self.candidates(table, role), *filter(None, (_spelled_like(table, n) for n in named))]:
+                if not (clocks.is_filled(table, header) and table.is_numeric(header)):
+                    self.found.setdefault(role, header)
+            if after and table.columns.count(after[0]) == 1 and holds_hemispheres(table, after[0], axis):
+                beside[role] = after[0]
+        if len(beside) == len(_HEMISPHERES):
+            self.found |= beside
+
     def describe(self, table: Table) -> str:
-        return f"Columns of {table.name}: {', '.join(f'{role}={header}' for role, header in self.found.items())}."
+        layout = f" ({self.maker.name})" if self.maker.name else ""
+        roles = ", ".join(f"{role}={header}" for role, header in self.found.items())
+        return f"Columns of {table.name}{layout}: {roles}."
 
     def times(self, table: Table) -> np.ndarray:
-        return table.times(self.found["time"], self.found.get("clock"))
+        assert self.time is not None
+        return self.time.read(table)
+
+    def refuse_shared_dates(self, table: Table, rows: pd.DataFrame, label_role: str) -> None:
+        """Stop if the time is a bare date that many different rows of one label share.
+
+        `rows` has the label and the time first, and then whatever tells a new row from a duplicate.
+        """
+        if self.time is None or not self.time.bare:
+            return
+        shared = (rows.iloc[:, :2].duplicated() & ~rows.duplicated() & rows.iloc[:, 1].notna()).to_numpy()
+        if shared.sum() > clocks.SHARED_DATES * len(rows) and clocks.is_bare_date(table, self.time.date, len(table)):
+            remedy = self._pairing
+            if label_role not in self.found:
+                remedy += f" If the rows are of several labels, name their column with {self.prefix}{label_role}=..."
+            raise table.error(self.time.date, shared, "is a date with no time of day, which other rows share", remedy)
 
     def coordinates(self, table: Table) -> np.ndarray:
-        return np.column_stack([table.numbers(header) for header in self._axes()])
+        found = self.found
+        if "lon" not in found:
+            return np.column_stack([table.numbers(header) for header in self._axes()])
+        return np.column_stack([signed_degrees(table, found[a], found.get(h), a) for a, h in _HEMISPHERES.items()])
 
     def place(self, table: Table, points: np.ndarray, space: Space, crs: Any, crs_option: str) -> np.ndarray:
         """The file's coordinates as points of the space. Those that are NaN stay so."""
@@ -97,7 +219,10 @@ class Columns:
         """The parts of a file, with only the columns that `recognise` finds in its first rows."""
 
         def select(first_rows: Table) -> dict[str, bool]:
+            self.maker = maker_of(first_rows.columns)
             recognise(first_rows)
+            if self.time and self.time.bare:  # later parts lack the columns that the advice looks at
+                self._pairing = clocks.pairing_advice(first_rows, self.time, f"{self.prefix}time")
             return {header: role.startswith(_NUMERIC_ROLES) for role, header in self.found.items()}
 
         return read_chunks(source, options, select)
@@ -105,6 +230,13 @@ class Columns:
     def _axes(self) -> tuple[str, str]:
         roles = ("lon", "lat") if "lon" in self.found else ("x", "y")
         return self.found[roles[0]], self.found[roles[1]]
+
+
+def _spelled_like(table: Table, name: str, units: tuple[str, ...] = ()) -> str | None:
+    """The header with the letters and digits of a name, which one of the units may follow."""
+    spellings = {letters(name) + unit for unit in ("", *units)}
+    header = next((header for header in table.columns if letters(header) in spellings), None)
+    return header and table.column(header)
 
 
 def refuse_beyond(limit: int, rows: int, what: str, remedy: str) -> None:

@@ -9,7 +9,7 @@ from thmm_torch.preparation.ledger import Ledger
 from thmm_torch.preparation.nearest import Nearest, Outline, nearest_moving, nearest_on_outline
 from thmm_torch.preparation.settings import Settings, as_list
 from thmm_torch.preparation.shapes import Shapes, is_shapes
-from thmm_torch.preparation.sources import SourceTables
+from thmm_torch.preparation.sources import SourceTables, is_moving_geodataframe
 from thmm_torch.preparation.space import Earth, Space
 from thmm_torch.preparation.tracks import counting
 from thmm_torch.reading.table import read_table
@@ -81,7 +81,7 @@ def _nearest_source(
     nearest, points = Nearest.none(len(rows)), rows.points[placed]
     tables = SourceTables(rows, settings, ledger)
     for source in settings.sources:
-        if not is_shapes(source):
+        if not is_shapes(source) or is_moving_geodataframe(source, settings):
             tables.add(source)
         elif len(placed):
             shapes = Shapes(source, rows.space, settings.source_crs, settings.crs, "source")

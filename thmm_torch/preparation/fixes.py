@@ -7,16 +7,16 @@ import numpy as np
 import pandas as pd
 
 from thmm_torch.errors import InputError
+from thmm_torch.preparation import accuracy
 from thmm_torch.preparation.columns import Columns, refuse_beyond
 from thmm_torch.preparation.ledger import Ledger
 from thmm_torch.preparation.settings import Settings
 from thmm_torch.preparation.space import Earth, Plane, Space, is_projected
+from thmm_torch.reading.names import about_look_alikes
 from thmm_torch.reading.ordering import rank_labels
 from thmm_torch.reading.table import Table
 
 MAX_FIXES = 10_000_000
-_MOVEBANK_COLUMNS = ("location-long", "individual-local-identifier", "tag-local-identifier")
-_OUTLIER_FLAGS = ("manually-marked-outlier", "algorithm-marked-outlier", "import-marked-outlier")
 _FAR_FROM_ORIGIN_DEGREES = 5
 
 
@@ -32,6 +32,7 @@ class Positions:
     points: np.ndarray
     extra: pd.DataFrame  # the columns that travel with each row
     location_class: np.ndarray | None = None
+    ellipses: np.ndarray | None = None  # as `accuracy.read_ellipses` gives them
 
     def __len__(self) -> int:
         return len(self.time)
@@ -44,6 +45,7 @@ class Positions:
             points=self.points[rows],
             extra=self.extra.iloc[rows].reset_index(drop=True),
             location_class=None if self.location_class is None else self.location_class[rows],
+            ellipses=None if self.ellipses is None else self.ellipses[rows],
         )
 
 
@@ -65,6 +67,7 @@ def read_fixes(source: Any, settings: Settings, ledger: Ledger) -> Positions:
     if frame.empty:
         raise InputError(f"{table.name} has no usable fix.\n{ledger}")
     animal, names = rank_labels(frame["track"].to_numpy(dtype=object))
+    ledger.warn(*about_look_alikes(names, table.name, "animals"))
     timed = "time" in reader.columns.found
     fixes = Positions(
         reader.space,
@@ -75,8 +78,9 @@ def read_fixes(source: Any, settings: Settings, ledger: Ledger) -> Positions:
         frame[["east", "north"]].to_numpy(),
         pd.DataFrame({name: frame[f"keep {name}"] for name in settings.keep}, index=frame.index),
         frame["class"].to_numpy(dtype=object) if "class" in frame else None,
+        frame[list(accuracy.ELLIPSE)].to_numpy() if accuracy.ELLIPSE[0] in frame else None,
     )
-    fixes = fixes.take(np.lexsort((fixes.time, fixes.animal)))
+    fixes = fixes.take(np.lexsort((_likely_error(fixes), fixes.time, fixes.animal)))
     if not timed:
         return fixes
     fixes = fixes.take(ledger.sift("fixes", len(fixes), {"failed fix at 0, 0": _at_origin(fixes)}))
@@ -95,9 +99,11 @@ class _FixReader:
     def __init__(self, settings: Settings, ledger: Ledger) -> None:
         self.settings, self.ledger = settings, ledger
         roles = ("track", "time", "lon", "lat", "x", "y", "location_class")
-        self.columns = Columns({role: getattr(settings, role) for role in roles})
+        named = {role: getattr(settings, role) for role in roles}
+        if settings.error_ellipse != "auto":
+            named |= dict(zip(accuracy.ELLIPSE, settings.error_ellipse or [None] * 3, strict=True))
+        self.columns = Columns(named, ledger)
         self.space: Space = Earth()
-        self.is_movebank = False
         self.numeric: dict[str, bool] = {}
 
     def recognise(self, table: Table) -> None:
@@ -117,15 +123,15 @@ class _FixReader:
             if need := next((name for name in needs if getattr(settings, name)), None):
                 raise columns.absent(table, f"the time, which {need} needs", "time")
             self.ledger.note(f"{table.name} has no time column, so its rows are taken as regular and in order.")
-        if columns.find(table, "track") is None and not columns.declined("track"):
+        if columns.find_animal(table) is None and not columns.declined("track"):
             self.ledger.note(f"{table.name} is taken as one animal. If it holds several, name their column with track.")
-        columns.find(table, "location_class")
+        accuracy.find_classes(table, columns)
+        if settings.method == "crw":
+            accuracy.find_ellipses(table, columns)
         self.ledger.note(columns.describe(table))
-        self.is_movebank = any(map(table.find, _MOVEBANK_COLUMNS))
-        # Movebank's `visible` already sums up the outlier flags and the owner's overrides of them.
-        if self.is_movebank and columns.find(table, "visible", ["visible"]) is None:
-            for flag in _OUTLIER_FLAGS:
-                columns.find(table, flag, [flag])
+        columns.find_marks(table)
+        if columns.maker.sensor_rows or (settings.summaries and not settings.sensor):
+            self.ledger.expect("fixes", "no coordinates")
         columns.found |= {f"keep {name}": table.column(name) for name in settings.keep}
 
     def usable(self, table: Table) -> pd.DataFrame:
@@ -133,30 +139,31 @@ class _FixReader:
         self.ledger.count("fixes", "read", len(table))
         coordinates = columns.coordinates(table)
         part = pd.DataFrame({"track": table.text(found["track"]) if "track" in found else "1"}, range(len(table)))
-        reasons = {}
-        if "visible" in found:
-            reasons["visible is false"] = table.numbers(found["visible"]) == 0
-        if flags := [table.numbers(found[flag]) == 1 for flag in _OUTLIER_FLAGS if flag in found]:
-            reasons["marked as an outlier"] = np.any(flags, axis=0)
+        reasons = columns.marked(table)
         if "time" in found:  # without times, only the empty row shows that a step is missing
             reasons["no coordinates"] = np.isnan(coordinates).any(axis=1)
         else:
             self.ledger.count("fixes", "kept without coordinates", np.isnan(coordinates).any(axis=1))
-        if self.is_movebank:
+        if columns.maker.undeployed_rows:
             reasons["tag on no animal"] = part["track"].isna().to_numpy()
         if "location_class" in found:
-            part["class"] = pd.Series(table.text(found["location_class"]), dtype=object).fillna("none")
-            reasons["location class Z"] = (part["class"] == "Z").to_numpy()
+            part["class"] = classes = accuracy.read_classes(table, columns)
+            invalid = [label for label in classes.unique() if accuracy.argos_class(label) == "Z"]
+            reasons["location class Z"] = classes.isin(invalid).to_numpy()
         kept = self.ledger.sift("fixes", len(table), reasons)
         table, part = table.take(kept), part[kept].reset_index(drop=True)
 
         if part["track"].hasnans:
-            raise table.error(found["track"], part["track"].isna(), "names no animal", "Fill it in or remove the row.")
-        if "time" in found:
+            remedy = "Fill it in, remove the row, or name another column with track=..."
+            raise table.error(found["track"], part["track"].isna(), "names no animal", remedy)
+        part[["east", "north"]] = columns.place(table, coordinates[kept], self.space, self.settings.crs, "crs")
+        if columns.time:
             part["time"] = columns.times(table)
             if part["time"].hasnans:
-                raise table.error(found["time"], part["time"].isna(), "gives no time", "Fill it in or remove the row.")
-        part[["east", "north"]] = columns.place(table, coordinates[kept], self.space, self.settings.crs, "crs")
+                raise columns.time.no_time(table, part["time"].isna().to_numpy(), "Fill it in or remove the row.")
+            columns.refuse_shared_dates(table, part[["track", "time", "east", "north"]], "track")
+        if accuracy.ELLIPSE[0] in found:
+            part[list(accuracy.ELLIPSE)] = accuracy.read_ellipses(table, columns)
         for name in self.settings.keep:
             part[f"keep {name}"] = self._kept_column(table, name)
         return part
@@ -167,6 +174,17 @@ class _FixReader:
         if labels.notna().any() and not self.numeric.setdefault(name, table.is_numeric(name)):
             return labels
         return pd.Series(table.numbers(name))
+
+
+def _likely_error(fixes: Positions) -> np.ndarray:
+    """In km, to choose among fixes of one time. One of no known class comes last, and ties keep the file's order."""
+    errors = np.full(len(fixes), np.nan)
+    if fixes.location_class is not None:
+        codes, labels = pd.factorize(fixes.location_class)
+        errors = np.array([accuracy.usual_error_km(label) for label in labels])[codes]
+    if fixes.ellipses is not None:
+        errors = np.where(np.isnan(fixes.ellipses[:, 0]), errors, np.hypot(*fixes.ellipses[:, :2].T) / np.sqrt(2))
+    return np.nan_to_num(errors, nan=np.inf)
 
 
 def _at_origin(fixes: Positions) -> np.ndarray:

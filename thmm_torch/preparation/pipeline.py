@@ -2,12 +2,14 @@
 
 import os
 import sys
+import warnings
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from thmm_torch.errors import InputError
+from thmm_torch.preparation.coordinates import plain_table
 from thmm_torch.preparation.exposure import exposure_columns
 from thmm_torch.preparation.fixes import Positions, read_fixes
 from thmm_torch.preparation.ledger import Ledger
@@ -16,7 +18,7 @@ from thmm_torch.preparation.settings import Settings
 from thmm_torch.preparation.space import steps_and_angles
 from thmm_torch.preparation.tracks import make_tracks
 from thmm_torch.reading.files import existing_file
-from thmm_torch.reading.names import name_key
+from thmm_torch.reading.names import POSITION_ERROR, name_key
 from thmm_torch.reading.table import Source
 
 _OWN_COLUMNS = "ID animal time lon lat x y step angle distance_km noland source exposure_known dtoshore"
@@ -28,8 +30,9 @@ def prepare(
     """Turn raw fixes into a table that `fit` takes. docs/prepare.md lists every option.
 
     Args:
-        data: The fixes, as a path or a DataFrame. Movebank exports and the usual column names are recognised;
-            name others with `track`, `time`, and `lon` and `lat`, or `x` and `y` with `crs` or `units`.
+        data: The fixes, as a path, a DataFrame or a GeoDataFrame of points. The exports of Movebank and of most
+            makers of tags are recognised, and so are the usual column names; name others with `track`, `time` (one
+            column, or a date and a time of day), and `lon` and `lat`, or `x` and `y` with `crs` or `units`.
         interval: The step of the result, such as "30min". None keeps fixes that are regular already.
         sources: AIS or another table of sources, a file of points, lines or polygons, or a list of these.
         land: Land polygons, as GeoJSON, a shapefile or a GeoPackage.
@@ -38,12 +41,13 @@ def prepare(
 
     Returns:
         `ID`, `animal`, `time` (UTC), `lon`, `lat`, `step` (km) and `angle`; with sources `distance_km`, `source` and
-        `exposure_known`; with land `dtoshore` (km), and `noland` if there are sources too. What became of every row is
-        printed, and kept in `attrs["counts"]` and `attrs["notes"]`.
+        `exposure_known`; with land `dtoshore` (km), and `noland` if there are sources too; with `method="crw"`
+        `position_error_km`. What became of every row is printed, and kept in `attrs["counts"]` and `attrs["notes"]`.
     """
     settings = Settings.of({"interval": interval, "sources": sources, "land": land, **options})
     _check_before_reading(settings)
     ledger = Ledger()
+    data = plain_table(data, own_system=settings.crs is not None or settings.units is not None)
     rows, track = make_tracks(read_fixes(data, settings, ledger), settings, ledger)
     parts = [rows.extra]
     if settings.summaries:
@@ -59,7 +63,10 @@ def prepare(
     if lost := [rows.names[index] for index in np.setdiff1d(np.arange(len(rows.names)), rows.animal)]:
         ledger.note(f"No row is left of {len(lost)} animal(s): {', '.join(lost[:20])}.")
     table.attrs = ledger.as_attrs()
-    if not settings.quiet:
+    if settings.quiet:  # which silences the account, but not these
+        for warning in ledger.warnings:
+            warnings.warn(warning, stacklevel=2)
+    else:
         print(ledger, file=sys.stderr)
     return table
 
@@ -73,6 +80,8 @@ def _check_before_reading(settings: Settings) -> None:
     if settings.land is None:
         unused |= {"noland", "dtoshore"}
     taken = {name_key(name) for name in set(_OWN_COLUMNS.split()) - unused}
+    if settings.method == "crw":
+        taken.add(name_key(POSITION_ERROR))
     for name in (*settings.keep, *parse_summaries(settings.summaries)):
         if name_key(name) in taken:
             raise InputError(f"The result has a column {name!r} already. Use another name in keep or summaries.")
@@ -95,6 +104,8 @@ def _settle_unknown(
             "No track lies within the coverage of the sources. Check their dates and time zones, or set "
             f"unknown_exposure=keep to see the rows.\n{ledger}"
         )
+    remedy = "Check the sources' dates and time zone, or state what they cover with coverage=[start, end]."
+    ledger.warn_of_losses("rows", "rows", int(kept.sum()), remedy)
     return kept, track
 
 

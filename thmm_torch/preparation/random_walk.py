@@ -1,171 +1,152 @@
-"""The continuous-time correlated random walk (Johnson et al. 2008), fitted to each animal by maximum likelihood.
+"""Fitting a correlated random walk to one animal's fixes, with their errors and despite the wild ones.
 
-Velocity is an Ornstein-Uhlenbeck process and position its integral. Axes are independent and alike, so they share
-one covariance recursion, and the walk can run in Earth-centred coordinates with no map projection.
+A fix's error is Gaussian, but with a small chance its covariance is 10, 100, ... times what its ellipse or class says.
+The walk, the sizes of the errors and each fix's factor are those of highest posterior density.
 """
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import product
-from typing import Any
 
 import numpy as np
-from scipy.linalg.lapack import dtbtrs
+from scipy.ndimage import maximum_filter1d
 from scipy.optimize import minimize
 
-from thmm_torch.errors import InputError
-from thmm_torch.options import check_number
-from thmm_torch.preparation.fixes import Positions, runs
-from thmm_torch.preparation.ledger import Ledger
-from thmm_torch.preparation.settings import HOUR
+from thmm_torch.preparation.kalman import Kalman, Walk, determinant, inverse
 
-MIN_FIXES = 10
-START_VARIANCE = 1e4  # km², about the first fix: next to no knowledge
-_ERROR_RANGE_KM = (1e-4, 200.0)
+_FACTORS = 10.0 ** np.arange(17)  # enough for a GPS fix on the wrong side of the Earth
+_DOUBTFUL_SHARE = 0.05
+# Each factor is ten times rarer than the one before, which is the tail of Student's t with two degrees of freedom.
+_LOG_PRIOR = np.log(np.append(1 - _DOUBTFUL_SHARE, _DOUBTFUL_SHARE * 9 / _FACTORS[1:]))
+_PRIOR_SD = float(np.log(2))  # of a size's log: studies of Argos' errors differ by about this factor
+_SIZE_RANGE = (1e-4, 200.0)  # km, or times an ellipse's axis
+_FAR_STEPS = 3.0  # a fix this many long steps off the running median starts as wild
+_NEIGHBOURS = 5  # of so many fixes in a row, one changes its factor at a time: each is judged by the others
+_MOST_ROUNDS, _MOST_PASSES = 10, 30
+_NEGLIGIBLE_GAIN = 0.1  # in log density
+_FLAT_SLOPE = 1e-3  # of the log density per fix
 
 
 @dataclass(frozen=True)
-class Walk:
-    persistence: float  # hours over which the velocity's correlation falls to 1/e
-    velocity_sd: float  # km/h along each axis
+class Errors:
+    """Each fix's error, as standard deviations along two axes that are multiples of a few sizes."""
+
+    size_index: np.ndarray  # [fixes, 2]
+    multiple: np.ndarray  # [fixes, 2]
+    bearing: np.ndarray  # of the first axis, in radians
+    expected: np.ndarray  # [sizes]; NaN where nothing is known
+    fixed: np.ndarray  # [sizes] whether the expected size is certain
+
+    def deviations(self, sizes: np.ndarray) -> np.ndarray:
+        return sizes[self.size_index] * self.multiple
+
+    def axes(self) -> np.ndarray:
+        """[fixes, 2, 2], with a unit vector in each column."""
+        sine, cosine = np.sin(self.bearing), np.cos(self.bearing)
+        return np.moveaxis(np.array([[sine, cosine], [cosine, -sine]]), 2, 0)
 
 
-class Kalman:
-    """The filter over one animal's times. `variance` is each fix's error in km², infinite at a time with no fix."""
-
-    def __init__(self, walk: Walk, hours: np.ndarray, positions: np.ndarray, variance: np.ndarray) -> None:
-        drift, decay, *noise = _transitions(walk, np.diff(hours, append=hours[-1]))
-        self._p00, self._p01 = _covariances(walk, drift, decay, noise, variance)
-        self._precision = 1 / (self._p00 + variance)
-        gain_position = (self._p00 + drift * self._p01) * self._precision
-        gain_velocity = decay * self._p01 * self._precision
-
-        # The predicted means obey a linear recursion, which is a triangular system with three sub-diagonals.
-        self._band = np.zeros((4, 2 * len(hours)), order="F")
-        self._band[2, 0::2], self._band[3, 0::2] = gain_position - 1, gain_velocity
-        self._band[1, 1::2], self._band[2, 1::2] = -drift, -decay
-        centred = positions - positions[0]
-        pushes = np.zeros((2 * len(hours), positions.shape[1]))
-        pushes[2::2], pushes[3::2] = (gain_position[:, None] * centred)[:-1], (gain_velocity[:, None] * centred)[:-1]
-        predicted = dtbtrs(self._band, pushes, uplo="L", diag="U")[0][0::2]
-        self._innovations = centred - predicted
-        self._predicted = predicted + positions[0]
-
-    def log_likelihood(self) -> float:
-        """Fixes scatter in two dimensions, even where three coordinates describe them."""
-        precision = self._precision[self._precision > 0]
-        misfit = np.einsum("t,ta,ta->", self._precision, self._innovations, self._innovations)
-        return float(np.log(precision / (2 * np.pi)).sum() - misfit / 2)
-
-    def smoothed(self) -> np.ndarray:
-        """The expected positions given every fix. The backward pass is the transpose of the forward system."""
-        pulls = np.zeros((2 * len(self._predicted), self._predicted.shape[1]))
-        pulls[0::2] = self._precision[:, None] * self._innovations
-        weights = dtbtrs(self._band, pulls, uplo="L", trans="T", diag="U")[0]
-        return self._predicted + self._p00[:, None] * weights[0::2] + self._p01[:, None] * weights[1::2]
+@dataclass(frozen=True)
+class FittedWalk:
+    walk: Walk
+    sizes: np.ndarray
+    factors: np.ndarray  # by which each fix's covariance was widened
+    precision: np.ndarray  # [fixes, 2, 2], with those factors
+    converged: bool
 
 
-def fit_walk(
-    hours: np.ndarray, positions: np.ndarray, classes: np.ndarray, known: np.ndarray
-) -> tuple[Walk, np.ndarray, bool]:
-    """The walk, each class's error in km, and whether the search converged. `known` is NaN for errors to estimate."""
-    free = np.isnan(known)
-    elapsed, lengths = np.diff(hours), np.linalg.norm(np.diff(positions, axis=0), axis=1)
-    spacing, length = np.median(elapsed), max(np.median(lengths), 1e-3)
-
-    def unpack(logs: np.ndarray) -> tuple[Walk, np.ndarray]:
-        errors = known.copy()
-        errors[free] = np.exp(logs[2:])
-        return Walk(*np.exp(logs[:2]).tolist()), errors
-
-    def cost(logs: np.ndarray) -> float:
-        walk, errors = unpack(logs)
-        return -Kalman(walk, hours, positions, errors[classes] ** 2).log_likelihood() / len(hours)
-
-    speed = length / spacing
-    bounds = np.log([(spacing / 1e3, spacing * 1e4), (speed / 1e4, speed * 1e3), *[_ERROR_RANGE_KM] * free.sum()])
-    # Jitter can be read as error or as quick turning, so start from the likeliest of several readings.
-    starts = [
-        np.clip(np.log([spacing * steps, speed * share, *[length * blur] * free.sum()]), *bounds.T)
-        for steps, share, blur in product((1, 10), (0.2, 1), (0.1, 0.5))
-    ]
-    search = minimize(cost, min(starts, key=cost), method="L-BFGS-B", bounds=bounds, options={"eps": 1e-6})
-    return *unpack(search.x), bool(search.success or np.abs(search.jac).max() < 1e-3)
+def fit_walk(hours: np.ndarray, positions: np.ndarray, errors: Errors, off_path: np.ndarray) -> FittedWalk:
+    """Improve the parameters and the fixes' factors in turn. `off_path` is each fix's km from a running median."""
+    posterior = _Posterior(hours, positions, errors)
+    logs, levels = posterior.start(off_path)
+    for _ in range(_MOST_ROUNDS):
+        logs, converged = posterior.best_parameters(logs, levels)
+        levels, gain = posterior.best_levels(logs, levels)
+        # What is left to gain moves no parameter by a visible amount.
+        if settled := gain < max(_NEGLIGIBLE_GAIN, _FLAT_SLOPE * len(hours)):
+            break
+    walk, sizes = posterior.unpack(logs)
+    return FittedWalk(walk, sizes, _FACTORS[levels], posterior.precision(sizes, levels), converged and settled)
 
 
-def smooth_positions(fixes: Positions, rows: Positions, errors_m: Any, ledger: Ledger) -> np.ndarray:
-    """The expected position at each row's time, from a walk fitted to all the fixes of its animal."""
-    labels = np.full(len(fixes), "all", dtype=object) if fixes.location_class is None else fixes.location_class
-    stated = _stated_errors(errors_m, sorted(set(labels)))
-    points = np.empty_like(rows.points)
-    for wanted in runs(rows.animal):
-        own = fixes.animal == rows.animal[wanted.start]
-        name, origin = fixes.names[rows.animal[wanted.start]], fixes.time[own][0]
-        hours, positions = (fixes.time[own] - origin) / HOUR, fixes.space.embed(fixes.points[own])
-        class_names, classes = np.unique(labels[own], return_inverse=True)
-        known = np.array([stated.get(label, np.nan) for label in class_names])
-        walk, errors, converged = fit_walk(hours, positions, classes, known)
+class _Posterior:
+    """Parameters are `logs`: of the persistence, the velocity and the free sizes. `levels` index `_FACTORS`."""
 
-        grid = (rows.time[wanted] - origin) / HOUR
-        order = np.argsort(np.append(hours, grid), kind="stable")
-        merged = Kalman(
-            walk,
-            np.append(hours, grid)[order],
-            np.vstack([positions, np.tile(positions[0], (len(grid), 1))])[order],
-            np.append(errors[classes] ** 2, np.full(len(grid), np.inf))[order],
+    def __init__(self, hours: np.ndarray, positions: np.ndarray, errors: Errors) -> None:
+        self.hours, self.positions, self.errors, self.axes = hours, positions, errors, errors.axes()
+        self.free = ~errors.fixed
+        self.lengths = np.linalg.norm(np.diff(positions, axis=0), axis=1)
+        self.spacing, self.length = np.median(np.diff(hours)), max(np.median(self.lengths), 1e-3)
+        speed = self.length / self.spacing
+        self.bounds = np.log(
+            [(self.spacing / 1e3, self.spacing * 1e4), (speed / 1e4, speed * 1e3), *[_SIZE_RANGE] * self.free.sum()]
         )
-        points[wanted] = fixes.space.surface(merged.smoothed()[order >= len(hours)])
 
-        metres = dict(zip(class_names.tolist(), (1000 * errors).tolist(), strict=True))
-        estimates = {"persistence_h": walk.persistence, "velocity_sd_kmh": walk.velocity_sd, "error_m": metres}
-        ledger.walks.append({"animal": name, **estimates, "converged": converged})
-        ledger.note(
-            f"Random walk of {name}: persistence {walk.persistence:.3g} h, velocity {walk.velocity_sd:.3g} km/h, error "
-            + ", ".join(f"{error:.0f} m ({label})" for label, error in metres.items())
-            + ("." if converged else ". The fit did not converge: set location_error_m, or use method=linear.")
+    def unpack(self, logs: np.ndarray) -> tuple[Walk, np.ndarray]:
+        sizes = self.errors.expected.copy()
+        sizes[self.free] = np.exp(logs[2:])
+        return Walk(*np.exp(logs[:2]).tolist()), sizes
+
+    def variances(self, sizes: np.ndarray, levels: np.ndarray) -> np.ndarray:
+        return self.errors.deviations(sizes) ** 2 * _FACTORS[levels, None]
+
+    def precision(self, sizes: np.ndarray, levels: np.ndarray) -> np.ndarray:
+        return self.axes / self.variances(sizes, levels)[:, None] @ self.axes.mT
+
+    def kalman(self, logs: np.ndarray, levels: np.ndarray) -> Kalman:
+        walk, sizes = self.unpack(logs)
+        return Kalman(walk, self.hours, self.positions, self.precision(sizes, levels))
+
+    def start(self, off_path: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Jitter can be read as error or as quick turning, so start from the likeliest of several readings."""
+        far = off_path > _FAR_STEPS * max(np.quantile(self.lengths, 0.75), self.length)
+        starts = []
+        for steps, share, blur in product((1, 10), (0.2, 1), (0.1, 0.5)):
+            sizes = np.nan_to_num(self.errors.expected, nan=self.length * blur)
+            guess = [self.spacing * steps, self.length / self.spacing * share, *sizes[self.free]]
+            excess = np.where(far, off_path / self.errors.deviations(sizes).min(axis=1), 1) ** 2
+            levels = np.searchsorted(_FACTORS, excess).clip(max=len(_FACTORS) - 1)
+            starts.append((np.clip(np.log(guess), *self.bounds.T), levels))
+        distinct = {logs.tobytes(): (logs, levels) for logs, levels in starts}.values()
+        return max(distinct, key=lambda start: self.kalman(*start).log_likelihood())
+
+    def cost(self, logs: np.ndarray, levels: np.ndarray) -> tuple[float, np.ndarray]:
+        """Minus the log density per fix, and its gradient."""
+        kalman, errors = self.kalman(logs, levels), self.errors
+        along_axes = (self.axes * (kalman.error_score() @ self.axes)).sum(axis=1)
+        by_fix = 2 * along_axes * self.variances(self.unpack(logs)[1], levels)
+        by_size = np.bincount(errors.size_index.ravel(), by_fix.ravel(), len(self.free))[self.free]
+        surprise = np.nan_to_num(logs[2:] - np.log(errors.expected[self.free])) / _PRIOR_SD
+        value = kalman.log_likelihood() - surprise @ surprise / 2
+        return -value / len(levels), -np.append(kalman.walk_score(), by_size - surprise / _PRIOR_SD) / len(levels)
+
+    def best_parameters(self, logs: np.ndarray, levels: np.ndarray) -> tuple[np.ndarray, bool]:
+        options = {"ftol": 1e-3 / len(levels) / 100, "gtol": 1e-2 / len(levels)}
+        search = minimize(
+            self.cost, logs, args=(levels,), jac=True, method="L-BFGS-B", bounds=self.bounds, options=options
         )
-    ledger.count("rows", "placed by the random walk", len(rows))
-    return points
+        slope = np.clip(search.x - search.jac, *self.bounds.T) - search.x
+        return search.x, bool(np.abs(slope).max() < 10 * _FLAT_SLOPE)
+
+    def best_levels(self, logs: np.ndarray, levels: np.ndarray) -> tuple[np.ndarray, float]:
+        """Give each fix the factor that suits its distance from where the others put it; and the gain of doing so."""
+        levels, total, every = levels.copy(), 0.0, np.arange(len(levels))
+        own = self.errors.deviations(self.unpack(logs)[1])[:, None] ** 2 * np.eye(2)
+        for _ in range(_MOST_PASSES):
+            residual, covariance = self.kalman(logs, levels).left_out()
+            residual = self.axes.mT @ residual[:, :, None]
+            spread, directions = np.linalg.eigh(
+                self.axes.mT @ covariance @ self.axes - own * _FACTORS[levels, None, None]
+            )
+            of_others = directions * spread.clip(min=0)[:, None] @ directions.mT  # rounding can leave it negative
+            density = np.array([_log_density(residual, of_others + own * factor) for factor in _FACTORS]).T + _LOG_PRIOR
+            gain = density.max(axis=1) - density[every, levels]
+            changes = (gain > _NEGLIGIBLE_GAIN) & (gain == maximum_filter1d(gain, _NEIGHBOURS))
+            if not changes.any():
+                break
+            levels[changes] = density.argmax(axis=1)[changes]
+            total += gain[changes].sum()
+        return levels, total
 
 
-def _stated_errors(errors_m: Any, labels: list[str]) -> dict[str, float]:
-    if errors_m is None:
-        return {}
-    by_class = errors_m if isinstance(errors_m, Mapping) else dict.fromkeys(labels, errors_m)
-    stated = {str(label): check_number("location_error_m", error, 0) / 1000 for label, error in by_class.items()}
-    if not set(stated) & set(labels):
-        raise InputError(
-            f"location_error_m names none of the classes of the fixes ({', '.join(labels)}). "
-            "Name their column with location_class, or give one number for all."
-        )
-    return stated
-
-
-def _transitions(walk: Walk, elapsed: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Per step: how far a unit of velocity carries, how much of it is left, and the noise's 00, 01 and 11 entries."""
-    tau, variance = walk.persistence, walk.velocity_sd**2
-    u = elapsed / tau
-    lost = -np.expm1(-u)
-    # The closed form cancels to nothing for short steps.
-    spread = np.where(u < 1e-3, u**3 * (2 / 3 - u / 2 + 7 * u**2 / 30), 2 * (u - lost) - lost**2)
-    return tau * lost, 1 - lost, variance * tau**2 * spread, variance * tau * lost**2, variance * lost * (2 - lost)
-
-
-def _covariances(
-    walk: Walk, drift: np.ndarray, decay: np.ndarray, noise: list[np.ndarray], variance: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Before each fix: the variance of position, and its covariance with velocity. Plain floats are quickest."""
-    p00, p01, p11 = START_VARIANCE, 0.0, walk.velocity_sd**2
-    of_position, with_velocity = [], []
-    columns = (column.tolist() for column in (drift, decay, *noise, 1 / variance))
-    for carry, left, q00, q01, q11, weight in zip(*columns, strict=True):
-        of_position.append(p00)
-        with_velocity.append(p01)
-        shrink = 1 / (1 + p00 * weight)
-        p11 -= p01 * p01 * weight * shrink
-        p01 *= shrink
-        moved = p01 + carry * p11
-        p00 = p00 * shrink + carry * (p01 + moved) + q00
-        p01 = left * moved + q01
-        p11 = left * left * p11 + q11
-    return np.array(of_position), np.array(with_velocity)
+def _log_density(residual: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    return -(np.log(determinant(covariance)) + (residual * (inverse(covariance) @ residual)).sum(axis=(1, 2))) / 2

@@ -11,7 +11,8 @@ from thmm_torch.errors import InputError
 from thmm_torch.preparation.columns import Columns, refuse_beyond
 from thmm_torch.preparation.fixes import Positions
 from thmm_torch.preparation.ledger import Ledger
-from thmm_torch.preparation.settings import Settings
+from thmm_torch.preparation.settings import HOUR, Settings
+from thmm_torch.reading.names import look_alikes
 from thmm_torch.reading.table import Table
 
 MAX_READINGS = 50_000_000
@@ -46,6 +47,8 @@ def summarise(data: Any, rows: Positions, track: np.ndarray, settings: Settings,
     if size == 0:
         raise InputError(f"No reading of the sensor falls within a track. Check its labels and time zone.\n{ledger}")
     ledger.count("sensor", "used", size)
+    ledger.expect("sensor", "no value")
+    ledger.warn_of_losses("sensor", "readings", size, "Check that the labels and the time zone are those of the fixes.")
     by_row = pd.concat(parts).groupby(level=0)
     summaries = pd.DataFrame(index=range(len(rows)))
     for name, (statistic, column) in wanted.items():
@@ -70,15 +73,19 @@ def _readings(
 ) -> Iterator[pd.DataFrame]:
     """The readings of one file, a part at a time, indexed by the row whose step holds them."""
     if settings.sensor:
-        columns, options = Columns(settings.sensor_columns, "sensor_columns."), settings.sensor_read
+        columns, options = Columns(settings.sensor_columns, ledger, "sensor_columns."), settings.sensor_read
     else:
-        columns, options = Columns({"track": settings.track, "time": settings.time}), settings.read
+        columns, options = Columns({"track": settings.track, "time": settings.time}, ledger), settings.read
+    whole_days = not np.any(np.append(rows.time, ends) % (24 * HOUR))  # then a bare date does tell the step
 
     def recognise(table: Table) -> None:
-        if columns.find_time(table) is None:
+        if columns.find_time(table, "reading_time") is None:
             raise columns.absent(table, "the time", "time")
-        if columns.find(table, "track") is None and len(rows.names) > 1:
+        if columns.find_animal(table, rows.names) is None and len(rows.names) > 1:
             raise columns.absent(table, "the animal", "track")
+        if settings.sensor:
+            ledger.note(columns.describe(table))
+        columns.find_marks(table)
         columns.found |= {f"measure {name}": table.column(name) for name in measured}
 
     for table in columns.read(source, options, recognise):
@@ -87,7 +94,9 @@ def _readings(
         stamps = columns.times(table)
         times, animal = stamps.view(np.int64), np.zeros(len(table), dtype=np.int64)
         if "track" in columns.found:
-            animal = pd.Index(rows.names, dtype=object).get_indexer(table.text(columns.found["track"]))
+            labels = table.text(columns.found["track"])
+            animal = pd.Index(rows.names, dtype=object).get_indexer(labels)
+            _warn_of_near_misses(table, set(labels[animal < 0]) - {None}, rows.names, ledger)
         row = np.full(len(table), -1)
         for index in np.unique(animal[animal >= 0]):
             own = animal == index
@@ -97,8 +106,23 @@ def _readings(
         values = pd.DataFrame({name: table.numbers(name) for name in measured}, index=row)
         reasons = {
             "no value": values.isna().all(axis=1).to_numpy(),
+            **columns.marked(table),
             "no time": np.isnat(stamps),
             "animal has no fixes": animal < 0,
             "outside the tracks": row < 0,
         }
+        if not whole_days and columns.time and columns.time.bare:
+            readings = pd.DataFrame(
+                {"animal": np.where(animal < 0, -1 - np.arange(len(table)), animal), "time": stamps}
+            )
+            columns.refuse_shared_dates(table, readings.assign(row=readings.index), "track")
         yield values[ledger.sift("sensor", len(table), reasons)]
+
+
+def _warn_of_near_misses(table: Table, strangers: set[str], animals: list[str], ledger: Ledger) -> None:
+    for group in look_alikes([*animals, *sorted(strangers)]):
+        if group[0] in animals and group[-1] in strangers:
+            ledger.warn(
+                f"The readings of {group[-1]!r} in {table.name} were dropped, since the fixes call no animal so. "
+                f"If it is {group[0]!r}, spell the two alike."
+            )

@@ -40,7 +40,7 @@ class Settings:
     # The fixes. A column left at "auto" is found by its usual names; None says that there is none.
     read: Any = None
     track: str | None = "auto"
-    time: str | None = "auto"
+    time: Any = "auto"  # one column, or [date, time of day]
     lon: str | None = "auto"
     lat: str | None = "auto"
     x: str | None = "auto"
@@ -58,6 +58,7 @@ class Settings:
     method: str = "linear"
     location_class: str | None = "auto"
     location_error_m: Any = None
+    error_ellipse: Any = "auto"
     # A faster sensor
     sensor: Any = None
     summaries: Any = None
@@ -119,6 +120,14 @@ class Settings:
             raise InputError("method=crw and align=clock need a grid of times. Set interval, such as interval=30min.")
         if self.location_error_m is not None and self.method != "crw":
             raise InputError("location_error_m is used only by the correlated random walk. Set method=crw.")
+        if self.error_ellipse not in ("auto", None):
+            if len(as_list(self.error_ellipse)) != 3:
+                raise InputError(
+                    "error_ellipse must name three columns, as [semi-major axis, semi-minor axis, orientation], "
+                    f"not {self.error_ellipse!r}."
+                )
+            if self.method != "crw":
+                raise InputError("error_ellipse is used only by the correlated random walk. Set method=crw.")
         if self.sensor and not self.summaries:
             raise InputError("Say what to take from the sensor, such as summaries={'max_dep': 'max(depth)'}.")
 

@@ -30,10 +30,15 @@ def is_shapes(source: Any) -> bool:
     if not isinstance(source, str | os.PathLike):
         return isinstance(source, Mapping) or hasattr(source, "__geo_interface__")
     path = existing_file(source)
-    if zipfile.is_zipfile(path):
-        with zipfile.ZipFile(path) as archive:
-            return any(name.lower().endswith(".shp") for name in archive.namelist())
-    return path.name.lower().endswith(_JSON_ENDINGS + _GIS_ENDINGS)
+    return bool(_zipped_layers(path)) or path.name.lower().endswith(_JSON_ENDINGS + _GIS_ENDINGS)
+
+
+def _zipped_layers(path: Path) -> list[str]:
+    """The GIS files in a zip archive, in any folder, without the hidden copies that macOS adds."""
+    if not zipfile.is_zipfile(path):
+        return []
+    with zipfile.ZipFile(path) as archive:
+        return [n for n in archive.namelist() if n.lower().endswith(_GIS_ENDINGS) and not Path(n).name.startswith(".")]
 
 
 class Shapes:
@@ -149,14 +154,7 @@ def _read(source: Any, name: str) -> tuple[np.ndarray, Any]:
         raise InputError(f"{name} must be GeoJSON, a shapefile or a GeoPackage, not a table.")
     path = existing_file(source) if isinstance(source, str | os.PathLike) else None
     if path and is_shapes(path) and not name.lower().endswith(_JSON_ENDINGS):
-        pyogrio = require("pyogrio", "geo")
-        try:
-            if len(layers := pyogrio.list_layers(path)) > 1:
-                raise InputError(f"{name} holds the layers {', '.join(layers[:, 0])}. Export the one you need.")
-            meta, _, geometry, _ = pyogrio.raw.read(path, columns=[], force_2d=True)
-            return shapely.from_wkb(geometry), meta["crs"]
-        except (RuntimeError, shapely.errors.ShapelyError) as error:
-            raise InputError(f"{name} cannot be read ({error}). Export it again, with its side files.") from error
+        return _read_gis(path)
     try:
         if path:
             raw = path.read_bytes()
@@ -173,6 +171,25 @@ def _read(source: Any, name: str) -> tuple[np.ndarray, Any]:
             "a shapefile or a GeoPackage."
         ) from error
     return np.array(geometries, dtype=object), getattr(source, "crs", None) or declared
+
+
+def _read_gis(path: Path) -> tuple[np.ndarray, Any]:
+    shapely, pyogrio = require("shapely", "geo"), require("pyogrio", "geo")
+    if len(members := _zipped_layers(path)) > 1:
+        members = [member for member in members if member.lower().endswith(".shp")] or members
+    if len(members) > 1:
+        raise InputError(f"{path.name} holds {', '.join(members)}. Unpack it, and name the one you need.")
+    address = f"/vsizip/{{{path.absolute()}}}/{members[0]}" if members else path
+    try:
+        # A table with no geometry, such as the styles that QGIS saves, is no layer to choose from.
+        layers = [layer for layer, geometry_type in pyogrio.list_layers(address) if geometry_type]
+        if len(layers) != 1:
+            held = f"the layers {', '.join(layers)}" if layers else "no layer with a geometry"
+            raise InputError(f"{path.name} holds {held}. Export the one you need.")
+        meta, _, geometry, _ = pyogrio.raw.read(address, layer=layers[0], columns=[], force_2d=True)
+        return shapely.from_wkb(geometry), meta["crs"]
+    except (RuntimeError, shapely.errors.ShapelyError) as error:
+        raise InputError(f"{path.name} cannot be read ({error}). Export it again, with its side files.") from error
 
 
 def _decoded(raw: bytes) -> str:

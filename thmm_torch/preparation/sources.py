@@ -1,7 +1,7 @@
 """Reading sources of disturbance from tables: AIS, any other moving source, or places that stand still."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,24 +9,18 @@ import pandas as pd
 
 from thmm_torch.errors import InputError
 from thmm_torch.preparation.columns import Columns, refuse_beyond
+from thmm_torch.preparation.coordinates import holds_points, is_geodataframe, plain_table
 from thmm_torch.preparation.fixes import Positions
 from thmm_torch.preparation.ledger import Ledger
 from thmm_torch.preparation.settings import Settings
 from thmm_torch.preparation.space import Earth
 from thmm_torch.reading.cells import ungrouped
-from thmm_torch.reading.names import name_key
-from thmm_torch.reading.table import Table
+from thmm_torch.reading.clocks import plain_times
+from thmm_torch.reading.names import about_look_alikes, name_key
+from thmm_torch.reading.table import Table, read_table
 
 MAX_REPORTS = 50_000_000
 AIS_MAX_SPEED_KMH = 150.0  # beyond any ship: a jump, or two ships that share a number
-_NOT_VESSELS = {
-    "base station": "base station",
-    "aton": "navigation aid",
-    "sar airborne": "aircraft",
-    "search and rescue transponder": "rescue beacon",
-    "man overboard device": "rescue beacon",
-    "emergency pirb": "rescue beacon",
-}
 # An MMSI of the form 00MIDxxxx is a coast station and 99MIDxxxx a buoy or beacon; a country's MID is 201 to 775.
 _NOT_VESSEL_NUMBERS = {"base station": (2_010_000, 7_760_000), "navigation aid": (992_010_000, 997_760_000)}
 
@@ -53,6 +47,7 @@ class SourceTables:
         self._codes: dict[str, int] = {}
         self._parts: dict[str, list[np.ndarray]] = {"source": [], "time": [], "points": [], "heard": []}
         self._any_ais = False
+        self._reports = 0
 
     def add(self, source: Any) -> None:
         for table, columns in self._read(source):
@@ -71,11 +66,20 @@ class SourceTables:
         repeated[1:] = (np.diff(source) == 0) & (np.diff(time) == 0)
         kept = self.ledger.sift("sources", len(time), {"same source and time as another": repeated})
         self.ledger.count("sources", "used", kept)
+        self.ledger.expect("sources", "not near the time of any row", "no coordinates", *_NOT_VESSEL_NUMBERS)
+        self.ledger.warn_of_losses("sources", "reports of sources", int(kept.sum()), "Check their times and labels.")
+        self.ledger.warn(*about_look_alikes(self._codes, "the sources", "sources"))
+        if not self._any_ais and len(self._codes) == self._reports > 1:
+            self.ledger.warn(
+                "Each source has one report, so it is present at that moment only. If the sources stand still, "
+                "set source_columns.time to None (null on the command line)."
+            )
         limit = self.settings.source_max_speed_kmh or (AIS_MAX_SPEED_KMH if self._any_ais else None)
         return Reports(list(self._codes), source[kept], time[kept], points[order[kept]], np.sort(heard), limit)
 
     def _read(self, source: Any) -> Iterator[tuple[Table, Columns]]:
-        columns = Columns(self.settings.source_columns, "source_columns.")
+        source = plain_table(source, own_system=self.settings.source_crs is not None or self.settings.units is not None)
+        columns = Columns(self.settings.source_columns, self.ledger, "source_columns.")
         for table in columns.read(source, self.settings.source_read, lambda first: self._recognise(first, columns)):
             yield table, columns
 
@@ -96,7 +100,7 @@ class SourceTables:
         elif not identified and not columns.declined("id"):
             raise columns.absent(table, "the label of a moving source (None or null says there is only one)", "id")
         self.ledger.note(columns.describe(table))
-        columns.find(table, "kind", ["type of mobile"])
+        columns.find_marks(table)
 
     def _crs(self, columns: Columns) -> Any:
         return (self.settings.source_crs or self.settings.crs) if "x" in columns.found else None
@@ -114,15 +118,18 @@ class SourceTables:
 
     def _add_reports(self, table: Table, columns: Columns) -> None:
         found, settings = columns.found, self.settings
-        if "kind" in found and table.options.dayfirst is None:  # the Danish Maritime Authority's layout
-            table.options = replace(table.options, dayfirst=True)
         stamps, coordinates = columns.times(table), columns.coordinates(table)
         codes, labels = pd.factorize(table.text(found["id"]) if "id" in found else np.full(len(table), "1", object))
         time = stamps.view(np.int64)
-        reasons = {"no time": np.isnat(stamps), "no label": codes < 0}
+        self._reports += len(table)
+        reasons = {"no time": np.isnat(stamps), "no label": codes < 0, **columns.marked(table)}
+        if columns.time and columns.time.bare:
+            reports = pd.DataFrame({"source": codes, "time": stamps, "x": coordinates[:, 0], "y": coordinates[:, 1]})
+            columns.refuse_shared_dates(table, reports, "id")
         if _is_ais(columns):
             self._any_ais = True
-            reasons |= _not_vessels(table, columns, codes, labels)
+            for kind, rows in _not_vessels(codes, labels).items():
+                reasons[kind] = rows | reasons.get(kind, False)
             if "lon" in found:
                 reasons["position not available"] = (np.abs(coordinates) > [180, 90]).any(axis=1)
         reasons["no coordinates"] = np.isnan(coordinates).any(axis=1)
@@ -142,17 +149,23 @@ class SourceTables:
         refuse_beyond(MAX_REPORTS, size, "The reports near the rows' times", "Cut the sources to the study's area.")
 
 
+def is_moving_geodataframe(source: Any, settings: Settings) -> bool:
+    """Whether a GeoDataFrame holds reports, and not shapes: points with a time, several of them to a label."""
+    if not is_geodataframe(source) or not holds_points(source):
+        return False
+    if (time := settings.source_columns.get("time", "auto")) != "auto":
+        return time is not None
+    table, columns = read_table(pd.DataFrame(source), settings.source_read), Columns(settings.source_columns, Ledger())
+    label = columns.find(table, "id")
+    repeats = columns.declined("id") or (label is not None and pd.Series(table.text(label)).duplicated().any())
+    return repeats and any(time.dated for time in plain_times(table))
+
+
 def _is_ais(columns: Columns) -> bool:
     return name_key(columns.found.get("id", "")) == "mmsi"
 
 
-def _not_vessels(table: Table, columns: Columns, codes: np.ndarray, labels: np.ndarray) -> dict[str, np.ndarray]:
+def _not_vessels(codes: np.ndarray, labels: np.ndarray) -> dict[str, np.ndarray]:
     digits = map(ungrouped, labels)
     numbers = np.array([*(float(text) if text.isdecimal() else np.nan for text in digits), np.nan])[codes]
-    reasons = {kind: (numbers >= low) & (numbers < high) for kind, (low, high) in _NOT_VESSEL_NUMBERS.items()}
-    if "kind" in columns.found:
-        kind_codes, kinds = pd.factorize(table.text(columns.found["kind"]))
-        for code, kind in enumerate(kinds):
-            if reason := _NOT_VESSELS.get(kind.lower()):
-                reasons[reason] = reasons.get(reason, False) | (kind_codes == code)
-    return reasons
+    return {kind: (numbers >= low) & (numbers < high) for kind, (low, high) in _NOT_VESSEL_NUMBERS.items()}

@@ -31,6 +31,11 @@ class Earth:
         points[inner] = np.column_stack([lon, lat])
         return points
 
+    def travel(self, start: np.ndarray, bearing: np.ndarray, length: np.ndarray) -> np.ndarray:
+        """The ends of the geodesics that leave at these bearings."""
+        lon, lat, _ = _WGS84.fwd(*_columns(start), _vector(np.degrees(bearing)), _vector(1000 * length))
+        return np.column_stack([lon, lat])
+
     def embed(self, points: np.ndarray) -> np.ndarray:
         """Earth-centred coordinates, [n, 3], which know no date line and no pole."""
         lon, lat = np.radians(points.T)
@@ -63,6 +68,9 @@ class Plane:
 
     def between(self, start: np.ndarray, end: np.ndarray, fraction: np.ndarray) -> np.ndarray:
         return start + (end - start) * fraction[:, None]
+
+    def travel(self, start: np.ndarray, bearing: np.ndarray, length: np.ndarray) -> np.ndarray:
+        return start + np.column_stack([np.sin(bearing), np.cos(bearing)]) * length[:, None] / self.km_per_unit
 
     def embed(self, points: np.ndarray) -> np.ndarray:
         return np.column_stack([points * self.km_per_unit, np.zeros(len(points))])

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from thmm_torch.errors import InputError
-from thmm_torch.preparation import random_walk
+from thmm_torch.preparation import accuracy, smoothing
 from thmm_torch.preparation.columns import refuse_beyond
 from thmm_torch.preparation.fixes import Positions, runs
 from thmm_torch.preparation.ledger import Ledger
@@ -42,10 +42,20 @@ def make_tracks(fixes: Positions, settings: Settings, ledger: Ledger) -> tuple[P
     used = ledger.sift("fixes", len(fixes), {f"in a track of under {settings.min_rows} rows": ~long[track]})
     ledger.count("fixes", "used", used)
     if not long.any():
+        if len(fixes) > 1 and not same_animal.any():
+            raise InputError(
+                f"Each fix has a label of its own ({', '.join(fixes.names[:3])}, ...), so their column counts rows and "
+                f"not animals. Name the animals' with track=..., or set track to None (null) for one animal.\n{ledger}"
+            )
         spaced = f" Fixes are usually {_span(usual)} apart and max_gap is {_span(max_gap)}." if fixes.timed else ""
         raise InputError(
             f"No track has {settings.min_rows} rows.{spaced} Change interval, max_gap or min_rows.\n{ledger}"
         )
+    remedy = "Check the columns that were taken as the animal and the time, and the options that drop fixes."
+    ledger.warn_of_losses("fixes", "fixes", int(used.sum()), remedy)
+    classes = set() if fixes.location_class is None else set(fixes.location_class)
+    if settings.method != "crw" and any(map(accuracy.is_argos, classes)):
+        ledger.note("Argos fixes were taken as exact, though they can be kilometres off. method=crw allows for that.")
     if not interval:
         uneven = same_animal & ~gaps & used[1:] & (np.abs(spacing - usual) > UNEVEN_SHARE * usual) & fixes.timed
         if uneven.any():
@@ -61,7 +71,7 @@ def make_tracks(fixes: Positions, settings: Settings, ledger: Ledger) -> tuple[P
     times = begin[row_track] + interval * counting(sizes[long])
     rows = _interpolate(fixes, fixes.animal[first][row_track], times, ledger)
     if settings.method == "crw":
-        rows = replace(rows, points=random_walk.smooth_positions(fixes, rows, settings.location_error_m, ledger))
+        rows = smoothing.smooth_positions(fixes, rows, settings.location_error_m, ledger)
     return rows, row_track
 
 
@@ -112,11 +122,11 @@ def _filter(fixes: Positions, settings: Settings, ledger: Ledger) -> Positions:
         if settings.max_speed_kmh:
             embedded = fixes.space.embed(fixes.points[rows][later])
             fast[rows.start + later] = too_fast(embedded, elapsed[later] / HOUR, settings.max_speed_kmh)
-        few[rows] = settings.method == "crw" and len(later) - fast[rows].sum() < random_walk.MIN_FIXES
+        few[rows] = settings.method == "crw" and len(later) - fast[rows].sum() < smoothing.MIN_FIXES
     reasons = {
         f"within {_span(settings.skip_first)} of the animal's first fix": early,
         f"faster than {settings.max_speed_kmh or 0:g} km/h": fast,
-        f"animal has under {random_walk.MIN_FIXES} fixes to fit a random walk": few,
+        f"animal has under {smoothing.MIN_FIXES} fixes to fit a random walk": few,
     }
     kept = ledger.sift("fixes", len(fixes), reasons)
     if not kept.any():
@@ -142,4 +152,4 @@ def _interpolate(fixes: Positions, animal: np.ndarray, times: np.ndarray, ledger
             values = fixes.extra[name].to_numpy()
             extra[name] = values[before] + fraction * (values[after] - values[before])
     points = fixes.space.between(fixes.points[before], fixes.points[after], fraction)
-    return replace(fixes, animal=animal, time=times, points=points, extra=extra, location_class=None)
+    return replace(fixes, animal=animal, time=times, points=points, extra=extra, location_class=None, ellipses=None)

@@ -20,11 +20,20 @@ from thmm_torch.errors import InputError
 from thmm_torch.extras import require
 from thmm_torch.options import check_path, did_you_mean
 from thmm_torch.reading.delimited import SAMPLE_ROWS, DelimitedRows
+from thmm_torch.reading.gpx import gpx_rows
 from thmm_torch.reading.options import ReadOptions
 
 _BLOCK_BYTES = 1 << 22
 _UNDECODED = "\N{REPLACEMENT CHARACTER}"
-_COMPRESSIONS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh[1-9]1AY&": bz2.open, b"\xfd7zXZ": lzma.open}
+_COMPRESSIONS: dict[bytes, Any] = {
+    b"\x1f\x8b": gzip.open,
+    b"BZh[1-9]1AY&": bz2.open,
+    b"\xfd7zXZ": lzma.open,
+    rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18": lambda stream: _open_zstandard(stream),
+}
+_R_DATA = re.compile(rb"RD[XAB][23]\r?\n[XAB]\r?\n|X\n\0\0\0[\x02\x03]|A\r?\n[23]\r?\n\d{6}\r?\n\d{6}\r?\n")
+_GPX = re.compile(r"\s*(?=<).*?<(\w+:)?gpx[\s>]", re.DOTALL)
+_SNIFFED_BYTES = 4096  # enough for the comments that may come before the root of an XML file
 # UTF-32 comes first because its little-endian mark begins with that of UTF-16.
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -60,7 +69,7 @@ def reporting_damage(path: Path, options: ReadOptions) -> Iterator[None]:
         raise InputError(f"{path.name} cannot be read ({error}). Check that it is complete and readable.") from error
 
 
-def file_format(path: Path) -> str:
+def file_format(path: Path, options: ReadOptions) -> str:
     with path.open("rb") as stream:
         start = stream.read(4)
     if start == b"PAR1":
@@ -71,7 +80,16 @@ def file_format(path: Path) -> str:
         with zipfile.ZipFile(path) as archive:
             if "xl/workbook.xml" in archive.namelist():
                 return "excel"
-    return "text"
+    with open_bytes(path, options) as stream:
+        start = stream.read(_SNIFFED_BYTES)
+    if _R_DATA.match(start):
+        return "r"
+    encoding = next((name for mark, name in _MARKS.items() if start.startswith(mark)), "utf-8-sig")
+    return "gpx" if _GPX.match(start.decode(encoding, "replace")) else "text"
+
+
+def _open_zstandard(stream: Any) -> Any:
+    return io.BufferedReader(require("pyarrow", "formats").CompressedInputStream(stream, "zstd"))
 
 
 def _excel_rows(path: Path, options: ReadOptions, notes: list[str]) -> Generator[list[str], None, None]:
@@ -93,20 +111,24 @@ def _excel_rows(path: Path, options: ReadOptions, notes: list[str]) -> Generator
             names = [name for name in names if widths[name] > 1] or filled
             if len(names) == 1 < len(filled):
                 notes.append(f"{path.name}: the sheet {names[0]!r} was read. Set {options.prefix}.sheet for another.")
-        for row in book[_choose(names, "sheets", path, options)].values:
+        for row in book[choose(names, "sheets", path, options)].values:
             yield ["" if cell is None else str(cell) for cell in row]
 
 
 @contextmanager
 def open_rows(
-    path: Path, options: ReadOptions, notes: list[str], max_bytes: int | None
+    path: Path, kind: str, options: ReadOptions, notes: list[str], max_bytes: int | None
 ) -> Iterator[Iterator[list[str]]]:
-    if file_format(path) == "excel":
+    if kind == "gpx":
+        with open_bytes(path, options) as raw:
+            yield gpx_rows(raw, path.name, notes)
+        return
+    if kind == "excel":
         with closing(_excel_rows(path, options, notes)) as rows:
             yield rows
         return
     encoding = _encoding(path, options, notes, max_bytes)
-    with _open_bytes(path, options) as raw, io.TextIOWrapper(raw, encoding=encoding, newline="") as stream:
+    with open_bytes(path, options) as raw, io.TextIOWrapper(raw, encoding=encoding, newline="") as stream:
         yield DelimitedRows(stream, path.name, options.delimiter)
 
 
@@ -114,7 +136,7 @@ def _width(sheet: Any) -> int:
     return max((len(row) - row.count(None) for row in islice(sheet.values, SAMPLE_ROWS)), default=0)
 
 
-def _choose(names: list[str], kind: str, path: Path, options: ReadOptions) -> str:
+def choose(names: list[str], kind: str, path: Path, options: ReadOptions) -> str:
     if not names:
         raise InputError(f"{path.name} is empty. Export it again.")
     if options.sheet is None and len(names) == 1:
@@ -127,7 +149,7 @@ def _choose(names: list[str], kind: str, path: Path, options: ReadOptions) -> st
 
 
 @contextmanager
-def _open_bytes(path: Path, options: ReadOptions) -> Iterator[Any]:
+def open_bytes(path: Path, options: ReadOptions) -> Iterator[Any]:
     with ExitStack() as stack:
         stream: Any = stack.enter_context(path.open("rb"))
         start = stream.peek(8)
@@ -135,7 +157,7 @@ def _open_bytes(path: Path, options: ReadOptions) -> Iterator[Any]:
             archive = stack.enter_context(zipfile.ZipFile(stream))
             names = [n for n in archive.namelist() if not n.endswith("/") and not Path(n).name.startswith(".")]
             tables = [name for name in names if name.lower().endswith((".csv", ".tsv"))]
-            member = _choose(tables if tables and options.sheet is None else names, "files", path, options)
+            member = choose(tables if tables and options.sheet is None else names, "files", path, options)
             try:
                 stream = stack.enter_context(archive.open(member))
             except RuntimeError as error:  # a password, or a compression that Python lacks
@@ -150,7 +172,7 @@ def _encoding(path: Path, options: ReadOptions, notes: list[str], max_bytes: int
     """Scan the whole file, since the one accented name may be in its last row."""
     decoder = codecs.getincrementaldecoder("utf-8")("replace")
     has_utf8, stray, size = False, None, 0
-    with _open_bytes(path, options) as stream:
+    with open_bytes(path, options) as stream:
         block = stream.read(_BLOCK_BYTES)
         start = block[:400]
         while block:

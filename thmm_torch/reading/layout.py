@@ -12,6 +12,7 @@ import pandas as pd
 from thmm_torch.errors import InputError
 from thmm_torch.reading.cells import MISSING, NUMBER, decimal_mark, unescape
 from thmm_torch.reading.delimited import SAMPLE_ROWS, DelimitedRows
+from thmm_torch.reading.makers import HEADER_ROW_SETTING, LABEL_SETTING, TITLE_OF_REPORT
 from thmm_torch.reading.options import ReadOptions
 from thmm_torch.reading.times import has_date
 
@@ -41,17 +42,22 @@ def blocks(
     """The data rows, about `size` at a time, or all at once."""
     ragged = not isinstance(rows, DelimitedRows)  # a workbook leaves out the empty cells that end a row
     head = list(islice(rows, SAMPLE_ROWS + (options.header_row or 0)))
-    position = _header_position(head, name, options, ragged)
+    settings = _report_settings(head)
+    position = _header_position(head, name, options, ragged, settings.get(HEADER_ROW_SETTING, ""))
     sample = [row for row in head[position + 1 :] if not _is_empty(row)]
     headers = _headers(head[position], sample, ragged)
     if above := sum(not _is_empty(row) for row in head[:position]):
         notes.append(f"{name}: the header is row {position + 1}; {above} row(s) of text above it were passed over.")
     decimal = decimal_mark(cell.strip() for row in sample for cell in row)
     kept, numeric = list(range(len(headers))), []
+    # The label above a report's table becomes a column, so that it can name the animal.
+    label = (
+        {LABEL_SETTING: settings[LABEL_SETTING]} if settings.get(LABEL_SETTING) and LABEL_SETTING not in headers else {}
+    )
     if select:
         first_rows = pd.DataFrame([(row + [""] * len(headers))[: len(headers)] for row in sample], columns=headers)
-        wanted = select(Block(first_rows, decimal=decimal))
-        kept = [headers.index(header) for header in wanted]
+        wanted = select(Block(first_rows.assign(**label), decimal=decimal))
+        kept = [headers.index(header) for header in wanted if header not in label]
         if (options.decimal or decimal) == ".":
             numeric = [index for index in kept if wanted[headers[index]]]
     body = _Body(name, options, len(headers), ragged, _only_measurements(sample))
@@ -62,7 +68,7 @@ def blocks(
     def joined() -> Block:
         cells = pd.concat([cells for cells, _ in parts], ignore_index=True)
         numbers = np.concatenate([numbers for _, numbers in parts])
-        return Block(cells.set_axis([headers[index] for index in kept], axis=1), numbers, decimal)
+        return Block(cells.set_axis([headers[index] for index in kept], axis=1).assign(**label), numbers, decimal)
 
     for part in body.parts(head[position + 1 :], position + 2, rows, kept, numeric):
         if size and held >= size:
@@ -169,7 +175,14 @@ def _usual_width(rows: list[list[str]]) -> int:
     return max(widths, key=lambda width: (widths[width], width), default=0)
 
 
-def _header_position(head: list[list[str]], name: str, options: ReadOptions, ragged: bool) -> int:
+def _report_settings(head: list[list[str]]) -> dict[str, str]:
+    """The names and values that a maker's report lists above its table."""
+    if not head or head[0][:1] != [TITLE_OF_REPORT]:
+        return {}
+    return {row[0]: row[1].strip() for row in head if len(row) > 1}
+
+
+def _header_position(head: list[list[str]], name: str, options: ReadOptions, ragged: bool, stated: str) -> int:
     """The row with the most different words, of those that fit the table's width."""
     if all(map(_is_empty, head)):
         raise InputError(f"{name} is empty. Export it again.")
@@ -177,7 +190,8 @@ def _header_position(head: list[list[str]], name: str, options: ReadOptions, rag
         if options.header_row > len(head) or _is_empty(head[options.header_row - 1]):
             raise InputError(f"{name}, row {options.header_row} is empty. Correct {options.prefix}.header_row.")
         return options.header_row - 1
-    width = _usual_width(head)
+    # Only the width is taken from the row that a report states, since an edit above the table moves its header.
+    width = _usual_width(head[int(stated) - 1 :] if stated.isdecimal() and int(stated) <= len(head) else head)
 
     def merit(position: int) -> tuple[int, bool, int]:
         row = head[position]

@@ -1,16 +1,17 @@
 """The order in which a table's rows are fitted, and where one track ends and the next begins."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
+from thmm_torch.errors import InputError
+from thmm_torch.reading.clocks import SHARED_DATES, TimeColumns, is_filled, named_time, pairing_advice, plain_times
+from thmm_torch.reading.names import USUAL_NAMES, about_look_alikes, name_key
 from thmm_torch.reading.table import Table
-from thmm_torch.reading.times import TIME_OF_DAY, has_date
 
-TIME_NAMES = ("timestamp", "datetime", "time", "date")
 GAP_STEPS = 1.5  # from here on a step is nearer to two usual steps than to one
 UNEVEN_SHARE = 0.01
 
@@ -20,15 +21,24 @@ class RowOrder:
     rows: np.ndarray  # positions in the table, in fitting order
     starts: np.ndarray  # [tracks + 1] offsets into `rows`
     labels: list[str]  # each track's label; the pieces of a split track share one
-    time: str | None
+    time: str | None  # a header, or `[date, clock]` for two that their names do not pair
     notes: list[str]
 
 
 @dataclass(frozen=True)
 class _Clock:
-    column: str
+    columns: TimeColumns
     values: np.ndarray  # int64 nanoseconds if `dated`, else the user's numbers
     dated: bool
+
+    @property
+    def column(self) -> str:
+        return self.columns.date
+
+    def name_in(self, table: Table) -> str:
+        """The name by which `named_time` finds these columns again."""
+        clock = self.columns.clock
+        return self.column if named_time(table, self.column).clock == clock else f"[{self.column}, {clock}]"
 
     def span(self, length: float) -> str:
         return describe_duration(length / 1e9) if self.dated else f"{length:g}"
@@ -51,20 +61,22 @@ def rank_labels(labels: np.ndarray) -> tuple[np.ndarray, list[str]]:
     return pd.Index(names, dtype=object).get_indexer(distinct)[codes], names
 
 
-def order_rows(table: Table, track: str | None, time: str | None = "auto") -> RowOrder:
+def order_rows(table: Table, track: str | None, time: str | Sequence[str] | None = "auto") -> RowOrder:
     """Sort each track by time and split it at gaps. With `time=None`, rows keep the order of the file.
 
     `time="auto"` uses a column plainly named as a time, if it can order the rows. The notes begin with the reader's.
+    A date and a time of day are named as a pair.
     """
     notes = list(table.notes)
     labels = np.full(len(table), "1", dtype=object) if track is None else table.text(track)
     if track is not None and (unlabelled := pd.isna(labels)).any():
         raise table.error(track, unlabelled, "names no track", "Give every row its track's label, or remove the row.")
     ranks, names = rank_labels(labels)
+    notes += about_look_alikes(names, f"column {track!r} of {table.name}", "tracks")
     if time == "auto":
         clock = _find_clock(table, ranks, notes)
     else:
-        clock = None if time is None else _read_clock(table, table.column(time))
+        clock = None if time is None else _read_clock(table, named_time(table, time))
 
     if clock is None:
         appearance = pd.factorize(ranks)[0]
@@ -80,53 +92,45 @@ def order_rows(table: Table, track: str | None, time: str | None = "auto") -> Ro
         breaks = _breaks(table, clock, rows, np.diff(ranks[rows]) == 0, notes)
     starts = np.concatenate([[0], np.flatnonzero(breaks) + 1, [len(rows)]]).astype(np.int64)
     track_labels = [names[rank] for rank in ranks[rows[starts[:-1]]]]
-    return RowOrder(rows.astype(np.int64), starts, track_labels, clock.column if clock else None, notes)
+    return RowOrder(rows.astype(np.int64), starts, track_labels, clock.name_in(table) if clock else None, notes)
 
 
 def row_times(table: Table, order: RowOrder) -> tuple[np.ndarray, bool] | None:
     """Each row's time in fitting order, and whether it is dated: int64 nanoseconds if so, else the user's numbers."""
     if order.time is None:
         return None
-    time = table.find("time") if order.time == table.find("date") else None
-    clock = _read_clock(table, order.time, time if time and holds_times_of_day(table, time) else None)
+    clock = _read_clock(table, named_time(table, order.time))
     return clock.values[order.rows], clock.dated
 
 
-def _share(table: Table, column: str, test: Callable[[str], object]) -> float:
-    """The share of a column's filled cells that pass a test, judged on its first thousand rows."""
-    filled = [text for text in table.take(np.arange(min(len(table), 1000))).text(column) if text is not None]
-    return sum(bool(test(text)) for text in filled) / max(len(filled), 1)
-
-
-def holds_dates(table: Table, column: str) -> bool:
-    return _share(table, column, has_date) > 0.5
-
-
-def holds_times_of_day(table: Table, column: str) -> bool:
-    return _share(table, column, TIME_OF_DAY.fullmatch) > 0.5
-
-
-def _read_clock(table: Table, column: str, time_of_day: str | None = None) -> _Clock:
-    dated = bool(table.options.time_format) or holds_dates(table, column) or not table.is_numeric(column)
-    values = table.times(column, time_of_day) if dated else table.numbers(column)
+def _read_clock(table: Table, time: TimeColumns) -> _Clock:
+    dated = time.dated or bool(time.clock or table.options.time_format) or not table.is_numeric(time.date)
+    values = time.read(table) if dated else table.numbers(time.date)
     if (missing := np.isnan(values)).any():
         remedy = "Fill it in or remove the row, or set time to None (null on the command line) to use the file's order."
-        raise table.error(column, missing, "gives no time", remedy)
-    return _Clock(column, values.view(np.int64) if dated else values, dated)
+        raise time.no_time(table, missing, remedy)
+    return _Clock(time, values.view(np.int64) if dated else values, dated)
 
 
 def _find_clock(table: Table, ranks: np.ndarray, notes: list[str]) -> _Clock | None:
-    candidates = [header for name in TIME_NAMES if (header := table.find(name))]
-    time_of_day = next((column for column in candidates if holds_times_of_day(table, column)), None)
-    dated = [column for column in candidates if holds_dates(table, column)]
-    counted = [c for c in candidates if c not in dated and _share(table, c, bool) and table.is_numeric(c)]
-    for column in dated + counted:
-        clock = _read_clock(table, column, time_of_day if column in dated and column == table.find("date") else None)
-        if _can_order(clock, ranks):
-            return clock
+    candidates = plain_times(table)
+    for time in candidates:
+        # One of the plainest names is surely meant as the time: it may hold numbers, and a fault in it is an error.
+        if name_key(time.date) in USUAL_NAMES["time"]:
+            usable = time.dated or (is_filled(table, time.date) and table.is_numeric(time.date))
+            if usable and _can_order(clock := _read_clock(table, time), ranks):
+                return clock
+        elif time.dated:
+            try:
+                clock = _read_clock(table, time)
+            except InputError as error:
+                notes.append(f"{time.date!r} was not used to order the rows. {error}")
+                continue
+            if not pd.DataFrame({"track": ranks, "time": clock.values}).duplicated().any():
+                return clock
     if candidates:
         notes.append(
-            f"Column {candidates[0]!r} of {table.name} does not give each row of a track its own moment, so rows "
+            f"Column {candidates[0].date!r} of {table.name} does not give each row of a track its own moment, so rows "
             "were taken in file order and gaps were not looked for. Name a time column to have both checked."
         )
     return None
@@ -139,7 +143,7 @@ def _can_order(clock: _Clock, ranks: np.ndarray) -> bool:
     as_sorted = np.diff(clock.values[np.lexsort((clock.values, ranks))])[within]
     if not within.any():
         return True
-    coarse = np.mean(as_sorted == 0) > 0.2
+    coarse = np.mean(as_sorted == 0) > SHARED_DATES
     if (as_filed >= 0).all():
         return not coarse
     if clock.dated:
@@ -154,13 +158,13 @@ def _breaks(table: Table, clock: _Clock, rows: np.ndarray, within: np.ndarray, n
     """Whether a new track begins after each row of the sorted table."""
     steps = np.diff(clock.values[rows])
     if (repeated := within & (steps == 0)).any():
-        raise table.error(
-            clock.column,
-            rows[1:][repeated],
-            "repeats a time within its track",
+        remedy = (
             "Remove duplicate rows, name the track column, or set time to None (null on the command line) "
-            "to use the file's order.",
+            "to use the file's order."
         )
+        if clock.columns.bare:
+            remedy = f"{pairing_advice(table, clock.columns, 'time')} If there is none, {remedy[0].lower()}{remedy[1:]}"
+        raise table.error(clock.column, rows[1:][repeated], "repeats a time within its track", remedy)
     if not within.any():
         return ~within
     if (within & (np.diff(rows) < 0)).any():

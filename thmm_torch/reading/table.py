@@ -1,9 +1,11 @@
 """The one table reader. Cells are kept as the file spells them, and typed when a column is asked for."""
 
+import copy
 import os
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from functools import cached_property
+from dataclasses import replace
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -17,6 +19,8 @@ from thmm_torch.reading import cells, files, layout, times
 from thmm_torch.reading.delimited import SAMPLE_ROWS
 from thmm_torch.reading.names import name_key
 from thmm_torch.reading.options import ReadOptions
+from thmm_torch.reading.r_data import read_r_table
+from thmm_torch.reading.times import Complaint
 
 MAX_TEXT_BYTES = 1_000_000_000
 CHUNK_ROWS = 100_000
@@ -112,27 +116,26 @@ class Table:
 
     def times(self, column: str, clock: str | None = None) -> np.ndarray:
         """A column as UTC datetime64[ns], with NaT where it is missing. `clock` names a column of times of day."""
+        if clock is not None:
+            return self._joined_times(column, clock)
         series = self._series(column)
 
         def complain(rows: np.ndarray, problem: str, remedy: str) -> InputError:
             return self.error(column, rows, problem, remedy)
 
-        if clock is not None:
-            dates = pd.Series(self.text(column), dtype=object).str.removesuffix(" 00:00:00")
-            series = dates.str.cat(pd.Series(self.text(clock), dtype=object), sep=" ")
-        elif pd.api.types.is_datetime64_any_dtype(series):
+        if pd.api.types.is_datetime64_any_dtype(series):
             return times.to_utc(pd.DatetimeIndex(series), self.options, complain)
-        elif times.counts_from_epoch(self.options) and self.is_numeric(column):
+        if times.counts_from_epoch(self.options) and self.is_numeric(column):
             return times.from_numbers(self.numbers(column), self.options, complain)
-        elif not self.options.time_format and (stamps := times.plain_iso(series.to_numpy(dtype=object))) is not None:
+        if not self.options.time_format and (stamps := times.plain_iso(series.to_numpy(dtype=object))) is not None:
             return times.to_utc(stamps, self.options, complain)
-        codes, labels = self._labels(series)
-        present = np.flatnonzero(pd.notna(labels))
-        parsed = np.full(len(labels), np.datetime64("NaT", "ns"))
-        parsed[present] = times.from_text(
-            labels[present], self.options, lambda bad, *words: complain(np.isin(codes, present[bad]), *words)
-        )
-        return parsed[codes]
+        return self._parse_times(series, self.options, complain)
+
+    def with_options(self, options: ReadOptions) -> "Table":
+        """The same cells, with other options for reading their times."""
+        other = copy.copy(self)
+        other.options = options
+        return other
 
     def error(self, column: str, rows: Any, problem: str, remedy: str) -> InputError:
         """The error for some rows (a mask or positions). `problem` follows the value: "is negative"."""
@@ -154,6 +157,44 @@ class Table:
         numbers = None if isinstance(self._row_names, pd.Index) else self._row_names[rows]
         block = layout.Block(self._cells.iloc[rows].set_axis(self._row_names[rows]), numbers, self._decimal)
         return Table(self.name, block, self.options, self.notes, self._spelled)
+
+    def _parse_times(self, series: pd.Series, options: ReadOptions, complain: Complaint) -> np.ndarray:
+        codes, labels = self._labels(series)
+        present = np.flatnonzero(pd.notna(labels))
+        parsed = np.full(len(labels), np.datetime64("NaT", "ns"))
+        parsed[present] = times.from_text(
+            labels[present], options, lambda bad, *words: complain(np.isin(codes, present[bad]), *words)
+        )
+        return parsed[codes]
+
+    def _joined_times(self, column: str, clock: str) -> np.ndarray:
+        """The date of one column at the time of day of another. Each is read alone, so errors name the right cell."""
+        options = self.options
+        dates, clocks = (pd.Series(self.text(name), dtype=object) for name in (column, clock))
+        if re.search("%[HIX]", options.time_format or ""):  # the pattern describes the two together
+            joined = dates.str.removesuffix(" 00:00:00").str.cat(clocks, sep=" ")
+
+            def complain(rows: np.ndarray, problem: str, remedy: str) -> InputError:
+                return self.error(column, rows, f"with {clocks[rows.argmax()]!r} in {clock!r} {problem}", remedy)
+
+            return self._parse_times(joined, options, complain)
+        spelled = clocks.map(
+            {
+                text: text if times.COMPACT_TIME_OF_DAY.fullmatch(text) else times.time_of_day(text)
+                for text in clocks.dropna().unique()
+            }
+        ).astype(object)
+        if (unreadable := clocks.notna() & spelled.isna()).any():
+            raise self.error(clock, unreadable, "is not a time of day", "Write it like 13:30 or 13:30:00.")
+        on_the_wall = replace(options, timezone=None)
+        if options.time_format:
+            days = self.with_options(on_the_wall).times(column)
+        else:
+            dates = dates.map({text: times.date_part(text) for text in dates.dropna().unique()})
+            days = self._parse_times(dates, on_the_wall, partial(self.error, column))
+        iso = pd.Series(np.datetime_as_string(days, "D"), dtype=object).where(~np.isnat(days))
+        joined = iso.str.cat(spelled, sep=" ")
+        return self._parse_times(joined, replace(options, time_format=None), partial(self.error, clock))
 
     def _series(self, column: str) -> pd.Series:
         return self._cells[self.column(column)]
@@ -182,7 +223,7 @@ Selector: TypeAlias = Callable[[Table], dict[str, bool]]  # as `layout.Selector`
 
 
 def read_table(source: Source, options: ReadOptions | Mapping[str, Any] | None = None) -> Table:
-    """Read a CSV, TSV, compressed, Excel or Parquet file, or wrap a DataFrame. See docs/files.md."""
+    """Read a CSV, TSV, compressed, Excel, Parquet, R or GPX file, or wrap a DataFrame. See docs/files.md."""
     (table,) = _read(source, ReadOptions.of(options), None, None)
     return table
 
@@ -209,11 +250,16 @@ def _read(source: Source, options: ReadOptions, select: Selector | None, size: i
     notes: list[str] = []
     pick = (lambda first_rows: select(Table(path.name, first_rows, options))) if select else None
     with files.reporting_damage(path, options):
-        if files.file_format(path) == "parquet":
+        if (kind := files.file_format(path, options)) == "r":
+            frame = read_r_table(path, options, notes, MAX_TEXT_BYTES)
+            whole = Table(path.name, layout.Block(frame, np.arange(1, len(frame) + 1)), options, notes)
+            yield from _read(whole, options, select, size)
+            return
+        if kind == "parquet":
             for block in _parquet_blocks(path, pick, size):
                 yield Table(path.name, block, options)
             return
-        with files.open_rows(path, options, notes, None if size else MAX_TEXT_BYTES) as rows:
+        with files.open_rows(path, kind, options, notes, None if size else MAX_TEXT_BYTES) as rows:
             for block in layout.blocks(rows, path.name, options, notes, pick, size):
                 yield Table(path.name, block, options, notes, spelled=True)
 
@@ -222,11 +268,16 @@ def _checked(frame: pd.DataFrame) -> pd.DataFrame:
     """A copy of the frame, in which a named index, such as the time, is also a column."""
     if len(frame) == 0:
         raise InputError("The DataFrame has no rows.")
-    copy = frame.copy()
+    own = frame.copy()
     for level in frame.index.names:
-        if level is not None and level not in copy.columns:
-            copy[level] = frame.index.get_level_values(level)
-    return copy
+        if level is not None and level not in own.columns:
+            own[level] = frame.index.get_level_values(level)
+    for place, dtype in enumerate(frame.dtypes):
+        if isinstance(dtype, np.dtype) and dtype.kind == "f":
+            # R's NA is a signalling NaN, which makes NumPy warn in any arithmetic.
+            values = frame.iloc[:, place].to_numpy()
+            own.isetitem(place, np.where(np.isnan(values), np.nan, values))
+    return own
 
 
 def _parquet_blocks(path: Path, select: layout.Selector | None, size: int | None) -> Iterator[layout.Block]:

@@ -22,20 +22,47 @@ _DATES = [
     _YEAR_LAST,
     re.compile(rf"(?<![\d:])(?P<day>\d\d?)\.?[- /]?{_MONTH}[- /,]*{_YEAR}", re.IGNORECASE),
     re.compile(rf"{_MONTH} (?P<day>\d\d?),? {_YEAR}", re.IGNORECASE),
-    re.compile(r"^(?P<year>(?:19|20)\d\d)(?P<month>[01]\d)(?P<day>[0-3]\d)(?=$|[T ]|\d{4}$|\d{6}$)"),
+    re.compile(r"^(?P<year>(?:19|20)\d\d)(?P<month>[01]\d)(?P<day>[0-3]\d)(?=$|[T _]|\d{4}$|\d{6}$)"),
 ]
 _CLOCK = re.compile(
     r"(?:(?P<hour>\d\d?):?(?P<minute>\d\d)(?::?(?P<second>\d\d(?:[.,]\d+)?))?)?\s*(?P<half>[ap]\.?m\.?)?"
     r"\s*(?P<utc>Z|UTC|GMT)?\s*(?P<offset>[+-]\d\d(?::?\d\d)?)?",
     re.IGNORECASE,
 )
-TIME_OF_DAY = re.compile(r"\d\d?:\d\d(:\d\d([.,]\d+)?)?\s*([ap]m)?", re.IGNORECASE)
+# Spreadsheets, R and pandas put a time of day on the first day of their calendars, or count it as a duration.
+_TIME_OF_DAY = re.compile(
+    r"(?:(?P<origin>1899-12-3[01]|1900-01-01)[T ]|0 days )?"
+    r"(?P<time>(?:[01]?\d|2[0-3]):[0-5]\d(?::[0-5]\d(?:[.,]\d+)?)?(?:\s*[ap]\.?m\.?)?)"
+    r"(?P<zone>\s*(?:Z|UTC|GMT)?\s*(?:[+-]\d\d(?::?\d\d)?)?)",
+    re.IGNORECASE,
+)
+COMPACT_TIME_OF_DAY = re.compile(r"([01]\d|2[0-3])[0-5]\d([0-5]\d)?")  # 1330 or 133000
 _EPOCHS = {"excel": ("1899-12-30", 86_400_000), "unix": ("1970-01-01", 1000), "unix_ms": ("1970-01-01", 1)}
 _EARLIEST, _LATEST = np.datetime64("1700-01-01"), np.datetime64("2200-01-01")
 
 
 def has_date(text: str) -> bool:
     return any(pattern.search(text) for pattern in _DATES)
+
+
+def date_part(text: str) -> str:
+    """The date without any time that comes with it; the whole text if it shows no date."""
+    return date[0] if (date := _date_and_clock(text)[0]) else text
+
+
+def has_time_of_day(text: str) -> bool:
+    """Whether a date comes with a time other than midnight."""
+    return _as_iso(text, dayfirst=True)[0][11:].split("+")[0].split("-")[0].strip("0:.Z") != ""
+
+
+def has_offset(text: str) -> bool:
+    return _as_iso(text if has_date(text) else f"2000-01-01 {text}", dayfirst=True)[1]
+
+
+def time_of_day(text: str) -> str | None:
+    """A time with no date, in a spelling that may follow one."""
+    match = _TIME_OF_DAY.fullmatch(text)
+    return match["time"] + ("" if match["origin"] else match["zone"]) if match else None
 
 
 def counts_from_epoch(options: ReadOptions) -> bool:
@@ -136,10 +163,14 @@ def _day_comes_first(texts: np.ndarray, options: ReadOptions, complain: Complain
     return True
 
 
+def _date_and_clock(text: str) -> tuple[re.Match[str] | None, re.Match[str] | None]:
+    date = next((match for pattern in _DATES if (match := pattern.search(text))), None)
+    return date, date and _CLOCK.fullmatch((text[: date.start()] + text[date.end() :]).strip(" ,_").removeprefix("T"))
+
+
 def _as_iso(text: str, dayfirst: bool) -> tuple[str, bool]:
     """A spelling rewritten as ISO 8601 (empty if it is no time), and whether it names its offset."""
-    date = next((match for pattern in _DATES if (match := pattern.search(text))), None)
-    clock = date and _CLOCK.fullmatch((text[: date.start()] + text[date.end() :]).strip(" ,").removeprefix("T"))
+    date, clock = _date_and_clock(text)
     if not date or not clock:
         return "", False
     if date.re is _YEAR_LAST:
