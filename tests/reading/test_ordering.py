@@ -96,3 +96,37 @@ def test_row_times_come_in_fitting_order():
     values, dated = times_after_reloading("t", t=[2.5, 1.5, 0.5])
     assert (values.tolist(), dated) == ([0.5, 1.5, 2.5], False)
     assert times_after_reloading(step=[1.0, 2.0]) is None
+
+
+DAYS, CLOCKS = ["2020-01-02", "2020-01-01", "2020-01-02"], ["00:30", "23:30", "00:00"]
+
+
+@pytest.mark.parametrize(
+    ("date", "clock", "time"),
+    [
+        ("Day", "Time", "auto"),
+        ("UTC_Date", "UTC_Time", "UTC_Date"),
+        ("Datum", "Uhr, MEZ", ["Datum", "Uhr, MEZ"]),
+        ("Datum", "Uhr", "[Datum,Uhr]"),
+    ],
+)
+def test_a_pair_of_columns_orders_the_rows_and_is_found_again(date, clock, time):
+    values, _ = times_after_reloading(time, **{date: DAYS, clock: CLOCKS})
+    np.testing.assert_array_equal(pd.to_datetime(values), pd.date_range("2020-01-01 23:30", periods=3, freq="30min"))
+
+
+def test_a_bare_date_that_rows_share_is_told_its_time_of_day():
+    with pytest.raises(InputError, match=r"time=\['Datum', 'Uhr'\]"):
+        order("Datum", Datum=DAYS, Uhr=CLOCKS)
+
+
+@pytest.mark.parametrize("cells", [["01/02/2020", "02/02/2020", "03/02/2020"], [*DAYS[:2], None], DAYS])
+def test_a_faulty_column_of_a_less_plain_name_leaves_the_file_order(cells):
+    found = order(GPS_date=cells)
+    assert (found.rows.tolist(), found.time) == ([0, 1, 2], None)
+    assert "GPS_date" in found.notes[0]
+
+
+def test_labels_that_look_alike_are_reported():
+    assert "'F1' and 'F1.' and 'f1'" in order(ID=["F1", "f1", "F1.", "F11"]).notes[0]
+    assert order(ID=["1.1", "11", "1.10"]).notes == []

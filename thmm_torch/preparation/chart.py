@@ -21,15 +21,15 @@ class Chart:
         self._anchors = space.surface(median_filter(embedded, size=(_MEDIAN_FIXES, 1), mode="mirror"))
         length, leaving, turn = self._measure(self._anchors[:-1], self._anchors[1:])
         self._north = np.append(0, np.cumsum(turn))  # the bearing of north on the chart, at each anchor
-        self._path = np.cumsum(np.vstack([[0, 0], _offsets(length, leaving + self._north[:-1])]), axis=0)
+        self.path = np.cumsum(np.vstack([[0, 0], _offsets(length, leaving + self._north[:-1])]), axis=0)
 
-        self.off_path, leaving, turn = self._measure(self._anchors, points)  # each fix's km from the running median
-        self.positions = self._path + _offsets(self.off_path, leaving + self._north)
+        length, leaving, turn = self._measure(self._anchors, points)
+        self.positions = self.path + _offsets(length, leaving + self._north)
         self.north = self._north + turn  # at each fix
 
     def points(self, positions: np.ndarray, near: np.ndarray) -> np.ndarray:
         """The places of positions on the chart, each of which lies near the fix of the given index."""
-        across, up = (positions - self._path[near]).T
+        across, up = (positions - self.path[near]).T
         return self._space.travel(self._anchors[near], np.arctan2(across, up) - self._north[near], np.hypot(across, up))
 
     def _measure(self, start: np.ndarray, end: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

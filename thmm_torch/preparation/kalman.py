@@ -6,6 +6,8 @@ those of Durbin and Koopman, Time Series Analysis by State Space Methods, chapte
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,6 +19,15 @@ _NUDGE = 1e-5  # of the log of the persistence, for the slopes of the transition
 class Walk:
     persistence: float  # hours over which the velocity's correlation falls to 1/e
     velocity_sd: float  # km/h along each axis
+
+
+class _Backward(NamedTuple):
+    states: np.ndarray  # smoothed
+    n: np.ndarray  # what a time's own fix and the later ones tell
+    r_after: np.ndarray  # this and the next: what the later ones tell alone
+    n_after: np.ndarray
+    u: np.ndarray
+    d: np.ndarray
 
 
 class Kalman:
@@ -34,17 +45,18 @@ class Kalman:
 
         centred = (positions - self._origin)[:, :, None]
         ahead = _recur(self._l, self._gain @ centred, np.matmul)
-        predicted = np.concatenate([np.zeros((1, 4, 1)), ahead[:-1]])
-        self._innovations = centred - predicted[:, :2]
+        self._predicted = np.concatenate([np.zeros((1, 4, 1)), ahead[:-1]])
+        self._innovations = centred - self._predicted[:, :2]
         self._pulls = self._f_inverse @ self._innovations
 
+    @cached_property
+    def _back(self) -> _Backward:
         back = np.ascontiguousarray(self._l.mT[::-1])
         r = _recur(back, np.pad(self._pulls, ((0, 0), (0, 2), (0, 0)))[::-1], np.matmul)[::-1]
         n = _recur(back, np.pad(self._f_inverse, ((0, 0), (0, 2), (0, 2)))[::-1], lambda a, x: a @ x @ a.mT)[::-1]
-        self._states, self._n = predicted + p @ r, n
-        self._r_after, self._n_after = (np.concatenate([x[1:], np.zeros_like(x[:1])]) for x in (r, n))
-        self._u = self._pulls - self._gain.mT @ self._r_after
-        self._d = self._f_inverse + self._gain.mT @ self._n_after @ self._gain
+        r_after, n_after = (np.concatenate([x[1:], np.zeros_like(x[:1])]) for x in (r, n))
+        u, d = self._pulls - self._gain.mT @ r_after, self._f_inverse + self._gain.mT @ n_after @ self._gain
+        return _Backward(self._predicted + self._p @ r, n, r_after, n_after, u, d)
 
     def log_likelihood(self) -> float:
         spread = np.log(determinant(self._f_inverse[self._seen]) / (2 * np.pi) ** 2).sum()
@@ -53,22 +65,22 @@ class Kalman:
     def smoothed(self) -> tuple[np.ndarray, np.ndarray]:
         """The mean and the covariance of each position, given every fix."""
         p = self._p
-        return self._states[:, :2, 0] + self._origin, p[:, :2, :2] - p[:, :2] @ self._n @ p[:, :, :2]
+        return self._back.states[:, :2, 0] + self._origin, p[:, :2, :2] - p[:, :2] @ self._back.n @ p[:, :, :2]
 
     def left_out(self) -> tuple[np.ndarray, np.ndarray]:
         """How far each fix lies from where the others put it, and the covariance of that, with the fix's own error."""
-        covariance = inverse(self._d)
-        return (covariance @ self._u)[:, :, 0], covariance
+        covariance = inverse(self._back.d)
+        return (covariance @ self._back.u)[:, :, 0], covariance
 
     def error_score(self) -> np.ndarray:
         """[times, 2, 2]: the log-likelihood's gradient by the covariance of each fix's error."""
-        return (self._u @ self._u.mT - self._d) / 2
+        return (self._back.u @ self._back.u.mT - self._back.d) / 2
 
     def walk_score(self) -> np.ndarray:
         """The log-likelihood's gradient by the logs of the persistence and of the velocity's standard deviation."""
-        walk, r, n = self._walk, self._r_after, self._n_after
+        walk, r, n = self._walk, self._back.r_after, self._back.n_after
         by_noise = (r @ r.mT - n) / 2
-        by_move = r @ self._states.mT - n @ self._l @ self._p
+        by_move = r @ self._back.states.mT - n @ self._l @ self._p
         up, down = (
             _matrices(_transitions(replace(walk, persistence=walk.persistence * np.exp(nudge)), self._elapsed))
             for nudge in (_NUDGE, -_NUDGE)
@@ -76,7 +88,7 @@ class Kalman:
         by_persistence = (np.vdot(by_move, up[0] - down[0]) + np.vdot(by_noise, up[1] - down[1])) / (2 * _NUDGE)
         # The first velocity's variance is a parameter too; its r is the smoothed velocity over that variance.
         variance = walk.velocity_sd**2
-        at_start = (self._states[0, 2:] ** 2).sum() / variance - variance * np.trace(self._n[0, 2:, 2:])
+        at_start = (self._back.states[0, 2:] ** 2).sum() / variance - variance * np.trace(self._back.n[0, 2:, 2:])
         return np.array([by_persistence, np.vdot(by_noise, up[1] + down[1]) + at_start])
 
 

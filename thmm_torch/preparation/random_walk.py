@@ -9,7 +9,7 @@ from itertools import product
 
 import numpy as np
 from scipy.ndimage import maximum_filter1d
-from scipy.optimize import minimize
+from scipy.optimize import OptimizeResult, minimize
 
 from thmm_torch.preparation.kalman import Kalman, Walk, determinant, inverse
 
@@ -19,10 +19,12 @@ _DOUBTFUL_SHARE = 0.05
 _LOG_PRIOR = np.log(np.append(1 - _DOUBTFUL_SHARE, _DOUBTFUL_SHARE * 9 / _FACTORS[1:]))
 _PRIOR_SD = float(np.log(2))  # of a size's log: studies of Argos' errors differ by about this factor
 _SIZE_RANGE = (1e-4, 200.0)  # km, or times an ellipse's axis
-_FAR_STEPS = 3.0  # a fix this many long steps off the running median starts as wild
+_FAR_STEPS = 3.0  # a fix is far from the running median if it is this many long steps off
+_LONG, _LONGEST = 0.75, 0.98  # quantiles of the steps
 _NEIGHBOURS = 5  # of so many fixes in a row, one changes its factor at a time: each is judged by the others
 _MOST_ROUNDS, _MOST_PASSES = 10, 30
-_NEGLIGIBLE_GAIN = 0.1  # in log density
+_NEGLIGIBLE_GAIN, _SETTLED_GAIN = 0.1, 1.0  # in log density: of one fix's factor, and of all in a round
+_BROWNIAN = 10  # a velocity that is lost this many times between fixes cannot be told from none
 _FLAT_SLOPE = 1e-3  # of the log density per fix
 
 
@@ -33,6 +35,7 @@ class Errors:
     size_index: np.ndarray  # [fixes, 2]
     multiple: np.ndarray  # [fixes, 2]
     bearing: np.ndarray  # of the first axis, in radians
+    heavy_tailed: np.ndarray  # [fixes] as Argos' errors are; any other fix is either good or far off
     expected: np.ndarray  # [sizes]; NaN where nothing is known
     fixed: np.ndarray  # [sizes] whether the expected size is certain
 
@@ -54,26 +57,36 @@ class FittedWalk:
     converged: bool
 
 
-def fit_walk(hours: np.ndarray, positions: np.ndarray, errors: Errors, off_path: np.ndarray) -> FittedWalk:
-    """Improve the parameters and the fixes' factors in turn. `off_path` is each fix's km from a running median."""
-    posterior = _Posterior(hours, positions, errors)
+def fit_walk(hours: np.ndarray, positions: np.ndarray, errors: Errors, path: np.ndarray) -> FittedWalk:
+    """Improve the parameters and the fixes' factors in turn. `path` is a running median of the positions."""
+    off_path = np.linalg.norm(positions - path, axis=1)
+    # Animals dart further than a Gaussian walk allows, so a GPS fix is doubted only beyond the animal's own reach.
+    doubted = errors.heavy_tailed | (off_path > _FAR_STEPS * _reach(hours, path))
+    posterior = _Posterior(hours, positions, errors, doubted)
     logs, levels = posterior.start(off_path)
     for _ in range(_MOST_ROUNDS):
         logs, converged = posterior.best_parameters(logs, levels)
         levels, gain = posterior.best_levels(logs, levels)
         # What is left to gain moves no parameter by a visible amount.
-        if settled := gain < max(_NEGLIGIBLE_GAIN, _FLAT_SLOPE * len(hours)):
+        if settled := gain < max(_SETTLED_GAIN, _FLAT_SLOPE * len(hours)):
             break
     walk, sizes = posterior.unpack(logs)
     return FittedWalk(walk, sizes, _FACTORS[levels], posterior.precision(sizes, levels), converged and settled)
 
 
+def _reach(hours: np.ndarray, path: np.ndarray) -> np.ndarray:
+    """At each fix, how far one of the animal's longest or fastest steps would take it in the time at hand."""
+    elapsed, lengths = np.diff(hours), np.linalg.norm(np.diff(path, axis=0), axis=1)
+    at_hand = np.maximum(np.append(elapsed, 0), np.append(0, elapsed))
+    return np.minimum(np.quantile(lengths, _LONGEST), np.quantile(lengths / elapsed, _LONGEST) * at_hand)
+
+
 class _Posterior:
     """Parameters are `logs`: of the persistence, the velocity and the free sizes. `levels` index `_FACTORS`."""
 
-    def __init__(self, hours: np.ndarray, positions: np.ndarray, errors: Errors) -> None:
+    def __init__(self, hours: np.ndarray, positions: np.ndarray, errors: Errors, doubted: np.ndarray) -> None:
         self.hours, self.positions, self.errors, self.axes = hours, positions, errors, errors.axes()
-        self.free = ~errors.fixed
+        self.free, self.doubted = ~errors.fixed, doubted
         self.lengths = np.linalg.norm(np.diff(positions, axis=0), axis=1)
         self.spacing, self.length = np.median(np.diff(hours)), max(np.median(self.lengths), 1e-3)
         speed = self.length / self.spacing
@@ -98,9 +111,9 @@ class _Posterior:
 
     def start(self, off_path: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Jitter can be read as error or as quick turning, so start from the likeliest of several readings."""
-        far = off_path > _FAR_STEPS * max(np.quantile(self.lengths, 0.75), self.length)
+        far = self.doubted & (off_path > _FAR_STEPS * max(np.quantile(self.lengths, _LONG), self.length))
         starts = []
-        for steps, share, blur in product((1, 10), (0.2, 1), (0.1, 0.5)):
+        for steps, share, blur in product((1, 10), (0.04, 0.2, 1), (0.1, 0.5)):
             sizes = np.nan_to_num(self.errors.expected, nan=self.length * blur)
             guess = [self.spacing * steps, self.length / self.spacing * share, *sizes[self.free]]
             excess = np.where(far, off_path / self.errors.deviations(sizes).min(axis=1), 1) ** 2
@@ -120,16 +133,27 @@ class _Posterior:
         return -value / len(levels), -np.append(kalman.walk_score(), by_size - surprise / _PRIOR_SD) / len(levels)
 
     def best_parameters(self, logs: np.ndarray, levels: np.ndarray) -> tuple[np.ndarray, bool]:
-        options = {"ftol": 1e-3 / len(levels) / 100, "gtol": 1e-2 / len(levels)}
-        search = minimize(
-            self.cost, logs, args=(levels,), jac=True, method="L-BFGS-B", bounds=self.bounds, options=options
-        )
+        """The best near `logs`, and whether the density is flat there."""
+
+        def climb(start: np.ndarray) -> OptimizeResult:
+            return minimize(
+                self.cost, start, (levels,), "L-BFGS-B", True, bounds=self.bounds, options={"gtol": _FLAT_SLOPE}
+            )
+
+        search = climb(logs)
+        # Towards Brownian motion the density is level, so a search that strays there stops. Try the same diffusion
+        # with a velocity that lasts from one fix to the next.
+        if (short := np.log(self.spacing) - search.x[0]) > np.log(_BROWNIAN):
+            lasting = search.x + np.append([short, -short / 2], np.zeros(len(logs) - 2))
+            search = min(search, climb(lasting), key=lambda found: found.fun)
         slope = np.clip(search.x - search.jac, *self.bounds.T) - search.x
         return search.x, bool(np.abs(slope).max() < 10 * _FLAT_SLOPE)
 
     def best_levels(self, logs: np.ndarray, levels: np.ndarray) -> tuple[np.ndarray, float]:
         """Give each fix the factor that suits its distance from where the others put it; and the gain of doing so."""
         levels, total, every = levels.copy(), 0.0, np.arange(len(levels))
+        if not self.doubted.any():
+            return levels, total
         own = self.errors.deviations(self.unpack(logs)[1])[:, None] ** 2 * np.eye(2)
         for _ in range(_MOST_PASSES):
             residual, covariance = self.kalman(logs, levels).left_out()
@@ -139,7 +163,7 @@ class _Posterior:
             )
             of_others = directions * spread.clip(min=0)[:, None] @ directions.mT  # rounding can leave it negative
             density = np.array([_log_density(residual, of_others + own * factor) for factor in _FACTORS]).T + _LOG_PRIOR
-            gain = density.max(axis=1) - density[every, levels]
+            gain = np.where(self.doubted, density.max(axis=1) - density[every, levels], 0)
             changes = (gain > _NEGLIGIBLE_GAIN) & (gain == maximum_filter1d(gain, _NEIGHBOURS))
             if not changes.any():
                 break

@@ -8,7 +8,7 @@ import numpy as np
 
 from thmm_torch.errors import InputError
 from thmm_torch.options import check_number
-from thmm_torch.preparation.accuracy import GPS, NO_CLASS, usual_error_km
+from thmm_torch.preparation.accuracy import GPS, NO_CLASS, is_argos, usual_error_km
 from thmm_torch.preparation.chart import Chart
 from thmm_torch.preparation.fixes import Positions, runs
 from thmm_torch.preparation.kalman import Kalman
@@ -33,7 +33,7 @@ def smooth_positions(fixes: Positions, rows: Positions, errors_m: Any, ledger: L
         hours, grid = (own.time - own.time[0]) / HOUR, (rows.time[wanted] - own.time[0]) / HOUR
         chart = Chart(own.space, own.points)
         errors = _errors(own, chart, stated)
-        fitted = fit_walk(hours, chart.positions, errors, chart.off_path)
+        fitted = fit_walk(hours, chart.positions, errors, chart.path)
         mean, covariance = positions_at(grid, hours, chart.positions, fitted)
         points[wanted] = chart.points(mean, np.searchsorted(hours, grid, side="right") - 1)
         deviation[wanted] = np.sqrt(np.linalg.eigvalsh(covariance)[:, 1].clip(min=0))
@@ -74,7 +74,8 @@ def _errors(fixes: Positions, chart: Chart, stated: dict[str, float]) -> Errors:
     expected = np.array([1, 1, *(stated.get(label, usual_error_km(label)) for label in labels)])
     fixed = np.append([False, False], is_stated) | ~np.isin(np.arange(len(expected)), size_index)
     bearing = np.where(by_ellipse[:, 0], ellipses[:, 2] + chart.north, 0)
-    return Errors(size_index, np.where(by_ellipse, ellipses[:, :2], 1), bearing, expected, fixed)
+    argos = np.array([is_argos(label) for label in labels])[classes] | ~np.isnan(ellipses[:, 0])
+    return Errors(size_index, np.where(by_ellipse, ellipses[:, :2], 1), bearing, argos, expected, fixed)
 
 
 def _record(fixes: Positions, errors: Errors, fitted: FittedWalk, ledger: Ledger) -> None:

@@ -9,12 +9,12 @@ import numpy as np
 
 from thmm_torch.errors import InputError
 from thmm_torch.reading import times
+from thmm_torch.reading.delimited import SAMPLE_ROWS
 from thmm_torch.reading.makers import maker_of
 from thmm_torch.reading.names import letters
 from thmm_torch.reading.table import Table
 
 SHARED_DATES = 0.2  # with more of a track's rows on the date of another, the date is not their time
-_JUDGED_ROWS = 1000
 _TIME_WORDS = ("timestamp", "datetime", "timeofday", "time", "date", "day", "clock", "hour")  # best first
 _WORDS = re.compile("|".join([*_TIME_WORDS, "utc", "gmt", "lmt", "local"]))
 # What may be left of a header without those words, if it is to be plainly the row's time. Best first.
@@ -108,7 +108,7 @@ def is_filled(table: Table, column: str) -> bool:
     return _share(table, column, bool) > 0
 
 
-def is_bare_date(table: Table, column: str, rows: int = _JUDGED_ROWS) -> bool:
+def is_bare_date(table: Table, column: str, rows: int = SAMPLE_ROWS) -> bool:
     """Whether the first rows hold dates and none of them a time other than midnight."""
     head, pattern = table.take(np.arange(min(len(table), rows))), table.options.time_format
     if _counts_days(head, column):
@@ -129,7 +129,7 @@ def pairing_advice(table: Table, time: TimeColumns, option: str) -> str:
 
 def _describe(table: Table, date: str, clock: str | None) -> TimeColumns:
     maker, options = maker_of(table.columns), table.options
-    head = table.take(np.arange(min(len(table), _JUDGED_ROWS)))
+    head = table.take(np.arange(min(len(table), SAMPLE_ROWS)))
     serial_days = maker.serial_days and is_filled(head, date) and head.is_numeric(date)
     if times.counts_from_epoch(options):
         dated = is_filled(head, date) and head.is_numeric(date)
@@ -184,5 +184,5 @@ def _zone(header: str) -> str:
 
 def _share(table: Table, column: str, test: Callable[[str], object]) -> float:
     """The share of a column's filled cells that pass a test, judged on its first rows."""
-    filled = [text for text in table.take(np.arange(min(len(table), _JUDGED_ROWS))).text(column) if text is not None]
+    filled = [text for text in table.take(np.arange(min(len(table), SAMPLE_ROWS))).text(column) if text is not None]
     return sum(bool(test(text)) for text in filled) / max(len(filled), 1)

@@ -1,7 +1,7 @@
 """Data frames in R's .rds and .RData files. This needs the `formats` extra."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -37,22 +37,44 @@ def read_r_table(path: Path, options: ReadOptions, notes: list[str], max_bytes: 
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", UserWarning)  # about classes such as tibble, which add nothing to a table
-            parsed = rdata.parser.parse_data(content, extension=".rda" if content.startswith(b"RD") else ".rds")
-            saved = rdata.conversion.convert(parsed, _CLASSES, default_encoding=options.encoding or _encoding(parsed))
+            objects = _objects(rdata, content, path.stem, options.encoding)
     except Exception as error:  # the library has no error of its own, and a damaged file can raise any
         raise InputError(
             f"{path.name} cannot be read as R data ({type(error).__name__}: {error}). In R, save the table alone, "
             "with saveRDS(as.data.frame(x), ...) or write.csv."
         ) from error
-    objects = saved if isinstance(saved, Mapping) else {path.stem: saved}
     tables = {str(name): table for name, table in objects.items() if isinstance(table, _Frame)}
     if not tables:
         raise InputError(f"{path.name} holds no data frame. In R, save one with saveRDS(as.data.frame(x), ...).")
     return _as_pandas(tables[files.choose(list(tables), "tables", path, options)], path.name, notes)
 
 
-def _encoding(parsed: Any) -> str:
-    return parsed.extra.encoding or "utf-8"  # R before 3.5 does not record it
+def _objects(rdata: Any, content: bytes, name: str, encoding: str | None) -> Mapping[str, Any]:
+    """By name: a workspace's data frames, the members of a saved list, or the one saved object."""
+    is_workspace = content.startswith(b"RD")
+    parsed = rdata.parser.parse_data(content, extension=".rda" if is_workspace else ".rds")
+    # R before 3.5 does not record the encoding.
+    convert = rdata.conversion.SimpleConverter(
+        _CLASSES, default_encoding=encoding or parsed.extra.encoding or "utf-8"
+    ).convert
+    if not is_workspace:
+        saved = convert(parsed.object)
+        return saved if isinstance(saved, Mapping) else {name: saved}
+    objects, node = {}, parsed.object
+    while node.tag is not None:  # one at a time, since the library fails on some functions and models
+        value = node.value[0]
+        if value.attributes is not None and "data.frame" in _class_of(value.attributes, convert):
+            objects[convert(node.tag)] = convert(value)
+        node = node.value[1]
+    return objects
+
+
+def _class_of(attributes: Any, convert: Callable[[Any], Any]) -> list[str]:
+    while attributes.tag is not None:
+        if convert(attributes.tag) == "class":
+            return convert(attributes.value[0]).tolist()
+        attributes = attributes.value[1]
+    return []
 
 
 def _as_pandas(table: _Frame, name: str, notes: list[str]) -> pd.DataFrame:

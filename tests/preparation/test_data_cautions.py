@@ -1,0 +1,61 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+from thmm_torch.analysis.data_cautions import about_missing_distances, about_position_error
+from thmm_torch.reading.ordering import order_rows
+from thmm_torch.reading.table import read_table
+
+DISTANCE = np.linspace(0, 40, 401)
+
+
+@pytest.mark.parametrize(("column", "per_km"), [("distance_km", 1), ("Distance (m)", 1000)])
+def test_only_the_error_near_the_threshold_counts(column, per_km):
+    def cautions(error, **group):
+        table = read_table(pd.DataFrame({column: DISTANCE * per_km, "position_error_km": error}))
+        return list(about_position_error(table, column, 4 * per_km, **group))
+
+    near = DISTANCE < 8
+    (caution,) = cautions(np.where(near, 2, 0.01))
+    assert "(4 km) the positions are uncertain by 2 km" in caution and "50%" in caution
+    assert cautions(np.where(near, 0.1, 3)) == []
+    poor = np.arange(401) % 2 == 0
+    assert "of group a" in cautions(np.where(poor, 2, 0.01), group="a", rows=poor)[0]
+    assert cautions(np.where(poor, 2, 0.01), group="b", rows=~poor) == []
+
+
+def test_position_error_is_not_compared_with_what_is_no_distance():
+    table = read_table(pd.DataFrame({"noise_db": DISTANCE, "distance_km": DISTANCE, "position_error_km": 5.0}))
+    assert list(about_position_error(table, "noise_db", 4)) == []
+    assert list(about_position_error(table, "distance_km", np.nan)) == []
+    assert list(about_position_error(read_table(table.frame.iloc[:, :2]), "distance_km", 4)) == []
+
+
+def missing_cautions(frame, column="distance"):
+    table = read_table(frame)
+    order = order_rows(table, "ID")
+    return list(about_missing_distances(table, column, order.rows, order.starts))
+
+
+def gappy(seed, linked, no_source):
+    """Tracks in which fixes are missed, and sources absent, in runs."""
+    rng = np.random.default_rng(seed)
+    missed = np.repeat(rng.random(500) < 0.05, 2)
+    absent = np.repeat(rng.random(50) < no_source, 20)
+    last = np.arange(1000) % 100 == 99
+    step = np.where(missed | np.roll(missed, -1) | last, np.nan, 1.0)
+    distance = np.where(absent | (missed & linked), np.nan, 5.0)
+    frame = pd.DataFrame({"ID": np.arange(1000) // 100, "time": np.arange(1000), "step": step, "distance": distance})
+    return frame.sample(frac=1, random_state=seed)
+
+
+@pytest.mark.parametrize("no_source", [0, 0.5])
+def test_missed_fixes_are_told_from_absent_sources(no_source):
+    for seed in range(5):
+        assert "missing='unknown'" in missing_cautions(gappy(seed, True, no_source))[0]
+        assert missing_cautions(gappy(seed, False, no_source)) == []
+
+
+def test_the_narwhals_missing_distances_are_absent_ships(shared):
+    frame = pd.read_csv(shared("data/narwhal.csv"))
+    assert frame["distance_km"].hasnans and missing_cautions(frame, "distance_km") == []
