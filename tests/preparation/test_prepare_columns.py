@@ -34,6 +34,7 @@ def quietly(data, **options):
         ({"local_time": LOCAL.tz_localize(None), "FixTimeUTC": TIMES.tz_localize(None)}, {}),
         ({"LMT_Date": LOCAL.date, "LMT_Time": LOCAL.time}, {"read": {"timezone": "Etc/GMT+7"}}),
         ({"local_time": LOCAL}, {}),
+        ({"Date": LOCAL.normalize(), "Time": LOCAL.time}, {"read": {"timezone": "Etc/GMT+7"}}),
         ({"date": DATE, "GPS_time": TIMES}, {}),
         ({"date": TIMES.normalize(), "time": TIMES - TIMES.normalize()}, {}),
         ({"date": DATE, "time": "1899-12-31 " + CLOCK}, {}),
@@ -62,6 +63,7 @@ def test_a_header_that_says_utc_beats_the_time_zone():
         ({"LMT_Date": DATE, "LMT_Time": CLOCK}, r"Set read\.timezone"),
         ({"Time (EST)": DATE + " " + CLOCK}, r"Set read\.timezone"),
         ({"Date Time, GMT-04:00": DATE + " " + CLOCK}, "Name it with time="),
+        ({"Date": LOCAL.normalize(), "Time": LOCAL.time}, r"is not in UTC.*read\.timezone"),
         ({"UTC_timestamp": 1.9e9 + np.arange(6)}, "time_format"),
         ({"Date": DATE, "Time": [*CLOCK[:5], None]}, "column 'Time', index 5: an empty cell gives no time"),
         ({"Date": DATE, "Time": [*CLOCK[:5], "25:00"]}, "column 'Time', index 5: '25:00'"),
@@ -98,8 +100,17 @@ def test_ways_to_write_a_hemisphere(columns):
     np.testing.assert_array_equal(quietly(fixes(**columns))[["lon", "lat"]], np.c_[[-10] * 6, -LAT])
 
 
-def test_a_region_called_south_is_no_hemisphere():
-    assert quietly(fixes(region="South"))["lat"].tolist() == LAT.tolist()
+def test_covariates_that_only_sound_like_a_hemisphere_or_a_time_are_left_alone():
+    table = quietly(fixes(region="South", SN="A17", time_of_day="night", fix_time=42, day=3))
+    assert table["lat"].tolist() == LAT.tolist() and "time" not in table
+
+
+def test_one_animal_takes_the_readings_of_one_device_but_not_of_another_animal():
+    deepest = {"summaries": {"d": "max(depth)"}}
+    dives = fixes(time=TIMES, device_id=901, depth=7.0)
+    assert quietly(fixes(time=TIMES, animal="Moss"), sensor=dives, **deepest)["d"].tolist() == [7] * 6
+    with pytest.raises(InputError, match="Check its labels"):
+        quietly(fixes(time=TIMES, device_id=902), sensor=dives, **deepest)
 
 
 @pytest.mark.parametrize("header", ["LocationQuality", "Loc. quality", "Quality", "class"])
@@ -150,6 +161,8 @@ def test_geodataframes_of_fixes_and_of_moving_sources(crs):
 
 
 def test_a_geodataframe_with_no_system_needs_one():
+    with pytest.raises(InputError, match="read by longitude and latitude"):
+        quietly(as_points(fixes(time=TIMES), 4326), units="m")
     bare = as_points(fixes(time=TIMES), 32632).set_crs(None, allow_override=True)
     with pytest.raises(InputError, match="Set crs"):
         quietly(bare)

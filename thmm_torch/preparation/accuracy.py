@@ -50,7 +50,12 @@ def read_classes(table: Table, columns: Columns) -> pd.Series:
     labels = pd.Series(table.text(columns.found["location_class"]), dtype=object).fillna(NO_CLASS)
     if "fix_type" in columns.found:  # a GPS fix among Argos ones has no class, or its number of satellites
         kinds = pd.Series(table.text(columns.found["fix_type"]), dtype=object)
-        labels[kinds.isin([kind for kind in kinds.dropna().unique() if _GPS.fullmatch(kind)])] = GPS
+        classed = [
+            label for label in labels.unique() if argos_class(label) in {*_ARGOS_68_KM, "Z"} or _GPS.fullmatch(label)
+        ]
+        labels[
+            kinds.isin([kind for kind in kinds.dropna().unique() if _GPS.fullmatch(kind)]) & ~labels.isin(classed)
+        ] = GPS
     return labels
 
 

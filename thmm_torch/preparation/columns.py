@@ -160,7 +160,8 @@ class Columns:
             named = (letters(self.found[axis]) + ending for ending in ("ns", "ew", "dir", "hem", "hemisphere"))
             after = table.columns[table.columns.index(self.found[axis]) + 1 :][:1]
             for header in [*self.candidates(table, role), *filter(None, (_spelled_like(table, n) for n in named))]:
-                if not (clocks.is_filled(table, header) and table.is_numeric(header)):
+                # `SN` may be a serial number, while `N/S` may be empty until the first good fix.
+                if holds_hemispheres(table, header, axis) or ("/" in header and not clocks.is_filled(table, header)):
                     self.found.setdefault(role, header)
             if after and table.columns.count(after[0]) == 1 and holds_hemispheres(table, after[0], axis):
                 beside[role] = after[0]

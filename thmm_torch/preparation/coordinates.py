@@ -17,8 +17,8 @@ _POINT, _NO_GEOMETRY = 0, -1  # shapely's type ids
 
 
 def holds_hemispheres(table: Table, column: str, axis: str) -> bool:
-    labels = {text.lower() for text in table.text(column) if text}
-    return bool(labels) and labels <= set(_SIGNS[axis])
+    labels = [text.lower() for text in table.text(column) if text]
+    return 2 * sum(label in _SIGNS[axis] for label in labels) > len(labels)
 
 
 def signed_degrees(table: Table, column: str, hemisphere: str | None, axis: str) -> np.ndarray:
@@ -58,7 +58,8 @@ def plain_table(source: Any, own_system: bool) -> Any:
         return frame
     shapely = require("shapely", "geo")
     points = shapely.bounds(source.geometry.to_numpy())[:, :2]  # NaN for an empty point, where get_x raises
-    return with_points(frame, points, None if own_system else source.crs, "the GeoDataFrame")
+    in_degrees = source.crs is not None and source.crs.is_geographic
+    return with_points(frame, points, None if own_system and not in_degrees else source.crs, "the GeoDataFrame")
 
 
 def _letters(axis: str) -> str:

@@ -18,6 +18,7 @@ from thmm_torch.reading.table import Table
 
 MAX_FIXES = 10_000_000
 _FAR_FROM_ORIGIN_DEGREES = 5
+_UNKNOWN_ERROR_KM = 1.0  # ranks a fix of no class below Argos' classes 3 to 1, and above those that promise nothing
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,7 @@ class Positions:
     extra: pd.DataFrame  # the columns that travel with each row
     location_class: np.ndarray | None = None
     ellipses: np.ndarray | None = None  # as `accuracy.read_ellipses` gives them
+    label_column: str | None = None  # the header that named the animals
 
     def __len__(self) -> int:
         return len(self.time)
@@ -79,6 +81,7 @@ def read_fixes(source: Any, settings: Settings, ledger: Ledger) -> Positions:
         pd.DataFrame({name: frame[f"keep {name}"] for name in settings.keep}, index=frame.index),
         frame["class"].to_numpy(dtype=object) if "class" in frame else None,
         frame[list(accuracy.ELLIPSE)].to_numpy() if accuracy.ELLIPSE[0] in frame else None,
+        reader.columns.found.get("track"),
     )
     fixes = fixes.take(np.lexsort((_likely_error(fixes), fixes.time, fixes.animal)))
     if not timed:
@@ -177,14 +180,14 @@ class _FixReader:
 
 
 def _likely_error(fixes: Positions) -> np.ndarray:
-    """In km, to choose among fixes of one time. One of no known class comes last, and ties keep the file's order."""
+    """In km, to choose among fixes of one time. Ties keep the file's order."""
     errors = np.full(len(fixes), np.nan)
     if fixes.location_class is not None:
         codes, labels = pd.factorize(fixes.location_class)
         errors = np.array([accuracy.usual_error_km(label) for label in labels])[codes]
     if fixes.ellipses is not None:
         errors = np.where(np.isnan(fixes.ellipses[:, 0]), errors, np.hypot(*fixes.ellipses[:, :2].T) / np.sqrt(2))
-    return np.nan_to_num(errors, nan=np.inf)
+    return np.nan_to_num(errors, nan=_UNKNOWN_ERROR_KM)
 
 
 def _at_origin(fixes: Positions) -> np.ndarray:

@@ -12,7 +12,7 @@ from thmm_torch.preparation.columns import Columns, refuse_beyond
 from thmm_torch.preparation.fixes import Positions
 from thmm_torch.preparation.ledger import Ledger
 from thmm_torch.preparation.settings import HOUR, Settings
-from thmm_torch.reading.names import look_alikes
+from thmm_torch.reading.names import DEVICE_NAMES, letters, look_alikes
 from thmm_torch.reading.table import Table
 
 MAX_READINGS = 50_000_000
@@ -78,6 +78,8 @@ def _readings(
         columns, options = Columns({"track": settings.track, "time": settings.time}, ledger), settings.read
     whole_days = not np.any(np.append(rows.time, ends) % (24 * HOUR))  # then a bare date does tell the step
 
+    names = list(rows.names)  # as this file calls the animals
+
     def recognise(table: Table) -> None:
         if columns.find_time(table, "reading_time") is None:
             raise columns.absent(table, "the time", "time")
@@ -85,6 +87,9 @@ def _readings(
             raise columns.absent(table, "the animal", "track")
         if settings.sensor:
             ledger.note(columns.describe(table))
+            if alias := _alias(table, columns, rows):
+                ledger.note(f"The readings of {alias!r} in {table.name} were taken as those of the one animal.")
+                names[0] = alias
         columns.find_marks(table)
         columns.found |= {f"measure {name}": table.column(name) for name in measured}
 
@@ -95,7 +100,7 @@ def _readings(
         times, animal = stamps.view(np.int64), np.zeros(len(table), dtype=np.int64)
         if "track" in columns.found:
             labels = table.text(columns.found["track"])
-            animal = pd.Index(rows.names, dtype=object).get_indexer(labels)
+            animal = pd.Index(names, dtype=object).get_indexer(labels)
             _warn_of_near_misses(table, set(labels[animal < 0]) - {None}, rows.names, ledger)
         row = np.full(len(table), -1)
         for index in np.unique(animal[animal >= 0]):
@@ -117,6 +122,15 @@ def _readings(
             )
             columns.refuse_shared_dates(table, readings.assign(row=readings.index), "track")
         yield values[ledger.sift("sensor", len(table), reasons)]
+
+
+def _alias(table: Table, columns: Columns, rows: Positions) -> str | None:
+    """The one label of a sensor, if there is one animal and the fixes name it by a column that the sensor lacks."""
+    if len(rows.names) > 1 or "track" not in columns.found or (rows.label_column and table.find(rows.label_column)):
+        return None
+    labels = set(table.text(columns.found["track"])) - {None}
+    is_device = not rows.label_column or letters(columns.found["track"]) in map(letters, DEVICE_NAMES)
+    return labels.pop() if is_device and len(labels) == 1 and labels != set(rows.names) else None
 
 
 def _warn_of_near_misses(table: Table, strangers: set[str], animals: list[str], ledger: Ledger) -> None:

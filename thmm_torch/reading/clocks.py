@@ -9,12 +9,14 @@ import numpy as np
 
 from thmm_torch.errors import InputError
 from thmm_torch.reading import times
+from thmm_torch.reading.cells import NUMBER
 from thmm_torch.reading.delimited import SAMPLE_ROWS
 from thmm_torch.reading.makers import maker_of
-from thmm_torch.reading.names import letters
+from thmm_torch.reading.names import USUAL_NAMES, letters, name_key
 from thmm_torch.reading.table import Table
 
 SHARED_DATES = 0.2  # with more of a track's rows on the date of another, the date is not their time
+_SERIAL = 25_569  # a spreadsheet's day for 1970: a time above it counts days or seconds from some epoch
 _TIME_WORDS = ("timestamp", "datetime", "timeofday", "time", "date", "day", "clock", "hour")  # best first
 _WORDS = re.compile("|".join([*_TIME_WORDS, "utc", "gmt", "lmt", "local"]))
 # What may be left of a header without those words, if it is to be plainly the row's time. Best first.
@@ -92,8 +94,14 @@ def plain_times(table: Table) -> list[TimeColumns]:
             _word(time.date),
         )
 
-    # A `day` or an `hour` that holds no dates is a covariate.
-    return sorted((time for time in found if time.dated or re.search("time|date", letters(time.date))), key=rank)
+    return sorted((time for time in found if time.dated or _is_meant_as_time(table, time.date)), key=rank)
+
+
+def _is_meant_as_time(table: Table, column: str) -> bool:
+    """Though it holds no dates. A `day`, a `time_of_day` or the seconds that a fix took are covariates."""
+    if name_key(column) in USUAL_NAMES["time"]:
+        return True
+    return _share(table, column, lambda text: NUMBER.fullmatch(text) and float(text.replace(",", ".")) > _SERIAL) > 0.5
 
 
 def holds_dates(table: Table, column: str) -> bool:

@@ -30,7 +30,7 @@ MAKERS = (
     Maker(
         "Movebank",
         marks=(("location-long",), ("individual-local-identifier",), ("tag-local-identifier",)),
-        columns={"time": ("timestamp",), "fix_type": ("sensor-type",)},
+        columns={"time": ("timestamp",)},
         unusable=(
             ("visible is false", "visible", _FALSE),
             ("marked as an outlier", "manually-marked-outlier", _TRUE),
@@ -53,7 +53,6 @@ MAKERS = (
             "track": ("DeployID", "Ptt", "Platform ID No."),
             "time": ("Loc. date", "PassDate"),
             "location_class": ("Quality", "Class"),
-            "fix_type": ("Type",),
         },
     ),
     Maker(

@@ -5,13 +5,16 @@ import unicodedata
 from collections import defaultdict
 from collections.abc import Iterable
 
+DEVICE_NAMES = (
+    *("device-id", "device-name", "device", "collar-serial-number"),
+    *("transmitter-id", "logger-id", "platform-id", "ptt-id"),
+)
 # Best first. Case, spaces, hyphens, underscores, dots and colons do not matter.
 USUAL_NAMES = {
     "track": (
         *("individual-local-identifier", "animal", "animal-id", "individual", "individual-id", "deploy-id", "id"),
         *("track", "track-id", "tag-local-identifier", "tag", "tag-id", "ptt", "collar", "collar-id"),
-        *("animal-name", "bird-id", "trajectory-id", "deployment-id", "device-id", "device-name", "device"),
-        *("collar-serial-number", "transmitter-id", "logger-id", "platform-id", "ptt-id"),
+        *("animal-name", "bird-id", "trajectory-id", "deployment-id", *DEVICE_NAMES),
     ),
     "id": ("mmsi", "vessel-id", "ship-id", "source-id", "vessel", "ship", "id", "source", "imo", "name"),
     "time": ("timestamp", "datetime", "time", "date"),  # `clocks.py` knows many more
@@ -25,6 +28,7 @@ USUAL_NAMES = {
         *("argos:lc", "location-class", "loc-class", "lc"),
         *("location-quality", "loc-quality", "argos-location-class", "argos-class", "argos-quality"),
     ),
+    "fix_type": ("sensor-type", "location-type", "loc-type", "fix-type", "type"),
     "semi_major": ("error-semi-major-axis", "semi-major-axis", "semi-major", "argos:semi-major", "smaj"),
     "semi_minor": ("error-semi-minor-axis", "semi-minor-axis", "semi-minor", "argos:semi-minor", "smin"),
     "orientation": ("error-ellipse-orientation", "ellipse-orientation", "argos:orientation", "eor", "orientation"),

@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
+from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
@@ -111,6 +112,15 @@ def _elapsed(values: Any, seconds: int) -> pd.TimedeltaIndex:
     return pd.TimedeltaIndex(np.round(_floats(values) * seconds * 1e6).astype("timedelta64[us]"))
 
 
+def _moments(seconds: Any, attributes: Mapping[str, Any]) -> pd.DatetimeIndex:
+    """In their own zone, in which a date with no time of day is at midnight."""
+    moments = pd.Timestamp(0, unit="s", tz="UTC") + _elapsed(seconds, 1)
+    try:
+        return moments.tz_convert(ZoneInfo(str(attributes.get("tzone", ["UTC"])[0])))
+    except (LookupError, ValueError, OSError):  # R's empty name for the computer's zone
+        return moments
+
+
 def _factor(codes: Any, attributes: Mapping[str, Any]) -> pd.Categorical:
     return pd.Categorical(np.array([None, *attributes["levels"].tolist()], object)[np.ma.filled(codes, 0)])
 
@@ -132,7 +142,7 @@ def _points(points: Any, attributes: Mapping[str, Any]) -> _Points:
 _CLASSES = {
     "data.frame": lambda columns, _: _Frame(columns),
     "factor": _factor,
-    "POSIXct": lambda values, _: pd.Timestamp(0, unit="s", tz="UTC") + _elapsed(values, 1),
+    "POSIXct": _moments,
     "Date": lambda values, _: pd.Timestamp(0, unit="s") + _elapsed(values, _SECONDS_IN["days"]),
     "difftime": lambda values, attributes: _elapsed(values, _SECONDS_IN[attributes["units"][0]]),
     "integer64": _integer64,

@@ -190,7 +190,12 @@ class Table:
         if options.time_format:
             days = self.with_options(on_the_wall).times(column)
         else:
-            dates = dates.map({text: times.date_part(text) for text in dates.dropna().unique()})
+            distinct = dates.dropna().unique()
+            local = dates.isin([text for text in distinct if times.is_local(text)])
+            if local.any() and not options.timezone and not all(map(times.has_offset, spelled.dropna())):
+                remedy = f"Set {options.prefix}.timezone to the zone of {clock!r}."
+                raise self.error(column, local, "is not in UTC, and its time of day names no zone", remedy)
+            dates = dates.map({text: times.date_part(text) for text in distinct})
             days = self._parse_times(dates, on_the_wall, partial(self.error, column))
         iso = pd.Series(np.datetime_as_string(days, "D"), dtype=object).where(~np.isnat(days))
         joined = iso.str.cat(spelled, sep=" ")

@@ -55,6 +55,12 @@ def has_time_of_day(text: str) -> bool:
     return _as_iso(text, dayfirst=True)[0][11:].split("+")[0].split("-")[0].strip("0:.Z") != ""
 
 
+def is_local(text: str) -> bool:
+    """Whether a date comes with an offset from UTC."""
+    clock = _date_and_clock(text)[1]
+    return bool(clock and (clock["offset"] or "").strip("+-0:"))
+
+
 def has_offset(text: str) -> bool:
     return _as_iso(text if has_date(text) else f"2000-01-01 {text}", dayfirst=True)[1]
 
