@@ -91,7 +91,7 @@ def measure(design: Design, seed: int) -> dict[str, float]:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--tracks", type=int, default=50)
+    parser.add_argument("--tracks", type=int, default=40)
     tracks = parser.parse_args().tracks
     for name, design in DESIGNS.items():
         runs = pd.DataFrame([measure(design, seed) for seed in range(tracks)])
