@@ -68,6 +68,8 @@ def test_a_header_that_says_utc_beats_the_time_zone():
         ({"Date": DATE, "Time": [*CLOCK[:5], None]}, "column 'Time', index 5: an empty cell gives no time"),
         ({"Date": DATE, "Time": [*CLOCK[:5], "25:00"]}, "column 'Time', index 5: '25:00'"),
         ({"Date": [*DATE[:5], "2031-02-30"], "Time": CLOCK}, "column 'Date', index 5: '2031-02-30'"),
+        ({"Date": DATE, "Time": CLOCK, "lat": [np.nan] * 6}, "no usable fix"),
+        ({"time": TIMES, "tag-local-identifier": 1, "visible": "FALSCH"}, "column 'visible', index 0"),
         ({"N/S": list("SSSSS?")}, "column 'N/S', index 5.*Write N or S"),
         ({"lat": -LAT, "N/S": "N"}, "against its hemisphere"),
         ({"lat": ["50°30'N"] * 6}, "column 'lat', index 0.*decimal degrees"),

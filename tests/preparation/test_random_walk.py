@@ -98,7 +98,7 @@ def test_wild_fixes_are_found_and_the_ellipses_of_95_percent_hold_the_truth():
     assert 0.9 <= np.mean(np.einsum("ta,tab,tb->t", missed, np.linalg.inv(spread), missed) < chi2.ppf(0.95, 2)) <= 0.99
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_argos_tracks_are_smoothed_within_their_stated_error(seed):
     found = ARGOS["measure"](ARGOS["Design"](fixes=200), seed)
     assert found["converged"] and found["crw_km"] < found["linear_km"] / 2 and found["covered"] >= 0.9

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -113,7 +114,9 @@ class Columns:
     def _check_zone(self, table: Table, time: clocks.TimeColumns, guessed: bool) -> None:
         option = f"{table.options.prefix}.timezone"
         if time.lacks_zone(table):
-            problem = f"{table.name}, column {time.date!r}: the header does not speak of UTC, but of another time."
+            problem = (
+                f"{table.name}, column {time.date!r}: by its header it holds local time, or some zone other than UTC."
+            )
             remedy = f"Set {option} to its zone, such as America/Iqaluit, or to UTC."
             if guessed:
                 raise InputError(f"{problem} {remedy}")
@@ -131,12 +134,16 @@ class Columns:
     def marked(self, table: Table) -> dict[str, np.ndarray]:
         """The rows that the maker marks as unusable, by reason."""
         reasons: dict[str, np.ndarray] = {}
-        cells = {role: pd.factorize(table.text(header)) for role, header in self.found.items() if "mark " in role}
-        for reason, name, pattern in self.maker.unusable:
-            if f"mark {name}" in cells:
-                codes, texts = cells[f"mark {name}"]
-                hits = np.array([*(bool(re.fullmatch(pattern, text, re.IGNORECASE)) for text in texts), False])
-                reasons[reason] = hits[codes] | reasons.get(reason, False)
+        labels = cache(lambda header: pd.factorize(table.text(header)))
+        for reason, name, mark in self.maker.unusable:
+            if (header := self.found.get(f"mark {name}")) is None:
+                continue
+            if isinstance(mark, bool):
+                rows = table.numbers(header) == mark
+            else:
+                codes, texts = labels(header)
+                rows = np.array([*(bool(re.fullmatch(mark, text, re.IGNORECASE)) for text in texts), False])[codes]
+            reasons[reason] = rows | reasons.get(reason, False)
         return reasons
 
     def find_position(self, table: Table, projected: bool) -> None:

@@ -13,8 +13,8 @@ class Maker:
     name: str = ""
     marks: tuple[tuple[str, ...], ...] = ()  # a file is the maker's if it has all the headers of one of these
     columns: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # by role, tried before the usual names
-    # A row is dropped, for the reason given, if its whole cell matches the pattern: (reason, header, pattern).
-    unusable: tuple[tuple[str, str, str], ...] = ()
+    # A row is dropped, for the reason given, if its whole cell matches a pattern or a flag: (reason, header, which).
+    unusable: tuple[tuple[str, str, str | bool], ...] = ()
     overruled_by: str | None = None  # a header that, where it is present, is the only one of those to count
     serial_days: bool = False  # a time that is a number counts a spreadsheet's days
     dayfirst: bool | None = None
@@ -22,7 +22,6 @@ class Maker:
     undeployed_rows: bool = False  # a row with no animal is from a tag that was not on one
 
 
-_TRUE, _FALSE = "true|1", "false|0"
 _NO_FIX = r"no ?fix|no sats?|invalid.*|failed"
 _TELONICS_UNUSABLE = (("before deployment", "Predeployment Data", "yes"), ("marked with an error", "Error", ".+"))
 
@@ -32,10 +31,10 @@ MAKERS = (
         marks=(("location-long",), ("individual-local-identifier",), ("tag-local-identifier",)),
         columns={"time": ("timestamp",)},
         unusable=(
-            ("visible is false", "visible", _FALSE),
-            ("marked as an outlier", "manually-marked-outlier", _TRUE),
-            ("marked as an outlier", "algorithm-marked-outlier", _TRUE),
-            ("marked as an outlier", "import-marked-outlier", _TRUE),
+            ("visible is false", "visible", False),
+            ("marked as an outlier", "manually-marked-outlier", True),
+            ("marked as an outlier", "algorithm-marked-outlier", True),
+            ("marked as an outlier", "import-marked-outlier", True),
         ),
         overruled_by="visible",  # it sums up the flags and the owner's overrides of them
         sensor_rows=True,
