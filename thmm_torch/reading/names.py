@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections import defaultdict
 from collections.abc import Iterable
+from functools import lru_cache
 
 DEVICE_NAMES = (
     *("device-id", "device-name", "device", "collar-serial-number"),
@@ -45,11 +46,13 @@ UNITS = {
 }
 
 
+@lru_cache(maxsize=4096)  # every header is compared with every usual name
 def name_key(name: str) -> str:
     """A column name without its case, spaces and punctuation: `Location Long` and `location.long` agree."""
     return re.sub(r"[\s_.:#-]+", "", unicodedata.normalize("NFKC", name).casefold())
 
 
+@lru_cache(maxsize=4096)
 def letters(name: str) -> str:
     """Only the letters and digits of a name, which are all that R leaves of `Date & Time [GMT]`."""
     return re.sub(r"[\W_]+", "", name_key(name))
