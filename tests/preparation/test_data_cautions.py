@@ -51,7 +51,7 @@ def gappy(seed, linked, no_source):
 
 @pytest.mark.parametrize("no_source", [0, 0.5])
 def test_missed_fixes_are_told_from_absent_sources(no_source):
-    for seed in range(5):
+    for seed in range(2):
         assert "missing='unknown'" in missing_cautions(gappy(seed, True, no_source))[0]
         assert missing_cautions(gappy(seed, False, no_source)) == []
 

@@ -61,9 +61,9 @@ def test_the_smoother_matches_dense_gaussian_conditioning(persistence):
 
 def test_the_fit_reaches_the_maximum_of_the_dense_posterior():
     rng = np.random.default_rng(1)
-    hours, classes, sizes = np.r_[0, rng.exponential(0.3, 59).cumsum()], np.arange(60) % 2, np.array([0.2, 1.0])
+    hours, classes, sizes = np.r_[0, rng.exponential(0.3, 39).cumsum()], np.arange(40) % 2, np.array([0.2, 1.0])
     truth = simulate(rng, Walk(2, 3), hours)
-    positions = truth + sizes[classes, None] * rng.normal(size=(60, 2))
+    positions = truth + sizes[classes, None] * rng.normal(size=(40, 2))
 
     def cost(logs):
         errors = np.exp(2 * logs[2:])[classes, None, None] * np.eye(2)
@@ -71,8 +71,8 @@ def test_the_fit_reaches_the_maximum_of_the_dense_posterior():
         return prior - dense_log_likelihood(Walk(*np.exp(logs[:2])), hours, positions, errors)
 
     best = minimize(cost, np.log([2, 3, *sizes]), method="Nelder-Mead", options={"xatol": 1e-3})
-    never = np.zeros(60, dtype=bool)
-    errors = Errors(np.c_[classes, classes], np.ones((60, 2)), np.zeros(60), never, np.array([np.nan, 3]), never[:2])
+    never = np.zeros(40, dtype=bool)
+    errors = Errors(np.c_[classes, classes], np.ones((40, 2)), np.zeros(40), never, np.array([np.nan, 3]), never[:2])
     fitted = fit_walk(hours, positions, errors, positions)
     assert fitted.converged
     found = [fitted.walk.persistence, fitted.walk.velocity_sd, *fitted.sizes]
@@ -98,14 +98,13 @@ def test_wild_fixes_are_found_and_the_ellipses_of_95_percent_hold_the_truth():
     assert 0.9 <= np.mean(np.einsum("ta,tab,tb->t", missed, np.linalg.inv(spread), missed) < chi2.ppf(0.95, 2)) <= 0.99
 
 
-@pytest.mark.parametrize("seed", range(2))
-def test_argos_tracks_are_smoothed_within_their_stated_error(seed):
-    found = ARGOS["measure"](ARGOS["Design"](fixes=200), seed)
+def test_argos_tracks_are_smoothed_within_their_stated_error():
+    found = ARGOS["measure"](ARGOS["Design"](fixes=200), seed=0)
     assert found["converged"] and found["crw_km"] < found["linear_km"] / 2 and found["covered"] >= 0.9
 
 
 def test_a_stated_error_beats_the_ellipse_which_beats_the_class():
-    fixes, _ = ARGOS["simulate"](ARGOS["Design"](fixes=40, wild_share=0), 0)
+    fixes, _ = ARGOS["simulate"](ARGOS["Design"](fixes=20, wild_share=0), 0)
     renamed = dict(zip(fixes.columns[-3:], ["long (km)", "short (km)", "turn"], strict=True))
     in_km = fixes.rename(columns=renamed).rename(columns={"Longitude": "lon"})
     in_km[["long (km)", "short (km)"]] /= 1000

@@ -61,6 +61,7 @@ class TimeColumns:
 
 def named_time(table: Table, name: Any) -> TimeColumns:
     """From a date and a time of day, or from one column, which is joined with its other half if it has one."""
+    table = _head(table)
     if len(headers := _headers(table, name)) == 2:
         date, clock = headers
         if holds_times_of_day(table, date) and holds_dates(table, clock):
@@ -82,6 +83,7 @@ def named_time(table: Table, name: Any) -> TimeColumns:
 
 def plain_times(table: Table) -> list[TimeColumns]:
     """Those named plainly as the row's time, best first: with a time of day before without, and UTC before local."""
+    table = _head(table)
     headers = [header for header in table.columns if _word(header) is not None and _stem(header) in _PLAIN_STEMS]
     found = dict.fromkeys(named_time(table, header) for header in headers)
 
@@ -118,7 +120,7 @@ def is_filled(table: Table, column: str) -> bool:
 
 def is_bare_date(table: Table, column: str, rows: int = SAMPLE_ROWS) -> bool:
     """Whether the first rows hold dates and none of them a time other than midnight."""
-    head, pattern = table.take(np.arange(min(len(table), rows))), table.options.time_format
+    head, pattern = _head(table, rows), table.options.time_format
     if _counts_days(head, column):
         return not np.any(head.numbers(column) % 1 > 0)
     if holds_dates(head, column):
@@ -137,7 +139,7 @@ def pairing_advice(table: Table, time: TimeColumns, option: str) -> str:
 
 def _describe(table: Table, date: str, clock: str | None) -> TimeColumns:
     maker, options = maker_of(table.columns), table.options
-    head = table.take(np.arange(min(len(table), SAMPLE_ROWS)))
+    head = _head(table)
     serial_days = maker.serial_days and is_filled(head, date) and head.is_numeric(date)
     if times.counts_from_epoch(options):
         dated = is_filled(head, date) and head.is_numeric(date)
@@ -190,7 +192,11 @@ def _zone(header: str) -> str:
     return "" if all(_NO_ZONE.fullmatch(letters(part)) for part in _BRACKETS.findall(header)) else "local"
 
 
+def _head(table: Table, rows: int = SAMPLE_ROWS) -> Table:
+    return table.take(np.arange(rows)) if len(table) > rows else table
+
+
 def _share(table: Table, column: str, test: Callable[[str], object]) -> float:
     """The share of a column's filled cells that pass a test, judged on its first rows."""
-    filled = [text for text in table.take(np.arange(min(len(table), SAMPLE_ROWS))).text(column) if text is not None]
+    filled = [text for text in _head(table).text(column) if text is not None]
     return sum(bool(test(text)) for text in filled) / max(len(filled), 1)
