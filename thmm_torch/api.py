@@ -22,7 +22,7 @@ from thmm_torch.fitting.settings import Compute, SearchSettings
 from thmm_torch.inference.detection import DetectionSettings
 from thmm_torch.model.families import Family
 from thmm_torch.model.spec import ModelSpec
-from thmm_torch.options import build, check_path
+from thmm_torch.options import build, check_path, listed
 from thmm_torch.reading.table import Source, read_table
 from thmm_torch.result import Result
 
@@ -149,7 +149,7 @@ def compare_states(data: Source, states: Iterable[int] = (1, 2, 3, 4), **options
 
     One state has no transitions, so it is fitted without whatever concerns them, and its row says so.
     """
-    counts = list(states) if isinstance(states, Iterable) else []
+    counts = list(listed(states)) if isinstance(listed(states), Iterable) else []
     if options.get("out") is not None or not counts:
         raise InputError("compare_states takes a list of states, and no out: fit and save the number that you choose.")
     table, rows = read_table(data, options.get("read")), []
@@ -158,7 +158,7 @@ def compare_states(data: Source, states: Iterable[int] = (1, 2, 3, 4), **options
         result = fit(table, states=count, **own)
         warnings = [f"One state has no transitions, so this row is without {', '.join(left_out)}."] * bool(left_out)
         numbers = result.log_likelihood, result.parameter_count, result.aic, result.bic
-        rows.append([count, *numbers, " ".join(warnings + result.warnings)])
+        rows.append([result.settings.model.states, *numbers, " ".join(warnings + result.warnings)])
     return pd.DataFrame(rows, columns=["states", "log_likelihood", "parameters", "aic", "bic", "warnings"])
 
 

@@ -51,10 +51,23 @@ def check_path(name: str, value: object, endings: tuple[str, ...] = ()) -> Path:
 
 
 def check_integer(name: str, value: Any, lowest: int, highest: float = math.inf) -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral) or not lowest <= int(value) <= highest:
+    """2.0 is accepted, since R's 2 is a double."""
+    is_whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
+    if isinstance(value, bool) or not is_whole or not lowest <= int(value) <= highest:
         wanted = f"from {lowest} to {highest}" if highest < math.inf else f"of {lowest} or more"
         raise InputError(f"{name} is {value!r}; give a whole number {wanted}.")
     return int(value)
+
+
+def settle_integer(settings: object, name: str, lowest: int, highest: float = math.inf) -> None:
+    """Check a frozen dataclass's field, whose name ends `name`, and store it as an int."""
+    field = name.rpartition(".")[2]
+    object.__setattr__(settings, field, check_integer(name, getattr(settings, field), lowest, highest))
+
+
+def listed(value: Any) -> Any:
+    """A lone number or text as a list of one, since R does not tell the two apart."""
+    return [value] if isinstance(value, Real | str) else value
 
 
 def check_number(

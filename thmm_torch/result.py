@@ -19,7 +19,7 @@ from thmm_torch.model.thmm import THMM
 from thmm_torch.options import check_integer, check_path
 from thmm_torch.reading.table import Source
 from thmm_torch.reading.writing import write_table
-from thmm_torch.report import summary
+from thmm_torch.report import methods, summary
 
 
 class Result:
@@ -205,13 +205,29 @@ class Result:
             seed: By default, the fit's own.
         """
         job, parts = self.view.bootstrap_job(unit, starts, seed), []
-        with progress_bar(progress, "bootstrap", check_integer("replicates", replicates, 1)) as bar:
+        replicates = check_integer("replicates", replicates, 1)
+        with progress_bar(progress, "bootstrap", replicates) as bar:
             for batch in job.batches(range(replicates)):
                 parts.append(resampling.draws_table(job, *batch))
                 bar.update(len(batch[0]))
         how = resampling.describe_resampling(job, self.view.bootstrap_unit(unit))
         self.view = self.view.with_bootstrap(pd.concat(parts, ignore_index=True), how)
         return self.view.bootstrap_limits
+
+    def name_states(self, names: Sequence[str]) -> None:
+        """Give the states your own names, for the summary, the report, the plots and `decode`. `save` keeps them.
+
+        Args:
+            names: One for each state, in their order. Read `emissions` first, to see which is which.
+
+        Example:
+            >>> result.name_states(["resting", "foraging", "travelling"])
+        """
+        self.view = self.view.with_state_names(names)
+
+    def methods(self) -> str:
+        """A paragraph for a paper's methods section, written from this fit's settings."""
+        return summary.Summary(methods.paragraph(self.view))
 
     def summary(self) -> str:
         """The finding, its warnings, what changes in behaviour, and the states."""

@@ -53,7 +53,7 @@ def recovery(sd: float, seed: int, _: Path) -> Outcome:
 
 
 def season(transitions: str, seed: int, _: Path) -> Outcome:
-    """Eight animals, each followed daily for one year of its own. They are nearer the road and more restless in summer."""
+    """Eight animals, each followed daily for a year of its own. In summer they are restless, and nearer the road."""
     rng, animal, day = np.random.default_rng(seed), np.arange(8).repeat(365), np.tile(np.arange(365), 8)
     summer = -np.cos(2 * np.pi * day / 365)
     table = behaviour(animal, -2 + np.outer(summer, [0.8, -0.8]), rng)

@@ -2,6 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import thmm_torch as thmm
 from thmm_torch.analysis.data_cautions import about_missing_distances, about_position_error
 from thmm_torch.reading.ordering import order_rows
 from thmm_torch.reading.table import read_table
@@ -59,3 +60,20 @@ def test_missed_fixes_are_told_from_absent_sources(no_source):
 def test_the_narwhals_missing_distances_are_absent_ships(shared):
     frame = pd.read_csv(shared("data/narwhal.csv"))
     assert frame["distance_km"].hasnans and missing_cautions(frame, "distance_km") == []
+
+
+def test_a_fit_gives_both_warnings():
+    frame = gappy(0, True, 0)
+    rng = np.random.default_rng(0)
+    distance = frame.pop("distance") * rng.random(1000)
+    frame = frame.assign(
+        distance_km=distance, step=frame["step"] * rng.gamma(4, 1 + (distance < 2)), position_error_km=1
+    )
+
+    def warnings(**options):
+        threshold = thmm.Threshold("distance_km", "below", affects="step", **options)
+        model = {"track": "ID", "states": 1, "streams": {"step": "gamma"}, "threshold": threshold}
+        return " ".join(thmm.fit(frame, **model, starts=2, test="none", progress=False).warnings)
+
+    assert "positions are uncertain by 1 km" in (said := warnings()) and "missing='unknown'" in said
+    assert "missing='unknown'" not in warnings(missing="unknown")

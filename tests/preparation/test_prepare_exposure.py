@@ -218,3 +218,21 @@ def test_bad_sources_and_land_say_what_to_do(options, message):
 def test_an_option_for_an_input_that_is_not_given_is_refused(option, value, needed):
     with pytest.raises(InputError, match=f"{option} would have no effect. Set {needed},"):
         prepare(STILL, **{option: value})
+
+
+def test_the_heading_is_the_turn_from_straight_away_from_the_source():
+    # From a rig at the origin: away, to the left of away, straight back, onto the rig and off it.
+    x, y = [1.0, 2, 2, 1, 0, 0, 0], [0.0, 0, 1, 0.5, 0, -1, -1]
+    rig = pd.DataFrame({"x": [0.0], "y": [0.0]})
+    table = prepare(pd.DataFrame({"x": x, "y": y}), units="km", sources=rig, quiet=True)
+    assert np.abs(table["source_heading"][2:4]).tolist() == pytest.approx([np.pi, np.pi])
+    assert table["source_heading"][:2].tolist() == pytest.approx([0, np.pi / 2])
+    assert table["source_heading"][4:].isna().all()  # at the source, not moving, and the last row
+
+
+def test_on_the_earth_a_geodesic_from_the_source_has_a_heading_of_zero():
+    lon, lat, _ = GEOD.fwd([170.0] * 9, [70.0] * 9, [60.0] * 9, 1e5 * np.arange(1, 10))
+    fixes, rig = pd.DataFrame({"lon": lon, "lat": lat, "own": 1.0}), pd.DataFrame({"lon": [170.0], "lat": [70.0]})
+    assert np.abs(prepare(fixes, sources=rig, quiet=True)["source_heading"][:-1]).max() < 1e-9
+    kept = prepare(fixes.rename(columns={"own": "source_heading"}), sources=rig, keep="source_heading", quiet=True)
+    assert (kept["source_heading"] == 1).all() and "of your own" in " ".join(kept.attrs["notes"])

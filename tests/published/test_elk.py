@@ -63,7 +63,7 @@ def test_likelihood_path_probabilities_and_residuals(movehmm, rows, at_movehmm):
 def test_wald_limits(movehmm, at_movehmm):
     setup, fit = at_movehmm
     spread = uncertainty.covariance(setup.problem, fit)
-    tables = ParameterTables(setup.model, fit, spread, setup.rows.table)
+    tables = ParameterTables(setup.problem, fit, spread, setup.rows.table)
     emissions = tables.emissions().set_index(["stream", "parameter"]).sort_index()
 
     def sd(theta):

@@ -1,4 +1,4 @@
-"""With known states, each move of a two-state chain is a binomial additive model. mgcv/reference.R has mgcv 1.8-41's."""
+"""With known states, each move of a two-state chain is a binomial additive model. mgcv 1.8-41 made the reference."""
 
 from pathlib import Path
 

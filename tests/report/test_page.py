@@ -151,3 +151,25 @@ def test_the_notebook_view_is_short_and_styles_only_itself(disturbed):
     selectors = [part.strip() for rule in re.findall(r"([^{}]+)\{", css) for part in rule.split(",")]
     assert len(selectors) > 10
     assert all(selector.startswith(".thmm") for selector in selectors)
+
+
+def test_the_states_names_are_text_everywhere_and_are_saved(disturbed, tmp_path):
+    result = thmm.Result(disturbed.view)
+    result.name_states(["stream", "<b>$x$"])
+    loaded = thmm.load(result.save(tmp_path))
+    page = page_of(loaded, tmp_path)
+    assert "b" not in page.tags and page.column("Transitions", "from")[:2] == ["stream", "<b>$x$"]
+    assert {"stream", "<b>$x$"} <= page.plots["Time budget"][0]
+    assert "state 1" not in loaded.summary().lower() and "(stream and <b>$x$)" in loaded.methods()
+    assert loaded.decode().groupby("state")["state_name"].first().tolist() == ["stream", "<b>$x$"]
+    for wrong in (["a"], ["a", "a"], "ab", [1, 2]):
+        with pytest.raises(thmm.InputError, match="2 different names"):
+            result.name_states(wrong)
+
+
+def test_the_methods_paragraph_says_what_was_done(page, disturbed, undetected, families):
+    assert disturbed.methods() in page.texts and any("Econometrica" in text for text in page.texts)
+    assert "did not test" in disturbed.methods() and "4 bootstrap replicates" in disturbed.methods()
+    assert "score statistic" in undetected.methods() and "shifted in time" in undetected.methods()
+    assert "confidence interval" in disturbed.methods() and "confidence interval" not in undetected.methods()
+    assert "threshold" not in families.methods() and "600 time steps of 1 h" in families.methods()

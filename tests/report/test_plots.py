@@ -64,13 +64,14 @@ def test_transitions_against_a_factor_the_hour_and_nothing(families, paper):
         return result.transitions(at).query("from_state == 1 and to_state == 2")["estimate"]
 
     hours = pd.date_range("2020-03-01", periods=24, freq="h")
-    for result, covariate, at in (
-        (families, "habitat", {"habitat": ["$x$", "ice"]}),
-        (families, "time", {"time": hours}),
-        (paper, None, {}),
+    over_the_day = [leaving(families, {"habitat": habitat, "time": hours}).mean() for habitat in ("$x$", "ice")]
+    for result, covariate, expected in (
+        (families, "habitat", over_the_day),
+        (families, "time", leaving(families, {"time": hours})),
+        (paper, None, leaving(paper, {})),
     ):
         (axes,) = plots.transitions(result, covariate, from_state=1).axes
-        np.testing.assert_allclose(drawn(axes, "to state 2").get_ydata(), leaving(result, at))
+        np.testing.assert_allclose(drawn(axes, "to state 2").get_ydata(), expected)
     assert [label.get_text() for label in axes.get_xticklabels()] == ["baseline", "disturbed"]
 
 

@@ -93,8 +93,9 @@ def about_the_kind_of_response(setup: Setup, final: Fits, residuals: Mapping[str
         return
     if streams := advice.changed_streams(problem, residuals, setup.settings.seed):
         yield (
-            f"Within states, {' and '.join(streams)} {'change' if streams[1:] else 'changes'} with {threshold.column}, which a response in the "
-            f"transitions cannot describe. Try the threshold with affects={['transitions', *streams]}."
+            f"Within states, {' and '.join(streams)} {'change' if streams[1:] else 'changes'} with {threshold.column}, "
+            "which a response in the transitions cannot describe. "
+            f"Try the threshold with affects={['transitions', *streams]}."
         )
     if final.on.any() and (better := advice.better_shape(problem, final)):
         yield (
@@ -137,11 +138,11 @@ def about_the_thresholds(
         yield "The data show some threshold, but no one group can be shown to have it. Try a fit without `by`."
     if detection and isinstance(null := detection.nulls[0], ShiftNull) and len(detected) < len(thresholds):
         if not null.plan.is_enough(settings.detection.alpha):
-            yield f"Only about {null.plan.distinct:.0f} shifts differ, so the test has little power. Try null='model' too."
+            yield f"Only about {null.plan.distinct:.0f} shifts differ, so the test is weak. Try null='model' too."
         elif null.plan.within_share < _LEAST_WITHIN_SHARE:
             yield (
-                f"Only {null.plan.within_share:.0%} of the variation in exposure lies within animals or tracks. The test "
-                "cannot use the rest, which differences between animals would mimic, so it may have little power."
+                f"Only {null.plan.within_share:.0%} of the variation in exposure lies within animals or tracks. The "
+                "test cannot use the rest, which differences between animals would mimic, so it may be weak."
             )
     for row in detected.itertuples():
         if row.Index in intervals and intervals[row.Index].reaches_an_end:

@@ -1,11 +1,12 @@
 """Plain warnings about what errors in the data do to a threshold."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 import numpy as np
-from scipy.stats import fisher_exact
+import pandas as pd
 
+from thmm_torch.analysis.setup import Setup
 from thmm_torch.reading.names import POSITION_ERROR, USUAL_NAMES, letters
 from thmm_torch.reading.table import Table
 
@@ -15,6 +16,17 @@ _CHANCE = 0.01
 _EXCESS = 0.2  # one missed fix takes two steps with it, so even a perfect link shows in only half of the lost steps
 _POSITIONS = (*USUAL_NAMES["lon"], *USUAL_NAMES["lat"], *USUAL_NAMES["x"], *USUAL_NAMES["y"])
 _STEP = re.compile(r"(step|steplength|sl)(km|m)?")
+
+
+def about_the_distances(setup: Setup, thresholds: pd.DataFrame) -> Iterator[str]:
+    threshold, table, order = setup.settings.model.threshold, setup.rows.table, setup.rows.order
+    if threshold is None or not threshold.is_distance:
+        return
+    if threshold.missing != "unknown":
+        yield from about_missing_distances(table, threshold.column, order.rows, order.starts)
+    for row in thresholds[thresholds["detected"]].itertuples():
+        group, rows = (row.group, np.array(table.text(threshold.by)) == row.group) if threshold.by else (None, None)
+        yield from about_position_error(table, threshold.column, row.estimate, group, rows)
 
 
 def about_position_error(
@@ -42,14 +54,12 @@ def about_position_error(
         )
 
 
-def about_missing_distances(
-    table: Table, column: str, rows: np.ndarray, starts: np.ndarray, steps: Sequence[str] = ()
-) -> Iterator[str]:
+def about_missing_distances(table: Table, column: str, rows: np.ndarray, starts: np.ndarray) -> Iterator[str]:
     """Whether distances go missing just where positions or steps do, when missing is taken to mean no source.
 
-    `rows` and `starts` are those of a `RowOrder`. `steps` names step lengths that have no usual name.
+    `rows` and `starts` are those of a `RowOrder`.
     """
-    names = {letters(name) for name in (*_POSITIONS, *steps)}
+    names = {letters(name) for name in _POSITIONS}
     headers = [h for h in table.columns if letters(h) in names or _STEP.fullmatch(letters(h))]
     headers = [h for h in headers if headers.count(h) == 1 and h != table.column(column) and table.is_numeric(h)]
     missing = np.isnan(table.numbers(column))[rows]
@@ -62,13 +72,19 @@ def about_missing_distances(
         if not counts.sum(axis=1).all():
             continue
         with_loss, without = counts[:, 0] / counts.sum(axis=1)
-        if with_loss - without >= _EXCESS * (1 - without) and fisher_exact(counts, "greater").pvalue < _CHANCE:
+        if with_loss - without >= _EXCESS * (1 - without) and _is_beyond_chance(counts):
             yield (
                 f"{column} goes missing where {header} does: {(missing & lost).sum():,} of its {missing.sum():,} "
                 f"missing values are in rows with no {header}. They were taken to mean that no source was near. If "
                 "they are missed fixes, set missing='unknown' in the Threshold."
             )
             return
+
+
+def _is_beyond_chance(counts: np.ndarray) -> bool:
+    from scipy.stats import fisher_exact  # half a second to import, and seldom needed
+
+    return bool(fisher_exact(counts, "greater").pvalue < _CHANCE)
 
 
 def _km_per_unit(column: str) -> float | None:

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Protocol
@@ -28,7 +28,7 @@ from thmm_torch.inference.parameters import REGIMES, ParameterTables
 from thmm_torch.inference.uncertainty import estimated
 from thmm_torch.model.simulation import child_seed, simulate
 from thmm_torch.model.thmm import THMM
-from thmm_torch.options import check_integer
+from thmm_torch.options import check_integer, listed
 from thmm_torch.reading.table import Source
 
 _PAPER_BOOTSTRAP_STARTS = 24
@@ -48,6 +48,7 @@ class FittedModel:
     findings: Findings
     bootstrap_limits: pd.DataFrame | None = None
     bootstrap_draws: pd.DataFrame | None = None
+    state_names: tuple[str, ...] = ()  # the user's own
 
     @property
     def view(self) -> "FittedModel":
@@ -180,7 +181,8 @@ class FittedModel:
         chances = {f"p_{state + 1}": column for state, column in enumerate(decoded.probabilities.T)}
         is_gradual = self.settings.model.threshold and self.settings.model.threshold.shape == "gradual"
         gate = {"disturbed": decoded.disturbed} | ({"p_disturbed": decoded.nu} if is_gradual else {})
-        return rows.in_input_order({"state": decoded.path + 1, **chances, **gate})
+        named = {"state_name": np.array(self.state_names)[decoded.path]} if self.state_names else {}
+        return rows.in_input_order({"state": decoded.path + 1, **chances, **gate, **named})
 
     def time_budget(self) -> pd.DataFrame:
         path, disturbed = self.decoded.path, self.decoded.disturbed
@@ -236,6 +238,18 @@ class FittedModel:
     def bootstrap_unit(self, unit: str | None) -> str | None:
         """A model that sums over each animal's class resamples animals."""
         return self.rows.timeline.column if unit is None and self.model.classes_an_animal > 1 else unit
+
+    def with_state_names(self, names: Sequence[str]) -> "FittedModel":
+        given, states = listed(names), self.settings.model.states
+        own = tuple(given) if pd.api.types.is_list_like(given) and not isinstance(given, Mapping | set) else ()
+        if not all(isinstance(name, str) and name.strip() for name in own) or not len(own) == len(set(own)) == states:
+            raise InputError(f"The states' names are {names!r}; give a list of {states} different names, as text.")
+        return replace(self, state_names=own)
+
+    @property
+    def state_labels(self) -> list[str]:
+        """What to call each state in text and plots."""
+        return list(self.state_names) or [f"state {k + 1}" for k in range(self.settings.model.states)]
 
     def with_bootstrap(self, draws: pd.DataFrame, how: str) -> "FittedModel":
         return replace(

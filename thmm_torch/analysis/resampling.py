@@ -14,7 +14,7 @@ from thmm_torch.fitting.job import run
 from thmm_torch.fitting.problem import Problem
 from thmm_torch.fitting.search import Search, penalised
 from thmm_torch.inference.bootstrap import FEWEST_UNITS, Bootstrap
-from thmm_torch.options import check_number
+from thmm_torch.options import check_number, listed
 
 DRAW_COLUMNS = ["replicate", "group", "estimate", "detected"]
 BOOTSTRAP_COLUMNS = ["group", "estimate", "lower", "upper", "detection_rate", "replicates", "resampling", "note"]
@@ -62,6 +62,7 @@ def bootstrap_table(
 def cutoff_table(setup: Setup, null: Fits, cutoffs: Sequence[float]) -> pd.DataFrame:
     """The whole search again at each baseline cutoff, all in one batch. No test is run."""
     scale, problem, search = setup.scale, setup.problem, setup.settings.search
+    cutoffs = listed(cutoffs)
     if not pd.api.types.is_list_like(cutoffs) or not len(cutoffs):
         raise InputError(f"cutoffs is {cutoffs!r}; give a list of values of {scale.threshold.column}.")
     values = [check_number("A cutoff", value, 0 if scale.threshold.is_distance else -np.inf) for value in cutoffs]

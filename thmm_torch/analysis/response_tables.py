@@ -116,8 +116,8 @@ def effective_range(setup: Setup, findings: Findings, outer: float | None) -> pd
     scale = setup.scale
     if not scale.threshold.is_distance:
         raise InputError(
-            f"An effective range is a distance, and {scale.threshold.column} was fitted as a level. Give dose_response() "
-            "the level at each range, from a model of how the sound spreads."
+            f"An effective range is a distance, and {scale.threshold.column} was fitted as a level. Give "
+            "dose_response() the level at each range, from a model of how the sound spreads."
         )
     limit = min(observed_range(setup)[1], scale.cutoff or np.inf) if outer is None else check_number("outer", outer, 0)
     table = _by_group(setup, findings, {"outer_limit": [limit]}, "estimate", lambda curve: curve.effective_range(limit))

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from thmm_torch import __version__
-from thmm_torch.analysis import cautions, response_tables, smooth_tables, tables
+from thmm_torch.analysis import cautions, data_cautions, response_tables, smooth_tables, tables
 from thmm_torch.analysis.comparison import describe_comparison
 from thmm_torch.analysis.findings import Estimate, Findings
 from thmm_torch.analysis.setup import Setup
@@ -56,6 +56,7 @@ def analyse(setup: Setup, run: Runner) -> Findings:
     optima, residuals = tables.optima(search), pseudo_residuals(problem, final, seed=0, spread_zeros=True)
     warnings = [
         *cautions.about_the_choices(setup),
+        *(data_cautions.about_the_distances(setup, thresholds) if has_gate else ()),
         *(cautions.about_the_thresholds(setup, thresholds, intervals, detection) if has_gate else ()),
         *cautions.about_the_kind_of_response(setup, final, residuals),
         *cautions.about_the_dependence(setup, final, residuals, detection),

@@ -11,7 +11,7 @@ from thmm_torch.errors import InputError
 from thmm_torch.fitting.settings import SearchSettings
 from thmm_torch.inference.detection import DetectionSettings
 from thmm_torch.model.spec import ModelSpec
-from thmm_torch.options import build, check_integer
+from thmm_torch.options import build, settle_integer
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class Settings:
         for name, kind in (("model", ModelSpec), ("search", SearchSettings), ("detection", DetectionSettings)):
             object.__setattr__(self, name, build(kind, name, getattr(self, name)))
         object.__setattr__(self, "read", self.read or {})
-        check_integer("seed", self.seed, 0)
+        settle_integer(self, "seed", 0)
         if not isinstance(self.animal, str | None):
             raise InputError(f"animal is {self.animal!r}; give a column's name, 'auto' or None.")
         self._check_response()

@@ -102,7 +102,7 @@ def _curves(setup: Setup, final: Fits, covariance: Covariance) -> Iterator[pd.Da
 
 
 def with_animals_effects(table: pd.DataFrame, effects: pd.DataFrame) -> pd.DataFrame:
-    """Three more columns for each random effect and parameter, such as `s(animal)[1>2]` and its `_lower` and `_upper`."""
+    """Three more columns for each random effect and parameter, such as `s(animal)[1>2]`, `_lower` and `_upper`."""
     columns = {
         f"{term}[{parameter}]{suffix}": table["animal"].map(own.set_index("animal")[name])
         for (term, parameter), own in effects.groupby(["term", "parameter"], sort=False)

@@ -56,6 +56,7 @@ def save(folder: Path, fit: FittedModel) -> None:
         "null_log_likelihood": findings.null.log_likelihood,
         **{name: _records(table) for name, table in tables.items()},
         **{name: getattr(findings, name) for name in _PLAIN},
+        "state_names": fit.state_names,
         "settings": fit.settings.to_plain(),
         # Where order matters it is in a list, since tools may sort a mapping's keys.
         "streams": list(model.emissions),
@@ -107,7 +108,8 @@ def _rebuild(rows: Rows, document: dict, compute: Compute) -> FittedModel:
     matrix, flat = (np.array(saved[name], float).reshape(-1, len(order))[:, order] for name in ("matrix", "flat"))
     tables = {name: _frame(document[name], dict(kinds)) for name, kinds in document["tables"].items()}
     findings = Findings(**parts, **{name: tables[name] for name in _TABLES}, covariance=Covariance(matrix[order], flat))
-    return FittedModel(setup, findings, *map(tables.get, _BOOTSTRAP))
+    fit = FittedModel(setup, findings, tables.get("bootstrap_limits"), tables.get("bootstrap_draws"))
+    return fit.with_state_names(document["state_names"]) if document.get("state_names") else fit
 
 
 def _check_likelihood(fit: FittedModel) -> None:

@@ -11,4 +11,7 @@ def run(config: DictConfig) -> None:
     options = plain(config)
     folder = check_path("run", options["run"])
     path = folder / "report.html" if options["out"] is None else job_file(options["out"], (".html", ".htm"))
-    print(f"Wrote {api.load(folder).report(path)}.")
+    result = api.load(folder)
+    if options["state_names"] is not None:
+        result.name_states(options["state_names"])
+    print(f"Wrote {result.report(path)}.")

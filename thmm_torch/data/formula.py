@@ -20,6 +20,11 @@ _SYNTAX = (ast.Expression, ast.BinOp, ast.UnaryOp, ast.Compare, ast.List, ast.Tu
 _OPERATORS = (ast.operator, ast.unaryop, ast.cmpop, ast.Load)
 # Quoted text, a name in backticks, or a bare name (R allows dots in it) with what follows it.
 _TOKEN = re.compile(r"""("[^"]*"|'[^']*')|`([^`]+)`|(?<![\w.])([^\W\d][\w.]*)(\s*(?:\(|=(?!=)))?""")
+_FROM_R = {"^": "**", "factor(": "C(", "as.factor(": "C(", "pmin(": "minimum(", "pmax(": "maximum("}
+_FROM_R |= {"TRUE": "True", "FALSE": "False"}
+_R_SPELLING = re.compile(
+    r""""[^"]*"|'[^']*'|`[^`]+`|(\^|(?<![\w.])(?:(?:as\.)?factor\(|pm(?:in|ax)\(|(?:TRUE|FALSE)(?=\s*[,)])))"""
+)
 _ALIAS = re.compile(r"column_\d+_")
 _MOST_TERMS = 60
 # Terms whose correlation matrix has an eigenvalue under this, such as a year and its square, are made orthogonal.
@@ -128,6 +133,11 @@ def _from_json(saved: Any) -> Any:
     return [_from_json(value) for value in saved] if isinstance(saved, list) else saved
 
 
+def _in_pythons_spelling(formula: str) -> str:
+    """R's `x^2`, `factor(x)`, `pmin`, `pmax`, TRUE and FALSE. Quoted text and names in backticks stay as they are."""
+    return _R_SPELLING.sub(lambda match: _FROM_R[match[1]] if match[1] else match[0], formula)
+
+
 def _parse(formula: str, table: Table) -> tuple[Any, dict[str, str], dict[str, str]]:
     """Swap every column for an alias, so that no user's text reaches `eval`, and vet what is left."""
     from formulaic import Formula, SimpleFormula
@@ -142,7 +152,7 @@ def _parse(formula: str, table: Table) -> tuple[Any, dict[str, str], dict[str, s
         column = table.column(ticked or bare)
         return aliases.setdefault(column, f"column_{len(aliases)}_")
 
-    safe = _TOKEN.sub(substitute, formula)
+    safe = _TOKEN.sub(substitute, _in_pythons_spelling(formula))
     if "`" in safe:
         raise InputError(f"The formula {formula!r} has a stray backtick. Write a name with spaces as `sea ice`.")
     try:
@@ -161,7 +171,8 @@ def _parse(formula: str, table: Table) -> tuple[Any, dict[str, str], dict[str, s
 
 def _vet(formula: str, code: str, aliases: set[str], uses: dict[str, str]) -> None:
     refusal = InputError(
-        f"The formula {formula!r} may hold only columns, numbers, arithmetic and the functions {', '.join(_FUNCTIONS)}, s."
+        f"The formula {formula!r} may hold only columns, numbers, arithmetic and the functions "
+        f"{', '.join(_FUNCTIONS)}, s."
     )
     try:
         nodes = list(ast.walk(ast.parse(code.strip(), mode="eval")))
@@ -174,8 +185,6 @@ def _vet(formula: str, code: str, aliases: set[str], uses: dict[str, str]) -> No
         elif isinstance(node, ast.Name):
             if node.id not in (*aliases, *_FUNCTIONS, "pi"):
                 raise refusal
-        elif isinstance(node, ast.BitXor):
-            raise InputError(f"In the formula {formula!r}, write a power as I(x**2).")
         elif not isinstance(node, _SYNTAX + _OPERATORS):
             raise refusal
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from thmm_torch.errors import InputError
-from thmm_torch.options import check_choice, check_flag, check_integer, check_number
+from thmm_torch.options import check_choice, check_flag, check_number, settle_integer
 
 TRANSITIONS = "transitions"
 RESPONSE_OPTIONS = ("shape", "by_animal", "lingers", "affects")
@@ -48,7 +48,7 @@ class Threshold:
 
     def __post_init__(self) -> None:
         check_choice("threshold.disturbed", self.disturbed, ("above", "below"))
-        check_integer("threshold.min_rows", self.min_rows, 1)
+        settle_integer(self, "threshold.min_rows", 1)
         if self.baseline_beyond is not None and self.baseline_quantile is not None:
             raise InputError("Give threshold.baseline_beyond or threshold.baseline_quantile, not both.")
         if self.baseline_beyond is not None:

@@ -5,8 +5,8 @@ from thmm_torch.fitting.settings import Compute
 from thmm_torch.model.thmm import THMM, Bound
 
 _BYTES = 8
-# For a row and state: densities made in torch keep about 25 tensors for autograd, and the GPU kernel about 6.
-_PRECOMPUTED_TENSORS, _GPU_TENSORS = 25, 6
+# For a row and state: densities made in torch keep about 25 tensors for autograd, and the GPU kernel's scans 12.
+_PRECOMPUTED_TENSORS, _GPU_TENSORS = 25, 12
 # For a fit: copies of its parameters, of its tracks' weights and values, and of its inverse Hessian in a BFGS step.
 _PARAMETER_COPIES, _TRACK_COPIES, _HESSIAN_COPIES = 8, 4, 10
 _SCAN_BYTES = 100_000  # a fit's gains at every fine cut, and what is made from them

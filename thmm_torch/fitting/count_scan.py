@@ -20,7 +20,7 @@ from thmm_torch.model.penalties import LOG_BETA
 
 _PSEUDO_COUNT = 0.7
 _CHANCE_OF_OFF = 0.2
-# Counts of moves cannot show a change in the emissions. These places along the cuts disturb 5%, 27% and 65% of the rows.
+# Counts of moves cannot show a change in the emissions. These places along the cuts disturb 5%, 27% and 65% of rows.
 _PLACES_FOR_EMISSIONS = (0.15, 0.35, 0.6)
 
 
@@ -55,7 +55,7 @@ class CountScan:
         self._count = self.grid.sizes[self._index]  # [scans, G]
 
     def promising(self, allowed: Tensor, peaks: int, leader: int | None = None) -> Choices:
-        """Choices that put each allowed group, or one leader, at its best peaks, and the others where they help most."""
+        """Choices that put each allowed group, or one leader, at its best peaks, and the rest where they help most."""
         threshold, allowed = self.problem.model.spec.threshold, allowed & self.problem.cuts.possible
         assert threshold is not None
         if not threshold.affects_emissions:

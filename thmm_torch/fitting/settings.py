@@ -9,7 +9,7 @@ import torch
 from thmm_torch.errors import InputError
 from thmm_torch.fitting import devices
 from thmm_torch.model.components.gate import FINAL_SHARPNESS
-from thmm_torch.options import check_choice, check_integer, check_number
+from thmm_torch.options import check_choice, check_number, listed, settle_integer
 
 # From b = 1 most starts lose their threshold, so the global search, whose starts are well placed, begins higher.
 _LADDERS = {"paper": tuple(2.0**k for k in range(9)), "global": (30.0,)}
@@ -30,12 +30,13 @@ class SearchSettings:
 
     def __post_init__(self) -> None:
         check_choice("method", self.method, list(_LADDERS))
-        check_integer("starts", self.starts, 1, 100_000)
-        check_integer("max_steps", self.max_steps, 1)
+        settle_integer(self, "starts", 1, 100_000)
+        settle_integer(self, "max_steps", 1)
         check_number("prior_precision", self.prior_precision, 0, ends=True)
         if self.separation is not None:
             check_number("separation", self.separation, 0, 0.9, ends=True)
         if self.ladder is not None:
+            object.__setattr__(self, "ladder", listed(self.ladder))
             is_list = isinstance(self.ladder, Sequence) and len(self.ladder) > 0
             rungs = [check_number("A rung of ladder", b, 0) for b in self.ladder] if is_list else []
             if not rungs or any(low >= high for low, high in pairwise(rungs)) or rungs[-1] > FINAL_SHARPNESS:

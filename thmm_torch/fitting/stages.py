@@ -92,7 +92,7 @@ def in_order(problem: Problem, fits: Fits) -> Fits:
 
 
 def with_own_smooths(problem: Problem, fits: Fits, max_steps: int) -> Fits:
-    """A search keeps the plain HMM's smoothness and random effects. The fits that have a threshold now get their own."""
+    """A search keeps the plain HMM's smoothness and random effects. Fits with a threshold now get their own."""
     alive = fits.on.any(1).nonzero()[:, 0]
     if not problem.model.roughness.exists or not len(alive):
         return fits

@@ -17,7 +17,7 @@ from thmm_torch.inference import quick_search, replicates
 from thmm_torch.inference.nulls import JOINT, Draws, ModelNull, Null, ShiftNull, choose_null
 from thmm_torch.inference.score import largest_standardised, scores
 from thmm_torch.model.components.gate import FINAL_SHARPNESS
-from thmm_torch.options import check_choice, check_integer, check_number
+from thmm_torch.options import check_choice, check_number, settle_integer
 
 _FEWEST_EXCEEDANCES = 10
 _ROUNDS = (24, 64)  # most tests of a true null hypothesis stop by one of these numbers of replicates
@@ -36,7 +36,7 @@ class DetectionSettings:
         check_choice("test", self.test, ("lr", "score", "none"))
         check_choice("null", self.null, ("auto", "shift", "model"))
         check_number("alpha", self.alpha, 0, 1)
-        check_integer("replicates", self.replicates, 1, 1_000_000)
+        settle_integer(self, "replicates", 1, 1_000_000)
 
     def check_can_reject(self, problem: Problem) -> None:
         if self.test != "none" and self.replicates < (fewest := self.fewest_replicates(problem)):

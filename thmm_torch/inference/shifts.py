@@ -90,7 +90,7 @@ class ShiftPlan:
 
     @cached_property
     def distinct(self) -> float:
-        """About how many shifts differ in earnest: a block's length over that of an exposure, multiplied over blocks."""
+        """About how many shifts differ in earnest: a block's length over an exposure's, multiplied over blocks."""
         follows = np.append(False, self.is_exposed[:-1] & (np.diff(self._piece) == 0))
         exposed, episodes = (np.bincount(self.block, own) for own in (self.is_exposed, self.is_exposed & ~follows))
         return _product(np.minimum(self._lengths * episodes / exposed.clip(min=1), self._lags).clip(min=1))
@@ -100,7 +100,7 @@ class ShiftPlan:
 
     @cached_property
     def _lookup(self) -> tuple[np.ndarray, ...]:
-        """Rows sorted by piece, slot and position; and for each row where its own piece and slot begin and end there."""
+        """Rows sorted by piece, slot and position; and where each row's own piece and slot begin and end there."""
         base = pd.factorize(self._piece * (self.slot.max() + 1) + self.slot)[0] * (self._lengths.max() + 1)
         order = np.argsort(base + self.position, kind="stable")
         keys = (base + self.position)[order]
@@ -109,7 +109,7 @@ class ShiftPlan:
         return base, order, keys, np.searchsorted(keys, base), np.searchsorted(keys, base + self._lengths.max()), *span
 
     def _steps(self, seed: int, number: int) -> np.ndarray:
-        """[blocks] which lag each takes. The data are the draw with no lag, so few shifts are dealt out without repeats."""
+        """[blocks] which lag each takes. The data are the draw with no lag, so a few are dealt without repeats."""
         total = round(_product(self._lags))
         if total > _MOST_ENUMERATED:
             return np.random.default_rng([seed, number]).integers(self._lags)

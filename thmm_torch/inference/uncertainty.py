@@ -54,7 +54,7 @@ def estimated(problem: Problem, fit: Fits) -> np.ndarray:
 
 
 def covariance(problem: Problem, fit: Fits, is_smooth: bool = False) -> Covariance:
-    """Unless the gate `is_smooth`, it is treated as known: a step's error shrinks with the rows, not with their root."""
+    """Unless the gate `is_smooth`, it is treated as known: a step's error shrinks with the rows, not their root."""
     known = fit.layout.having(Role.DISCRETE) if is_smooth else fit.layout.is_of_the_gate
     free = estimated(problem, fit) & ~known.cpu().numpy()
     curvature = np.nan_to_num(hessian(problem, fit).cpu().numpy()[np.ix_(free, free)], posinf=0, neginf=0)

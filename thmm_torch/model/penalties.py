@@ -32,7 +32,7 @@ class Penalty:
 
 
 class Prior(Penalty):
-    """Part of the model: it stays on in tests, ranks the starts and adds to the Hessian. Others only steer the search."""
+    """Part of the model: it stays on in tests, ranks starts and adds to the Hessian. Others only steer a search."""
 
     def of_parameters(self, model: "THMM", theta: Tensor) -> tuple[Tensor, Tensor]:
         raise NotImplementedError

@@ -6,8 +6,8 @@ An animal is in one of N hidden states S[t], and each row is in the baseline (0)
     P(S[t] = j | S[t-1] = i, R[t] = r)        = Gamma[r, t, i, j]        components/chain.py
     density of x[t] given S[t] = j, R[t] = r  = product over streams of f[r, t, j]    components/emission.py
 
-With Q[t, i, j] = sum over r of P(R[t] = r) * Gamma[r, t, i, j] * f[r, t, j], a track's likelihood is the sum of the first
-line of Q[1] Q[2] ... Q[T], where every line of Gamma[r, 1] is the initial distribution. Tracks are independent.
+With Q[t, i, j] = sum over r of P(R[t] = r) * Gamma[r, t, i, j] * f[r, t, j], a track's likelihood is the sum of the
+first line of Q[1] Q[2] ... Q[T], where every line of Gamma[r, 1] is the initial distribution. Tracks are independent.
 """
 
 from dataclasses import replace

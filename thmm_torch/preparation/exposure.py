@@ -19,8 +19,9 @@ _PIECE_KM, _MOST_PIECES = 5.0, 128
 _PATHS_AT_ONCE = 2000
 
 
-def exposure_columns(rows: Positions, settings: Settings, ledger: Ledger) -> pd.DataFrame:
-    columns = pd.DataFrame(index=range(len(rows)))
+def exposure_columns(rows: Positions, settings: Settings, ledger: Ledger) -> tuple[pd.DataFrame, np.ndarray]:
+    """With the place [rows, 2] of each row's nearest source, which is NaN if none is in range."""
+    columns, places = pd.DataFrame(index=range(len(rows))), np.full((len(rows), 2), np.nan)
     placed = np.flatnonzero(~np.isnan(rows.points).any(axis=1))
     land = None if settings.land is None else _read_land(rows.space, settings)
     if settings.sources:
@@ -28,6 +29,7 @@ def exposure_columns(rows: Positions, settings: Settings, ledger: Ledger) -> pd.
         in_range = known & np.isfinite(nearest.distance) & (nearest.distance <= (settings.max_distance_km or np.inf))
         ledger.count("rows", "with no source in range", known & ~in_range)
         columns["distance_km"] = np.where(in_range, nearest.distance, np.nan)
+        places[in_range] = nearest.points[in_range]
         if land:
             columns["noland"] = np.nan
             blocked = land_between(land, rows.points[in_range], nearest.points[in_range])
@@ -41,7 +43,7 @@ def exposure_columns(rows: Positions, settings: Settings, ledger: Ledger) -> pd.
         shore = nearest_on_outline(rows.space, rows.points[placed], land.outline)
         columns["dtoshore"] = pd.Series(shore.distance, index=placed)
         ledger.count("rows", "on land", land.touches(rows.points[placed]))
-    return columns
+    return columns, places
 
 
 def land_between(land: Shapes, start: np.ndarray, end: np.ndarray) -> np.ndarray:

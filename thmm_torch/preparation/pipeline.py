@@ -15,13 +15,14 @@ from thmm_torch.preparation.fixes import Positions, read_fixes
 from thmm_torch.preparation.ledger import Ledger
 from thmm_torch.preparation.sensors import parse_summaries, summarise
 from thmm_torch.preparation.settings import Settings
-from thmm_torch.preparation.space import steps_and_angles
+from thmm_torch.preparation.space import headings_from, steps_and_angles
 from thmm_torch.preparation.tracks import make_tracks
 from thmm_torch.reading.files import existing_file
 from thmm_torch.reading.names import POSITION_ERROR, name_key
 from thmm_torch.reading.table import Source
 
 _OWN_COLUMNS = "ID animal time lon lat x y step angle distance_km noland source exposure_known dtoshore"
+_HEADING = "source_heading"
 
 
 def prepare(
@@ -40,9 +41,13 @@ def prepare(
             `sensor="dives.csv"` with `summaries={"max_dep": "max(depth)"}`, and `quiet=True`.
 
     Returns:
-        `ID`, `animal`, `time` (UTC), `lon`, `lat`, `step` (km) and `angle`; with sources `distance_km`, `source` and
-        `exposure_known`; with land `dtoshore` (km), and `noland` if there are sources too; with `method="crw"`
-        `position_error_km`. What became of every row is printed, and kept in `attrs["counts"]` and `attrs["notes"]`.
+        `ID`, `animal`, `time` (UTC), `lon`, `lat`, `step` (km) and `angle`; with sources `distance_km`, `source`,
+        `exposure_known` and `source_heading`; with land `dtoshore` (km), and `noland` if there are sources too; with
+        `method="crw"` `position_error_km`. What became of every row is printed, and kept in `attrs["counts"]` and
+        `attrs["notes"]`.
+
+    Example:
+        >>> table = thmm.prepare("movebank.csv", interval="30min", sources="ais.csv")
     """
     settings = Settings.of({"interval": interval, "sources": sources, "land": land, **options})
     _check_before_reading(settings)
@@ -52,13 +57,18 @@ def prepare(
     parts = [rows.extra]
     if settings.summaries:
         parts.append(summarise(data, rows, track, settings, ledger))
-    parts.append(exposure_columns(rows, settings, ledger))
-    covariates = pd.concat(parts, axis=1)
+    exposure, places = exposure_columns(rows, settings, ledger)
+    covariates = pd.concat([*parts, exposure], axis=1)
     if settings.sources:
         kept, track = _settle_unknown(covariates["exposure_known"].to_numpy(), track, settings, ledger)
         rows, track, covariates = rows.take(kept), track[kept], covariates[kept].reset_index(drop=True)
+        places = places[kept]
 
     table = pd.concat([_movement(rows, track), covariates], axis=1)
+    if settings.sources and name_key(_HEADING) in map(name_key, table.columns):
+        ledger.note(f"You have a column {_HEADING} of your own, so the heading from the source was left out.")
+    elif settings.sources:
+        table[_HEADING] = headings_from(rows.space, rows.points, places, table["step"].to_numpy())
     ledger.count("rows", f"in the result: {table['ID'].nunique():,} track(s)", len(table))
     if lost := [rows.names[index] for index in np.setdiff1d(np.arange(len(rows.names)), rows.animal)]:
         ledger.note(f"No row is left of {len(lost)} animal(s): {', '.join(lost[:20])}.")

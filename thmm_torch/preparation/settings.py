@@ -91,7 +91,7 @@ class Settings:
         if given["units"] is not None:
             check_choice("units", given["units"], ("m", "km"))
         check_flag("quiet", given["quiet"])
-        check_integer("min_rows", given["min_rows"], 1)
+        given["min_rows"] = check_integer("min_rows", given["min_rows"], 1)
         for name in ("interval", "max_gap", "source_max_silence"):
             given[name] = None if given[name] is None else duration(name, given[name], shortest=SECOND // 1000)
         for name in ("skip_first", "source_max_gap", "source_window"):

@@ -96,6 +96,17 @@ def steps_and_angles(space: Space, points: np.ndarray, tracks: np.ndarray) -> tu
     return step, angle
 
 
+def headings_from(space: Space, points: np.ndarray, places: np.ndarray, step: np.ndarray) -> np.ndarray:
+    """The turn from straight away from each row's place to the step that leaves the row. Positive to the left."""
+    heading = np.full(len(points), np.nan)
+    rows = np.flatnonzero((step > 0) & ~np.isnan(places).any(axis=1))
+    if len(rows):
+        distance, _, away = space.measure(places[rows], points[rows])
+        leaving = space.measure(points[rows], points[rows + 1])[1]
+        heading[rows] = np.where(distance > 0, np.pi - (np.pi - (away - leaving)) % (2 * np.pi), np.nan)
+    return heading
+
+
 def coordinate_system(crs: Any, option: str) -> pyproj.CRS:
     try:
         return pyproj.CRS.from_user_input(crs)

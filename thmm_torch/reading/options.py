@@ -28,7 +28,10 @@ class ReadOptions:
     def __post_init__(self) -> None:
         given: Any = () if self.missing is None else self.missing
         spellings = [given] if isinstance(given, str | int | float) else given
-        object.__setattr__(self, "missing", tuple(str(spelling) for spelling in spellings))
+        object.__setattr__(self, "missing", tuple(text for own in spellings for text in _spelled(own)))
+        for name in ("header_row", "sheet"):  # R's numbers are doubles
+            if isinstance(value := getattr(self, name), float) and value.is_integer():
+                object.__setattr__(self, name, int(value))
         if self.delimiter in ("tab", "\\t"):
             object.__setattr__(self, "delimiter", "\t")
         self._check("delimiter", isinstance(self.delimiter, str) and len(self.delimiter) == 1, "one character or 'tab'")
@@ -61,6 +64,10 @@ class ReadOptions:
     def names(cls) -> list[str]:
         """Of the options that a user may set."""
         return [field.name for field in fields(cls) if field.name != "prefix"]
+
+
+def _spelled(value: object) -> list[str]:
+    return [str(value), str(int(value))] if isinstance(value, float) and value.is_integer() else [str(value)]
 
 
 def _finds(lookup: Any, name: str | None) -> bool:

@@ -24,6 +24,7 @@ from thmm_torch.reading.times import Complaint
 
 MAX_TEXT_BYTES = 1_000_000_000
 CHUNK_ROWS = 100_000
+_R_INTEGER_NA = -(2**31)  # which reticulate passes on as a number
 
 
 class Table:
@@ -282,6 +283,8 @@ def _checked(frame: pd.DataFrame) -> pd.DataFrame:
             # R's NA is a signalling NaN, which makes NumPy warn in any arithmetic.
             values = frame.iloc[:, place].to_numpy()
             own.isetitem(place, np.where(np.isnan(values), np.nan, values))
+        elif isinstance(dtype, np.dtype) and dtype.kind == "i" and (own.iloc[:, place] == _R_INTEGER_NA).any():
+            own.isetitem(place, pd.array(own.iloc[:, place].mask(own.iloc[:, place] == _R_INTEGER_NA), dtype="Int64"))
     return own
 
 

@@ -47,6 +47,7 @@ class Block:
     images: Sequence[Image] = ()
     cells: Cells | None = None
     code: str = ""
+    prose: Sequence[str] = ()  # paragraphs
 
 
 @dataclass(frozen=True)

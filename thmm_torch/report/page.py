@@ -8,7 +8,7 @@ import jinja2
 
 from thmm_torch.analysis.fitted import FittedModel
 from thmm_torch.reading.writing import atomic_write
-from thmm_torch.report import summary, tables
+from thmm_torch.report import methods, summary, tables
 from thmm_torch.report.blocks import Block, Section
 from thmm_torch.report.reproduction import IN_MEMORY
 
@@ -61,6 +61,7 @@ def _sections(fit: FittedModel) -> list[Section]:
         Section("Behaviour", behaviour),
         Section("Estimates", estimates),
         Section("Checks", [figures.residuals(fit), tables.check(fit), tables.optima(fit)]),
+        Section("Methods", [_methods(fit)]),
         Section("Data and settings", [*_notes(fit), tables.settings(fit), tables.versions(fit)]),
     ]
     return [section for section in sections if section.blocks]
@@ -69,6 +70,11 @@ def _sections(fit: FittedModel) -> list[Section]:
 def _changes(fit: FittedModel) -> list[Block]:
     sentences = summary.changes(fit)
     return [Block(summary.changes_title(fit), sentences=sentences)] if sentences else []
+
+
+def _methods(fit: FittedModel) -> Block:
+    caption = "Written from this fit's settings. Add how the tags and the exposure were recorded."
+    return Block("A paragraph for your paper", caption, prose=[methods.paragraph(fit), *methods.references(fit)])
 
 
 def _notes(fit: FittedModel) -> list[Block]:

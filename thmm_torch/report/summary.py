@@ -27,7 +27,9 @@ class Summary(str):
 def findings(fit: FittedModel) -> list[str]:
     """A sentence or two for each group; for a plain HMM, one about its states."""
     if fit.settings.model.threshold is None:
-        shares = ", ".join(f"{row.share:.0%} in state {row.state}" for row in fit.time_budget().itertuples())
+        shares = ", ".join(
+            f"{row.share:.0%} in {fit.state_labels[row.state - 1]}" for row in fit.time_budget().itertuples()
+        )
         return [f"This is a plain HMM, with no threshold. It puts the rows {shares}."]
     return [*(_finding(fit, row) for row in fit.thresholds.itertuples()), *_curve(fit)]
 
@@ -99,13 +101,18 @@ def changes(fit: FittedModel) -> list[str]:
     return [*_changed_transitions(fit), *_changed_emissions(fit)] if fit.is_detected else []
 
 
+def _title(fit: FittedModel, state: int) -> str:
+    label = fit.state_labels[state - 1]
+    return label[0].upper() + label[1:]
+
+
 def _changed_emissions(fit: FittedModel) -> list[str]:
     if fit.model.emission_sets == 1:
         return []
     both = fit.emissions.pivot_table("estimate", ["state", "stream", "parameter"], "regime", sort=False).dropna()
     return [
-        "State {}: the {parameter} of {stream} goes from {} to {}.".format(
-            state, *distinct_numbers(*row[list(REGIMES)]), stream=stream, parameter=parameter
+        "{}: the {parameter} of {stream} goes from {} to {}.".format(
+            _title(fit, state), *distinct_numbers(*row[list(REGIMES)]), stream=stream, parameter=parameter
         )
         for (state, stream, parameter), row in both.iterrows()
     ]
@@ -123,10 +130,12 @@ def _changed_transitions(fit: FittedModel) -> list[str]:
         gain = leaving["disturbed"] - leaving["baseline"]
         target, route = gain.abs().idxmax(), ""
         if gain.abs().max() >= _CHANGE_WORTH_TELLING:
-            route = ", and of a move to state {} from {:.2f} to {:.2f}".format(target, *leaving.loc[target])
+            route = ", and of a move to {} from {:.2f} to {:.2f}".format(
+                fit.state_labels[target - 1], *leaving.loc[target]
+            )
         sentences.append(
-            f"State {state}: the chance of staying goes from {before:.2f} to {after:.2f}{route}; its long-run share of "
-            f"time from {share['baseline']:.0%} to {share['disturbed']:.0%}."
+            f"{_title(fit, state)}: the chance of staying goes from {before:.2f} to {after:.2f}{route}; "
+            f"its long-run share of time from {share['baseline']:.0%} to {share['disturbed']:.0%}."
         )
     return sentences
 
@@ -149,7 +158,9 @@ def state_table(fit: FittedModel) -> pd.DataFrame:
     templates = {Note.NONE: "{} ({} to {})", Note.FIXED: "{} (held)", Note.BOUNDARY: "{} (no limits)"}
     rows = fit.emissions.itertuples()
     cells = [templates[row.note].format(*distinct_numbers(row.estimate, row.lower, row.upper)) for row in rows]
-    long = fit.emissions.assign(cell=cells, state="state " + fit.emissions["state"].astype(str))
+    # With its number, a user's name cannot be that of another column.
+    headings = [f"{k + 1}: {name}" for k, name in enumerate(fit.state_names)] or fit.state_labels
+    long = fit.emissions.assign(cell=cells, state=[headings[state - 1] for state in fit.emissions["state"]])
     if "regime" in long:
         long["parameter"] += long["regime"].map({REGIMES[0]: "", REGIMES[1]: f", {REGIMES[1]}"})
     wide = long.pivot_table("cell", ["stream", "parameter"], "state", aggfunc="first", sort=False)

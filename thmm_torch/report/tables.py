@@ -71,7 +71,8 @@ def bootstrap(limits: pd.DataFrame) -> Block:
 
 
 def states(fit: FittedModel) -> Block:
-    caption = "Each stream's parameters in each state, with 95% limits. Name the behaviours from these."
+    caption = "Each stream's parameters in each state, with 95% limits."
+    caption += " Name the behaviours from these, with result.name_states." * (not fit.state_names)
     if any(family.formulas for family in fit.settings.model.streams.values()):
         caption += " Covariates are at their means."
     return Block("States", caption, cells=Cells.of(summary.state_table(fit).reset_index()))
@@ -80,8 +81,8 @@ def states(fit: FittedModel) -> Block:
 def transitions(fit: FittedModel) -> Block:
     moves, count = fit.parameters.transitions(AVERAGE), fit.settings.model.states
     labels = moves[["regime", "from_state"]].iloc[::count]
-    table = pd.DataFrame({"regime": labels["regime"], "from": "state " + labels["from_state"].astype(str)})
-    table[[f"to state {state + 1}" for state in range(count)]] = _chances(moves).reshape(-1, count)
+    table = pd.DataFrame({"regime": labels["regime"], "from": np.array(fit.state_labels)[labels["from_state"] - 1]})
+    table[[f"to {label}" for label in fit.state_labels]] = _chances(moves).reshape(-1, count)
     table["long-run share"] = _chances(fit.parameters.stationary(AVERAGE))
     caption = (
         "The chance of each state at the next time step, given the present one, with 95% limits. The long-run share "
@@ -103,16 +104,17 @@ def coefficients(fit: FittedModel) -> Block:
         "1>2 is the log odds of moving from state 1 to state 2 rather than staying; a stream's terms are on its link "
         "scale. Slopes are per unit of the covariate, and 95% limits that exclude 0 point to an effect."
     )
-    if fit.is_detected:
+    caption += "".join(f" State {k + 1} is {name}." for k, name in enumerate(fit.state_names))
+    if fit.is_detected and not fit.findings.is_a_curve:
         caption += " The limits take the threshold as known."
     return Block("Coefficients", caption, cells=_cells(fit.coefficients))
 
 
 def tests(fit: FittedModel) -> Block:
     caption = (
-        "Each statistic is set against those drawn under its null hypothesis, by shifts or from the model. A small p-value speaks "
-        "against the hypothesis, and none can be under 1 / (replicates + 1). Unlike the estimates' p-values, these "
-        "make no allowance for the number of tests."
+        "Each statistic is set against those drawn under its null hypothesis, by shifts or from the model. "
+        "A small p-value speaks against the hypothesis, and none can be under 1 / (replicates + 1). Unlike the "
+        "estimates' p-values, these make no allowance for the number of tests."
     )
     return Block("Tests", caption, cells=_cells(fit.findings.tests))
 

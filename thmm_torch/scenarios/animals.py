@@ -29,7 +29,7 @@ def logit_changes(
 
 
 def draw_states(odds: np.ndarray, hour: np.ndarray, in_bouts: bool, rng: np.random.Generator) -> np.ndarray:
-    """[rows] for the odds of each move [rows, N, N]. In bouts, an animal is the less likely to leave the longer it stays."""
+    """[rows] for the odds of each move [rows, N, N]. In bouts, the longer a stay the less likely it is to end."""
     states, uniforms = odds.shape[1], rng.random(len(hour))
     path, stayed = (uniforms * states).astype(np.int64), np.ones(len(hour))
     by_hour = np.argsort(hour, kind="stable")

@@ -18,7 +18,7 @@ from thmm_torch.model.families.zero_mass import WithZeroMass
 from thmm_torch.model.links import Link
 from thmm_torch.model.simulation import child_seed, own_randomness
 from thmm_torch.model.spec import ModelSpec
-from thmm_torch.options import check_choice, check_integer, check_number
+from thmm_torch.options import check_choice, check_integer, check_number, settle_integer
 from thmm_torch.scenarios import animals, designs
 
 TRACK, GROUP, STATE, DISTURBED = "ID", "group", "true_state", "true_disturbed"
@@ -67,13 +67,13 @@ class Scenario:
     duration: int = 0
 
     def __post_init__(self) -> None:
-        check_integer("scenario.rows", self.rows, 2, 100_000_000)
-        check_integer("scenario.tracks", self.tracks, 1, self.rows)
-        check_integer("scenario.design_seed", self.design_seed, 0)
+        settle_integer(self, "scenario.rows", 2, 100_000_000)
+        settle_integer(self, "scenario.tracks", 1, self.rows)
+        settle_integer(self, "scenario.design_seed", 0)
         check_choice("scenario.covariate", self.covariate, list(_COLUMNS))
         check_number("scenario.group_persistence", self.group_persistence, 0, 1)
         check_number("scenario.exposure_memory", self.exposure_memory, 0, 1)
-        check_integer("scenario.duration", self.duration, 0)
+        settle_integer(self, "scenario.duration", 0)
         if self.misfit is not None:
             check_choice("scenario.misfit", self.misfit, animals.MISFITS)
         for name, size in self.response.items():

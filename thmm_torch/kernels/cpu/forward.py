@@ -16,7 +16,7 @@ class Forward:
         self.smallest = Cell(self.writer, bundle.logits_are_safe())  # predicted probability so far
 
     def block(self, first: Index, begin: Index, end: Index, weight: Lanes) -> Lanes:
-        """Fill the records of rows `begin` to `end` of the track that starts at `first`; return their log-likelihood."""
+        """Fill the records of rows `begin` to `end` of the track starting at `first`; return their log-likelihood."""
         writer = self.writer
         peaks, mantissa, power = Cell(writer), Cell(writer, 1.0), Cell(writer)
         # Rows are independent here, so the processor overlaps them; the recursion gets a loop of its own.

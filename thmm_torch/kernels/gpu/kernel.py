@@ -157,7 +157,7 @@ class TritonKernel:
         return entries, exits
 
     def _totals(self, call: _Call) -> tuple[Tensor, Tensor]:
-        """In float64: the gradient and then the value [terms + 1, fits], and the tracks' own [tracks, E * N * N, fits]."""
+        """In float64: the gradient, then the value [terms + 1, fits]; and each track's [tracks, E * N * N, fits]."""
         from thmm_torch.kernels.gpu import programs
 
         plan, data, batch, chunks, exists = call

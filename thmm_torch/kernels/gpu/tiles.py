@@ -100,7 +100,7 @@ def write(column, fits, places, values, live):
 
 @triton.jit
 def read_row(table, row, width: tl.constexpr, stride: tl.constexpr):
-    """The first `width` columns [column] of a table [rows, stride]. Read as one tile, its columns would be spread over threads."""
+    """The first `width` columns [column] of a table [rows, stride]. One tile would spread them over threads."""
     column = along(COLUMN, width)
     values = tl.zeros((column + row).shape, table.dtype.element_ty)
     for k in tl.static_range(width):

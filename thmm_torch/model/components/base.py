@@ -27,7 +27,7 @@ class Component(nn.Module):
         return []
 
     def information(self, rows: int, tracks: int) -> dict[str, float]:
-        """By baseline block, the rough curvature of the log-likelihood in one parameter. The optimiser starts from it."""
+        """By baseline block, the rough curvature of the log-likelihood in one parameter. BFGS starts from it."""
         return {}
 
     def reordered(self, parameters: Parameters, order: Tensor) -> Parameters:

@@ -30,7 +30,7 @@ class LinearPredictor(NamedTuple):
 
     @property
     def effects(self) -> str:
-        """[effects, outputs] for each animal. These lie outside theta, whose length then does not grow with the animals."""
+        """[effects, outputs] for each animal. These lie outside theta, so that it does not grow with the animals."""
         return f"{self.name}.effects"
 
     @property

@@ -177,8 +177,8 @@ def key(colour: str, **style: Any) -> Line2D:
     return Line2D([], [], color=colour, **style)
 
 
-def state_keys(states: int, prefix: str = "state", **style: Any) -> dict[str, Artist]:
-    return {f"{prefix} {state + 1}": key(STATE_COLOURS[state], **style) for state in range(states)}
+def state_keys(labels: Sequence[str], **style: Any) -> dict[str, Artist]:
+    return {label: key(colour, **style) for label, colour in zip(labels, STATE_COLOURS, strict=False)}
 
 
 def chosen(what: str, given: object, available: Sequence[str]) -> list[str]:

@@ -51,14 +51,16 @@ def transitions(result: HasView, covariate: str | None = None, *, from_state: in
     if not sweep.at:
         sweep, values = _Sweep("", {}, np.arange(len(regimes)), regimes), values.swapaxes(0, 1)
 
-    legend = canvas.state_keys(states, "to state", **({"marker": "o", "ms": 4} if sweep.levels else {}))
+    legend = canvas.state_keys(
+        [f"to {label}" for label in fit.state_labels], **({"marker": "o", "ms": 4} if sweep.levels else {})
+    )
     if values.shape[1] > 1:
         styles = [_marker(r, GREY) if sweep.levels else {"linestyle": _LINES[r]} for r in range(2)]
         legend |= {name: canvas.key(GREY, **style) for name, style in zip(regimes, styles, strict=True)}
     figure, places = canvas.grid(len(sources), legend)
     for axes, source in zip(places, sources, strict=True):
         _draw_moves(axes, sweep, values[:, :, source])
-        canvas.name_axes(axes, sweep.name, "probability", f"From state {source + 1}")
+        canvas.name_axes(axes, sweep.name, "probability", f"From {fit.state_labels[source]}")
     return figure
 
 
@@ -134,7 +136,7 @@ def time_budget(result: HasView) -> Plot:
     budget, states = fit.time_budget(), fit.settings.model.states
     regimes = list(budget["regime"].unique())
     shares, rows = (budget[column].to_numpy().reshape(-1, states) for column in ("share", "rows"))
-    legend = canvas.state_keys(states, marker="s", ms=7)
+    legend = canvas.state_keys(fit.state_labels, marker="s", ms=7)
     figure, (axes,) = canvas.grid(1, legend, size=(4.4, 0.85 + 0.55 * len(regimes)))
     for state, (share, left) in enumerate(zip(shares.T, (shares.cumsum(1) - shares).T, strict=True)):
         bars = axes.barh(range(len(regimes)), share, 0.72, left, color=STATE_COLOURS[state], label=f"state {state + 1}")

@@ -96,7 +96,7 @@ def _map(fit: FittedModel, selected: list[_Track], x: str, y: str) -> Plot:
             east = east % 360
         aspect = 1 / max(math.cos(math.radians(north.mean())), 0.05)
 
-    legend = canvas.state_keys(fit.settings.model.states, marker="o", ms=4)
+    legend = canvas.state_keys(fit.state_labels, marker="o", ms=4)
     legend |= {"disturbed": canvas.key(ACCENT, **_RING)} if disturbed[rows].any() else {}
     figure, (axes,) = canvas.grid(1, legend, notes, size=(7, 5.2))
     _draw_states(axes, fit, rows, east, north, size=3.5 if len(rows) <= _SPARSE else 1.6)
@@ -134,7 +134,7 @@ def _over_time(fit: FittedModel, selected: list[_Track], stream: str, most: int)
     if any(len(track.rows) > _MOST_IN_A_PANEL for track in selected):
         notes.append(f"A long track is cut to a stretch of {_MOST_IN_A_PANEL} rows.")
 
-    legend = canvas.state_keys(fit.settings.model.states, marker="o", ms=4)
+    legend = canvas.state_keys(fit.state_labels, marker="o", ms=4)
     legend |= {"disturbed": Patch(color=TINT)} if disturbed.any() else {}
     figure, places = canvas.grid(len(selected), legend, notes, size=(9, 1.75 if len(selected) > 1 else 2.6), columns=1)
     for axes, track in zip(places, selected, strict=True):

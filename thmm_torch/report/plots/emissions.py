@@ -41,8 +41,8 @@ def densities(result: HasView, stream: str | None = None) -> Plot:
     """
     fit = result.view
     streams = canvas.chosen("stream", stream, list(fit.model.encoding.families))
-    panels, states = [_panel(fit, name) for name in streams], fit.settings.model.states
-    legend = canvas.state_keys(states) | {"sum": canvas.key(INK, linestyle="--", lw=1), "data": Patch(color=PALE)}
+    panels, legend = [_panel(fit, name) for name in streams], canvas.state_keys(fit.state_labels)
+    legend |= {"sum": canvas.key(INK, linestyle="--", lw=1), "data": Patch(color=PALE)}
     figure, places = canvas.grid(len(panels), legend, [note for panel in panels for note in panel.notes])
     for axes, panel in zip(places, panels, strict=True):
         _draw(axes, panel)

@@ -57,7 +57,9 @@ def random_effects(fit: FittedModel) -> Plot:
 def mixtures(fit: FittedModel) -> Plot:
     table = fit.animals.drop_duplicates("animal").sort_values("mixture", kind="stable")
     chances, shown = table.filter(regex=r"^p_mixture_\d+$").to_numpy(), canvas.evenly(len(table), _MOST_NAMED)
-    legend: dict[str, Artist] = canvas.state_keys(chances.shape[1], "mixture", marker="s", ms=7)
+    legend: dict[str, Artist] = canvas.state_keys(
+        [f"mixture {k + 1}" for k in range(chances.shape[1])], marker="s", ms=7
+    )
     figure, (axes,) = canvas.grid(1, legend, size=(4.4, 1.4 + 0.13 * len(shown)))
     for k, (chance, left) in enumerate(zip(chances.T, (chances.cumsum(1) - chances).T, strict=True)):
         axes.barh(np.arange(len(table)), chance, 0.85, left, color=STATE_COLOURS[k], label=f"mixture {k + 1}")

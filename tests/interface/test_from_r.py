@@ -1,0 +1,64 @@
+"""In real R, where R and reticulate are installed; and what R hands to Python, in Python."""
+
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import thmm_torch as thmm
+from thmm_torch.data.formula import Design
+from thmm_torch.reading.table import read_table
+
+PAGE = Path(__file__).parents[2] / "docs" / "from-r.md"
+
+
+def test_the_pages_analysis_and_every_conversion_work_in_r(tmp_path):
+    has_r = shutil.which("Rscript") and not subprocess.run(["Rscript", "-e", "library(reticulate)"]).returncode
+    if not has_r:
+        pytest.skip("needs R with the package reticulate")
+    page = "\n".join(re.findall(r"```r\n(.*?)```", PAGE.read_text(), re.DOTALL))
+    script = re.sub(r'use_virtualenv\(".*?"', f'use_python("{sys.executable}"', page)
+    (tmp_path / "page.R").write_text(script + Path(__file__).with_name("conversions.R").read_text())
+    done = subprocess.run(["Rscript", "page.R"], cwd=tmp_path, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert "All conversions hold" in done.stdout and "travelling" in (tmp_path / "report.html").read_text()
+
+
+def test_whole_doubles_and_lone_values_give_the_same_fit():
+    data = pd.DataFrame({"x": np.random.default_rng(0).normal(np.arange(200) // 20 % 2 * 4), "u": np.arange(200.0)})
+    common = {"streams": {"x": "normal"}, "progress": False, "test": "none"}
+    numbers = {"states": 2, "starts": 3, "seed": 4, "max_steps": 300, "replicates": 19, "mixtures": 1}
+    python = thmm.fit(data, **common, **numbers, ladder=[500], threshold=thmm.Threshold("u", min_rows=20))
+    doubles = {name: float(value) for name, value in numbers.items()}
+    threshold = {"column": "u", "min_rows": 20.0, "affects": "transitions"}
+    r = thmm.fit(data, **common, **doubles, ladder=500, threshold=threshold)
+    assert repr(r.settings.to_plain()) == repr(python.settings.to_plain()) and r.aic == python.aic
+    assert len(r.profile(cutoffs=50.0)) == 1 and len(r.check(draws=3.0, seed=1.0))
+    with pytest.raises(thmm.InputError, match="whole number"):
+        thmm.fit(data, **common, states=2.5)
+
+
+def test_rs_missing_integer_is_missing():
+    table = read_table(pd.DataFrame({"count": [1, -(2**31), 3]}))
+    assert np.isnan(table.numbers("count")).tolist() == [False, True, False]
+    assert table.text("count").tolist() == ["1", None, "3"]
+
+
+@pytest.mark.parametrize(
+    ("in_r", "in_python"),
+    [
+        ("~x + I(x^2)", "~ x + I(x**2)"),
+        ("~factor(g) + pmin(x, 0.5)", "~ C(g) + minimum(x, 0.5)"),
+        ("~poly(x, 2, raw = TRUE) + as.factor(g)", "~ poly(x, 2, raw=True) + C(g)"),
+        ("~(x + `a^b`)^2", "~ x * `a^b`"),
+    ],
+)
+def test_formulas_may_be_spelled_as_in_r(in_r, in_python):
+    rng = np.random.default_rng(1)
+    table = read_table(pd.DataFrame({"x": rng.random(30), "g": np.arange(30) % 3, "a^b": rng.random(30)}))
+    assert np.array_equal(*(Design.learn(formula, table).matrix(table) for formula in (in_r, in_python)))
