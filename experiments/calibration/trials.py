@@ -59,7 +59,7 @@ def fitted(table: pd.DataFrame, options: dict[str, Any], seed: int, **more: Any)
 def covered(result: thmm.Result, scenario: thmm.Scenario) -> Outcome:
     """For the threshold and the response's other parameters: the estimate, whether its interval holds, and its ends."""
     rows = {"threshold": result.thresholds.iloc[0]} | dict(result.response.set_index("parameter").iterrows())
-    outcome: Outcome = {}
+    outcome: Outcome = {"widened": result.view.findings.overdispersion > 1}
     for name, truth in ({"threshold": scenario.truth["all"]} | scenario.response).items():
         if name in rows:
             estimate, lower, upper = rows[name][["estimate", "lower", "upper"]]

@@ -11,7 +11,7 @@ from thmm_torch.fitting.bfgs import Status
 from thmm_torch.fitting.fits import Fits
 from thmm_torch.inference import advice
 from thmm_torch.inference.detection import Detection
-from thmm_torch.inference.dispersion import transition_dispersion
+from thmm_torch.inference.intervals import Response
 from thmm_torch.inference.nulls import ShiftNull
 from thmm_torch.inference.profile import Interval
 from thmm_torch.inference.uncertainty import Covariance
@@ -63,13 +63,15 @@ def about_the_fit(setup: Setup, final: Fits, covariance: Covariance) -> Iterator
 
 
 def about_the_dependence(
-    setup: Setup, final: Fits, residuals: Mapping[str, np.ndarray], detection: Detection | None
+    setup: Setup, response: Response, residuals: Mapping[str, np.ndarray], detection: Detection | None
 ) -> Iterator[str]:
     """Slow changes in the transitions mislead a test that simulates from the model. Correlated residuals do not."""
-    stretches, hours = transition_dispersion(setup.problem, final)
+    stretches, hours = response.dispersion
     causes = ["between animals or over days"] * stretches.is_clear + ["with the time of day"] * hours.is_clear
     if causes:
         harm = "The limits of the transitions are too narrow"
+        if response.overdispersion > 1:
+            harm += f" (the threshold's allow for {response.overdispersion:.1f} times the model's variance)"
         if detection and not all(isinstance(null, ShiftNull) for null in detection.nulls):
             harm += ", and a p-value that trusts the HMM may be far too small"
         yield (

@@ -83,6 +83,7 @@ class Findings:
     smooths: pd.DataFrame
     animal_effects: pd.DataFrame
     comparison: str  # what the test compared the data with, in a sentence; empty with no test
+    overdispersion: float  # the factor on the profiles' critical values
     penalty_strength: float | None  # lambda
     warnings: list[str]
     notes: list[str]

@@ -63,6 +63,7 @@ def migrate(document: dict[str, Any], table: Table, timeline: Timeline) -> dict[
         "null_draws": [],
         "smooths": [],
         "animal_effects": [],
+        "overdispersion": 1.0,
         "comparison": compared_with(TRUSTING_THE_MODEL) if document["tests"] else "",
     }
 

@@ -59,7 +59,7 @@ def analyse(setup: Setup, run: Runner) -> Findings:
         *(data_cautions.about_the_distances(setup, thresholds) if has_gate else ()),
         *(cautions.about_the_thresholds(setup, thresholds, intervals, detection) if has_gate else ()),
         *cautions.about_the_kind_of_response(setup, final, residuals),
-        *cautions.about_the_dependence(setup, final, residuals, detection),
+        *cautions.about_the_dependence(setup, response, residuals, detection),
         *(cautions.about_the_search(optima, problem.stepped is problem) if is_detected or not has_gate else ()),
         *cautions.about_the_fit(setup, final, uncertainty),
     ]
@@ -78,6 +78,7 @@ def analyse(setup: Setup, run: Runner) -> Findings:
         smooths=smooths,
         animal_effects=animal_effects,
         comparison=describe_comparison(detection) if detection else "",
+        overdispersion=response.overdispersion,
         penalty_strength=float(final.lasso_weight[0]) if is_detected else None,
         warnings=warnings,
         notes=setup.notes,

@@ -29,7 +29,7 @@ FORMAT = 2
 RESULT, DATA = "result.json", "data.npz"
 _TABLES = ("thresholds", "response", "optima", "tests", "null_draws", "profile", "smooths", "animal_effects")
 _BOOTSTRAP = ("bootstrap_limits", "bootstrap_draws")
-_PLAIN = ("comparison", "penalty_strength", "warnings", "notes", "run")
+_PLAIN = ("comparison", "overdispersion", "penalty_strength", "warnings", "notes", "run")
 _ESTIMATES = ("final", "step", "best", "null")
 _ROUNDING = 1e-8  # a row; far above what another processor or kernel changes
 

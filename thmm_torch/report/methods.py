@@ -141,6 +141,8 @@ def _intervals(fit: FittedModel) -> list[str]:
             f"The threshold's 95% confidence interval is from the profile likelihood, with the critical value of "
             f"{critical}."
         )
+        if (factor := fit.findings.overdispersion) > 1:
+            sentences.append(f"We multiplied that value by {factor:.1f}, the overdispersion of the transitions.")
     if (limits := fit.bootstrap_limits) is not None:
         replicates, how = limits[["replicates", "resampling"]].iloc[0]
         sentences.append(f"Percentile intervals are from {replicates:,} bootstrap replicates ({how}).")

@@ -10,8 +10,7 @@ from matplotlib.patches import Patch
 
 from thmm_torch.analysis.fitted import FittedModel, HasView
 from thmm_torch.errors import InputError
-from thmm_torch.inference.curve_profile import CHI_SQUARED_DROP
-from thmm_torch.inference.profile import CHANGE_POINT_DROP
+from thmm_torch.inference.intervals import threshold_drop
 from thmm_torch.report.plots import canvas
 from thmm_torch.report.plots.canvas import ACCENT, GREY, INK, PALE, TINT, Plot
 
@@ -52,13 +51,8 @@ def profile(result: HasView, group: object = None, *, curve: pd.DataFrame | None
             gain = own["log_likelihood"].to_numpy(float) - fit.findings.null.log_likelihood
             axes.plot(own["threshold"].to_numpy(float), gain, color=INK, lw=1.2, label="profile")
             if row["detected"]:
-                axes.axhline(
-                    gain.max() - (CHI_SQUARED_DROP if fit.findings.is_a_curve else CHANGE_POINT_DROP),
-                    color=GREY,
-                    lw=0.8,
-                    linestyle=":",
-                    label="cut",
-                )
+                cut = gain.max() - threshold_drop(fit.findings.is_a_curve, fit.findings.overdispersion)
+                axes.axhline(cut, color=GREY, lw=0.8, linestyle=":", label="cut")
         at, gains = rivals[f"threshold[{name}]"], rivals["log_likelihood"] - fit.findings.null.log_likelihood
         axes.plot(at.to_numpy(), gains.to_numpy(), ls="", color=_OPTIMUM_COLOUR, label="optima", **_OPTIMUM)
         _mark_estimate(axes, row, row["detected"])

@@ -1,0 +1,47 @@
+"""What other families, and more animals, cost a whole fit."""
+
+from argparse import Namespace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import thmm_torch as thmm
+from experiments.benchmark.measuring import print_table, take_turns, timer_of
+from experiments.calibration import additive
+
+_USUAL = {"step": "gamma", "angle": "vonmises", "max_dep": "gamma"}
+_CHANGES: dict[str, dict[str, Any]] = {
+    "gamma and von Mises": {},
+    "Weibull and wrapped Cauchy": {"step": "weibull", "angle": "wrapped_cauchy"},
+    "lognormal": {"step": "lognormal"},
+    "exponential": {"step": "exponential"},
+    "a formula for the step's mean": {"step": thmm.Gamma(formulas={"mean": "~ dtoshore"})},
+    "negative binomial, for depth in tens of metres": {"max_dep": None, "tens": "negative_binomial"},
+}
+
+
+def time_models(options: Namespace) -> None:
+    common = {"starts": 4 if options.quick else 100, "device": str(options.device), "progress": False}
+    if options.narwhal:
+        table = pd.read_csv(options.narwhal).assign(tens=lambda own: np.floor(own["max_dep"] / 10))
+        fits = {}
+        for name, change in _CHANGES.items():
+            streams = {stream: family for stream, family in (_USUAL | change).items() if family}
+            fits[name] = partial(thmm.fit, table, track="ID", streams=streams, transitions="~ dtoshore", **common)
+        _compare("A plain narwhal fit, two cores", fits, options)
+    model = additive.MODEL | {"transitions": '~ s(x) + s(animal, bs="re")'}
+    fits = {
+        f"{animals} animals": partial(thmm.fit, additive.with_curves(1, 0.7, animals), **model, **common)
+        for animals in ((4, 40) if options.quick else (20, 200))
+    }
+    _compare("A smooth and a random effect, 200 rows an animal, two cores", fits, options)
+
+
+def _compare(title: str, fits: dict[str, partial], options: Namespace) -> None:
+    for fit in fits.values():
+        fit(starts=1)  # imports and compiles
+    seconds = take_turns([timer_of(fit, 2) for fit in fits.values()], min(options.rounds, 3))
+    rows = ([name, f"{own:.1f}", f"{own / seconds[0]:.1f}"] for name, own in zip(fits, seconds, strict=True))
+    print_table(title, ["Model", "Seconds", "Time over the first's"], rows)
