@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 import torch
 
+from experiments.benchmark.arithmetic import arithmetic_limit
 from experiments.benchmark.contenders import Absent, Contender, our_kernel, python_peer, tmb_peer, yardstick
 from experiments.benchmark.measuring import print_table, take_turns
 from experiments.benchmark.workloads import WORKLOADS, Case, gaussian_case, threshold_case
@@ -34,6 +35,7 @@ def compare_with_peers(options: Namespace) -> None:
                 *(partial(tmb_peer, engine, case, running) for engine in options.tmb),
             ]
             race(f"Threshold HMM, {name}: {fits} fits, float64, one core", entrants, case, options.rounds)
+        print(f"\nThe arithmetic alone would take {arithmetic_limit(workload) * 1e9:.1f} ns a row and fit.")
     for name, workload in WORKLOADS.items():
         case = gaussian_case(workload, fits)
         with ExitStack() as running:

@@ -1,6 +1,6 @@
 """One fit of simulated data, in a process of its own. Prints its seconds and peak memory as JSON.
 
-python -m experiments.benchmark.one_fit STARTS DEVICE TRACKSxLENGTH...
+python -m experiments.benchmark.one_fit STARTS TEST DEVICE TRACKSxLENGTH...
 """
 
 import json
@@ -35,14 +35,14 @@ def peak_bytes() -> int:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
-def main(starts: str, device: str, *sizes: str) -> None:
+def main(starts: str, test: str, device: str, *sizes: str) -> None:
     pairs = [map(int, size.split("x")) for size in sizes]
     table = simulated_table([length for tracks, length in pairs for _ in range(tracks)])
 
     def fit(table: pd.DataFrame, starts: int) -> thmm.Result:
         streams, threshold = {"step": "gamma"}, thmm.Threshold("exposure")
         return thmm.fit(
-            table, track="ID", states=3, streams=streams, threshold=threshold, test="none", starts=starts, device=device
+            table, track="ID", states=3, streams=streams, threshold=threshold, test=test, starts=starts, device=device
         )
 
     fit(table.head(500), 1)  # imports and compiles

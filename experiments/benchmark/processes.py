@@ -4,10 +4,10 @@ import json
 import os
 import subprocess
 import sys
-import sysconfig
 import tempfile
 from argparse import Namespace
 from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from statistics import median
 from time import perf_counter
@@ -26,47 +26,51 @@ def _run(command: list[str], folder: Path, **environment: str) -> str:
     return done.stdout
 
 
-def fit_in_a_process(options: Namespace, starts: int, *sizes: tuple[int, int]) -> dict[str, float]:
+def fit_in_a_process(options: Namespace, starts: int, *sizes: tuple[int, int], test: str = "none") -> dict[str, float]:
     """`sizes` are numbers of tracks with their length. Gives `seconds`, `peak_bytes` and `threshold`."""
-    arguments = [str(starts), str(options.device), *(f"{tracks}x{length}" for tracks, length in sizes)]
+    arguments = [str(starts), test, str(options.device), *(f"{tracks}x{length}" for tracks, length in sizes)]
     output = _run([sys.executable, "-m", "experiments.benchmark.one_fit", *arguments], _ROOT)
     return json.loads(output.splitlines()[-1])
 
 
 def time_commands(options: Namespace) -> None:
+    """This code and an earlier commit's take turns, each from an empty cache of kernels."""
     fit = ["fit", f"device={options.device}", *(["starts=4", "test=none"] if options.quick else [])]
-    commands = {"`thmm --help`": ["--help"], "`thmm fit`, the demo": fit}
+    commands = {"`thmm fit`, the demo": fit}
     if options.narwhal:
         for experiment in ("narwhal_paper", "narwhal"):
             overrides = [f"experiment={experiment}", f"data.path='{options.narwhal.resolve()}'"]
             commands[f"`thmm fit experiment={experiment}`"] = [*fit, *overrides]
 
-    def rows() -> Iterator[list[str]]:
+    def rows(sources: list[Path]) -> Iterator[list[str]]:
         for name, arguments in commands.items():
-            first, *later = _times_from_an_empty_cache(arguments, 1 + min(options.rounds, _WARM_RUNS))
-            usual = median(later)
-            yield [
-                name,
-                f"{usual:.2f}",
-                f"{min(later):.2f} to {max(later):.2f}",
-                f"{first:.2f}",
-                f"{first - usual:.2f}",
-            ]
+            runs = (_times_from_an_empty_cache(own, arguments, 1 + min(options.rounds, _WARM_RUNS)) for own in sources)
+            (first, *now), (first_before, *before) = zip(*zip(*runs, strict=True), strict=True)
+            spans = (f"{median(own):.1f} ({min(own):.1f} to {max(own):.1f})" for own in (now, before))
+            yield [name, *spans, f"{median(now) / median(before):.2f}", f"{first:.1f}", f"{first_before:.1f}"]
 
-    header = ["Command", "Seconds", "Range", "First ever", "Of which compiling (the difference)"]
-    print_table("Whole processes, two cores", header, rows())
+    header = ["Command", "Seconds", f"At {options.against}", "Ratio", "First ever", f"At {options.against}"]
+    with checked_out(options.against) as earlier:
+        print_table("Whole processes, two cores", header, rows([_ROOT, earlier]))
     if not options.narwhal:
         print("\nSkipped the narwhal fits: pass --narwhal with the paper's data.")
 
 
-def _times_from_an_empty_cache(arguments: list[str], runs: int) -> Iterator[float]:
-    thmm = str(Path(sysconfig.get_path("scripts"), "thmm"))
+@contextmanager
+def checked_out(commit: str) -> Iterator[Path]:
+    with tempfile.TemporaryDirectory() as folder:
+        _run(["git", "archive", "--output", f"{folder}/source.tar", commit], _ROOT)
+        _run(["tar", "--extract", "--file", "source.tar"], Path(folder))
+        yield Path(folder)
+
+
+def _times_from_an_empty_cache(source: Path, arguments: list[str], runs: int) -> Iterator[float]:
     with tempfile.TemporaryDirectory() as folder:
         caches = {name: str(Path(folder, name.lower())) for name in ("THMM_CACHE_DIR", "TRITON_CACHE_DIR")}
         for run in range(runs):
-            out = [f"out=run{run}"] if arguments[0] == "fit" else []
+            command = [sys.executable, "-m", "thmm_torch", *arguments, f"out=run{run}"]
             began = perf_counter()
-            _run([thmm, *arguments, *out], Path(folder), **caches)
+            _run(command, Path(folder), PYTHONPATH=str(source), **caches)
             yield perf_counter() - began
 
 
@@ -76,9 +80,9 @@ def measure_memory(options: Namespace) -> None:
 
     def rows() -> Iterator[list[str]]:
         for sizes in layouts:
-            fit = fit_in_a_process(options, starts, *sizes)
+            fit = fit_in_a_process(options, starts, *sizes, test="lr")
             name = " and ".join(f"{tracks:,} of {length:,} rows" for tracks, length in sizes)
             yield [name, f"{fit['peak_bytes'] / 1e9:.2f}", f"{fit['seconds']:.0f}", f"{fit['threshold']:.4f}"]
 
     header = ["Tracks", "Peak host memory, GB", "Seconds", "Threshold (truth 0.7)"]
-    print_table(f'`thmm.fit(starts={starts}, test="none")`, two cores', header, rows())
+    print_table(f"`thmm.fit(starts={starts})` with its test, two cores", header, rows())

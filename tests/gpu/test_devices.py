@@ -128,6 +128,7 @@ def test_an_optimiser_step_waits_once(model, method):
         fits = some_fits(problem)
         optimiser = BatchedBFGS(fits.theta.clone(), problem.scale(fits), max_steps=3)
         closure = problem.closure(fits)
+        problem.evaluate(fits)  # indices go to the device on first use
         while not optimiser.finished:
             waits.clear()
             optimiser.step(closure)
