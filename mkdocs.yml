@@ -1,0 +1,64 @@
+site_name: thmm_torch
+use_directory_urls: false # so that site/index.html opens from disk
+exclude_docs: hooks.py
+hooks: [docs/hooks.py]
+extra_css: [site.css]
+theme:
+  name: material
+  font: false
+  palette: {primary: deep purple}
+  features: [content.code.copy, navigation.sections, navigation.footer]
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+markdown_extensions:
+  - admonition
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc: {permalink: true}
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            show_signature: false
+            members_order: source
+            docstring_section_style: list
+            docstring_options: {warn_missing_types: false}
+nav:
+  - Home: index.md
+  - First steps:
+      - From raw files to a report: tutorial.md
+      - A study of reindeer and roads: reindeer.md
+      - From R: from-r.md
+  - Your questions:
+      - statistics.md
+      - range.md
+      - responses.md
+      - smooths.md
+      - studies.md
+      - writing.md
+  - Reference:
+      - prepare.md
+      - files.md
+      - models.md
+      - report.md
+      - commands.md
+      - api.md
+      - reference.md
+      - glossary.md
+      - bibliography.md
+  - Method and evidence:
+      - method.md
+      - narwhal.md
+      - paper-study.md
+      - speed.md
+      - gpu.md
+  - Contributors:
+      - CONTRIBUTING.md
+      - architecture.md
