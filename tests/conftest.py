@@ -1,8 +1,11 @@
+import gc
 from pathlib import Path
 
 import pytest
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
+# As `thmm` does: searching torch's million lasting objects for garbage is slow.
+gc.set_threshold(200_000)
 
 
 @pytest.fixture(scope="session")

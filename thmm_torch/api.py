@@ -66,7 +66,7 @@ def fit(
 ) -> Result:
     """Fit a threshold HMM, or a plain HMM if `threshold` is None. It needs no starting values.
 
-    Args:
+    Args: The data
         data: A file's path or a DataFrame, with a row for each time step.
         streams: The observed columns and their families, such as `{"step": "gamma", "angle": "vonmises"}`.
             States are ordered by the mean of the first.
@@ -75,29 +75,37 @@ def fit(
             counts as an animal.
         time: The column that orders rows and reveals gaps. "auto" looks for one by name; None keeps the file's order.
         read: Options for reading the file, such as `{"dayfirst": True}`.
+
+    Args: The model
         states: How many behavioural states, from 1 to 8.
         transitions: A formula for covariates of the transitions, such as "~ depth + cosinor(hour(time), 24)".
             Smooths and random effects are in mgcv's spelling: `s(depth) + s(animal, bs="re")`.
-        mixtures: Each animal has one of this many sets of transition intercepts.
         threshold: The covariate that switches between the baseline and the disturbed regime.
+        mixtures: Each animal has one of this many sets of transition intercepts.
         slopes: Whether covariate slopes are "shared" by the regimes or differ by "regime".
         initial: The first state's distribution: "shared", by "regime", or "stationary".
         known_states: A column that gives the state, from 1, on rows where it is known.
         fixed: Parameters to hold, such as `{"step.mean.1": 0.5, "1>2.depth": 0, "initial": [1, 0, 0]}`.
         forbidden: Transitions that cannot happen, such as `["1>3"]`.
-        method: "global" searches each threshold's whole range; "paper" is the published protocol.
-        starts: How many starts to fit at once.
-        ladder: The sharpness values that the gate climbs through. It always ends at 500.
-        separation: The least change in some state's persistence between regimes: 0.15 for "paper", else 0.
-        prior_precision: Of a normal prior on all working parameters but the thresholds.
-        log_beta_start: For "paper", by group, the mean and standard deviation of the starting log beta.
-        max_steps: The most evaluations of a start in any one stage.
+
+    Args: The test
         test: "lr" (bootstrap likelihood ratio), "score" (quicker) or "none". "auto" is "lr", or "none" for "paper".
         null: What the test compares the data with. "shift" moves the exposure in time against the real behaviour, and
             "model" simulates from the HMM. "auto" shifts wherever the design allows.
         alpha: The chance of detecting any threshold that is not there.
         replicates: How many data sets the test draws for each hypothesis, at most.
+
+    Args: The search
+        method: "global" searches each threshold's whole range; "paper" is the published protocol.
+        starts: How many starts to fit at once.
         seed: The same seed gives the same result.
+        ladder: How a soft threshold is sharpened in stages during the search. The last is always 500.
+        separation: The least change in some state's persistence between regimes: 0.15 for "paper", else 0.
+        prior_precision: Of a normal prior on all working parameters but the thresholds.
+        log_beta_start: For "paper", by group, the mean and standard deviation of the starting log beta.
+        max_steps: The most evaluations of a start in any one stage.
+
+    Args: The machine and the output
         device: "auto" takes a CUDA GPU that torch and Triton can use, and else the CPU; or "cpu", "cuda:1", "mps".
         kernel: "auto" for the fused kernel, or "torch" for the far slower definition.
         precision: "float64", or "mixed" for a float32 search that is finished in float64.
@@ -107,12 +115,22 @@ def fit(
             same `out` resumes. With None, nothing is written.
         overwrite: Replace a result that `out` already holds.
 
+    Returns:
+        A `Result`. Start with its `summary()`.
+
     Raises:
         InputError: For data or settings that cannot be used.
+
+    Examples:
+        >>> near = thmm.Threshold("distance_km", disturbed="below")
+        >>> result = thmm.fit("tracks.csv", track="ID", streams={"step": "gamma"}, states=2, threshold=near)
+
+    References:
+        Dupont, Marcoux, Hussey, Dawson and Auger-Méthé. Estimating the distance at which narwhal respond to
+        disturbance: a penalised threshold hidden Markov model.
     """
-    model = ModelSpec(
-        streams, states, transitions, threshold, slopes, initial, known_states, fixed or {}, forbidden, mixtures
-    )  # type: ignore[arg-type]
+    constraints = known_states, fixed or {}, forbidden
+    model = ModelSpec(streams, states, transitions, threshold, slopes, initial, *constraints, mixtures)  # type: ignore[arg-type]
     search = SearchSettings(method, starts, ladder, separation, prior_precision, log_beta_start, max_steps)
     detection = DetectionSettings(
         {"auto": "none" if method == "paper" else "lr"}.get(str(test), test), alpha, replicates, null
@@ -140,14 +158,36 @@ def fit(
 
 
 def load(folder: str | os.PathLike, *, device: str = "auto") -> Result:
-    """Open a fit that `Result.save` or `thmm fit` wrote."""
+    """Open a fit that `Result.save` or `thmm fit` wrote, in this release or an earlier one.
+
+    Args:
+        folder: The one that holds `result.json`.
+        device: As in `fit`.
+
+    Returns:
+        The `Result`, with its data and any bootstrap.
+
+    Examples:
+        >>> thmm.load("runs/my_study").thresholds
+    """
     return Result(storage.load(check_path("folder", folder), Compute(str(device))))
 
 
 def compare_states(data: Source, states: Iterable[int] = (1, 2, 3, 4), **options: Any) -> pd.DataFrame:
-    """AIC and BIC for several numbers of states, a row each. Other options are those of `fit`.
+    """AIC and BIC for several numbers of states, a row each.
 
     One state has no transitions, so it is fitted without whatever concerns them, and its row says so.
+
+    Args:
+        data: As in `fit`.
+        states: The numbers to try.
+        **options: Those of `fit`, but for `out`.
+
+    Returns:
+        A table of `states`, `log_likelihood`, `parameters`, `aic`, `bic` and `warnings`.
+
+    Examples:
+        >>> thmm.compare_states("tracks.csv", [2, 3], track="ID", streams={"step": "gamma"})
     """
     counts = list(listed(states)) if isinstance(listed(states), Iterable) else []
     if options.get("out") is not None or not counts:

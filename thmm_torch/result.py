@@ -23,7 +23,7 @@ from thmm_torch.report import methods, summary
 
 
 class Result:
-    """What `fit` and `load` return. docs/api.md describes every table's columns.
+    """What `fit` and `load` return. The Python reference describes every table's columns.
 
     Attributes:
         log_likelihood: Of the final model, in which undetected thresholds are off. It includes no penalty.
@@ -130,6 +130,12 @@ class Result:
         Args:
             at: Covariate values such as `{"depth": [10, 50]}`, with any others at their mean or commonest value. Or
                 "average", for the mean over the fitted rows.
+
+        Returns:
+            A row for each `regime`, `from_state` and `to_state`, at each combination of the values.
+
+        Examples:
+            >>> result.transitions({"depth": [10, 50]})
         """
         return self.view.parameters.transitions(at)
 
@@ -167,6 +173,12 @@ class Result:
         Args:
             points: How many to spread over each range, beside those near the estimate and the limits.
             cutoffs: Instead, repeat the whole search with each of these as `baseline_beyond`.
+
+        Returns:
+            The `log_likelihood` at each `threshold`, and whether it is `within_limits`; or a row for each cutoff.
+
+        References:
+            Hansen (2000). Sample splitting and threshold estimation. Econometrica 68, 575-603.
         """
         return self.view.profile(points, cutoffs)
 
@@ -175,6 +187,12 @@ class Result:
 
         Args:
             at: Distances or levels, such as `[1, 2, 5]`. By default, 50 across the data.
+
+        Returns:
+            A row for each group and exposure. Where no response was detected, a `note` says so.
+
+        Examples:
+            >>> result.dose_response([1, 2, 5])
         """
         return response_tables.dose_response(self.view.setup, self.view.findings, at)
 
@@ -184,6 +202,12 @@ class Result:
         Args:
             outer: The distance beyond which no animal is counted. By default it is the baseline cutoff, or else the
                 farthest in the data. A shallow curve's range depends on it.
+
+        Returns:
+            A row a group: `estimate`, `lower`, `upper` and the `outer_limit` that was used.
+
+        Examples:
+            >>> result.effective_range(outer=20)
         """
         return response_tables.effective_range(self.view.setup, self.view.findings, outer)
 
@@ -199,10 +223,17 @@ class Result:
         """95% percentile limits and the detection rate of each threshold. Every replicate searches the whole range.
 
         Args:
+            replicates: How many data sets to resample.
             unit: A column, such as the animal, whose tracks are resampled together. By default each track is a unit,
                 or with `by_animal` each animal. With fewer than 10, replicates are simulated from the final model.
             starts: For `method="paper"`, the starts of each replicate (24).
             seed: By default, the fit's own.
+
+        Returns:
+            A row a group, which is also kept as `bootstrap_limits`.
+
+        Examples:
+            >>> result.bootstrap(200, unit="animal")
         """
         job, parts = self.view.bootstrap_job(unit, starts, seed), []
         replicates = check_integer("replicates", replicates, 1)
@@ -220,7 +251,7 @@ class Result:
         Args:
             names: One for each state, in their order. Read `emissions` first, to see which is which.
 
-        Example:
+        Examples:
             >>> result.name_states(["resting", "foraging", "travelling"])
         """
         self.view = self.view.with_state_names(names)

@@ -19,14 +19,18 @@ HERE = Path(__file__).parent
 FORMAT_1 = HERE / "saved/format_1"
 
 
-def arguments(function):
-    """As written, without annotations: `*`, `name` or `name=default`."""
+def arguments(function, added=()):
+    """As written, without annotations: `*`, `name` or `name=default`. Those added since its release are left out."""
     signature = inspect.signature(function)
     bare = [parameter.replace(annotation=parameter.empty) for parameter in signature.parameters.values()]
-    return str(signature.replace(parameters=bare, return_annotation=signature.empty))
+    first = [parameter for parameter in bare if str(parameter) not in added]
+    assert len(bare) == len(first) + len(added)
+    by_position = [parameter for parameter in first if parameter.kind == parameter.POSITIONAL_OR_KEYWORD]
+    assert bare[: len(by_position)] == by_position
+    return str(signature.replace(parameters=first, return_annotation=signature.empty))
 
 
-def public_interface(result):
+def public_interface(result, added):
     named = {name: getattr(thmm, name) for name in thmm.__all__ if name not in ("plots", "InputError", "Result")}
     named |= {f"plots.{name}": getattr(thmm.plots, name) for name in thmm.plots.__all__}
     members = {name: getattr(thmm.Result, name, None) for name in dir(result) if not name.startswith("_")}
@@ -38,7 +42,8 @@ def public_interface(result):
     }
     return {
         "names": thmm.__all__,
-        "arguments": {name: arguments(function) for name, function in named.items()},
+        "arguments": {name: arguments(function, added.get(name, ())) for name, function in named.items()},
+        "added_arguments": added,
         "result": list(members),
         "columns": {name: list(table.columns) for name, table in tables.items()},
         "options": {
@@ -55,21 +60,16 @@ def result():
 
 
 def test_the_public_interface_is_the_pinned_one(result):
-    assert public_interface(result) == json.loads((HERE / "public_interface.json").read_text())
+    pinned = json.loads((HERE / "public_interface.json").read_text())
+    assert public_interface(result, pinned["added_arguments"]) == pinned
 
 
 def test_the_released_interface_is_still_there():
-    """Names may be added, and arguments after those that can be given by position."""
     now, released = (
         json.loads((HERE / name).read_text())
         for name in ("public_interface.json", "saved/release_0_1/public_interface.json")
     )
-    for name, signature in released["arguments"].items():
-        (positional, _, named), (now_positional, _, now_named) = (
-            text[1:-1].partition("*, ") for text in (signature, now["arguments"][name])
-        )
-        assert now_positional.startswith(positional), name
-        assert set(named.split(", ")) <= set(now_named.split(", ")), name
+    assert released["arguments"].items() <= now["arguments"].items()
     for section in ("columns", "options", "commands"):
         assert all(set(names) <= set(now[section][key]) for key, names in released[section].items()), section
     assert all(set(released[section]) <= set(now[section]) for section in ("names", "result"))

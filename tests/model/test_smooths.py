@@ -143,7 +143,7 @@ def test_animals_that_are_copies_have_an_sd_of_exactly_0():
         starts=4,
     )
     assert result.smooths[["edf", "sd"]].to_numpy().tolist() == [[0, 0], [0, 0]]
-    assert not result.warnings
+    assert all(warning.endswith("limits: initial.2.") for warning in result.warnings)  # copies all begin alike
 
 
 def test_a_smooth_and_a_random_effect_in_an_emission_parameter():

@@ -80,4 +80,4 @@ def test_wald_limits(movehmm, at_movehmm):
         direction, kappa = movehmm["ci95"]["anglePar"][end]
         assert emissions.loc[("angle", "mean"), end].iloc[0] == pytest.approx(direction[0], abs=0.02)
         assert emissions.loc[("angle", "kappa"), end].iloc[0] == pytest.approx(kappa[0], abs=0.02)
-    assert emissions.loc[("step", "zero_mass"), "note"].tolist() == ["", uncertainty.BOUNDARY]
+    assert emissions.loc[("step", "zero_mass"), "note"].tolist() == ["", uncertainty.Note.BOUNDARY]

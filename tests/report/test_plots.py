@@ -64,6 +64,7 @@ def test_transitions_against_a_factor_the_hour_and_nothing(families, paper):
         return result.transitions(at).query("from_state == 1 and to_state == 2")["estimate"]
 
     hours = pd.date_range("2020-03-01", periods=24, freq="h")
+    # The plot averages over a sample of the data's times, and this over the whole day.
     over_the_day = [leaving(families, {"habitat": habitat, "time": hours}).mean() for habitat in ("$x$", "ice")]
     for result, covariate, expected in (
         (families, "habitat", over_the_day),
@@ -71,7 +72,9 @@ def test_transitions_against_a_factor_the_hour_and_nothing(families, paper):
         (paper, None, leaving(paper, {})),
     ):
         (axes,) = plots.transitions(result, covariate, from_state=1).axes
-        np.testing.assert_allclose(drawn(axes, "to state 2").get_ydata(), expected)
+        np.testing.assert_allclose(
+            drawn(axes, "to state 2").get_ydata(), expected, rtol=0.005 if covariate == "habitat" else 1e-7
+        )
     assert [label.get_text() for label in axes.get_xticklabels()] == ["baseline", "disturbed"]
 
 

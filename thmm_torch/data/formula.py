@@ -86,7 +86,7 @@ class Design:
         else:
             check_independent(formula, table, names, values)
             centre, sd = values.mean(0), values.std(0)
-            rotation = _rotation((values - centre) / sd, ~np.isin(names, list(fixed)))
+            rotation = orthogonalising((values - centre) / sd, ~np.isin(names, list(fixed)))
         return cls(formula, names, centre, sd, rotation, columns, kinds, levels, matrix.model_spec)
 
     def to_saved(self) -> dict[str, Any]:
@@ -107,7 +107,7 @@ class Design:
         return standardised @ self.rotation if self.is_rotated else standardised
 
 
-def _rotation(standardised: np.ndarray, free: np.ndarray) -> np.ndarray:
+def orthogonalising(standardised: np.ndarray, free: np.ndarray) -> np.ndarray:
     """Without it, the optimiser and the standard errors would depend on where a covariate's zero lies."""
     rotation = np.eye(len(free))
     triangle = np.linalg.qr(standardised[:, free] / np.sqrt(len(standardised)), mode="r")

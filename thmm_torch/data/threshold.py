@@ -30,7 +30,7 @@ class Threshold:
         missing: What an empty cell means: "no_source" in range, or "unknown". An empty level is taken as no source
             only if the response lingers, as in a controlled experiment.
 
-    Example:
+    Examples:
         >>> Threshold("distance_km", "below", shape="gradual", affects=["transitions", "step.mean"])
     """
 

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from thmm_torch.data.formula import orthogonalising
 from thmm_torch.fitting import smoothing
 from thmm_torch.fitting.curvature import hessians_by_differences
 from thmm_torch.fitting.fits import Fits
@@ -63,11 +64,23 @@ def covariance(problem: Problem, fit: Fits, is_smooth: bool = False) -> Covarian
         curvature -= smoothing.solve(
             problem, near, fit.theta[0].cpu().numpy(), fit.effects[0].cpu().numpy()
         ).through_effects
-    values, part = np.linalg.eigh(curvature)
-    vectors = np.zeros((fit.layout.size, len(values)))
-    vectors[free] = part
+    basis = _basis(problem, free)
+    values, part = np.linalg.eigh(basis[free].T @ curvature @ basis[free])
+    vectors = basis @ part
     curved = values > _FLAT
-    return Covariance((vectors[:, curved] / values[curved]) @ vectors[:, curved].T, vectors[:, ~curved].T)
+    flat = vectors[:, ~curved] / np.linalg.norm(vectors[:, ~curved], axis=0)
+    return Covariance((vectors[:, curved] / values[curved]) @ vectors[:, curved].T, flat.T)
+
+
+def _basis(problem: Problem, free: np.ndarray) -> np.ndarray:
+    """[P, free] in which to judge flatness. A design leaves held terms unrotated, so the rest may be collinear."""
+    basis = np.eye(len(free))
+    for linear in problem.model.linear_predictors if problem.model.spec.fixed else ():
+        if terms := len(linear.design.ordinary.names):
+            design = problem.data.designs[linear.design.formula][:, :terms].cpu().numpy()
+            for slopes in problem.model.layout.indices(linear.slopes)[:terms].T:
+                basis[np.ix_(slopes, slopes)] = orthogonalising(design, free[slopes])
+    return basis[:, free]
 
 
 def wald(

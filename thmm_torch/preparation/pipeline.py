@@ -46,7 +46,7 @@ def prepare(
         `method="crw"` `position_error_km`. What became of every row is printed, and kept in `attrs["counts"]` and
         `attrs["notes"]`.
 
-    Example:
+    Examples:
         >>> table = thmm.prepare("movebank.csv", interval="30min", sources="ais.csv")
     """
     settings = Settings.of({"interval": interval, "sources": sources, "land": land, **options})

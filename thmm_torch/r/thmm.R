@@ -53,7 +53,7 @@ thmm <- local({
       text = structure(described$value, class = if (nchar(described$value) > 200) c("thmm_text", "character")),
       plain = described$value,
       "function" = function(...) {
-        value <- to_r(do.call(object, lapply(list(...), to_python)))
+        value <- to_r(do.call(reticulate::py_call, c(list(object), lapply(list(...), to_python))))
         if (is.null(value)) invisible(NULL) else value
       },
       object = structure(list(object = object), class = "thmm_object")
