@@ -24,6 +24,11 @@ _FEWEST_AGREEING, _FEWEST_TRACKS = 3, 5
 _MOST_AUTOCORRELATION, _FEWEST_PAIRS = 0.2, 200
 _LEAST_WITHIN_SHARE = 0.25  # of the exposure's variance
 _DIFFERENT_ROWS = 1.25  # thresholds are rivals if one exposes this many times the rows of the other
+_SLOW_TERMS = {
+    r"bs\s*=\s*.re": 's(animal, bs="re")',
+    r"day_of_year\(": "s(day_of_year(time))",
+    r"hour\(": 's(hour(time), bs="cc")',
+}
 
 
 def about_the_choices(setup: Setup) -> Iterator[str]:
@@ -74,10 +79,10 @@ def about_the_dependence(
             harm += f" (the threshold's allow for {response.overdispersion:.1f} times the model's variance)"
         if detection and not all(isinstance(null, ShiftNull) for null in detection.nulls):
             harm += ", and a p-value that trusts the HMM may be far too small"
-        yield (
-            f"The transitions vary {' and '.join(causes)} more than the model allows. {harm}. Terms such as "
-            's(animal, bs="re"), s(day_of_year(time)) or s(hour(time), bs="cc") may take this up.'
-        )
+        formula = setup.settings.model.transitions
+        missing = [term for sign, term in _SLOW_TERMS.items() if not re.search(sign, formula)]
+        remedy = f" Terms such as {' or '.join(missing)} may take this up." * bool(missing)
+        yield f"The transitions vary {' and '.join(causes)} more than the model allows. {harm}.{remedy}"
     within_track = ~setup.problem.data.tracks.is_first[1:].cpu().numpy()
     for stream, values in residuals.items():
         pairs = pd.DataFrame({"before": values[:-1], "after": values[1:]})[within_track].dropna()

@@ -202,7 +202,8 @@ class Problem:
 
     def _each(self, fits: Fits, work: Callable[[Likelihood, slice], Tensor]) -> Tensor:
         controls = fits.controls
-        parts = self.in_chunks(len(fits), lambda p: work(self.likelihood(fits.theta[p], controls.select(p)), p))
+        with self._cores_to_the_kernel():
+            parts = self.in_chunks(len(fits), lambda p: work(self.likelihood(fits.theta[p], controls.select(p)), p))
         return torch.cat(parts)
 
     def evaluate(self, fits: Fits) -> Fits:

@@ -118,14 +118,13 @@ class ShiftPlan:
 
     def draw(self, seed: int, number: int = 0) -> np.ndarray:
         """[size] the row whose exposure each row takes, in one of a seed's draws."""
-        steps = self._steps(seed, number)
-        lag, length = (
-            np.round(steps * self._lengths / self._lags).astype(np.int64)[self.block],
-            self._lengths[self.block],
-        )
-        wanted = (self.position + lag) % length
-        if self.joined is not None:
-            wanted = _from_one_track(self.joined, int(lag[0]))
+        lags = np.round(self._steps(seed, number) * self._lengths / self._lags).astype(np.int64)
+        lag, length = lags[self.block], self._lengths[self.block]
+        if self.joined is None:
+            wanted = self.position + lag
+            wanted -= length * (wanted >= length)  # far quicker than a remainder
+        else:
+            wanted = _from_one_track(self.joined, int(lags[0]))
         source = np.arange(self.size)
         if self.cycle is None and not self.together:  # then every position has its row
             source[self.rows] = self.rows[np.arange(len(wanted)) + wanted - self.position]
@@ -155,8 +154,10 @@ def _from_one_track(track: np.ndarray, lag: int) -> np.ndarray:
     other = track[middle]
     first = (middle - lengths // 2 - starts[other]).clip(0, (lengths[other] - lengths).clip(min=0))
     # A shorter track is read forwards and backwards.
-    along, available = first[track] + _rank_within(track), lengths[other][track]
-    return starts[other][track] + np.minimum(along % (2 * available), (-1 - along) % (2 * available))
+    along, available = np.arange(len(track)) + (first - starts).repeat(lengths), lengths[other].repeat(lengths)
+    past = np.flatnonzero(along >= available)
+    along[past] = np.minimum(along[past] % (2 * available[past]), (-1 - along[past]) % (2 * available[past]))
+    return starts[other].repeat(lengths) + along
 
 
 def _rank_within(unit: np.ndarray) -> np.ndarray:
