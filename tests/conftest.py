@@ -3,6 +3,8 @@ from pathlib import Path
 
 import pytest
 
+import thmm_torch as thmm
+
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 # As `thmm` does: searching torch's million lasting objects for garbage is slow.
 gc.set_threshold(200_000)
@@ -19,3 +21,9 @@ def shared():
         return path
 
     return find
+
+
+@pytest.fixture
+def without_reports(monkeypatch):
+    """A report takes longer than a small fit, so tests that never open it leave it out."""
+    monkeypatch.setattr(thmm.Result, "report", lambda _, path: path)

@@ -1,6 +1,8 @@
 """Small simulated studies with known answers, and shortcuts for fitting them."""
 
+from contextlib import nullcontext
 from importlib.resources import files
+from unittest.mock import patch
 
 import yaml
 
@@ -10,6 +12,7 @@ from thmm_torch.analysis.settings import Settings
 from thmm_torch.analysis.setup import Setup
 from thmm_torch.data.threshold import RESPONSE_OPTIONS
 from thmm_torch.fitting.settings import Compute
+from thmm_torch.inference import advice
 from thmm_torch.model.spec import ModelSpec
 
 STREAMS = {"step": "gamma", "angle": "vonmises"}
@@ -53,9 +56,11 @@ def fit_herd(frame, **options):
     return quick_fit(frame, **{"streams": {"step": "gamma"}, "threshold": threshold, "starts": 6} | options)
 
 
-def quick_fit(data, **options):
+def quick_fit(data, advised=False, **options):
+    """Trying the other kinds of response is a quarter of a small fit's time, so it is done only if `advised`."""
     defaults = {"track": "ID", "streams": STREAMS, "states": 2, "starts": 8, "test": "none", "progress": False}
-    return thmm.fit(data, **defaults | {"device": "cpu"} | options)
+    with nullcontext() if advised else patch.object(advice, "better_shape", return_value=None):
+        return thmm.fit(data, **defaults | {"device": "cpu"} | options)
 
 
 def set_up(data, streams=STREAMS, states=2, track="ID", kernel="auto", **model):

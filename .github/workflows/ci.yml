@@ -17,3 +17,4 @@ jobs:
           python-version: "3.11"
           cache: pip
       - run: bash .ci/run
+      - run: make test-slow

@@ -14,14 +14,18 @@ from thmm_torch.fitting.search import Search
 from thmm_torch.fitting.settings import SearchSettings
 from thmm_torch.inference.detection import Detection
 
+pytestmark = pytest.mark.usefixtures("without_reports")
+
 
 @pytest.fixture(scope="module")
 def frame():
     return ships().simulate(1)
 
 
-@pytest.mark.parametrize("method", ["paper", "global"])
-@pytest.mark.parametrize("name", ["1a", "2a"])
+@pytest.mark.parametrize(
+    ("name", "method"),
+    [("1a", "paper"), ("1a", "global"), pytest.param("2a", "paper", marks=pytest.mark.slow), ("2a", "global")],
+)
 def test_papers_scenarios_give_back_their_thresholds(name, method):
     scenario = paper_scenario(name)
     result = quick_fit(

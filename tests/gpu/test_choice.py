@@ -76,6 +76,7 @@ def test_running_out_of_memory_is_no_verdict_on_the_kernel():
 
 
 @needs_triton
+@pytest.mark.slow
 def test_the_triton_kernel_passes_its_trial_in_float32(interpreted):
     candidate = interpreted(chunk_rows=7)
     CheckedKernel(candidate).value_and_gradient(*moved(random_case(1, lengths=(1,)), "cpu", torch.float32))

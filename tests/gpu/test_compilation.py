@@ -24,7 +24,11 @@ def compiler():
 
 @pytest.mark.parametrize(
     ("name", "dtype", "capability"),
-    [("narwhal", torch.float64, 80), ("precomputed", torch.float32, 89), ("emissions", torch.float32, 90)],
+    [
+        pytest.param("narwhal", torch.float64, 80, marks=pytest.mark.slow),
+        pytest.param("precomputed", torch.float32, 89, marks=pytest.mark.slow),
+        ("emissions", torch.float32, 90),
+    ],
     ids=str,
 )
 def test_programs_compile_with_a_lane_to_a_thread_and_few_spills(compiler, name, dtype, capability):

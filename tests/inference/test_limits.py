@@ -87,6 +87,7 @@ def test_bootstrap_of_noise_ranges_widely_and_seldom_detects():
     assert row["detection_rate"] < 0.5
 
 
+@pytest.mark.slow
 def test_bootstrap_by_the_papers_protocol(frame):
     row = quick_fit(frame, threshold=NEAR, method="paper", starts=16).bootstrap(6, progress=False).iloc[0]
     assert 4 < row["lower"] <= row["upper"] < 9

@@ -29,7 +29,10 @@ each_kind = pytest.mark.parametrize("kind", TRUTHS)
 @pytest.fixture(scope="module")
 def fits():
     frames = {kind: herd(**truth).simulate(1) for kind, (truth, _) in TRUTHS.items()}
-    return {kind: fit_herd(frames[kind], **options, test="lr", replicates=19) for kind, (_, options) in TRUTHS.items()}
+    return {
+        kind: fit_herd(frames[kind], **options, test="lr", replicates=19, advised=True)
+        for kind, (_, options) in TRUTHS.items()
+    }
 
 
 def widely(row):
@@ -50,13 +53,16 @@ def test_the_truth_comes_back_with_informative_limits(fits, kind):
 
 @each_kind
 def test_a_default_fit_names_the_option_that_fits_better(fits, kind):
-    advice = [warning for warning in fit_herd(fits[kind].data).warnings if "Try the threshold with" in warning]
+    advice = [
+        warning for warning in fit_herd(fits[kind].data, advised=True).warnings if "Try the threshold with" in warning
+    ]
     assert any(kind in warning for warning in advice)
     assert not any("Try the threshold with" in warning for warning in fits[kind].warnings)
 
 
+@pytest.mark.slow
 def test_plain_steps_seldom_get_advice():
-    warnings = [" ".join(fit_herd(herd(design_seed=seed).simulate(seed)).warnings) for seed in range(6)]
+    warnings = [" ".join(fit_herd(herd(design_seed=seed).simulate(seed), advised=True).warnings) for seed in range(6)]
     assert sum("Try the threshold with" in text for text in warnings) <= 2
 
 
@@ -154,7 +160,11 @@ def test_a_controlled_experiment_has_one_short_sound_an_animal(levels):
         result.effective_range()
 
 
-@pytest.mark.parametrize(("curve", "null"), [({"shape": "gradual"}, "model"), ({"by_animal": True}, "shift")], ids=str)
+@pytest.mark.parametrize(
+    ("curve", "null"),
+    [pytest.param({"shape": "gradual"}, "model", marks=pytest.mark.slow), ({"by_animal": True}, "shift")],
+    ids=str,
+)
 def test_a_curve_can_linger_and_change_emissions_with_groups_covariates_and_the_bootstrap(curve, null):
     truth = {"streams": FASTER, "duration": 2, "thresholds": {"a": 4.0, "b": 8.0}, "rows": 600, "tracks": 10}
     frame = herd(**truth, group_persistence=0.97).simulate(1).assign(depth=np.random.default_rng(0).normal(size=600))

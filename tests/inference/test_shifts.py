@@ -210,3 +210,12 @@ def test_warnings_name_slow_changes_and_do_not_blame_correlated_steps():
     assert not memory.str.contains("p-value|transitions vary").any()
     assert warned("personality").str.contains("transitions vary between animals").sum() >= 3
     assert warned("daily").str.contains("with the time of day").all()
+
+
+@pytest.mark.parametrize("tracks", [12, 45])
+def test_no_draw_among_short_tracks_of_one_length_is_the_data_themselves(tracks):
+    frame = ships(rows=30 * tracks, tracks=tracks).simulate(1)
+    plan = shift_plan(set_up(frame, threshold=NEAR).problem, JOINT, 0.05)
+    draws = {plan.draw(1, number).tobytes() for number in range(39)}
+    assert plan.is_enough(0.05) and (plan.joined is not None) == (tracks == 45)
+    assert len(draws) == 39 and np.arange(len(frame)).tobytes() not in draws

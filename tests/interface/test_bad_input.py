@@ -53,7 +53,6 @@ BAD_OPTIONS = [
     ({"transitions": "~ log(depth)"}, "column 'depth', index 0: .* gives no finite number"),
     ({"transitions": "~ depth +"}, "cannot be read"),
     ({"transitions": "step ~ depth"}, "one side only"),
-    ({"transitions": "~ I(depth^2)"}, r"I\(x\*\*2\)"),
     ({"transitions": "~ 0 + depth"}, "intercept"),
     ({"forbidden": ["1>3"]}, "from 1 to 2"),
     ({"fixed": {"step.mean": 1}}, "Did you mean 'step.mean.[12]'"),

@@ -19,7 +19,9 @@ NEAR = ["model.threshold.column=distance_km", "model.threshold.disturbed=below"]
 
 
 @pytest.fixture(autouse=True)
-def in_a_folder_with_tags(tmp_path, monkeypatch):
+def in_a_folder_with_tags(tmp_path, monkeypatch, request):
+    if "report" not in request.node.name:
+        request.getfixturevalue("without_reports")
     monkeypatch.chdir(tmp_path)
     ships(rows=600).simulate(1).to_csv("tags.csv", index=False)
 

@@ -60,7 +60,7 @@ def test_an_edited_fit_runs_no_code_and_a_newer_one_is_named(result, tmp_path):
     path = result.save(tmp_path) / "result.json"
     document = json.loads(path.read_text())
     document["settings"]["model"]["transitions"] = formula = f"~ I(open('{tmp_path / 'ran'}', 'w'))"
-    document["learned"]["formulas"][formula] = document["learned"]["formulas"]["~ 1"]
+    document["learned"]["formulas"][formula] = next(iter(document["learned"]["formulas"].values()))
     for edited, message in ((document, "may hold only"), (document | {"format": 99}, "newer release")):
         path.write_text(json.dumps(edited))
         with pytest.raises(thmm.InputError, match=message):

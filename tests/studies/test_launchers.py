@@ -25,7 +25,9 @@ def leave_threads_to_joblib(monkeypatch):
         monkeypatch.delenv(name, raising=False)
 
 
-@pytest.mark.parametrize("launcher", [JOBLIB, SUBMITIT], ids=["joblib", "submitit"])
+@pytest.mark.parametrize(
+    "launcher", [pytest.param(JOBLIB, marks=pytest.mark.slow), SUBMITIT], ids=["joblib", "submitit"]
+)
 def test_launched_shards_give_the_same_numbers(study, straight, tmp_path, monkeypatch, capsys, launcher):
     from joblib import cpu_count
 
@@ -46,6 +48,7 @@ def test_launched_shards_give_the_same_numbers(study, straight, tmp_path, monkey
         assert capsys.readouterr().out.count("detection_rate_se") == 1
 
 
+@pytest.mark.slow
 def test_fits_sweep_alike(small, tmp_path, monkeypatch):
     leave_threads_to_joblib(monkeypatch)
     thmm_command("fit", *small, "test=none", "seed=1,2", f"out={tmp_path}", *JOBLIB, "-m")

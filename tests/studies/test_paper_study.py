@@ -52,6 +52,7 @@ def test_the_page_shows_what_the_cells_found(module, tmp_path):
         module("__main__").main([*quick, "--cells", "rare90"])
 
 
+@pytest.mark.slow
 def test_the_scripts_steps_are_measured_against_the_study_itself(module, tmp_path):
     steps = module("script_steps")
     thmm_command("study", "scenario=1b", "rows=400", "datasets=4", "starts=3", "method=paper", f"out={tmp_path}")
@@ -69,7 +70,7 @@ def test_the_scripts_steps_are_measured_against_the_study_itself(module, tmp_pat
         strict=True,
     ):
         theta[:, places[:2]] = np.log(odds / 2)
-    assert steps.OddsOfLeaving(separation=0.2).shortfall(problem.model, theta).item() == pytest.approx(0, abs=1e-12)
+    assert steps.OddsOfLeaving(least=0.2, rows=1).shortfall(problem.model, theta).item() == pytest.approx(0, abs=1e-12)
 
 
 def test_the_rate_with_fewer_starts_is_the_mean_over_all_subsets(module):

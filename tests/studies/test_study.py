@@ -15,6 +15,8 @@ from thmm_torch.studies.steps import Batch
 
 TABLES = ("datasets.csv", "summary.csv", "emissions.csv", "starts.csv")
 
+pytestmark = pytest.mark.usefixtures("without_reports")
+
 
 def read(path):
     return pd.read_csv(path, dtype={"group": str})

@@ -25,6 +25,7 @@ _EXPOSED_QUANTILE = 0.75
 _SHORTEST_BLOCK = 1 / 3  # of the usual animal's record
 # Tracks under this many rows, with no animal named, are taken as pieces of a few records, and joined.
 _SHORT_TRACK_ROWS = 50
+_FEWEST_JOINED = 2 * FEWEST_SHIFTS  # tracks, since there is then one shift for each
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +53,8 @@ class ShiftPlan:
         z = centred(ranks, unit)
         cycle, shared = find_structure(z, unit, tick, timeline.step_seconds)
         usual_rows = np.median(timeline.rows_of_animal[timeline.animal])
-        joined = unit if timeline.column is None and unit.max() > 0 and usual_rows < _SHORT_TRACK_ROWS else None
+        are_pieces = timeline.column is None and usual_rows < _SHORT_TRACK_ROWS
+        joined = unit if are_pieces and unit.max() + 1 >= _FEWEST_JOINED else None
         if joined is not None:
             unit, shared, z = np.zeros_like(unit), 0.0, ranks - ranks.mean()
         by_unit = pd.Series(ranks).groupby(unit)
@@ -77,11 +79,12 @@ class ShiftPlan:
 
     @cached_property
     def _lags(self) -> np.ndarray:
-        """[blocks] how many each can take: its rows, or its days."""
-        if self.cycle is None:
-            return self._lengths
-        by_slot = pd.Series(self.position).groupby([self.block, self.slot]).nunique()
-        return by_slot.groupby(level=0).median().to_numpy().astype(np.int64)
+        """[blocks] how many each can take: its rows, its days, or its joined tracks."""
+        lags = self._lengths
+        if self.cycle is not None:
+            by_slot = pd.Series(self.position).groupby([self.block, self.slot]).nunique()
+            lags = by_slot.groupby(level=0).median().to_numpy().astype(np.int64)
+        return lags if self.joined is None else np.minimum(lags, self.joined.max() + 1)
 
     @cached_property
     def _piece(self) -> np.ndarray:

@@ -175,7 +175,8 @@ class Scenario:
     def simulate(self, seed: int) -> pd.DataFrame:
         """One data set, with its true states from 1."""
         (track, hour), states = self._track_and_hour, len(self.baseline)
-        rng = np.random.default_rng(child_seed(check_integer("seed", seed, 0), "animals"))
+        seed = check_integer("seed", seed, 0)
+        rng = np.random.default_rng(child_seed(seed, "animals"))
         disturbed = self._draw_regimes(rng)
         regime = torch.tensor(disturbed).long()
         moves = self._matrices[regime]
