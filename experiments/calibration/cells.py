@@ -118,7 +118,9 @@ CELLS = {
         ),
     ),
     "power/clean": Cell(100, partial(made_up, "clean", BOTH, **AT_3_KM)),
-    **{f"power/narwhal_{km}_km": Cell(50, partial(narwhal_design, km)) for km in (7, 20)},
+    "power/score": Cell(100, partial(made_up, "clean", BOTH, test="score", replicates=199, **AT_3_KM)),
+    "misfit/score": Cell(100, partial(made_up, "personality", ("auto",), test="score", replicates=39)),
+    "power/narwhal_7_km": Cell(50, partial(narwhal_design, 7)),
     **{
         f"power/1a_{rows}": Cell(50, partial(made_up, "1a", ("auto",), replicates=39, rows=rows))
         for rows in (1000, 3000)

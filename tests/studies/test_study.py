@@ -45,7 +45,8 @@ def taken(monkeypatch):
     return steps
 
 
-def test_a_strong_threshold_is_found_by_every_rule(straight):
+def test_a_strong_threshold_is_found_by_every_rule(study, tmp_path):
+    straight = study(tmp_path, "datasets=4", "limits=true", "null=model")
     frame, summary = read(straight / "datasets.csv"), read(straight / "summary.csv")
     assert list(frame.columns[:6]) == ["dataset", "group", "truth", "estimate", "detected", "p_value"]
     assert frame["dataset"].tolist() == [0, 1, 2, 3]
@@ -57,6 +58,10 @@ def test_a_strong_threshold_is_found_by_every_rule(straight):
     assert (summary["detection_rate"] == 1).all()
     assert summary["bias"].iloc[-1] == pytest.approx(frame["estimate"].mean() - 12)
     assert abs(summary["bias"].iloc[-1]) < 2
+
+
+def test_the_default_rule_finds_it_against_shifts_too(straight):
+    assert read(straight / "datasets.csv")["lr_detected"].all()
 
 
 def test_true_emissions_are_put_in_the_order_of_the_estimates(straight):

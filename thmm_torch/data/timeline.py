@@ -10,6 +10,8 @@ from thmm_torch.reading.ordering import RowOrder, rank_labels, row_times
 from thmm_torch.reading.table import Table
 
 _NANOSECONDS = 1e9
+SECONDS_A_DAY = 86_400
+_SHORTEST_USUAL_STEP = 300  # seconds; with no dates, a day of these is whole days at every other usual step
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,10 +55,12 @@ class Timeline:
         return np.bincount(self.animal)
 
     def take(self, rows: np.ndarray, animal: np.ndarray) -> "Timeline":
-        """Of some rows, perhaps repeated, as those of new animals [rows]."""
-        rank = np.argsort(self.sequence)[rows]
+        """Of some rows, as those of new animals [rows]. A repeat comes whole days later, and so shares no event."""
+        rank, day = np.argsort(self.sequence)[rows], SECONDS_A_DAY / (self.step_seconds or _SHORTEST_USUAL_STEP)
+        repeat = pd.Series(rows).groupby(rows).cumcount().to_numpy()
+        tick = self.tick[rows] + np.round(repeat * day * (np.ptp(self.tick) // day + 1)).astype(np.int64)
         names = [str(k + 1) for k in range(animal.max() + 1)]
-        return Timeline(animal, names, self.column, self.tick[rows], np.lexsort((rank, animal)), self.step_seconds)
+        return Timeline(animal, names, self.column, tick, np.lexsort((rank, animal)), self.step_seconds)
 
 
 def strays(table: Table, order: RowOrder, column: str) -> np.ndarray:

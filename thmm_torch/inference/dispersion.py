@@ -9,9 +9,10 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from thmm_torch.data.timeline import SECONDS_A_DAY
 from thmm_torch.fitting.fits import Fits
 from thmm_torch.fitting.problem import Problem
-from thmm_torch.inference.exposure_structure import SECONDS_A_DAY, Cycle
+from thmm_torch.inference.exposure_structure import Cycle
 from thmm_torch.kernels.contract import Bins
 
 # A short stretch outlasts the blur of hidden states, and a long one holds several changes of state.

@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import gammaincc
 
-SECONDS_A_DAY = 86_400
+from thmm_torch.data.timeline import SECONDS_A_DAY
+
 # With no dates, a day is looked for at the usual rates of fixes: every 6 hours to every 5 minutes.
 _USUAL_PERIODS = (4, 6, 8, 12, 24, 48, 72, 96, 144, 288)
 _HARMONICS = (1, 2)  # the second is a peak at both dawn and dusk
