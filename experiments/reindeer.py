@@ -7,14 +7,19 @@ from pathlib import Path
 import thmm_torch as thmm
 from experiments.calibration.real_tracks import REINDEER
 
-ADJUSTED = '~ s(day_of_year(time), bs="cc") + s(hour(time), bs="cc", k=6) + s(animal, bs="re")'
+SEASON, ANIMAL, HOUR = 's(day_of_year(time), bs="cc")', 's(animal, bs="re")', 's(hour(time), bs="cc", k=6)'
+ROADS = REINDEER["threshold"]
 MODELS = {
-    "plain": ("~ 1", {}),
-    "adjusted": (ADJUSTED, {}),
-    "gradual": ("~ 1", {"shape": "gradual"}),
-    "by_animal": ("~ 1", {"by_animal": True}),
-    "lingers": ("~ 1", {"lingers": True}),
-    "affects": ("~ 1", {"affects": ["transitions", "step_km"]}),
+    "plain": {},
+    "all_in_transitions": {"transitions": f"~ {SEASON} + {HOUR} + {ANIMAL}"},
+    "adjusted": {
+        "transitions": f"~ {SEASON} + {ANIMAL}",
+        "streams": {"step_km": thmm.Gamma(formulas={"mean": f"~ {HOUR}"}), "angle": "vonmises"},
+    },
+    "gradual": {"threshold": replace(ROADS, shape="gradual")},
+    "by_animal": {"threshold": replace(ROADS, by_animal=True)},
+    "lingers": {"threshold": replace(ROADS, lingers=True)},
+    "affects": {"threshold": replace(ROADS, affects=["transitions", "step_km"])},
 }
 
 
@@ -45,10 +50,8 @@ def main() -> None:
     parser.add_argument("--figures", type=Path, metavar="FOLDER", help="draw those of the adjusted model there")
     options = parser.parse_args()
     for name in options.models:
-        (transitions, kind), folder = MODELS[name], options.out / name
-        if not (folder / "result.json").exists():
-            model = REINDEER | {"transitions": transitions, "threshold": replace(REINDEER["threshold"], **kind)}
-            thmm.fit(options.data, **model, progress=False).save(folder)
+        if not ((folder := options.out / name) / "result.json").exists():
+            thmm.fit(options.data, **REINDEER | MODELS[name], progress=False).save(folder)
         describe(name, result := thmm.load(folder))
         if options.figures and name == "adjusted":
             draw(result, options.figures)

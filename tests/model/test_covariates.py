@@ -89,3 +89,10 @@ def test_an_unknown_distance_informs_neither_regime():
     assert leaving[1] == pytest.approx(leaving[0], abs=0.01)
     assert leaving[2] > leaving[0] + 0.02
     assert len(unknown.decode()) == len(frame)
+
+
+def test_states_that_only_tell_the_time_are_pointed_out():
+    hour = np.arange(480) % 24
+    frame = pd.DataFrame({"ID": 1, "hour": hour, "step": np.random.default_rng(0).gamma(9, 1 + 9 * (hour >= 12))})
+    result = quick_fit(frame, streams={"step": "gamma"}, time=None, transitions="~ cosinor(hour, 24)", starts=3)
+    assert any("all but certain or impossible" in warning for warning in result.warnings)

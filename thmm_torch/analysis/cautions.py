@@ -24,6 +24,7 @@ _FEWEST_AGREEING, _FEWEST_TRACKS = 3, 5
 _MOST_AUTOCORRELATION, _FEWEST_PAIRS = 0.2, 200
 _LEAST_WITHIN_SHARE = 0.25  # of the exposure's variance
 _DIFFERENT_ROWS = 1.25  # thresholds are rivals if one exposes this many times the rows of the other
+_WIDEST_LOG_ODDS = 25.0  # between the 5% and 95% quantiles over the rows
 _SLOW_TERMS = {
     r"bs\s*=\s*.re": 's(animal, bs="re")',
     r"day_of_year\(": "s(day_of_year(time))",
@@ -59,12 +60,27 @@ def about_the_fit(setup: Setup, final: Fits, covariance: Covariance) -> Iterator
                 f"State {state + 1} has collapsed onto one value of {stream}, so its likelihood means nothing. "
                 "Look for a repeated or filled-in value, or use fewer states."
             )
+    yield from _about_certain_moves(setup, final)
     layout = setup.model.layout
     # The gate has intervals of its own, and so few first rows as these always leave the initial state on a boundary.
     has_few_tracks = len(setup.problem.data.tracks) < 2 * setup.model.spec.states
     is_expected = (layout.is_of_the_gate | layout.having(Role.INITIAL) & has_few_tracks).cpu().numpy()
     if names := np.array(layout.names)[(np.linalg.norm(covariance.flat, axis=0) > 0.1) & ~is_expected].tolist():
         yield f"These parameters lie on a boundary or are not identified, and have no limits: {', '.join(names)}."
+
+
+def _about_certain_moves(setup: Setup, final: Fits) -> Iterator[str]:
+    """Separation, as in logistic regression."""
+    (linear,) = setup.model.transitions.linear_predictors()
+    if not linear.design.names or not linear.outputs:
+        return
+    log_odds = setup.problem.data.designs[linear.design.formula] @ final.block(linear.slopes)[0]  # [rows, moves]
+    spans = np.ptp(np.quantile(log_odds.cpu().numpy(), [0.05, 0.95], axis=0), axis=0)
+    if moves := [move for move, span in zip(linear.outputs, spans, strict=True) if span > _WIDEST_LOG_ODDS]:
+        yield (
+            f"The covariates make the move {' and '.join(moves)} all but certain or impossible on many rows, so the "
+            "states may stand for a covariate and not for behaviours. Try that term in a stream's formula instead."
+        )
 
 
 def about_the_dependence(

@@ -72,6 +72,12 @@ def of_step(
         if new := sorted({int(cut) for cut in wanted.clip(0, last)} - set(heights)):
             cuts = torch.tensor([new], device=fit.theta.device)
             refits = stages.refit_at(problem, fit, null, group, cuts, TOLERANCE, MOST_STEPS)
+            if fit.effects.numel():
+                # Random effects are held, and far from the estimate the plain HMM's may suit better.
+                others = stages.refit_at(
+                    problem, fit.but(effects=null.effects), null, group, cuts, TOLERANCE, MOST_STEPS
+                )
+                refits = refits.or_better(others)
             heights |= dict(zip(new, with_best_duration(problem, refits).log_likelihood.tolist(), strict=True))
         known = np.array(sorted(heights))
         curve = Profile(log_beta[known], np.array([heights[cut] for cut in known]), drop)

@@ -109,7 +109,8 @@ def _title(fit: FittedModel, state: int) -> str:
 def _changed_emissions(fit: FittedModel) -> list[str]:
     if fit.model.emission_sets == 1:
         return []
-    both = fit.emissions.pivot_table("estimate", ["state", "stream", "parameter"], "regime", sort=False).dropna()
+    known = fit.emissions[fit.emissions["note"] != Note.BOUNDARY]
+    both = known.pivot_table("estimate", ["state", "stream", "parameter"], "regime", sort=False).dropna()
     return [
         "{}: the {parameter} of {stream} goes from {} to {}.".format(
             _title(fit, state), *distinct_numbers(*row[list(REGIMES)]), stream=stream, parameter=parameter
