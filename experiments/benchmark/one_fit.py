@@ -16,6 +16,7 @@ import pandas as pd
 import thmm_torch as thmm
 
 _STEP_MEANS = np.array([1.0, 5.0, 15.0])
+_REPLICATES = 39  # enough to fill the test's batches at a million rows; more take only time
 
 
 def simulated_table(lengths: list[int]) -> pd.DataFrame:
@@ -41,9 +42,8 @@ def main(starts: str, test: str, device: str, *sizes: str) -> None:
 
     def fit(table: pd.DataFrame, starts: int) -> thmm.Result:
         streams, threshold = {"step": "gamma"}, thmm.Threshold("exposure")
-        return thmm.fit(
-            table, track="ID", states=3, streams=streams, threshold=threshold, test=test, starts=starts, device=device
-        )
+        model = {"track": "ID", "states": 3, "streams": streams, "threshold": threshold}
+        return thmm.fit(table, **model, test=test, replicates=_REPLICATES, starts=starts, device=device)
 
     fit(table.head(500), 1)  # imports and compiles
     began = perf_counter()

@@ -74,7 +74,8 @@ def _about_certain_moves(setup: Setup, final: Fits) -> Iterator[str]:
     (linear,) = setup.model.transitions.linear_predictors()
     if not linear.design.names or not linear.outputs:
         return
-    log_odds = setup.problem.data.designs[linear.design.formula] @ final.block(linear.slopes)[0]  # [rows, moves]
+    design = setup.problem.data.designs[linear.design.formula][:, : len(linear.design.names)]
+    log_odds = design @ final.block(linear.slopes)[0]  # [rows, moves]
     spans = np.ptp(np.quantile(log_odds.cpu().numpy(), [0.05, 0.95], axis=0), axis=0)
     if moves := [move for move, span in zip(linear.outputs, spans, strict=True) if span > _WIDEST_LOG_ODDS]:
         yield (
