@@ -229,3 +229,14 @@ def test_the_command_line_and_a_study_fit_a_kind(tmp_path, monkeypatch, capsys):
     table = pd.read_csv("study/datasets.csv")
     assert (table["lr_duration_lower"] <= table["lr_duration"]).all() and table["lr_duration"].between(5, 25).all()
     assert pd.read_csv("study/summary.csv")["duration_coverage"].item() == table["lr_duration_covered"].mean()
+
+
+def test_headings_that_are_uniform_until_the_animal_flees_are_found_in_every_state():
+    frame, rng = herd(thresholds={"all": None}).simulate(1), np.random.default_rng(0)
+    flees = frame["distance_km"] < 3
+    # The undisturbed lean a little towards the source, which puts their concentration on its boundary.
+    frame["heading"] = np.where(flees, rng.vonmises(0, 3, 1600), rng.vonmises(np.pi, 0.5, 1600))
+    result = fit_herd(frame, streams={"step": "gamma", "heading": "vonmises"}, affects=["heading"])
+    kappa = result.emissions.query("stream == 'heading'").groupby("regime")["estimate"]
+    assert kappa.max()["baseline"] < 0.01 and 2 < kappa.min()["disturbed"] <= kappa.max()["disturbed"] < 4.5
+    assert 2.7 < result.thresholds["lower"].item() < 3 < result.thresholds["upper"].item() < 3.3

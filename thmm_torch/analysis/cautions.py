@@ -96,7 +96,7 @@ def about_the_dependence(
             harm += f" (the threshold's allow for {response.overdispersion:.1f} times the model's variance)"
         if detection and not all(isinstance(null, ShiftNull) for null in detection.nulls):
             harm += ", and a p-value that trusts the HMM may be far too small"
-        formula = setup.settings.model.transitions
+        formula = " ".join(setup.settings.model.formulas)
         missing = [term for sign, term in _SLOW_TERMS.items() if not re.search(sign, formula)]
         remedy = f" Terms such as {' or '.join(missing)} may take this up." * bool(missing)
         yield f"The transitions vary {' and '.join(causes)} more than the model allows. {harm}.{remedy}"

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import max_pool1d, pad
 
-from thmm_torch.fitting.curvature import with_threshold
+from thmm_torch.fitting.curvature import revived, with_threshold
 from thmm_torch.fitting.fits import Fits
 from thmm_torch.fitting.problem import Problem
 from thmm_torch.model.blocks import DISTURBED
@@ -120,7 +120,7 @@ class CountScan:
             ratio = inferred - expected
             change = model.transitions.by_move(ratio - ratio.diagonal(0, 1, 2)[..., None])
             fits = fits.with_blocks({name: fits.block(name) + change})
-        return fits.but(theta=model.with_fixed(fits.theta))
+        return revived(problem, fits.but(theta=model.with_fixed(fits.theta)))
 
     def _inside(self, cuts: Tensor) -> Tensor:
         """[scans, choices, 2, N, N]"""

@@ -11,6 +11,7 @@ from thmm_torch.fitting.problem import Problem
 _LEAST_CURVATURE = 0.05
 # A boundary parameter's huge variance says nothing about another set of rows, so a difference's is capped.
 _LARGEST_VARIANCE = 4.0
+_REVIVED_VARIANCE_RATIO = 50.0  # so near a boundary, a row says that much less than usual
 
 
 def hessians_by_differences(problem: Problem, fits: Fits, nudge: float = 1e-4) -> Tensor:
@@ -59,6 +60,18 @@ def with_fresh_gate_curvature(problem: Problem, fits: Fits) -> Fits:
     """Forget what was learned about the gate, which holds for one place and one sharpness only."""
     kept, guess = ~fits.layout.is_of_the_gate, torch.diag_embed(problem.scale(fits))
     return fits.but(inverse_hessian=torch.where(kept[:, None] & kept, fits.inverse_hessian, guess))
+
+
+def revived(problem: Problem, fits: Fits) -> Fits:
+    """With any emission parameter that a response may change brought back from a boundary, and its curvature reset."""
+    model, parameters = problem.model, fits.layout.unpack(fits.theta)
+    blocks = {name: x for own in model.emissions.values() for name, x in own.revived(parameters).items()}
+    if not blocks:
+        return fits
+    theta = model.with_fixed(fits.layout.put(fits.theta, blocks))
+    kept, guess = theta == fits.theta, torch.diag_embed(problem.scale(fits) * _REVIVED_VARIANCE_RATIO)
+    inverse_hessian = torch.where(kept[..., None] & kept[:, None], fits.inverse_hessian, guess)
+    return fits.but(theta=theta, inverse_hessian=inverse_hessian)
 
 
 def in_layout_of(problem: Problem, fits: Fits) -> Fits:

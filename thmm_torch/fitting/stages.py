@@ -9,6 +9,7 @@ from thmm_torch.errors import InputError
 from thmm_torch.fitting import mixtures, smoothing, starts, sweeps
 from thmm_torch.fitting.count_scan import Choices, CountScan
 from thmm_torch.fitting.curvature import (
+    revived,
     with_carried_curvature,
     with_fresh_gate_curvature,
     with_measured_curvature,
@@ -200,6 +201,7 @@ def refit_at_every_duration(
 
 
 def _refit(problem: Problem, fits: Fits, null: Fits, tolerance: float, max_steps: int) -> Fits:
+    fits = revived(problem, fits)
     baseline = fits.theta[:, fits.layout.baseline_index]
     theta = baseline + (fits.theta - baseline).clamp(-_LARGEST_RESTART_CHANGE, _LARGEST_RESTART_CHANGE)
     fits = fits.but(theta=problem.model.with_fixed(theta), lasso_weight=torch.zeros_like(fits.lasso_weight))

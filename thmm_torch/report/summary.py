@@ -109,8 +109,9 @@ def _title(fit: FittedModel, state: int) -> str:
 def _changed_emissions(fit: FittedModel) -> list[str]:
     if fit.model.emission_sets == 1:
         return []
-    known = fit.emissions[fit.emissions["note"] != Note.BOUNDARY]
-    both = known.pivot_table("estimate", ["state", "stream", "parameter"], "regime", sort=False).dropna()
+    keys = ["state", "stream", "parameter"]
+    has_limits = (fit.emissions["note"] != Note.BOUNDARY).groupby([fit.emissions[key] for key in keys]).transform("any")
+    both = fit.emissions[has_limits].pivot_table("estimate", keys, "regime", sort=False).dropna()
     return [
         "{}: the {parameter} of {stream} goes from {} to {}.".format(
             _title(fit, state), *distinct_numbers(*row[list(REGIMES)]), stream=stream, parameter=parameter

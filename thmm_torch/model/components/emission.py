@@ -19,11 +19,13 @@ from thmm_torch.model.blocks import DISTURBED, Block, Parameters, Regression, Ro
 from thmm_torch.model.components.base import Component, along_last_axis
 from thmm_torch.model.components.linear import LinearPredictor
 from thmm_torch.model.families import Family
+from thmm_torch.model.families.base import ANGLE
 from thmm_torch.model.tracing import Symbol
 
 # An observation tells about this much of a log mean or a log shape.
 _INFORMATION_A_ROW = 2.0
 _NARROWEST_STATE = 1e-3
+_NEARLY_UNIFORM, _SLIGHTLY_CONCENTRATED = -3.0, -2.0  # log kappa, or logit rho
 
 
 class Emission(Component):
@@ -76,6 +78,14 @@ class Emission(Component):
             block.name: _INFORMATION_A_ROW * rows / self.states
             for block in self.blocks()
             if block.role == Role.EMISSION and not block.baseline
+        }
+
+    def revived(self, parameters: Parameters) -> Parameters:
+        """Uniform angles put a concentration at minus infinity on its link, where a response has no gradient."""
+        names = [self.block_name(name) for name in self.affected if self.family.support is ANGLE and name != "mean"]
+        return {
+            name: parameters[name].masked_fill(parameters[name] < _NEARLY_UNIFORM, _SLIGHTLY_CONCENTRATED)
+            for name in (*names, *(DISTURBED + name for name in names))
         }
 
     def reordered(self, parameters: Parameters, order: Tensor) -> Parameters:
