@@ -80,7 +80,7 @@ def _curves(setup: Setup, final: Fits, covariance: Covariance) -> Iterator[pd.Da
     for linear in model.linear_predictors:
         for number, smooth in enumerate(linear.design.smooths):
             x: Any = (
-                np.linspace(*smooth.spline.knots[[0, -1]], _POINTS)
+                np.linspace(smooth.spline.knots[0], smooth.spline.knots[-1], _POINTS)
                 if smooth.spline
                 else np.arange(len(smooth.x.levels))
             )

@@ -111,14 +111,18 @@ class Predictor:
             for k, call in enumerate(calls)
             for term in _learn_terms(call, table, animal, saved["smooths"][k] if saved else None)
         ]
-        smooths, effects = ([term for term in terms if isinstance(term, kind)] for kind in (Smooth, AnimalEffect))
-        predictor = cls(formula, ordinary, smooths, effects)  # type: ignore[arg-type]
+        smooths = [term for term in terms if isinstance(term, Smooth)]
+        predictor = cls(formula, ordinary, smooths, [term for term in terms if isinstance(term, AnimalEffect)])
         if calls and not saved:
             predictor._check(table)
         return predictor
 
+    @property
+    def penalised(self) -> list[Smooth | AnimalEffect]:
+        return [*self.smooths, *self.effects]
+
     def _check(self, table: Table) -> None:
-        labels = [term.label for term in (*self.smooths, *self.effects)]
+        labels = [term.label for term in self.penalised]
         if len(set(labels)) < len(labels) or len(self.names) > _MOST_COLUMNS:
             raise InputError(
                 f"The formula {self.formula!r} repeats a smooth, or has over {_MOST_COLUMNS} coefficients. Simplify it."
@@ -127,7 +131,7 @@ class Predictor:
         check_independent(self.formula, table, [self.names[k] for k in unpenalised], self.matrix(table)[:, unpenalised])
 
     def to_saved(self) -> dict[str, Any]:
-        calls, terms = separate(self.formula)[1], [*self.smooths, *self.effects]
+        calls, terms = separate(self.formula)[1], self.penalised
         saved = []
         for call in calls:
             term = next(own for own in terms if own.label == _label(call) or own.label.startswith(_label(call) + "["))
@@ -163,7 +167,7 @@ class Predictor:
     @cached_property
     def covariates(self) -> dict[str, str]:
         """The table's columns that it reads, but for the animal's, each with its kind: "number", "time" or "label"."""
-        variables = [own.x for own in self.smooths] + [own.by for own in (*self.smooths, *self.effects) if own.by]
+        variables = [own.x for own in self.smooths] + [own.by for own in self.penalised if own.by]
         designs = [self.ordinary, *(own.design for own in variables if own.design)]
         kinds = {column: design.kinds[alias] for design in designs for alias, column in design.columns.items()}
         return kinds | {own.column: "label" for own in variables if not own.design}

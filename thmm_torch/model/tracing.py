@@ -33,7 +33,7 @@ class Symbol:
 
     def __init__(self, operation: str, *inputs: "Symbol", key: Hashable = None, uses: Uses = Uses.NOTHING) -> None:
         self.operation, self.inputs, self.key = operation, inputs, key
-        self.uses = reduce(or_, (symbol.uses for symbol in inputs), uses)
+        self.uses: Uses = reduce(or_, (symbol.uses for symbol in inputs), uses)
 
     def _with(self, operation: str, other: Any, flipped: bool = False) -> "Symbol":
         other = _symbol(other)

@@ -16,8 +16,8 @@ class Backward:
         with self.writer.loop(0, self.shape.terms) as k:
             self.gradient.store(k, 0.0)
         self.track_gradient = self.writer.local_array(bundle.track_size)
-        for k in range(bundle.track_size):
-            self.track_gradient.store(k, 0.0)
+        for entry in range(bundle.track_size):
+            self.track_gradient.store(entry, 0.0)
 
     def leave_track(self, track: Index) -> None:
         starts = self.bundle.track_starts(track)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from functools import cache
+from typing import Any
 
 import numpy as np
 
@@ -80,7 +81,8 @@ def _bessel_series(order: int) -> tuple[np.ndarray, np.ndarray]:
         x = 2 * _BESSEL_KNEE / (t + 1)
         return (i1e(x) if order else i0e(x)) * np.sqrt(x)
 
-    first, second = (np.polynomial.chebyshev.chebinterpolate(part, _BESSEL_TERMS) for part in (near, far))
+    parts: list[Any] = [near, far]  # numpy's stubs ask for a function of scalars, but it is given an array
+    first, second = (np.polynomial.chebyshev.chebinterpolate(part, _BESSEL_TERMS) for part in parts)
     return first, second
 
 

@@ -148,7 +148,7 @@ class Emission(Component):
                 working = working + covariate * tracing.parameter((self.stream, name, 1 + term))
             natural[name] = link.to_natural(working)  # type: ignore[arg-type]
         x, present = (tracing.data((self.stream, role)) for role in ("x", "present"))
-        return self.family.log_density(x, **natural) * present  # type: ignore[arg-type, operator, return-value]
+        return self.family.log_density(x, **natural) * present  # type: ignore[arg-type]
 
     def data_inputs(self, x: Tensor, data: Dataset) -> dict[Hashable, Tensor]:
         """Each [samples or 1, rows]."""

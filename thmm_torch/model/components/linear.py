@@ -35,7 +35,7 @@ class LinearPredictor(NamedTuple):
 
     @property
     def penalised_terms(self) -> list[str]:
-        return [term.label for term in (*self.design.smooths, *self.design.effects)]
+        return [term.label for term in self.design.penalised]
 
     def _block(self, name: str, role: Role, terms: list[str]) -> Block:
         labels = [f"{output}.{term}" for term in terms for output in self.outputs]
