@@ -37,8 +37,10 @@ def test_data_sets_have_the_tags_and_the_threshold_asked_for(saved):
     assert switched[:, usable & (distance > 6) & (distance < 12)].mean() < 0.2
 
 
-def test_a_power_analysis_from_the_command_line(saved, tmp_path):
-    options = "datasets=2", "starts=3", "max_steps=20", "test=score", "replicates=19", "progress=false"
+# Against shifts the score test needs far more than 19 replicates to be sure of even a large response.
+@pytest.mark.parametrize("test", [["test=lr"], ["test=score", "null=model"]], ids=" ".join)
+def test_a_power_analysis_from_the_command_line(saved, tmp_path, test):
+    options = "datasets=2", "starts=3", "max_steps=20", *test, "replicates=19", "progress=false"
     thmm_command("study", f"run={saved}", "tags=40", "threshold=6", *options, f"out={tmp_path}")
     frame = pd.read_csv(tmp_path / "datasets.csv")
     assert frame["truth"].tolist() == [6, 6]
