@@ -15,6 +15,10 @@ from experiments.calibration.trials import Outcome, options_of
 from experiments.scenarios import built_in_scenario
 
 MISFITS = ("personality", "bouts", "drift", "daily", "weather")
+PLACEBOS = (
+    *("narwhal", "reindeer", "fishers", "pilot_whales", "elk"),
+    *("fishers_daily", "reindeer_daily", "reindeer_shared"),
+)
 KINDS = {
     "gradual": {"shape": "gradual"},
     "by_animal": {"by_animal": True},
@@ -96,16 +100,10 @@ def advice(name: str, seed: int, _: Path) -> Outcome:
 
 
 CELLS = {
-    **{
-        f"placebo/{name}": Cell(100, partial(placebo, name, ("auto",)))
-        for name in ("narwhal", "fishers", "pilot_whales", "reindeer")
-    },
+    **{f"placebo/{name}": Cell(100, partial(placebo, name, ("auto",))) for name in PLACEBOS},
     **{f"misfit/{name}": Cell(100, partial(made_up, name, ("auto",))) for name in MISFITS},
     **{f"trusting/{name}": Cell(40, partial(made_up, name, ("model",))) for name in MISFITS},
-    **{
-        f"trusting/{name}": Cell(40, partial(placebo, name, ("model",)))
-        for name in ("narwhal", "fishers", "pilot_whales", "reindeer")
-    },
+    **{f"trusting/{name}": Cell(40, partial(placebo, name, ("model",))) for name in PLACEBOS},
     "misfit/short_tracks": Cell(100, short_tracks),
     "groups/personality": Cell(
         100,

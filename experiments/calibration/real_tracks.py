@@ -42,6 +42,20 @@ def _made_up(animal: str) -> Callable[[pd.DataFrame, np.random.Generator], pd.Da
     return placebo
 
 
+def _daily(table: pd.DataFrame, rng: np.random.Generator) -> pd.DataFrame:
+    """Traffic that peaks at one hour of the day, which real behaviour also follows."""
+    phase = pd.to_datetime(table["time"]).dt.hour / 24 + rng.uniform()
+    table = _made_up("animal")(table, rng)
+    return table.assign(distance_km=table["distance_km"] * np.exp(0.6 * np.cos(2 * np.pi * phase)))
+
+
+def _shared(table: pd.DataFrame, rng: np.random.Generator) -> pd.DataFrame:
+    """One source that all animals meet at once, as they do the real weather and seasons."""
+    moment = pd.factorize(table["time"], sort=True)[0]
+    log_km = 2 + autoregressive(rng, 0.97, moment.max() + 1)[moment] + 0.3 * autoregressive(rng, 0.9, len(table))
+    return table.assign(distance_km=np.exp(log_km))
+
+
 NEAR = thmm.Threshold("distance_km", "below")
 NARWHAL = {
     "track": "ID",
@@ -63,10 +77,16 @@ def real_tracks(name: str, folder: Path) -> Tracks:
         return Tracks(pd.read_csv(folder / "narwhal.csv"), NARWHAL, _rolled_along_the_table)
     if name == "reindeer":
         return Tracks(pd.read_csv(folder / "reindeer_roads.csv.gz"), REINDEER, _rolled_by_days)
+    if name in ("reindeer_daily", "reindeer_shared", "fishers_daily"):
+        animals, exposure = name.split("_")
+        table, options, _ = real_tracks(animals, folder)
+        return Tracks(table, options | {"threshold": NEAR}, _daily if exposure == "daily" else _shared)
     if name == "pilot_whales":
         streams = {"dive_dur": "gamma", "dive_depth": "gamma"}
         options = {"track": "ID", "states": 3, "streams": streams, "threshold": NEAR}
         return Tracks(pd.read_csv(folder / "pilot_whales.csv"), options, _made_up("ID"))
-    table = thmm.prepare(folder / "fishers_movebank.csv.gz", interval="1h", quiet=True)
     options = {"track": "ID", "states": 2, "streams": {"step": "gamma", "angle": "vonmises"}, "threshold": NEAR}
+    if name == "elk":
+        return Tracks(thmm.prepare(folder / "elk.csv", units="m", quiet=True), options, _made_up("ID"))
+    table = thmm.prepare(folder / "fishers_movebank.csv.gz", interval="1h", quiet=True)
     return Tracks(table, options, _made_up("animal"))
