@@ -195,3 +195,13 @@ def test_simulation_follows_each_regime_and_leaves_torchs_generator_alone(frame)
     leaving = result.transitions().query("from_state == 1 and to_state == 2")["estimate"]
     for rows, expected in zip((~disturbed & later, disturbed & later), leaving, strict=True):
         assert states[:, 1:][:, rows][states[:, :-1][:, rows] == 0].double().mean() == pytest.approx(expected, abs=0.02)
+
+
+@pytest.mark.parametrize("family", ["vonmises", "wrapped_cauchy"])
+@pytest.mark.parametrize("kappa", [0.0, 1.0])
+def test_turns_that_double_back_are_told_from_uniform_ones(family, kappa):
+    rng, is_fast = np.random.default_rng(0), np.arange(600) // 20 % 2 == 1
+    angle = np.where(is_fast, rng.vonmises(0, 3, 600), rng.vonmises(np.pi, kappa, 600))
+    frame = pd.DataFrame({"ID": 1, "step": rng.gamma(9, 1 + 9 * is_fast), "angle": angle})
+    warnings = quick_fit(frame, streams={"step": "gamma", "angle": family}, starts=3).warnings
+    assert any("In state 1, angle gathers opposite" in warning for warning in warnings) == (kappa > 0)

@@ -10,12 +10,14 @@ from thmm_torch.analysis.setup import Setup
 from thmm_torch.fitting.bfgs import Status
 from thmm_torch.fitting.fits import Fits
 from thmm_torch.inference import advice
+from thmm_torch.inference.decoding import decode
 from thmm_torch.inference.detection import Detection
 from thmm_torch.inference.intervals import Response
 from thmm_torch.inference.nulls import ShiftNull
 from thmm_torch.inference.profile import Interval
 from thmm_torch.inference.uncertainty import Covariance
 from thmm_torch.model.blocks import Role
+from thmm_torch.model.families import VonMises, WrappedCauchy
 from thmm_torch.reading.names import USUAL_NAMES, name_key
 
 _ABOUT_AS_GOOD = 2.0  # log-likelihood
@@ -24,6 +26,7 @@ _FEWEST_AGREEING, _FEWEST_TRACKS = 3, 5
 _MOST_AUTOCORRELATION, _FEWEST_PAIRS = 0.2, 200
 _LEAST_WITHIN_SHARE = 0.25  # of the exposure's variance
 _DIFFERENT_ROWS = 1.25  # thresholds are rivals if one exposes this many times the rows of the other
+_CLEAR_Z = 3.0
 _WIDEST_LOG_ODDS = 25.0  # between the 5% and 95% quantiles over the rows
 _SLOW_TERMS = {
     r"bs\s*=\s*.re": 's(animal, bs="re")',
@@ -67,6 +70,22 @@ def about_the_fit(setup: Setup, final: Fits, covariance: Covariance) -> Iterator
     is_expected = (layout.is_of_the_gate | layout.having(Role.INITIAL) & has_few_tracks).cpu().numpy()
     if names := np.array(layout.names)[(np.linalg.norm(covariance.flat, axis=0) > 0.1) & ~is_expected].tolist():
         yield f"These parameters lie on a boundary or are not identified, and have no limits: {', '.join(names)}."
+        yield from _about_reversals(setup, final, names)
+
+
+def _about_reversals(setup: Setup, final: Fits, on_a_boundary: list[str]) -> Iterator[str]:
+    """A concentration cannot be negative, so angles that gather opposite their fixed mean leave it at 0."""
+    for stream, family in setup.model.spec.streams.items():
+        has_fixed_mean = isinstance(family, VonMises | WrappedCauchy) and not family.estimate_mean
+        if has_fixed_mean and any(name.startswith(f"{stream}.") for name in on_a_boundary):
+            cosines = family.position(setup.problem.data.observations[stream][0]).nan_to_num().cpu().numpy()
+            by_state = decode(setup.problem, final).probabilities * cosines[:, None]
+            is_opposite = by_state.sum(0) < -_CLEAR_Z * np.sqrt((by_state**2).sum(0))
+            if states := [str(state + 1) for state in np.flatnonzero(is_opposite)]:
+                yield (
+                    f"In state {' and '.join(states)}, {stream} gathers opposite its fixed mean, as turns do when an "
+                    f"animal doubles back. Use {type(family).__name__}(estimate_mean=True)."
+                )
 
 
 def _about_certain_moves(setup: Setup, final: Fits) -> Iterator[str]:

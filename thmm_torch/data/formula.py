@@ -25,6 +25,11 @@ _FROM_R |= {"TRUE": "True", "FALSE": "False"}
 _R_SPELLING = re.compile(
     r""""[^"]*"|'[^']*'|`[^`]+`|(\^|(?<![\w.])(?:(?:as\.)?factor\(|pm(?:in|ax)\(|(?:TRUE|FALSE)(?=\s*[,)])))"""
 )
+_OTHER_FORMS = {
+    r"\S\s*~": "must have one side only, as in '~ a + b'.",
+    r"(?:^|[~+])\s*\([^()]*\|": 'has a random effect as lme4 writes it. Use s(animal, bs="re"), as in mgcv.',
+    r"(?<![\w.])t[ei2]\(": "has a smooth of several covariates. Add a smooth of each, or use s(x, by=z).",
+}
 _ALIAS = re.compile(r"column_\d+_")
 _MOST_TERMS = 60
 # Terms whose correlation matrix has an eigenvalue under this, such as a year and its square, are made orthogonal.
@@ -138,6 +143,14 @@ def _in_pythons_spelling(formula: str) -> str:
     return _R_SPELLING.sub(lambda match: _FROM_R[match[1]] if match[1] else match[0], formula)
 
 
+def _refuse_other_packages_forms(formula: str) -> None:
+    """Before its columns are looked for, since a missing column would then take the blame."""
+    code = re.sub(r""""[^"]*"|'[^']*'|`[^`]+`""", "name", formula)
+    for pattern, remedy in _OTHER_FORMS.items():
+        if re.search(pattern, code):
+            raise InputError(f"The formula {formula!r} {remedy}")
+
+
 def _parse(formula: str, table: Table) -> tuple[Any, dict[str, str], dict[str, str]]:
     """Swap every column for an alias, so that no user's text reaches `eval`, and vet what is left."""
     from formulaic import Formula, SimpleFormula
@@ -152,6 +165,7 @@ def _parse(formula: str, table: Table) -> tuple[Any, dict[str, str], dict[str, s
         column = table.column(ticked or bare)
         return aliases.setdefault(column, f"column_{len(aliases)}_")
 
+    _refuse_other_packages_forms(formula)
     safe = _TOKEN.sub(substitute, _in_pythons_spelling(formula))
     if "`" in safe:
         raise InputError(f"The formula {formula!r} has a stray backtick. Write a name with spaces as `sea ice`.")

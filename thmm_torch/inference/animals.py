@@ -19,7 +19,7 @@ class Reach(StrEnum):
     BOTH_SIDES = ""
     NEVER_EXPOSED = "it never met a source, so its data say nothing"
     NEVER_CROSSED = "it probably never reached its threshold, so there is only a bound"
-    ALWAYS_BEYOND = "it was probably always beyond its threshold, so there is only a bound"
+    ALWAYS_DISTURBED = "it probably responded wherever it was, so there is only a bound"
 
 
 class AnimalThreshold(NamedTuple):
@@ -53,7 +53,7 @@ def animal_thresholds(problem: Problem, fit: Fits, group: int) -> list[AnimalThr
         if estimate > met.max():
             found.append(AnimalThreshold(np.nan, min(lowest, met.max()), np.inf, Reach.NEVER_CROSSED))
         elif estimate < met.min():
-            found.append(AnimalThreshold(np.nan, -np.inf, max(highest, met.min()), Reach.ALWAYS_BEYOND))
+            found.append(AnimalThreshold(np.nan, -np.inf, max(highest, met.min()), Reach.ALWAYS_DISTURBED))
         else:
             found.append(AnimalThreshold(estimate, lowest, highest, Reach.BOTH_SIDES))
     return found

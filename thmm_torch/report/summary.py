@@ -78,16 +78,24 @@ def _curve(fit: FittedModel) -> list[str]:
     """How widely the response is spread, if it is."""
     column = fit.scale.threshold.column
     dose = f"log({column})" if fit.scale.threshold.is_distance else column
-    templates = {
-        "slope": "The response is gradual: its logit changes by {} ({} to {}) for each unit of {dose}.",
-        "animal_sd": "The animals' own thresholds have a standard deviation of {} ({} to {}) in {dose}.",
-    }
-    sentences = [
-        text.format(*map(number, own), dose=dose) for name, text in templates.items() if (own := _response(fit, name))
-    ]
-    return [
-        own + " One sharp threshold for all fits about as well." * (not fit.findings.is_a_curve) for own in sentences
-    ]
+    sentences = []
+    # Where a step fits as well, the estimate and one limit may be no more than the end of the searched range.
+    if own := _response(fit, "slope"):
+        estimate, lower, upper = map(number, own)
+        sentences.append(
+            f"The response is gradual: its logit changes by {estimate} ({lower} to {upper}) for each unit of {dose}."
+            if fit.findings.is_a_curve
+            else f"One sharp threshold fits about as well: the logit changes by {lower} or more a unit of {dose}."
+        )
+    if own := _response(fit, "animal_sd"):
+        estimate, lower, upper = map(number, own)
+        sentences.append(
+            f"The animals' own thresholds have a standard deviation of {estimate} ({lower} to {upper}) in {dose}."
+            if fit.findings.is_a_curve
+            else f"One threshold for all fits about as well: the animals' own have a standard deviation of {upper} or "
+            f"less in {dose}."
+        )
+    return sentences
 
 
 def changes_title(fit: FittedModel) -> str:
