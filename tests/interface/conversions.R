@@ -3,7 +3,9 @@
 stopifnot(
   is.data.frame(fit$thresholds), fit$thresholds$detected,
   fit$thresholds$lower < 3, fit$thresholds$upper > 3,
-  nrow(fit$decode()) == nrow(tracks), is.character(fit$methods())
+  nrow(fit$decode()) == nrow(tracks), is.character(fit$methods()),
+  identical(summary(fit), fit$summary()), all.equal(AIC(fit), fit$aic), is.data.frame(residuals(fit)),
+  grepl("fit$report", tryCatch(plot(fit), error = conditionMessage), fixed = TRUE)
 )
 
 given <- data.frame(

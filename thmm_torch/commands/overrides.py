@@ -55,9 +55,10 @@ def as_hydra_wants(command: str, arguments: list[str]) -> list[str]:
             key, _, value = argument.partition("=")
             pairs.append((key, _checked(command, key, value)))
         else:
-            raise InputError(
-                f"{argument!r} is not of the form key=value. Quote a value with spaces; see `thmm {command} --help`."
-            )
+            remedy = "Quote a value with spaces"
+            if "." in argument and "data.path" in known_keys(command):
+                remedy = f"If it is your table, write data.path={argument}"
+            raise InputError(f"{argument!r} is not of the form key=value. {remedy}; see `thmm {command} --help`.")
     spelled = [_override(key, value, sweeping) for key, value in pairs]
     # A mapping goes by one route as a whole, since the order of its keys matters.
     awkward = {_mapping_of(key) or key for (key, _), text in zip(pairs, spelled, strict=True) if text is None}

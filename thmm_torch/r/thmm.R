@@ -64,6 +64,15 @@ thmm <- local({
   registerS3method("$", "thmm_object", attribute)
   registerS3method("print", "thmm_object", function(x, ...) cat(reticulate::py_str(.subset2(x, "object")), "\n"))
   registerS3method("print", "thmm_text", function(x, ...) cat(x, "\n"))
+  registerS3method("summary", "thmm_object", function(object, ...) object$summary())
+  registerS3method("residuals", "thmm_object", function(object, ...) object$residuals(...), asNamespace("stats"))
+  registerS3method("logLik", "thmm_object", function(object, ...) {
+    # From the AIC, so that smooths count by their effective degrees of freedom.
+    structure(object$log_likelihood, df = object$aic / 2 + object$log_likelihood, class = "logLik")
+  }, asNamespace("stats"))
+  registerS3method("plot", "thmm_object", function(x, ...) {
+    stop('Plots go to files. Use fit$report("report.html"), or thmm$plots$profile(fit)$savefig("a.png").', call. = FALSE)
+  })
   registerS3method("names", "thmm_object", function(x) {
     grep("^_", reticulate::py_list_attributes(.subset2(x, "object")), value = TRUE, invert = TRUE)
   })
