@@ -30,7 +30,7 @@ if TYPE_CHECKING:
     from thmm_torch.result import Result
     from thmm_torch.scenarios.scenario import Scenario
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "THMM",
     "Bernoulli",
