@@ -9,17 +9,22 @@ from experiments.calibration.real_tracks import REINDEER
 
 SEASON, ANIMAL, HOUR = 's(day_of_year(time), bs="cc")', 's(animal, bs="re")', 's(hour(time), bs="cc", k=6)'
 ROADS = REINDEER["threshold"]
-MODELS = {
-    "plain": {},
-    "all_in_transitions": {"transitions": f"~ {SEASON} + {HOUR} + {ANIMAL}"},
-    "adjusted": {
-        "transitions": f"~ {SEASON} + {ANIMAL}",
-        "streams": {"step_km": thmm.Gamma(formulas={"mean": f"~ {HOUR}"}), "angle": "vonmises"},
-    },
+ADJUSTED = {
+    "transitions": f"~ {SEASON} + {ANIMAL}",
+    "streams": {"step_km": thmm.Gamma(formulas={"mean": f"~ {HOUR}"}), "angle": "vonmises"},
+}
+KINDS = {
     "gradual": {"threshold": replace(ROADS, shape="gradual")},
     "by_animal": {"threshold": replace(ROADS, by_animal=True)},
     "lingers": {"threshold": replace(ROADS, lingers=True)},
     "affects": {"threshold": replace(ROADS, affects=["transitions", "step_km"])},
+}
+MODELS = {
+    "plain": {},
+    "all_in_transitions": {"transitions": f"~ {SEASON} + {HOUR} + {ANIMAL}"},
+    "adjusted": ADJUSTED,
+    **KINDS,
+    **{f"adjusted_{name}": ADJUSTED | kind for name, kind in KINDS.items()},
 }
 
 

@@ -125,6 +125,7 @@ def _changed_emissions(fit: FittedModel) -> list[str]:
             _title(fit, state), *distinct_numbers(*row[list(REGIMES)]), stream=stream, parameter=parameter
         )
         for (state, stream, parameter), row in both.iterrows()
+        if parameter != "zero_mass" or row.max() - row.min() >= _CHANGE_WORTH_TELLING
     ]
 
 
