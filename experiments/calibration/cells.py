@@ -102,7 +102,7 @@ def advice(name: str, seed: int, _: Path) -> Outcome:
 CELLS = {
     **{f"placebo/{name}": Cell(300, partial(placebo, name, ("auto",))) for name in PLACEBOS},
     **{f"misfit/{name}": Cell(100, partial(made_up, name, ("auto",))) for name in MISFITS},
-    **{f"trusting/{name}": Cell(40, partial(made_up, name, ("model",))) for name in MISFITS},
+    **{f"trusting/{name}": Cell(40, partial(made_up, name, ("model",))) for name in (*MISFITS, "memory")},
     **{f"trusting/{name}": Cell(40, partial(placebo, name, ("model",))) for name in PLACEBOS},
     "misfit/short_tracks": Cell(100, short_tracks),
     "groups/personality": Cell(
