@@ -1,4 +1,5 @@
 from itertools import permutations
+from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -77,3 +78,15 @@ def test_groups_pass_the_joint_test_and_then_holms_steps():
     assert_allclose(two, [[0.02, np.nan, 0.3], [0.2, np.nan, 0.2]])
     three = familywise(np.array([[0.001, 0.04, 0.01, 0.03]]), [JOINT, 0, 1, 2], np.ones(3, dtype=bool))
     assert_allclose(three, [[0.06, 0.02, 0.06]])
+
+
+def test_groups_stop_where_a_failed_joint_test_did_and_their_p_values_are_the_same():
+    frame = ships(thresholds={"open": None, "sheltered": None}).simulate(1)
+    problem = set_up(frame, threshold=BY_GROUP).problem
+    null = run(Search(problem.plain, SearchSettings(starts=3), [1])).null
+    settings = DetectionSettings(null="shift", replicates=99)
+    stopped = run(Detection(problem, null, [1], settings))
+    with patch.object(Detection, "_most", np.full((1, 3), 99)):
+        whole = run(Detection(problem, null, [1], settings))
+    assert stopped.drawn.sum() < whole.drawn.sum()
+    assert_allclose(stopped.group_p_values, whole.group_p_values)

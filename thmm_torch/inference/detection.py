@@ -20,7 +20,7 @@ from thmm_torch.model.components.gate import FINAL_SHARPNESS
 from thmm_torch.options import check_choice, check_number, settle_integer
 
 _FEWEST_EXCEEDANCES = 10
-_ROUNDS = (24, 64)  # most tests of a true null hypothesis stop by one of these numbers of replicates
+_ROUNDS = (24, 64, 128)  # most tests of a true null hypothesis stop by one of these numbers of replicates
 
 
 @dataclass(frozen=True)
@@ -163,9 +163,21 @@ class Detection:
         return (~np.isnan(self.draws)).sum(2)
 
     @property
+    def _exceeded(self) -> np.ndarray:
+        """[cases, hypotheses, replicates] how many draws so far have reached the observed statistic."""
+        return (self.draws >= self.observed[..., None]).cumsum(2)
+
+    @property
+    def _most(self) -> np.ndarray:
+        """[cases, hypotheses] draws. Once the joint test has failed no group can pass, so they stop where it did."""
+        joint = np.minimum((self._exceeded[:, :1] < self._enough).sum(2) + 1, self.settings.replicates)
+        # The model's null makes all its draws, so that each p-value is the one that release 0.1 gave.
+        stops_too = [h != JOINT and null.keeps_behaviour for h, null in zip(self.hypotheses, self.nulls, strict=True)]
+        return np.where(stops_too, joint, self.settings.replicates)
+
+    @property
     def _open(self) -> np.ndarray:
-        exceeded = (self.draws >= self.observed[..., None]).sum(2)
-        return (exceeded < self._enough) & (self.drawn < self.settings.replicates)
+        return (self._exceeded[..., -1] < self._enough) & (self.drawn < self._most)
 
     @property
     def done(self) -> bool:
@@ -219,8 +231,8 @@ class Detection:
 
     def _draw_ratios(self, column: int, cases: np.ndarray) -> None:
         room, batch = replicates.batch_size(self.problem, quick_search.FITS_A_SAMPLE), {}
-        total = self.settings.replicates
-        for case, first in zip(cases.tolist(), self.drawn[cases, column].tolist(), strict=True):
+        firsts, totals = self.drawn[cases, column].tolist(), self._most[cases, column].tolist()
+        for case, first, total in zip(cases.tolist(), firsts, totals, strict=True):
             stop = min(n for n in (*(_ROUNDS if self._enough < math.inf else ()), total) if n > first)
             if room > 0:
                 batch[case] = range(first, min(stop, first + room))
