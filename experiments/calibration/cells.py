@@ -7,6 +7,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.integrate import quad
+from scipy.special import expit, ndtr
 
 import thmm_torch as thmm
 from experiments.calibration import additive, trials
@@ -26,6 +28,7 @@ KINDS = {
     "affects": {"affects": ["transitions", "step"]},
 }
 AT_3_KM = {"thresholds": {"all": 3.0}}
+_OUTER_KM = 20.0
 BOTH = ("auto", "model")
 _scenario = cache(built_in_scenario)
 
@@ -83,6 +86,26 @@ def coverage(name: str, seed: int, _: Path, **changes: Any) -> Outcome:
     return trials.covered(trials.fitted(own.simulate(seed), options_of(own), seed), own)
 
 
+def curve(name: str, seed: int, _: Path) -> Outcome:
+    """Also the chance of a response at a near and a far range, and the effective range."""
+    own = scenario(name, seed)
+    result = trials.fitted(own.simulate(seed), options_of(own), seed)
+
+    def chance(km: float) -> float:
+        nearer = np.log(own.truth["all"] / km)
+        return expit(nearer * own.response["slope"]) if name == "gradual" else ndtr(nearer / own.response["animal_sd"])
+
+    effective = np.sqrt(2 * quad(lambda km: chance(km) * km, 0, _OUTER_KM)[0])
+    quantities = {f"chance at {km} km": (result.dose_response(km), chance(km)) for km in (1.5, 6)}
+    quantities["effective range"] = result.effective_range(_OUTER_KM), effective
+    outcome = trials.covered(result, own)
+    for label, (table, truth) in quantities.items():
+        lower, upper = table.iloc[0][["lower", "upper"]]
+        outcome |= {f"{label} held": bool(lower <= truth <= upper), f"{label} lower": lower, f"{label} upper": upper}
+        outcome[f"{label} truth"] = truth
+    return outcome
+
+
 def faster(seed: int, _: Path) -> Outcome:
     own = scenario("faster", seed)
     result = trials.fitted(own.simulate(seed), options_of(own), seed, test="lr", replicates=trials.REPLICATES)
@@ -124,7 +147,8 @@ CELLS = {
         for rows in (1000, 3000)
     },
     **{f"coverage/{name}": Cell(100, partial(coverage, name, **AT_3_KM)) for name in ("clean", "personality", "drift")},
-    **{f"kind/{name}": Cell(100, partial(coverage, name)) for name in ("gradual", "spread", "linger")},
+    **{f"kind/{name}": Cell(100, partial(curve, name)) for name in ("gradual", "spread")},
+    "kind/linger": Cell(100, partial(coverage, "linger")),
     "smooth/sd_0.7": Cell(50, partial(additive.recovery, 0.7)),
     "smooth/sd_0": Cell(30, partial(additive.recovery, 0.0)),
     "season/ignored": Cell(30, partial(additive.season, "~ 1")),
