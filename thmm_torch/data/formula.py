@@ -22,9 +22,8 @@ _OPERATORS = (ast.operator, ast.unaryop, ast.cmpop, ast.Load)
 _TOKEN = re.compile(r"""("[^"]*"|'[^']*')|`([^`]+)`|(?<![\w.])([^\W\d][\w.]*)(\s*(?:\(|=(?!=)))?""")
 _FROM_R = {"^": "**", "factor(": "C(", "as.factor(": "C(", "pmin(": "minimum(", "pmax(": "maximum("}
 _FROM_R |= {"TRUE": "True", "FALSE": "False"}
-_R_SPELLING = re.compile(
-    r""""[^"]*"|'[^']*'|`[^`]+`|(\^|(?<![\w.])(?:(?:as\.)?factor\(|pm(?:in|ax)\(|(?:TRUE|FALSE)(?=\s*[,)])))"""
-)
+_QUOTED = r""""[^"]*"|'[^']*'|`[^`]+`"""
+_R_SPELLING = re.compile(_QUOTED + r"""|(\^|(?<![\w.])(?:(?:as\.)?factor\(|pm(?:in|ax)\(|(?:TRUE|FALSE)(?=\s*[,)])))""")
 _OTHER_FORMS = {
     r"\S\s*~": "must have one side only, as in '~ a + b'.",
     r"(?:^|[~+])\s*\([^()]*\|": 'has a random effect as lme4 writes it. Use s(animal, bs="re"), as in mgcv.',
@@ -145,7 +144,7 @@ def _in_pythons_spelling(formula: str) -> str:
 
 def _refuse_other_packages_forms(formula: str) -> None:
     """Before its columns are looked for, since a missing column would then take the blame."""
-    code = re.sub(r""""[^"]*"|'[^']*'|`[^`]+`""", "name", formula)
+    code = re.sub(_QUOTED, "name", formula)
     for pattern, remedy in _OTHER_FORMS.items():
         if re.search(pattern, code):
             raise InputError(f"The formula {formula!r} {remedy}")

@@ -171,7 +171,7 @@ class Detection:
     def _most(self) -> np.ndarray:
         """[cases, hypotheses] draws. Once the joint test has failed no group can pass, so they stop where it did."""
         joint = np.minimum((self._exceeded[:, :1] < self._enough).sum(2) + 1, self.settings.replicates)
-        # The model's null makes all its draws, so that each p-value is the one that release 0.1 gave.
+        # Groups tested against the model go on, so that each p-value is the one that release 0.1 gave.
         stops_too = [h != JOINT and null.keeps_behaviour for h, null in zip(self.hypotheses, self.nulls, strict=True)]
         return np.where(stops_too, joint, self.settings.replicates)
 

@@ -13,6 +13,18 @@ from thmm_torch.report.wording import at_exposure, distinct_numbers, lasting, nu
 
 _WIDTH = 110
 _CHANGE_WORTH_TELLING = 0.02
+_CURVES = {
+    "slope": "The response is gradual: its logit changes by {estimate} ({lower} to {upper}) for each unit of {dose}.",
+    "animal_sd": "The animals' own thresholds have a standard deviation of {estimate} ({lower} to {upper}) in {dose}.",
+}
+# There the estimate and one limit may be no more than the end of the searched range.
+_NO_BETTER_THAN_A_STEP = {
+    "slope": "One sharp threshold fits about as well: the logit changes by {lower} or more a unit of {dose}.",
+    "animal_sd": (
+        "One threshold for all fits about as well: the animals' own have a standard deviation of {upper} or less in "
+        "{dose}."
+    ),
+}
 
 
 class Summary(str):
@@ -78,23 +90,12 @@ def _curve(fit: FittedModel) -> list[str]:
     """How widely the response is spread, if it is."""
     column = fit.scale.threshold.column
     dose = f"log({column})" if fit.scale.threshold.is_distance else column
+    templates = _CURVES if fit.findings.is_a_curve else _NO_BETTER_THAN_A_STEP
     sentences = []
-    # Where a step fits as well, the estimate and one limit may be no more than the end of the searched range.
-    if own := _response(fit, "slope"):
-        estimate, lower, upper = map(number, own)
-        sentences.append(
-            f"The response is gradual: its logit changes by {estimate} ({lower} to {upper}) for each unit of {dose}."
-            if fit.findings.is_a_curve
-            else f"One sharp threshold fits about as well: the logit changes by {lower} or more a unit of {dose}."
-        )
-    if own := _response(fit, "animal_sd"):
-        estimate, lower, upper = map(number, own)
-        sentences.append(
-            f"The animals' own thresholds have a standard deviation of {estimate} ({lower} to {upper}) in {dose}."
-            if fit.findings.is_a_curve
-            else f"One threshold for all fits about as well: the animals' own have a standard deviation of {upper} or "
-            f"less in {dose}."
-        )
+    for name, template in templates.items():
+        if own := _response(fit, name):
+            estimate, lower, upper = map(number, own)
+            sentences.append(template.format(estimate=estimate, lower=lower, upper=upper, dose=dose))
     return sentences
 
 
