@@ -96,3 +96,8 @@ def test_states_that_only_tell_the_time_are_pointed_out():
     frame = pd.DataFrame({"ID": 1, "hour": hour, "step": np.random.default_rng(0).gamma(9, 1 + 9 * (hour >= 12))})
     result = quick_fit(frame, streams={"step": "gamma"}, time=None, transitions="~ cosinor(hour, 24)", starts=3)
     assert any("all but certain or impossible" in warning for warning in result.warnings)
+
+
+@pytest.mark.parametrize("formula", ["~ I(~(ice > 0.5))", "~ I(year + ((ice > 0.7) | (ice < 0.2)))"])
+def test_not_and_or_inside_a_term_are_no_other_packages_form(frame, formula):
+    assert len(set_up(frame, transitions=formula).model.transitions.design.names) == 1

@@ -25,7 +25,7 @@ _FROM_R |= {"TRUE": "True", "FALSE": "False"}
 _QUOTED = r""""[^"]*"|'[^']*'|`[^`]+`"""
 _R_SPELLING = re.compile(_QUOTED + r"""|(\^|(?<![\w.])(?:(?:as\.)?factor\(|pm(?:in|ax)\(|(?:TRUE|FALSE)(?=\s*[,)])))""")
 _OTHER_FORMS = {
-    r"\S\s*~": "must have one side only, as in '~ a + b'.",
+    r"^\s*[\w.]+\s*~": "must have one side only, as in '~ a + b'.",
     r"(?:^|[~+])\s*\([^()]*\|": 'has a random effect as lme4 writes it. Use s(animal, bs="re"), as in mgcv.',
     r"(?<![\w.])t[ei2]\(": "has a smooth of several covariates. Add a smooth of each, or use s(x, by=z).",
 }
