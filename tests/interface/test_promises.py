@@ -64,7 +64,7 @@ def test_the_public_interface_is_the_pinned_one(result):
     assert public_interface(result, pinned["added_arguments"]) == pinned
 
 
-@pytest.mark.parametrize("release", ["release_0_1", "release_0_2"])
+@pytest.mark.parametrize("release", ["release_0_1", "release_0_2", "release_0_3"])
 def test_the_released_interface_is_still_there(release):
     now, released = (
         json.loads((HERE / name).read_text())

@@ -7,6 +7,7 @@ import gzip
 import io
 import json
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import pandas as pd
@@ -17,7 +18,7 @@ from terminal import thmm_command
 import thmm_torch as thmm
 
 SAVED = Path(__file__).parent / "saved"
-RELEASES = ("release_0_1", "release_0_2")
+RELEASES = ("release_0_1", "release_0_2", "release_0_3")
 FITS = [(release, path.name) for release in RELEASES for path in sorted((SAVED / release / "fits").iterdir())]
 STUDIES = ("study_of_scenario", "study_of_fit")
 # Opening only recomputes from the saved parameters. Resuming optimises, which carries rounding further.
@@ -32,6 +33,8 @@ def saved(request, tmp_path, monkeypatch, without_reports, without_advice):
     shutil.copytree(saved / "fits", tmp_path / "fits")
     for name in ("tags.csv", "design.yaml"):
         shutil.copy(saved / name, tmp_path)
+    if (saved / "prepared").exists():
+        shutil.copytree(saved / "prepared", tmp_path / "prepared")
     monkeypatch.chdir(tmp_path)
     # Drawing would take most of these tests' time, and has tests of its own.
     monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda _, path, **__: Path(path).touch())
@@ -138,11 +141,31 @@ def test_an_unfinished_bootstrap_resumes_and_joins_its_fit(saved):
 def test_an_interrupted_fit_resumes_and_keeps_only_draws_of_its_own_null(saved, name, null):
     out = put_in_place(saved, "unfinished", name)
     thmm_command(*command(saved, name), "device=cpu", f"null={null}")
-    if null == {"release_0_1": "model", "release_0_2": "shift"}[saved.name]:
+    if null == pd.read_csv(saved / "finished" / name / "tests.csv").get("null", ["model"])[0]:
         assert_has_the_releases_tables(saved, out, name, RESUMED)
     else:
         thmm_command(*command(saved, name), "device=cpu", f"null={null}", "out=afresh")
         pd.testing.assert_frame_equal(thmm.load(out).null_draws, thmm.load("afresh").null_draws, rtol=RESUMED)
+
+
+@pytest.mark.parametrize("saved", RELEASES[2:], indirect=True)
+@pytest.mark.parametrize("name", ["fit_in_test", "fit_in_place_test"])
+def test_a_fit_interrupted_among_retimed_or_moved_sources_resumes(saved, name):
+    out = put_in_place(saved, "unfinished", name)
+    thmm_command(*command(saved, name), "device=cpu")
+    assert_has_the_releases_tables(saved, out, name, RESUMED)
+
+
+@pytest.mark.parametrize("saved", RELEASES[2:], indirect=True)
+@pytest.mark.parametrize(("table", "fit"), [("ships", "land"), ("piling", "error"), ("road", "road")])
+def test_a_prepared_table_opens_with_sources_that_give_its_distances(saved, table, fit):
+    path = f"prepared/{table}.csv.gz"
+    model = thmm.load(f"fits/{fit}", device="cpu").settings.model
+    options = {"streams": model.streams, "states": 1, "test": "none", "starts": 1, "progress": False}
+    threshold = replace(model.threshold, affects=["step.mean"], by_animal=False, error=None)
+    scene = thmm.fit(path, track="ID", threshold=threshold, device="cpu", **options).view.problem.surroundings.scene
+    rows = pd.read_csv(path, dtype={"source": str, "closest_source": str})
+    assert scene.mismatch(rows, [name for name in scene.derived if name in rows]) is None
 
 
 @pytest.mark.parametrize("name", ["fit_in_search", "study_of_fit", "bootstrap"])

@@ -28,6 +28,10 @@ def save_fit(name, table, options, bootstrap):
     result = thmm.fit(table[used], track="ID", states=2, starts=8, progress=False, **options)
     if bootstrap:
         result.bootstrap(6, progress=False)
+    save_without_tables(result, name)
+
+
+def save_without_tables(result, name):
     result.save(f"fits/{name}")
     for path in Path("fits", name).glob("*.csv"):
         path.unlink()

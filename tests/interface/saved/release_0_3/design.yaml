@@ -1,0 +1,1 @@
+{"rows": 600, "tracks": 10, "covariate": "wander", "exposure_memory": 0.8, "slope": 3.0, "thresholds": {"all": 5.0}, "streams": {"step": {"family": "gamma", "parameters": {"mean": [1.0, 6.0], "shape": [4.0, 9.0]}}}, "baseline": [[0.92, 0.08], [0.2, 0.8]], "disturbed": [[0.2, 0.8], [0.1, 0.9]]}

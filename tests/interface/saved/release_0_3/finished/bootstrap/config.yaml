@@ -1,0 +1,10 @@
+run: fits/ships
+replicates: 4
+unit: null
+starts: null
+seed: null
+shard: 1
+shards: 2
+device: auto
+progress: false
+out: fits/ships/bootstrap
