@@ -30,7 +30,7 @@ if TYPE_CHECKING:
     from thmm_torch.result import Result
     from thmm_torch.scenarios.scenario import Scenario
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = ["THMM", "Bernoulli", "Beta", "Categorical", "Exponential", "Family", "Gamma", "InputError", "LogNormal"]
 __all__ += ["NegativeBinomial", "Normal", "Poisson", "Result", "Scenario", "Threshold", "VonMises", "Weibull"]
 __all__ += ["WrappedCauchy", "compare_states", "fit", "load", "plots", "prepare", "write_example"]

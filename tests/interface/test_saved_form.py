@@ -10,6 +10,7 @@ import pytest
 from examples import NEAR, quick_fit, ships
 
 import thmm_torch as thmm
+from thmm_torch.analysis.storage import FORMAT
 from thmm_torch.data import formula
 
 
@@ -38,9 +39,9 @@ def assert_same_fit(found, expected):
     pd.testing.assert_frame_equal(found.decode(), expected.decode())
 
 
-@pytest.mark.parametrize("version", [1, 3])
+@pytest.mark.parametrize("version", [1, FORMAT])
 def test_sorted_keys_change_nothing(saved, tmp_path, version):
-    source = saved if version == 3 else Path(__file__).parent / "saved/format_1"
+    source = saved if version == FORMAT else Path(__file__).parent / "saved/format_1"
     assert json.loads((source / "result.json").read_text())["format"] == version
     assert_same_fit(thmm.load(rewritten(source, tmp_path / "sorted")), thmm.load(source))
 

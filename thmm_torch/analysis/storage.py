@@ -26,7 +26,7 @@ from thmm_torch.model.thmm import THMM
 from thmm_torch.options import check_flag
 from thmm_torch.reading.writing import atomic_write
 
-FORMAT = 3
+FORMAT = 4
 RESULT, DATA = "result.json", "data.npz"
 _TABLES = (
     *("thresholds", "response", "optima", "profile", "smooths", "animal_effects"),

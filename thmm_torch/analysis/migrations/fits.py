@@ -36,7 +36,16 @@ def migrate(document: dict[str, Any], arrays: dict[str, np.ndarray], table: Tabl
         arrays |= {"animal": timeline.animal, "tick": timeline.tick, "sequence": timeline.sequence}
         document["data"]["timeline"] = {"names": names, "column": None, "step_seconds": None}
         document = _from_format_1(document, table, timeline)
-    return _from_format_2(document) if document["format"] <= 2 else document
+    if document["format"] <= 2:
+        document = _from_format_2(document)
+    if document["format"] <= 3:
+        document = _from_format_3(document)
+    return document
+
+
+def _from_format_3(document: dict[str, Any]) -> dict[str, Any]:
+    """Add what format 4 holds and format 3 lacked."""
+    return document | {"format": 4}
 
 
 def _from_format_2(document: dict[str, Any]) -> dict[str, Any]:
