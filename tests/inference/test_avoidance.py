@@ -11,7 +11,8 @@ from thmm_torch.analysis.encounters import mean_around, strongest_rows
 from thmm_torch.geometry.retiming import Retiming
 from thmm_torch.geometry.scene import Scene
 from thmm_torch.geometry.sources import CarriedSources, Sources
-from thmm_torch.inference.avoidance import shortfall_p_value
+from thmm_torch.inference.avoidance import largest_shortfalls
+from thmm_torch.inference.monte_carlo import StoppingRule
 
 ANIMALS, HOURS = 4, 300
 TIMES = np.datetime64("2024-01-01", "ns") + np.arange(HOURS) * np.timedelta64(1, "h")
@@ -39,6 +40,11 @@ def fit_beside(sources, moved_off=False, **options):
 def piling():
     switches = np.sort(np.random.default_rng(2).choice(HOURS, 60, replace=False))
     return Sources.on_plane(points=[[0, 0]], on=TIMES[switches].reshape(-1, 2))
+
+
+def shortfall_p_value(counts):
+    observed, *draws = largest_shortfalls(counts)
+    return StoppingRule(len(draws)).p_value(observed, np.array(draws))
 
 
 def test_the_p_value_is_exact_when_the_data_are_one_more_draw():

@@ -12,7 +12,8 @@ import thmm_torch as thmm
 from thmm_torch.fitting.job import run
 from thmm_torch.fitting.protocols import SearchSettings
 from thmm_torch.fitting.search import Search
-from thmm_torch.inference.detection import Detection, DetectionSettings, familywise, sequential_p_value
+from thmm_torch.inference.detection import Detection, DetectionSettings, familywise
+from thmm_torch.inference.monte_carlo import Sequential
 from thmm_torch.inference.score import largest_standardised
 
 BY_GROUP = thmm.Threshold("distance_km", "below", by="group")
@@ -67,7 +68,7 @@ def test_score_statistic_keeps_its_level_with_few_draws_of_many_moves():
 
 def test_stopping_early_keeps_the_level_exactly():
     orders = np.array(list(permutations(range(7))))
-    p_values = np.array([sequential_p_value(order[0], order[1:], enough=2) for order in orders])
+    p_values = np.array([Sequential(most=6, enough=2).p_value(order[0], order[1:]) for order in orders])
     for value in np.unique(p_values):
         assert (p_values <= value).mean() == pytest.approx(value)
 
@@ -85,7 +86,7 @@ def test_groups_stop_where_a_failed_joint_test_did_and_their_p_values_are_the_sa
     null = run(Search(problem.plain, SearchSettings(starts=3), [1])).plain_fits
     settings = DetectionSettings(null="shift", replicates=99)
     stopped = run(Detection(problem, null, [1], settings))
-    with patch.object(Detection, "_most", np.full((1, 3), 99)):
+    with patch.object(Detection, "_stop_groups_with_the_joint_test"):
         whole = run(Detection(problem, null, [1], settings))
     assert stopped.drawn.sum() < whole.drawn.sum()
     assert_allclose(stopped.group_p_values, whole.group_p_values)

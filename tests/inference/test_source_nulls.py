@@ -19,7 +19,7 @@ from thmm_torch.fitting.search import Search
 from thmm_torch.inference.detection import Detection, DetectionSettings
 from thmm_torch.inference.nulls import choose_null
 from thmm_torch.inference.nulls.base import JOINT, Draws
-from thmm_torch.inference.statistics import centred_squares, scaled
+from thmm_torch.inference.statistics import RatioAndScores, centred_squares, scaled
 from thmm_torch.model.thmm import THMM
 
 ANIMALS, HOURS, WIDTH_KM = 6, 300, 20
@@ -224,7 +224,8 @@ def test_nor_on_the_threads_that_measure_the_draws(monkeypatch):
 def test_a_saved_fit_keeps_its_sources_for_the_bootstrap(of_ships, tmp_path):
     again = thmm.load(of_ships.save(tmp_path / "fit"), device="cpu")
     assert again.summary() == of_ships.summary()
-    assert again.view.bootstrap_job(None, None, None)._calibration.nulls[0].name == "source"
+    null, statistic, _ = again.view.bootstrap_job(None, None, None)._calibration.comparisons[0]
+    assert null.inner.name == "source" and isinstance(statistic, RatioAndScores)
     assert again.bootstrap(3, progress=False)["detection_rate"].item() == 1
     (tmp_path / "fit/sources.npz").write_bytes(b"other")
     with pytest.raises(thmm.InputError, match=r"sources\.npz is not the one that was saved"):
@@ -275,6 +276,7 @@ def test_one_state_has_no_transitions_to_score_and_is_tested_by_its_ratio():
     threshold = thmm.Threshold("distance_km", "below", affects=["step"])
     result = fit(prepared(near_a_ship, True), states=1, threshold=threshold, null="source")
     assert result.thresholds["detected"].item() and result.tests["statistic"].item() > 20
+    assert "likelihood ratio statistic" in result.methods() and "scaled likelihood" not in result.methods()
 
 
 def test_a_group_that_adds_nothing_has_a_ratio_of_0_and_a_p_value_of_1():

@@ -1,7 +1,7 @@
 """A cheap look at whether another kind of response describes the data clearly better than the paper's step."""
 
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +15,7 @@ from thmm_torch.fitting.fits import Fits
 from thmm_torch.fitting.grid import Grid
 from thmm_torch.fitting.optimiser import optimise
 from thmm_torch.fitting.problem import Problem
+from thmm_torch.inference.monte_carlo import MonteCarloTest, Sequential
 from thmm_torch.inference.nulls.base import JOINT
 from thmm_torch.inference.nulls.shifted import ShiftNull
 from thmm_torch.model.families.base import ANGLE
@@ -26,7 +27,7 @@ _TOLERANCE, _MOST_STEPS = 0.1, 12
 FEWEST_ANIMALS = 3
 # The largest of 24 nested sums of independent residuals passes this in about 1 data set of 300.
 _CLEAR_Z = 3.7
-_SHIFTS, _SHIFTS_AT_ONCE, _MOST_EXCEEDANCES = 99, 9, 2
+_SHIFTS = Sequential(most=99, enough=3, early_looks=(9, 27, 54))
 
 
 class Alternative(NamedTuple):
@@ -61,35 +62,53 @@ def _best_lingering(problem: Problem, step: Fits) -> Fits:
     return optimise(problem, fits, _TOLERANCE, _MOST_STEPS, stages.thresholds_of(problem)).best_of(len(fits))
 
 
+@dataclass(frozen=True, eq=False)
+class _OffCentre:
+    """The `Statistic` of a stream: the standardised sum of its values beyond the most striking cut."""
+
+    values: Tensor  # [rows]
+    grid: Grid
+
+    def measure(self, samples: Tensor) -> np.ndarray:
+        """Measure each sample, which is given as its rows' bins [samples, rows]."""
+        present = (~self.values.isnan()).to(self.values.dtype)
+        centred = (self.values - self.values.nanmean()).nan_to_num()
+        standard = centred / (centred.square().sum() / present.sum()).sqrt().clamp(min=1e-300)
+        sums = self._beyond(standard, samples)
+        rows = self._beyond(present, samples)
+        spread = (rows * (1 - rows / present.sum())).clamp(min=1).sqrt()
+        return (sums.abs() / spread).flatten(1).amax(1, keepdim=True).cpu().numpy()
+
+    def pool(self, measures: np.ndarray) -> np.ndarray:
+        return measures[:, 0]
+
+    def _beyond(self, values: Tensor, bin_of_row: Tensor) -> Tensor:
+        empty = values.new_zeros(len(bin_of_row), self.grid.bins.size)
+        return self.grid.cumulate(empty.scatter_add(1, bin_of_row, values.expand_as(bin_of_row)))
+
+
 def changed_streams(problem: Problem, residuals: Mapping[str, np.ndarray], seed: int) -> list[str]:
-    """Streams whose pseudo-residuals are off centre beyond some threshold, by more than shifts of the exposure give."""
-    grid, families, changed = problem.cuts.coarse, problem.model.encoding.families, []
-    bin_of_row, null = grid.bins.of_row[:1], ShiftNull(problem, JOINT, 0.05)
+    """List the streams whose pseudo-residuals are off centre beyond some threshold, by more than shifts give."""
+    grid = problem.cuts.coarse
+    bin_of_row = grid.bins.of_row[:1]
+    null = ShiftNull(problem, JOINT, 0.05)
 
-    def beats_the_shifts(values: Tensor, observed: Tensor) -> bool:
-        exceedances = 0
-        for first in range(0, _SHIFTS * null.plan.is_enough(null.alpha), _SHIFTS_AT_ONCE):
-            rows = null.rows(child_seed(seed, "advice"), range(first, first + _SHIFTS_AT_ONCE))
-            exceedances += int((_largest_z(values, bin_of_row.take(rows), grid) > observed).sum())
-            if exceedances > _MOST_EXCEEDANCES:
-                return False
-        return True
+    def shifted(numbers: range) -> Tensor:
+        return bin_of_row.take(null.rows(child_seed(seed, "advice"), numbers))
 
+    def beats_the_shifts(statistic: _OffCentre) -> bool:
+        if null.unsuitable:
+            return True
+        rule = replace(_SHIFTS, most=min(_SHIFTS.most, round(null.plan.combinations) - 1))
+        test = MonteCarloTest.run(bin_of_row, shifted, statistic, rule)
+        return not rule.is_settled(test.observed, test.draws)
+
+    changed = []
     for stream, array in residuals.items():
         values = torch.tensor(array).to(bin_of_row.device)
         # An angle may turn to one side, or straighten.
-        views = [values, values.abs()] if families[stream].support is ANGLE else [values]
-        observed, best = torch.cat([_largest_z(view, bin_of_row, grid) for view in views]).max(0)
-        if observed >= _CLEAR_Z and beats_the_shifts(views[int(best)], observed):
+        views = [values, values.abs()] if problem.model.encoding.families[stream].support is ANGLE else [values]
+        statistic = max((_OffCentre(view, grid) for view in views), key=lambda x: x.measure(bin_of_row).item())
+        if statistic.measure(bin_of_row).item() >= _CLEAR_Z and beats_the_shifts(statistic):
             changed.append(stream)
     return changed
-
-
-def _largest_z(values: Tensor, bin_of_row: Tensor, grid: Grid) -> Tensor:
-    """[draws] the standardised sum of values [rows] beyond the most striking cut, given bins [draws, rows]."""
-    present = (~values.isnan()).to(values.dtype)
-    centred = (values - values.nanmean()).nan_to_num()
-    standard = centred / (centred.square().sum() / present.sum()).sqrt().clamp(min=1e-300)
-    empty = values.new_zeros(len(bin_of_row), grid.bins.size)
-    sums, rows = (grid.cumulate(empty.scatter_add(1, bin_of_row, x.expand_as(bin_of_row))) for x in (standard, present))
-    return (sums.abs() / (rows * (1 - rows / present.sum())).clamp(min=1).sqrt()).flatten(1).amax(1)

@@ -1,18 +1,20 @@
 """Do animals keep away from sources? Their time within each distance is set against that with re-timed sources."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from thmm_torch.data.surroundings import RADII_KM, Surroundings
 from thmm_torch.geometry.changes import Change
+from thmm_torch.inference.monte_carlo import MonteCarloTest, OneLook
 
 AVOIDANCE_COLUMNS = ["distance", "observed", "expected", "ratio", "p_value"]
 _FEWEST_ROWS = 3.0  # within a distance, on average
 _WIDEST_SHARE = 0.75  # of the rows that have any source in range
-# Stopping at a first look with so large a p-value cannot make a small one more likely.
-_FIRST_LOOK, _HOPELESS = 24, 0.3
+_FIRST_LOOK = 24  # draws
+_HOPELESS = 0.3  # a p-value
 
 
 def why_no_avoidance(surroundings: Surroundings | None) -> str:
@@ -23,16 +25,28 @@ def why_no_avoidance(surroundings: Surroundings | None) -> str:
     return reason or ""
 
 
+@dataclass(frozen=True)
+class Shortfall:
+    """The `Statistic` of avoidance: the largest standardised shortfall of rows within any distance."""
+
+    surroundings: Surroundings
+
+    def measure(self, samples: Sequence[Change | None]) -> np.ndarray:
+        return np.array([self.surroundings.rows_within(change) for change in samples])
+
+    def pool(self, measures: np.ndarray) -> np.ndarray:
+        return largest_shortfalls(measures[:, _telling_radii(measures)])
+
+
 def avoidance(surroundings: Surroundings, retimings: Sequence[Change], already_drawn: int = 0) -> pd.DataFrame:
     """Make a row for each distance. A first look takes the re-timings `already_drawn`, which cost nothing."""
-    for count in (max(_FIRST_LOOK, already_drawn), len(retimings)):
-        counts = np.array([surroundings.rows_within(change) for change in (None, *retimings[:count])])
-        is_telling = _telling_radii(counts)
-        if (p_value := shortfall_p_value(counts[:, is_telling])) > _HOPELESS or count >= len(retimings):
-            break
-    shares = counts[:, is_telling] / len(surroundings.scene)
+    rule = OneLook(len(retimings), max(_FIRST_LOOK, already_drawn), _HOPELESS)
+    data: Sequence[Change | None] = [None]
+    test = MonteCarloTest.run(data, lambda numbers: [retimings[k] for k in numbers], Shortfall(surroundings), rule)
+    is_telling = _telling_radii(test.measures)
+    shares = test.measures[:, is_telling] / len(surroundings.scene)
     observed, expected = shares[0], shares[1:].mean(0)
-    columns = RADII_KM[is_telling] * surroundings.units_a_km, observed, expected, observed / expected, p_value
+    columns = RADII_KM[is_telling] * surroundings.units_a_km, observed, expected, observed / expected, test.p_value
     return pd.DataFrame(dict(zip(AVOIDANCE_COLUMNS, columns, strict=True)))
 
 
@@ -44,12 +58,8 @@ def _telling_radii(counts: np.ndarray) -> np.ndarray:
     return is_first | (is_reached & (usual <= _WIDEST_SHARE * usual[-1]) & (np.diff(usual, prepend=0) > 0))
 
 
-def shortfall_p_value(counts: np.ndarray) -> float:
-    """Rank the data's largest standardised shortfall, given counts [1 + draws, distances] with the data first.
-
-    The data count as one more draw throughout, so the p-value is exact. Roots make the counts about symmetric.
-    """
+def largest_shortfalls(counts: np.ndarray) -> np.ndarray:
+    """Standardise counts [samples, distances], and take each sample's largest shortfall. Roots make them symmetric."""
     roots = np.sqrt(counts)
     shortfalls = (roots.mean(0) - roots) / roots.std(0).clip(min=1e-6)
-    largest = shortfalls.max(1, initial=-np.inf)
-    return float((largest >= largest[0] - 1e-9).mean())
+    return shortfalls.max(1, initial=-np.inf).round(9)  # so that rounding breaks no tie

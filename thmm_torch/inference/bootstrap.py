@@ -1,6 +1,6 @@
 """Refitting replicates of the data, each over the whole range of thresholds."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -12,14 +12,27 @@ from thmm_torch.fitting.job import run
 from thmm_torch.fitting.problem import Problem
 from thmm_torch.fitting.protocols import SearchSettings
 from thmm_torch.inference import replicates
-from thmm_torch.inference.detection import Detection, DetectionSettings, familywise, nulls_of, sequential_p_value
-from thmm_torch.inference.nulls.base import Resampled
+from thmm_torch.inference.detection import Comparison, Detection, DetectionSettings, familywise, nulls_of
+from thmm_torch.inference.monte_carlo import StoppingRule
+from thmm_torch.inference.nulls.base import Draws, ExposureNull, Null
 from thmm_torch.inference.pipeline import Pipeline
-from thmm_torch.inference.statistics import RefittedRatio, likelihood_ratios
 from thmm_torch.model.simulation import child_seed
 
 FEWEST_UNITS = 10
 _CALIBRATION_REPLICATES = 99
+
+
+class _OfReplicates(Null):
+    """The null distribution of a bootstrap replicate: each draw of another null is made into a replicate."""
+
+    def __init__(self, inner: Null, replicated: Callable[[Problem, list[int]], Problem]) -> None:
+        super().__init__(inner.problem, inner.hypothesis, inner.alpha, inner.replicates)
+        self.inner = inner
+        self.replicated = replicated
+
+    def samples(self, fits: Fits, draws: Sequence[Draws]) -> Problem:
+        seeds = [seed for of_case in draws for seed in of_case.seeds]
+        return self.replicated(self.inner.samples(fits, draws), seeds)
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,32 +58,40 @@ class Bootstrap:
         size = size if protocol.scans else max(1, size // 8)
         for part in (numbers[first : first + size] for first in range(0, len(numbers), size)):
             seeds = [child_seed(self.seed, "bootstrap", number) for number in part]
-            if self.is_parametric:
-                problem = replicates.simulated(self.problem, self.final, [seeds])
-            else:
-                problem = replicates.resampled(self.problem, self.unit_of_track, seeds)
+            problem = self._replicated(self.problem, seeds)
             plain_fits = quick_search.refit_plain(problem, self.plain_fit.repeat(len(part)))
             pipeline = Pipeline(problem, seeds, self.search, self.detection, for_replicates=True)
             decision = pipeline.decide(pipeline.search(plain_fits))
             detected = decision.final.on.cpu().numpy() if protocol.test == "none" else self._test(problem, plain_fits)
             yield part, decision.log_beta, detected
 
+    def _replicated(self, problem: Problem, seeds: list[int]) -> Problem:
+        """Make a replicate for each seed. Simulated behaviour follows the real exposure, whatever `problem` has."""
+        if self.is_parametric:
+            return problem.with_observations(replicates.simulated(self.problem, self.final, [seeds]).data.observations)
+        return replicates.resampled(problem, self.unit_of_track, seeds)
+
     @cached_property
     def _calibration(self) -> Detection:
-        problem, settings = self.problem.for_tests, replace(self.detection, test="lr")
-        settings = replace(settings, replicates=max(_CALIBRATION_REPLICATES, settings.fewest_replicates(self.problem)))
-        nulls = nulls_of(problem, settings)
-        if not self.is_parametric:
-            # Repeated tracks about double the ratio in pure noise, so the null distribution must have them too.
-            nulls = [Resampled(null, self.unit_of_track) for null in nulls]
-        return run(Detection(problem, self.plain_fit, [self.seed], settings, RefittedRatio(), nulls))
+        """The fit's own test, with draws that vary as replicates do: repeated tracks about double the ratio."""
+        problem = self.problem.for_tests
+        settings = replace(self.detection, test="lr") if self.detection.test == "none" else self.detection
+        count = max(_CALIBRATION_REPLICATES, settings.fewest_replicates(problem))
+        # The score needs many draws for its covariance, and they are cheap.
+        settings = replace(settings, replicates=max(count, settings.replicates) if settings.test == "score" else count)
+        comparisons = []
+        for null in nulls_of(problem, settings):
+            is_simulated_already = self.is_parametric and not isinstance(null, ExposureNull)
+            of_replicates = null if is_simulated_already else _OfReplicates(null, self._replicated)
+            comparison = Comparison.against(of_replicates, settings.test, type(null))
+            comparisons.append(comparison._replace(rule=StoppingRule(null.replicates)))
+        return run(Detection(problem, self.plain_fit, [self.seed], settings, comparisons))
 
     def _test(self, problem: Problem, plain_fits: Fits) -> np.ndarray:
-        """Set each replicate's likelihood ratios against null distributions that all replicates share."""
-        test = self._calibration
-        found = likelihood_ratios(problem.for_tests, plain_fits, [null.hypothesis for null in test.nulls])
-        p_values = [
-            [sequential_p_value(ratio, draws, np.inf) for ratio in ratios.nan_to_num(posinf=0).tolist()]
-            for (ratios, _), draws in zip(found, test.draws[0], strict=True)
-        ]
-        return familywise(np.transpose(p_values), test.problem.cuts.possible.cpu().numpy()) <= self.detection.alpha
+        """Set each replicate against draws that all replicates share, and return its detections [replicates, G]."""
+        shared = self._calibration
+        p_values = []
+        for column, (_, statistic, _) in enumerate(shared.comparisons):
+            measures = statistic.measure(statistic.of_data(problem.for_tests, plain_fits))
+            p_values.append([shared.tests[0, column].with_data(own).p_value for own in measures])
+        return familywise(np.transpose(p_values), shared.problem.cuts.possible.cpu().numpy()) <= self.detection.alpha

@@ -1,8 +1,9 @@
-"""Monte Carlo tests for a threshold: a statistic of the data, against draws from a null distribution."""
+"""Testing for a threshold: a Monte Carlo test of each hypothesis, for a batch of data sets at once."""
 
 import math
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -12,13 +13,11 @@ from thmm_torch.fitting import quick_search
 from thmm_torch.fitting.fits import Fits
 from thmm_torch.fitting.problem import Problem
 from thmm_torch.inference import replicates
-from thmm_torch.inference.nulls import choose_null
+from thmm_torch.inference.monte_carlo import MonteCarloTest, Sequential, StoppingRule
+from thmm_torch.inference.nulls import choose_null, place_null
 from thmm_torch.inference.nulls.base import JOINT, NULLS, Draws, Null
-from thmm_torch.inference.statistics import STATISTICS, LikelihoodRatio
+from thmm_torch.inference.statistics import Samples, ThresholdStatistic, statistic_for
 from thmm_torch.options import check_choice, check_number, settle_integer
-
-_FEWEST_EXCEEDANCES = 10
-_LOOKS = (24, 64, 128)  # most tests of a true null hypothesis stop by one of these numbers of replicates
 
 
 @dataclass(frozen=True)
@@ -31,7 +30,7 @@ class DetectionSettings:
     null: str = "auto"
 
     def __post_init__(self) -> None:
-        check_choice("test", self.test, [*STATISTICS, "none"])
+        check_choice("test", self.test, ["lr", "score", "none"])
         check_choice("null", self.null, ["auto", *NULLS])
         check_number("alpha", self.alpha, 0, 1)
         settle_integer(self, "replicates", 1, 1_000_000)
@@ -51,6 +50,12 @@ class DetectionSettings:
         return max(to_reach_alpha, 2 * len(problem.model.transitions.moves) + 2 if self.test == "score" else 1)
 
 
+def place_test_of(problem: Problem, settings: DetectionSettings) -> DetectionSettings | None:
+    """Return the settings of the test that gives `p_place`, if the design has one."""
+    null = place_null(problem, settings.alpha, settings.replicates)
+    return replace(settings, null=null.name) if null else None
+
+
 def nulls_of(problem: Problem, settings: DetectionSettings) -> list[Null]:
     """Choose one for the joint hypothesis and, if there are several groups, one for each."""
     groups = problem.cuts.possible.nonzero()[:, 0].tolist()
@@ -61,12 +66,22 @@ def nulls_of(problem: Problem, settings: DetectionSettings) -> list[Null]:
     ]
 
 
-def sequential_p_value(observed: float, draws: np.ndarray, enough: float) -> float:
-    """Besag and Clifford's: exact whether or not the draws stopped at `enough` exceedances."""
-    exceeding = np.flatnonzero(draws >= observed)
-    if len(exceeding) >= enough:
-        return enough / (exceeding[int(enough) - 1] + 1)
-    return (len(exceeding) + 1) / (len(draws) + 1)
+class Comparison(NamedTuple):
+    """The three parts of the test of one hypothesis."""
+
+    null: Null
+    statistic: ThresholdStatistic
+    rule: StoppingRule
+
+    @classmethod
+    def against(cls, null: Null, test: str, kind: type[Null] | None = None) -> "Comparison":
+        """Choose the usual statistic and rule. A null that wraps another takes the statistic of that `kind`."""
+        # A draw of one group's exposure does not change the fit without that group.
+        shares_fits = null.hypothesis != JOINT and null.keeps_behaviour
+        statistic = statistic_for(test, kind or type(null), null.problem.model, null.hypothesis, shares_fits)
+        if statistic.stops_early:
+            return cls(null, statistic, Sequential.at_level(null.alpha, null.replicates))
+        return cls(null, statistic, StoppingRule(null.replicates))
 
 
 def familywise(p_values: np.ndarray, possible: np.ndarray) -> np.ndarray:
@@ -92,19 +107,23 @@ class Detection:
         plain_fits: Fits,
         seeds: list[int],
         settings: DetectionSettings,
-        statistic: LikelihoodRatio | None = None,
-        nulls: list[Null] | None = None,
+        comparisons: list[Comparison] | None = None,
     ) -> None:
-        """By default the settings choose the statistic and the nulls."""
-        self.problem, self.plain_fits, self.seeds, self.settings = problem.for_tests, plain_fits, seeds, settings
-        self.statistic, self.nulls = statistic or STATISTICS[settings.test](), nulls or nulls_of(self.problem, settings)
+        """Set up a comparison for each hypothesis, with the joint one first. By default the settings choose them."""
+        self.problem = problem.for_tests
+        self.plain_fits = plain_fits
+        self.seeds = seeds
+        self.settings = settings
         settings.check_can_reject(self.problem)
-        certain = math.floor(settings.alpha * (settings.replicates + 1) + 1e-9)
-        self._enough = max(_FEWEST_EXCEEDANCES, certain) if self.statistic.stops_early else math.inf
-        self.observed = np.full((len(seeds), len(self.nulls)), np.nan)
-        self.draws = np.full((*self.observed.shape, settings.replicates), np.nan)  # NaN where not drawn
-        self._measures: dict[tuple[int, int], np.ndarray] = {}  # by case and hypothesis: the data's, then the draws'
-        self._fits_without: list[Fits] = []  # by hypothesis, the cases' fits under it
+        self.comparisons = comparisons or [
+            Comparison.against(null, settings.test) for null in nulls_of(self.problem, settings)
+        ]
+        self.tests: dict[tuple[int, int], MonteCarloTest[Samples]] = {}  # by case and comparison
+        self._fits_without: list[Fits] = []  # by comparison, the cases' fits under its hypothesis
+
+    @property
+    def nulls(self) -> list[Null]:
+        return [comparison.null for comparison in self.comparisons]
 
     @property
     def comparison(self) -> str:
@@ -117,14 +136,36 @@ class Detection:
         ]
         return f"The data were compared with {texts[0]}{''.join(exceptions)}. {self.nulls[0].details()}".strip()
 
+    def _each(self, quantity: Callable[[MonteCarloTest[Samples]], float], unstarted: float) -> np.ndarray:
+        """Tabulate a quantity of every test, [cases, hypotheses]."""
+        values = np.full((len(self.seeds), len(self.comparisons)), unstarted)
+        for place, test in self.tests.items():
+            values[place] = quantity(test)
+        return values
+
+    @property
+    def observed(self) -> np.ndarray:
+        """[cases, hypotheses] the data's statistics."""
+        return self._each(lambda test: test.observed, np.nan)
+
+    @property
+    def drawn(self) -> np.ndarray:
+        """[cases, hypotheses] how many draws have their statistics."""
+        return self._each(lambda test: len(test.draws), 0)
+
+    @property
+    def draws(self) -> np.ndarray:
+        """[cases, hypotheses, replicates] the draws' statistics, and NaN where none was made."""
+        most = max(comparison.rule.most for comparison in self.comparisons)
+        values = np.full((len(self.seeds), len(self.comparisons), most), np.nan)
+        for place, test in self.tests.items():
+            values[place][: len(test.draws)] = test.draws
+        return values
+
     @property
     def p_values(self) -> np.ndarray:
         """[cases, hypotheses] before any allowance for their number."""
-        values = np.ones(self.observed.shape)
-        for (case, column), drawn in np.ndenumerate(self.drawn):
-            draws = self.draws[case, column, :drawn]
-            values[case, column] = sequential_p_value(float(self.observed[case, column]), draws, self._enough)
-        return values
+        return self._each(lambda test: test.p_value, 1.0)
 
     @property
     def group_p_values(self) -> np.ndarray:
@@ -132,24 +173,8 @@ class Detection:
         return familywise(self.p_values, self.problem.cuts.possible.cpu().numpy())
 
     @property
-    def drawn(self) -> np.ndarray:
-        """[cases, hypotheses] how many draws have their statistics."""
-        return (~np.isnan(self.draws)).sum(2)
-
-    @property
-    def _exceeded(self) -> np.ndarray:
-        """[cases, hypotheses, replicates] how many draws so far have reached the observed statistic."""
-        return (self.draws >= self.observed[..., None]).cumsum(2)
-
-    @property
-    def _most(self) -> np.ndarray:
-        """[cases, hypotheses] draws. Once the joint test has failed no group can pass, so they stop where it did."""
-        joint = np.minimum((self._exceeded[:, :1] < self._enough).sum(2) + 1, self.settings.replicates)
-        return np.where(np.arange(len(self.nulls)) > 0, joint, self.settings.replicates)
-
-    @property
     def _open(self) -> np.ndarray:
-        return (self._exceeded[..., -1] < self._enough) & (self.drawn < self._most)
+        return self._each(lambda test: not test.done, True)
 
     @property
     def done(self) -> bool:
@@ -157,10 +182,7 @@ class Detection:
 
     @property
     def progress(self) -> float:
-        drawn = self.drawn
-        for place, measures in self._measures.items():
-            drawn[place] = len(measures) - 1
-        return float(np.where(self._open, drawn / self.settings.replicates, 1).mean())
+        return float(self._each(lambda test: 1 if test.done else test.measured / test.rule.most, 0.0).mean())
 
     @property
     def activity(self) -> str:
@@ -169,41 +191,45 @@ class Detection:
     def step(self) -> None:
         if self._fits_without:
             self._draw(int(self._open.any(0).argmax()))
-            return
-        for column, (measures, without) in enumerate(self.statistic.observe(self.problem, self.plain_fits, self.nulls)):
-            self._fits_without.append(without)
-            for case in range(len(self.seeds)):
-                self._record(case, column, measures[[case]])
+        else:
+            self._observe()
+        self._stop_groups_with_the_joint_test()
+
+    def _observe(self) -> None:
+        self._fits_without = []
+        for column, (_, statistic, rule) in enumerate(self.comparisons):
+            data = statistic.of_data(self.problem, self.plain_fits)
+            self._fits_without.append(data.fits_without)
+            for case, measures in enumerate(statistic.measure(data)):
+                self.tests[case, column] = MonteCarloTest(statistic, rule, measures[None])
 
     def _draw(self, column: int) -> None:
-        room, null, batch = replicates.batch_size(self.problem, quick_search.FITS_A_SAMPLE), self.nulls[column], {}
+        """Make and measure one batch, with draws for as many cases as there is room for."""
+        null, statistic, _ = self.comparisons[column]
+        room = replicates.batch_size(self.problem, quick_search.FITS_A_SAMPLE)
+        batch = {}
         for case in np.flatnonzero(self._open[:, column]).tolist():
-            first = len(self._measures[case, column]) - 1
-            stop = min(look for look in self._looks(case, column) if look > first)
-            if room > 0:
-                batch[case] = Draws(self.seeds[case], null.hypothesis, range(first, min(stop, first + room)))
-                room -= len(batch[case].numbers)
-        without, case_of_draw = self._fits_without[column], [case for case in batch for _ in batch[case].numbers]
-        plain_fits, fits = (quick_search.on_each_sample(x[case_of_draw]) for x in (self.plain_fits, without))
-        measures = self.statistic.measure(
-            null.samples(without[list(batch)], list(batch.values())), plain_fits, fits, null
+            if numbers := self.tests[case, column].wanted[:room]:
+                batch[case] = Draws(self.seeds[case], null.hypothesis, numbers)
+                room -= len(numbers)
+        without = self._fits_without[column]
+        case_of_draw = [case for case in batch for _ in batch[case].numbers]
+        samples = Samples(
+            null.samples(without[list(batch)], list(batch.values())),
+            quick_search.on_each_sample(self.plain_fits[case_of_draw]),
+            quick_search.on_each_sample(without[case_of_draw]),
+            null.keeps_behaviour,
         )
+        measures = statistic.measure(samples)
         for case in batch:
-            new = measures[np.equal(case_of_draw, case)]
-            self._record(case, column, np.concatenate([self._measures[case, column], new]))
+            self.tests[case, column] = self.tests[case, column].with_draws(measures[np.equal(case_of_draw, case)])
 
-    def _looks(self, case: int, column: int) -> list[int]:
-        """List the numbers of draws at which the test may stop. They do not depend on the size of a batch."""
-        most, first = int(self._most[case, column]), self._measures[case, column][: 1 + _LOOKS[0], 0]
-        # Data that beat all the first draws will seldom stop early, and one large batch is quicker than several.
-        looks = _LOOKS if (first[1:] >= first[0]).any() else _LOOKS[:1]
-        return [0, *(look for look in looks if look < most and self.statistic.stops_early), most]
-
-    def _record(self, case: int, column: int, measures: np.ndarray) -> None:
-        self._measures[case, column] = measures
-        count = max(look for look in self._looks(case, column) if look < len(measures))
-        values = self.statistic.statistics(measures[: 1 + count], self.nulls[column])
-        self.observed[case, column], self.draws[case, column, :count] = values[0], values[1:]
+    def _stop_groups_with_the_joint_test(self) -> None:
+        """Once the joint test has failed no group can pass, so they stop where it did."""
+        for (case, column), test in self.tests.items():
+            joint = self.tests[case, 0]
+            if column and joint.done and joint.draws_used < min(joint.rule.most, test.rule.most):
+                self.tests[case, column] = replace(test, rule=replace(test.rule, most=joint.draws_used))
 
     def metrics(self) -> dict[str, float]:
         return {"test/replicates": float(self.drawn.sum()), "test/joint_p_value": float(self.p_values[0, 0])}
@@ -211,13 +237,18 @@ class Detection:
     def state_dict(self) -> dict[str, Any]:
         return {
             "nulls": [null.identity for null in self.nulls],
-            "measures": {place: torch.tensor(measures) for place, measures in self._measures.items()},
+            "measures": {place: torch.tensor(test.measures) for place, test in self.tests.items()},
             "fits_without": [fits.tensors() for fits in self._fits_without],
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        """Draws from another null distribution are of no use, and the test then starts afresh."""
-        if state["nulls"] == [null.identity for null in self.nulls]:
-            self._fits_without = [self.problem.saved_fits(tensors) for tensors in state["fits_without"]]
-            for (case, column), measures in state["measures"].items():
-                self._record(case, column, measures.cpu().numpy())
+        """Take up saved draws. Those of another null or statistic are of no use, and the test then starts afresh."""
+        if state["nulls"] != [null.identity for null in self.nulls] or not state["measures"]:
+            return
+        self._observe()
+        if any(saved.shape[1] != self.tests[place].measures.shape[1] for place, saved in state["measures"].items()):
+            return
+        self._fits_without = [self.problem.saved_fits(tensors) for tensors in state["fits_without"]]
+        for place, saved in state["measures"].items():
+            self.tests[place] = replace(self.tests[place], measures=saved.cpu().numpy())
+        self._stop_groups_with_the_joint_test()

@@ -1,7 +1,7 @@
 """Search, test and decide, for a batch of cases. A fit is one case; a study's data sets and replicates are many."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,9 +15,7 @@ from thmm_torch.fitting.optimiser import optimise
 from thmm_torch.fitting.problem import Problem
 from thmm_torch.fitting.protocols import SearchSettings
 from thmm_torch.fitting.search import Search
-from thmm_torch.inference.detection import Detection, DetectionSettings
-from thmm_torch.inference.nulls.base import JOINT
-from thmm_torch.inference.nulls.sources import DecoyNull
+from thmm_torch.inference.detection import Detection, DetectionSettings, place_test_of
 
 # Far under any standard error, and reached even where the curve is nearly a step and its shape hardly matters.
 _CURVE_TOLERANCE = 1e-5
@@ -55,12 +53,11 @@ class Pipeline:
         return self.run("test", Detection(problem, plain_fits, self.seeds, self.test_settings))
 
     def test_place(self, plain_fits: Fits, test: Detection | None) -> Detection | None:
-        """Compare a fixed source with decoys, unless the deciding test has."""
-        if test is None or DecoyNull(test.problem, JOINT, self.test_settings.alpha).unsuitable:
+        """Test whether the source's place would explain the data, unless the deciding test was that very one."""
+        if test is None or (settings := place_test_of(test.problem, self.test_settings)) is None:
             return None
-        if self.test_settings.null == DecoyNull.name:
+        if settings == self.test_settings:
             return test
-        settings = replace(self.test_settings, null=DecoyNull.name)
         return self.run("place", Detection(test.problem, plain_fits, self.seeds, settings))
 
     def decide(self, search: Search, p_values: np.ndarray | None = None) -> Decision:

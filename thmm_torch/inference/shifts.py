@@ -88,7 +88,8 @@ class ShiftPlan:
         return lags if self.joined is None else np.minimum(lags, self.joined.max() + 1)
 
     @cached_property
-    def _combinations(self) -> float:
+    def combinations(self) -> float:
+        """Count the sets of lags, with that of no shift."""
         return _product(self._lags)
 
     @cached_property
@@ -104,11 +105,11 @@ class ShiftPlan:
         return _product(np.minimum(self.lengths * episodes / exposed.clip(min=1), self._lags).clip(min=1))
 
     def is_enough(self, alpha: float) -> bool:
-        return self.distinct >= FEWEST_SHIFTS and self._combinations * alpha >= 1
+        return self.distinct >= FEWEST_SHIFTS and self.combinations * alpha >= 1
 
     def _steps(self, seed: int, number: int) -> np.ndarray:
         """[blocks] which lag each takes. The data are the draw with no lag, so a few are dealt without repeats."""
-        total = round(self._combinations)
+        total = round(self.combinations)
         if total > _MOST_ENUMERATED:
             return np.random.default_rng([seed, number]).integers(self._lags)
         code = np.append(1 + np.random.default_rng(seed).permutation(total - 1), 0)[number % total]

@@ -1,8 +1,11 @@
-"""The statistics of a test. Each is that of the best step, whatever shape is then fitted: any response shows as one."""
+"""The statistics of a test for a threshold. Each is of the best step, whatever is then fitted: any response shows."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from thmm_torch.fitting import quick_search
 from thmm_torch.fitting.curvature import as_undisturbed
@@ -11,90 +14,148 @@ from thmm_torch.fitting.problem import Problem
 from thmm_torch.inference.nulls.base import JOINT, Null
 from thmm_torch.inference.score import deviances, largest_standardised, scores, scores_by_cut
 from thmm_torch.model.blocks import Role
+from thmm_torch.model.thmm import THMM
 
 # Five times the optimiser's own error. A smaller ratio is 0, and so ties with every draw.
 _NOISE = 0.1
 
 
-class LikelihoodRatio:
-    """Measures are [samples, K]. The data's and the draws' are taken alike, and then become statistics together."""
+@dataclass(frozen=True, eq=False)
+class Samples:
+    """A batch of data sets or of draws. Row k of the fits is of the data that sample k is, or was drawn from."""
 
-    name, label, stops_early, may_scale = "lr", "likelihood ratio", True, True
+    problem: Problem
+    plain_fits: Fits
+    fits_without: Fits  # under the hypothesis
+    keeps_behaviour: bool = True  # so that the plain fits are the samples' own
 
-    def observe(self, problem: Problem, plain_fits: Fits, nulls: list[Null]) -> list[tuple[np.ndarray, Fits]]:
-        """For each null, return the cases' measures and their fits under its hypothesis."""
-        refitted = [null.hypothesis for null in nulls if not self._shares_fits(null)]
-        found = dict(zip(refitted, likelihood_ratios(problem, plain_fits, refitted), strict=True))
-        for group in (null.hypothesis for null in nulls if self._shares_fits(null)):
-            others = problem.cuts.possible & (torch.arange(problem.model.groups, device=problem.data.device) != group)
-            without = quick_search.locate(problem, plain_fits, others)
-            found[group] = _ratios_over(problem, plain_fits, without, group), without
-        observed = []
-        for null in nulls:
-            ratios, without = found[null.hypothesis]
-            observed.append((self._measures(problem, ratios.nan_to_num(posinf=0), without, null), without))
-        return observed
+    @cached_property
+    def own_plain_fits(self) -> Fits:
+        return self.plain_fits if self.keeps_behaviour else quick_search.refit_plain(self.problem, self.plain_fits)
 
-    def measure(self, samples: Problem, plain_fits: Fits, without: Fits, null: Null) -> np.ndarray:
-        """Row k of the fits is of the data that sample k was drawn from."""
-        if not null.keeps_behaviour:
-            plain_fits = quick_search.refit_plain(samples, plain_fits)
-        if self._shares_fits(null):
-            ratios = _ratios_over(samples, plain_fits, without, null.hypothesis)
+
+@dataclass(frozen=True)
+class ThresholdStatistic:
+    """A `Statistic` of `Samples`, for one hypothesis. A subclass writes `measure` and `pool`."""
+
+    hypothesis: int
+    shares_fits: bool = False  # whether the draws have the data's own fit under a group's hypothesis
+
+    label: ClassVar[str]  # in the methods, and on a plot
+    stops_early: ClassVar[bool] = True
+
+    def of_data(self, problem: Problem, plain_fits: Fits) -> Samples:
+        """Fit data sets under the hypothesis, which makes them ready to measure and to draw from."""
+        if self.hypothesis == JOINT:
+            without = as_undisturbed(problem, plain_fits)
+        elif self.shares_fits:
+            groups = torch.arange(problem.model.groups, device=problem.data.device)
+            without = quick_search.locate(problem, plain_fits, problem.cuts.possible & (groups != self.hypothesis))
         else:
-            ratios, without = likelihood_ratios(samples, plain_fits, [null.hypothesis])[0]
-        return self._measures(samples, ratios, without, null)
+            best = quick_search.locate(problem, plain_fits, problem.cuts.possible)
+            without = quick_search.without_group(problem, plain_fits, best, self.hypothesis)
+        return Samples(problem, plain_fits, without)
 
-    def statistics(self, measures: np.ndarray, null: Null) -> np.ndarray:
-        """[1 + draws], from the measures of one case and then of its draws."""
-        ratios, by_cut = measures[:, 0], measures[:, 1:]
-        if not by_cut.size:
-            return ratios
-        if null.rules_out_place:
-            by_cut = centred_squares(by_cut.reshape(len(ratios), -1, len(null.problem.model.spec.moves)))
-        return scaled(ratios, by_cut)
+    def measure(self, samples: Samples) -> np.ndarray:
+        raise NotImplementedError
 
-    def _measures(self, problem: Problem, ratios: Tensor, without: Fits, null: Null) -> np.ndarray:
-        columns = [ratios.cpu().numpy()]
-        if self.may_scale and null.needs_scaling:
-            by_cut = (scores_by_cut if null.rules_out_place else deviances)(problem, without, null.hypothesis)
-            columns.append(by_cut.reshape(len(ratios), -1))
-        return np.column_stack(columns)
-
-    def _shares_fits(self, null: Null) -> bool:
-        """A draw of one group's exposure does not change the fit without that group."""
-        return null.hypothesis != JOINT and null.keeps_behaviour
+    def pool(self, measures: np.ndarray) -> np.ndarray:
+        raise NotImplementedError
 
 
-class RefittedRatio(LikelihoodRatio):
-    """It makes all the draws and shares no fit, so that other data's `likelihood_ratios` can be set against them."""
+class LikelihoodRatio(ThresholdStatistic):
+    """Twice the gain in log-likelihood from the best threshold."""
 
-    stops_early = may_scale = False
+    label = "likelihood ratio"
 
-    def _shares_fits(self, null: Null) -> bool:
-        return False
+    def measure(self, samples: Samples) -> np.ndarray:
+        return self._ratios(samples)[0][:, None]
+
+    def pool(self, measures: np.ndarray) -> np.ndarray:
+        ratios = measures[:, 0].copy()
+        # A failed fit counts against detection: it is infinite in a draw, and 0 in the data.
+        ratios[0] = np.nan_to_num(ratios[0], posinf=0)
+        return ratios
+
+    def _ratios(self, samples: Samples) -> tuple[np.ndarray, Fits]:
+        """Return the ratios [samples], and each sample's own fit under the hypothesis."""
+        problem = samples.problem
+        plain_fits = samples.own_plain_fits
+        group = self.hypothesis
+        if group == JOINT:
+            without = as_undisturbed(problem, plain_fits)
+            return _ratio(quick_search.locate(problem, plain_fits, problem.cuts.possible), without), without
+        if self.shares_fits:
+            best = quick_search.locate(problem, plain_fits, problem.cuts.possible, peaks=2, leader=group)
+            without = samples.fits_without
+        else:
+            best = quick_search.locate(problem, plain_fits, problem.cuts.possible)
+            without = quick_search.without_group(problem, plain_fits, best, group)
+        return _ratio(best.or_better(quick_search.with_group(problem, plain_fits, without, group)), without), without
 
 
-class Score(LikelihoodRatio):
-    name, label, stops_early = "score", "score", False
+class RatioAndDeviance(LikelihoodRatio):
+    """The ratio plus the deviance of the transitions at the worst cut, each over its mean. It suits decoys."""
 
-    def observe(self, problem: Problem, plain_fits: Fits, nulls: list[Null]) -> list[tuple[np.ndarray, Fits]]:
-        fits = [as_undisturbed(problem, plain_fits)]
-        if len(nulls) > 1:
-            fits = [without for _, without in super().observe(problem, plain_fits, nulls)]
-        return [(self.measure(problem, plain_fits, x, null), x) for x, null in zip(fits, nulls, strict=True)]
+    label = "scaled likelihood ratio"
 
-    def measure(self, samples: Problem, plain_fits: Fits, without: Fits, null: Null) -> np.ndarray:
-        by_cut, whole = scores(samples, without, null.hypothesis)
+    def measure(self, samples: Samples) -> np.ndarray:
+        ratios, without = self._ratios(samples)
+        return np.column_stack([ratios, deviances(samples.problem, without, self.hypothesis)])
+
+    def pool(self, measures: np.ndarray) -> np.ndarray:
+        return scaled(super().pool(measures), measures[:, 1:])
+
+
+@dataclass(frozen=True)
+class RatioAndScores(LikelihoodRatio):
+    """The ratio plus the centred scores at the worst cut, each over its mean. It suits sources that keep a place."""
+
+    moves: int = 1
+
+    label = "scaled likelihood ratio"
+
+    def measure(self, samples: Samples) -> np.ndarray:
+        ratios, without = self._ratios(samples)
+        by_cut = scores_by_cut(samples.problem, without, self.hypothesis)
+        return np.column_stack([ratios, by_cut.reshape(len(ratios), -1)])
+
+    def pool(self, measures: np.ndarray) -> np.ndarray:
+        by_cut = measures[:, 1:].reshape(len(measures), -1, self.moves)
+        return scaled(super().pool(measures), centred_squares(by_cut))
+
+
+@dataclass(frozen=True)
+class Score(ThresholdStatistic):
+    """The largest standardised score over the cuts. It refits nothing."""
+
+    moves: int = 1
+    transition_parameters: int = 1
+
+    label = "score"
+    stops_early = False  # it estimates a covariance from the draws
+
+    def measure(self, samples: Samples) -> np.ndarray:
+        by_cut, whole = scores(samples.problem, samples.fits_without, self.hypothesis)
         return np.concatenate([by_cut.reshape(len(whole), -1), whole], 1)
 
-    def statistics(self, measures: np.ndarray, null: Null) -> np.ndarray:
-        model = null.problem.model
-        by_cut, whole = np.split(measures, [-int(model.layout.having(Role.TRANSITION).sum())], 1)
-        return largest_standardised(by_cut.reshape(len(whole), -1, len(model.spec.moves)), whole)
+    def pool(self, measures: np.ndarray) -> np.ndarray:
+        by_cut, whole = np.split(measures, [-self.transition_parameters], 1)
+        return largest_standardised(by_cut.reshape(len(whole), -1, self.moves), whole)
 
 
-STATISTICS = {kind.name: kind for kind in (LikelihoodRatio, Score)}
+def statistic_for(
+    test: str, null: type[Null], model: THMM, hypothesis: int = JOINT, shares_fits: bool = False
+) -> ThresholdStatistic:
+    """Choose the statistic that the option `test` stands for, against one kind of null."""
+    moves = len(model.spec.moves)
+    if test == "score":
+        return Score(hypothesis, shares_fits, moves, int(model.layout.having(Role.TRANSITION).sum()))
+    if not null.needs_scaling or not moves:  # one state has no transitions to misfit
+        return LikelihoodRatio(hypothesis, shares_fits)
+    if null.rules_out_place:
+        return RatioAndScores(hypothesis, shares_fits, moves)
+    return RatioAndDeviance(hypothesis, shares_fits)
 
 
 def centred_squares(by_cut: np.ndarray) -> np.ndarray:
@@ -119,26 +180,6 @@ def scaled(ratios: np.ndarray, by_cut: np.ndarray) -> np.ndarray:
     return np.where(ratios > 0, over_mean(ratios) + over_mean(over_mean(by_cut).max(1)), 0.0)
 
 
-def likelihood_ratios(problem: Problem, plain_fits: Fits, hypotheses: list[int]) -> list[tuple[Tensor, Fits]]:
-    """For each hypothesis, return the statistics [samples] and the fits under it."""
-    best, found = quick_search.locate(problem, plain_fits, problem.cuts.possible), []
-    for hypothesis in hypotheses:
-        if hypothesis == JOINT:
-            without, alternative = as_undisturbed(problem, plain_fits), best
-        else:
-            without = quick_search.without_group(problem, plain_fits, best, hypothesis)
-            alternative = best.or_better(quick_search.with_group(problem, plain_fits, without, hypothesis))
-        found.append((_ratio(alternative, without), without))
-    return found
-
-
-def _ratios_over(problem: Problem, plain_fits: Fits, without: Fits, group: int) -> Tensor:
-    """[samples] one group's statistic, where the fits without it are known."""
-    afresh = quick_search.locate(problem, plain_fits, problem.cuts.possible, peaks=2, leader=group)
-    return _ratio(afresh.or_better(quick_search.with_group(problem, plain_fits, without, group)), without)
-
-
-def _ratio(alternative: Fits, without: Fits) -> Tensor:
-    # A replicate that could not be fitted counts against detection.
+def _ratio(alternative: Fits, without: Fits) -> np.ndarray:
     ratio = (2 * (alternative.log_likelihood - without.log_likelihood)).nan_to_num(torch.inf, torch.inf)
-    return ratio.masked_fill(ratio < _NOISE, 0)
+    return ratio.masked_fill(ratio < _NOISE, 0).cpu().numpy()

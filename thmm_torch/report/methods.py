@@ -5,7 +5,7 @@ import numpy as np
 from thmm_torch.analysis.fitted import FittedModel
 from thmm_torch.data.threshold import TRANSITIONS
 from thmm_torch.inference.nulls.base import NULLS
-from thmm_torch.inference.statistics import STATISTICS
+from thmm_torch.inference.statistics import statistic_for
 from thmm_torch.wording import counted, duration, joined
 
 _FAMILY_NAMES = {
@@ -46,9 +46,7 @@ def references(fit: FittedModel) -> list[str]:
 
 def statistic_name(fit: FittedModel, null: str) -> str:
     """Name what was compared with this null's draws."""
-    statistic = STATISTICS[fit.settings.detection.test]
-    is_scaled = statistic.may_scale and NULLS[null].needs_scaling
-    return f"{'scaled ' if is_scaled else ''}{statistic.label} statistic"
+    return f"{statistic_for(fit.settings.detection.test, NULLS[null], fit.model).label} statistic"
 
 
 def _data_and_states(fit: FittedModel) -> str:

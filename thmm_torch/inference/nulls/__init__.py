@@ -1,10 +1,10 @@
 """Null distributions: ways to draw samples in which a hypothesis holds. A statistic does not know which it is given."""
 
 from thmm_torch.fitting.problem import Problem
-from thmm_torch.inference.nulls.base import NULLS, Null
+from thmm_torch.inference.nulls.base import JOINT, NULLS, Null
 from thmm_torch.inference.nulls.shifted import ShiftNull
 from thmm_torch.inference.nulls.simulated import ModelNull
-from thmm_torch.inference.nulls.sources import RetimedNull
+from thmm_torch.inference.nulls.sources import DecoyNull, RetimedNull
 
 
 def choose_null(problem: Problem, hypothesis: int, wanted: str, alpha: float, replicates: int = 199) -> Null:
@@ -21,3 +21,9 @@ def choose_null(problem: Problem, hypothesis: int, wanted: str, alpha: float, re
             return null
         reasons.append(null.unsuitable)
     return ModelNull(problem, hypothesis, alpha, replicates, "; ".join(reasons))
+
+
+def place_null(problem: Problem, alpha: float, replicates: int) -> Null | None:
+    """Return the null that tells a source from its place by moving it, if the sources can be moved."""
+    decoys = DecoyNull(problem, JOINT, alpha, replicates)
+    return None if decoys.unsuitable else decoys

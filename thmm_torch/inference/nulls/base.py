@@ -4,13 +4,11 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
-import numpy as np
 from torch import Tensor
 
 from thmm_torch.data.dataset import Exposures
 from thmm_torch.fitting.fits import Fits
 from thmm_torch.fitting.problem import Problem
-from thmm_torch.inference import replicates
 from thmm_torch.model.simulation import child_seed
 
 JOINT = -1  # the hypothesis of no threshold at all; hypothesis g is none in group g, given the others
@@ -116,15 +114,3 @@ class ExposureNull(Null):
         if data.samples == 1:
             return problem
         return problem.with_observations({name: x[sample] for name, x in data.observations.items()})
-
-
-class Resampled(Null):
-    """Another null's samples with their tracks or animals resampled, which is the null distribution of a resample."""
-
-    def __init__(self, inner: Null, unit_of_track: np.ndarray) -> None:
-        super().__init__(inner.problem, inner.hypothesis, inner.alpha, inner.replicates)
-        self.inner, self.unit_of_track = inner, unit_of_track
-
-    def samples(self, fits: Fits, draws: Sequence[Draws]) -> Problem:
-        seeds = [seed for of_case in draws for seed in of_case.seeds]
-        return replicates.resampled(self.inner.samples(fits, draws), self.unit_of_track, seeds)
