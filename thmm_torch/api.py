@@ -3,16 +3,13 @@
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import pandas as pd
 
 from thmm_torch.analysis import storage
-from thmm_torch.analysis.fingerprint import fingerprint
 from thmm_torch.analysis.fitted import FittedModel
-from thmm_torch.analysis.migrations import work as migrations
-from thmm_torch.analysis.run import analyse
+from thmm_torch.analysis.job import Analysis
 from thmm_torch.analysis.settings import Settings
 from thmm_torch.analysis.setup import Setup
 from thmm_torch.data.threshold import TRANSITIONS, Threshold
@@ -66,6 +63,8 @@ def fit(
     progress: bool = True,
     out: str | os.PathLike | None = None,
     overwrite: bool = False,
+    callbacks: Any = None,
+    logger: Any = None,
 ) -> Result:
     """Fit a threshold HMM, or a plain HMM if `threshold` is None. It needs no starting values.
 
@@ -126,6 +125,8 @@ def fit(
         out: A folder for the saved fit, its report, TensorBoard events and checkpoints. An interrupted fit with the
             same `out` resumes. With None, nothing is written.
         overwrite: Whether to replace a result that `out` already holds.
+        callbacks: Lightning callbacks, such as `EarlyStopping`, for which each stage of the fit is an epoch.
+        logger: A Lightning logger or a list of them, beside the TensorBoard events in `out`.
 
     Returns:
         A `Result`. Start with its `summary()`.
@@ -152,19 +153,17 @@ def fit(
     setup = Setup.read(data, settings, Compute(str(device), kernel, precision, memory_gb), sources)
     setup.check_can_fit()
 
-    if folder is None:
-        return Result(FittedModel(setup, analyse(setup, partial(run_with_bar, shown=progress))))
+    if folder is None and callbacks is None and logger is None:
+        return Result(FittedModel(setup, run_with_bar(Analysis(setup), progress).findings_so_far()))
 
-    # Lightning takes seconds to import, which only a fit with checkpoints and curves to write should cost.
-    from thmm_torch.fitting.driver import Driver
+    # Lightning takes seconds to import, which only a fit that uses it should cost.
+    from thmm_torch.training import driver
 
-    fingerprints = [fingerprint(setup), *migrations.earlier_fingerprints(setup)]
-    driver = Driver(folder, progress, fingerprints, partial(migrations.checkpoint, test=detection.test))
-    result = Result(FittedModel(setup, analyse(setup, driver.run)))
-    driver.log_summary(*_hyperparameters(result))
-    result.save(folder, overwrite=overwrite)
-    driver.forget_checkpoints()
-    result.report(folder / "report.html")
+    result = driver.train(setup, folder, progress, callbacks, logger)
+    if folder:
+        result.save(folder, overwrite=overwrite)
+        driver.forget_checkpoints(folder)
+        result.report(folder / "report.html")
     return result
 
 
@@ -226,15 +225,3 @@ def _for_one_state(options: dict[str, Any]) -> tuple[dict[str, Any], list[str]]:
         usable["threshold"] = replace(threshold, affects=affects) if affects else None
         left_out.append("the threshold's effect on them" if affects else "the threshold")
     return usable, left_out
-
-
-def _hyperparameters(result: Result) -> tuple[dict[str, Any], dict[str, float]]:
-    settings, search = result.settings, result.settings.search
-    chosen: dict[str, Any] = {"method": search.method, "test": settings.detection.test, "null": settings.detection.null}
-    chosen |= {"states": settings.model.states, "transitions": settings.model.transitions, "starts": search.starts}
-    chosen |= {"ladder": str(list(search.rungs)), "separation": search.least_separation}
-    chosen |= {"prior_precision": search.prior_precision, "seed": settings.seed}
-    outcome = {"log_likelihood": result.log_likelihood, "aic": result.aic, "seconds": result.run["seconds"]}
-    for row in result.thresholds.itertuples():
-        outcome |= {f"threshold/{row.group}": row.estimate, f"p_value/{row.group}": row.p_value}
-    return chosen, {f"result/{name}": value for name, value in outcome.items() if not pd.isna(value)}

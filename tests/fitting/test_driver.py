@@ -39,7 +39,7 @@ def test_any_slurm_task_writes_its_curves_and_summary(under_slurm):
 
 def test_without_out_there_is_no_lightning_but_a_bar_and_the_same_numbers(under_slurm, monkeypatch, capsys):
     """.ci/check-wheel checks in a new process that nothing else has imported it."""
-    for name in [name for name in sys.modules if name.startswith(("lightning", "thmm_torch.fitting.driver"))]:
+    for name in [name for name in sys.modules if name.startswith(("lightning", "thmm_torch.training"))]:
         monkeypatch.setitem(sys.modules, name, None)
     bare, driven = fit(progress=True), under_slurm[0]
     assert "testing by" in capsys.readouterr().err

@@ -2,7 +2,7 @@
 
 import sys
 import warnings
-from types import ModuleType
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -23,7 +23,7 @@ OLD_DRIVER = "CUDA initialization: The NVIDIA driver on your system is too old"
 def machine(monkeypatch):
     """Takes whether each card works, and gives the list of those that get tried."""
 
-    def set_up(*works, driver=True, triton=True):
+    def set_up(*works, driver=True, triton="3.5.0"):
         tried = []
 
         def is_available():
@@ -41,7 +41,7 @@ def machine(monkeypatch):
         monkeypatch.setattr(torch.cuda, "is_available", is_available)
         monkeypatch.setattr(torch.cuda, "is_initialized", lambda: False)
         monkeypatch.setattr(devices, "_compute_on", compute_on)
-        monkeypatch.setitem(sys.modules, "triton", ModuleType("triton") if triton else None)
+        monkeypatch.setitem(sys.modules, "triton", triton and SimpleNamespace(__version__=triton))
         return tried
 
     devices.card_fault.cache_clear()
@@ -79,10 +79,17 @@ def test_cards_that_torch_cannot_use_give_way_to_the_cpu_with_one_note(machine, 
             taken_by_shards(named)
 
 
-def test_without_triton_auto_prefers_the_cpu_kernel(machine, capsys):
-    machine(True, True, triton=False)
+@pytest.mark.parametrize("version", ["3.5.0", "3.10.1+git1a2b3c", "4.0.0rc1"])
+def test_auto_takes_the_card_with_a_recent_triton(machine, version):
+    machine(True, triton=version)
+    assert taken() == "cuda:0"
+
+
+@pytest.mark.parametrize("version", [None, "2.2.0", "3.4.0"])
+def test_without_a_recent_triton_auto_prefers_the_cpu_kernel(machine, capsys, version):
+    machine(True, True, triton=version)
     assert [taken(), *taken_by_shards()] == ["cpu"] * 4
-    assert capsys.readouterr().err.count("needs Triton") == 1
+    assert capsys.readouterr().err.count("needs Triton 3.5 or later") == 1
     assert [taken("cuda"), taken(kernel="torch")] == ["cuda", "cuda:0"]
     assert taken_by_shards("cuda") == ["cuda:0", "cuda:1", "cuda:0"]
 

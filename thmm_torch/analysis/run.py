@@ -1,4 +1,4 @@
-"""Fit, test and measure: from a set-up to its findings."""
+"""From a finished search and its tests to the findings."""
 
 import platform
 import time
@@ -11,21 +11,29 @@ from thmm_torch.analysis import cautions, cost_tables, data_cautions, response_t
 from thmm_torch.analysis.findings import Estimate, Findings
 from thmm_torch.analysis.setup import Setup
 from thmm_torch.fitting import stages
+from thmm_torch.fitting.search import Search
 from thmm_torch.inference.decoding import pseudo_residuals
+from thmm_torch.inference.detection import Detection
 from thmm_torch.inference.intervals import Intervals
 from thmm_torch.inference.parameters import ParameterTables
-from thmm_torch.inference.pipeline import Pipeline, Runner
+from thmm_torch.inference.pipeline import Pipeline
 from thmm_torch.inference.uncertainty import covariance
 
 
-def analyse(setup: Setup, run: Runner) -> Findings:
-    began, problem, settings = time.perf_counter(), setup.problem, setup.settings
-    pipeline = Pipeline(problem, [settings.seed], settings.search, settings.detection, run)
+def conclude(
+    setup: Setup,
+    pipeline: Pipeline,
+    search: Search,
+    detection: Detection | None,
+    place: Detection | None,
+    seconds: float,
+) -> Findings:
+    """Decide, and measure the final fit. `seconds` is what the search and the tests took."""
+    began = time.perf_counter() - seconds
+    problem = setup.problem
+    settings = setup.settings
     has_gate = problem.model.groups > 0
-    search = pipeline.search()
-    detection = pipeline.test(search.plain_fits)
     decision = pipeline.decide(search, detection.group_p_values if detection else None)
-    place = pipeline.test_place(search.plain_fits, detection)
     intervals = Intervals(problem, decision.final, decision.step, search.plain_fits)
     is_detected = bool(decision.final.on.any())
 

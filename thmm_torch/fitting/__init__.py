@@ -1,1 +1,1 @@
-"""Batched optimisation, starting values, the stages of a fit and their Lightning driver."""
+"""Batched optimisation, starting values and the stages of a fit."""

@@ -5,7 +5,7 @@ from functools import cache
 
 import torch
 
-from thmm_torch.kernels.choice import has_triton, note_once
+from thmm_torch.kernels.choice import LOWEST_TRITON, has_triton, note_once
 
 CPU = torch.device("cpu")
 CARD_REMEDY = "Install a build of torch that suits the card and its driver"
@@ -17,8 +17,8 @@ def automatic_device(kernel: str) -> torch.device:
         return CPU
     if kernel == "auto" and not has_triton():
         note_once(
-            "Using the CPU, as the fused GPU kernel needs Triton. Install triton, or set device to 'cuda' to use the "
-            "GPU with the plain torch kernel."
+            f"Using the CPU, as the fused GPU kernel needs Triton {LOWEST_TRITON} or later. Install a newer CUDA build "
+            "of torch, which brings it on Linux, or set device to 'cuda' to use the GPU with the plain torch kernel."
         )
         return CPU
     first = current_card()

@@ -6,7 +6,7 @@ from tqdm import tqdm
 
 
 class Job(Protocol):
-    """Its state between steps is tensors and plain values, and no step draws on any randomness but the seeds'."""
+    """Work that is done in steps. No step draws on any randomness but the seeds'."""
 
     @property
     def done(self) -> bool: ...
@@ -21,7 +21,9 @@ class Job(Protocol):
 
     def step(self) -> None: ...
 
-    def metrics(self) -> dict[str, float]: ...
+
+class ResumableJob(Job, Protocol):
+    """A job whose state between steps is tensors and plain values."""
 
     def state_dict(self) -> dict[str, Any]: ...
 
@@ -37,8 +39,7 @@ def run(job: J) -> J:
     return job
 
 
-def run_with_bar(name: str, job: J, shown: bool = True) -> J:
-    """This stands in for `Driver.run` where nothing is written, and so the name is not needed."""
+def run_with_bar(job: J, shown: bool = True) -> J:
     with progress_bar(shown, job.activity) as bar:
         while not job.done:
             show_progress(bar, job)

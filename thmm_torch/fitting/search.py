@@ -34,8 +34,13 @@ class Search:
         plain_fits: Fits | None = None,
         floors: Tensor | None = None,
         for_replicates: bool = False,
+        plain_starts: Tensor | None = None,
     ) -> None:
-        """Case k is sample k, unless the cases' plain fits are given. `floors` is [cases, G]."""
+        """Case k is sample k, unless the cases' plain fits are given. `floors` is [cases, G].
+
+        `plain_starts` [starts, P of the plain HMM] take the place of those that are drawn from the data.
+        """
+        self._plain_starts = plain_starts
         self.problem = settings.penalised(problem.stepped)
         self.settings, self.seeds, self._floors = settings, seeds, floors
         self.allowed = problem.cuts.possible[: problem.model.groups]
@@ -111,8 +116,9 @@ class Search:
         settings, plain = self.settings, self.problem.plain
         count = min(settings.starts, stages.PLAIN_STARTS) if self.problem.model.groups else settings.starts
         samples = torch.arange(len(self.seeds), device=plain.data.device)
-        fits = stages.fit_plain(plain, samples, self.seeds, count, settings.max_steps)
-        self._batches = {"fits": fits, "plain": stages.finish_plain(plain, fits, count, settings.max_steps)}
+        fits = stages.fit_plain(plain, samples, self.seeds, count, settings.max_steps, self._plain_starts)
+        best = stages.finish_plain(plain, fits, len(fits) // len(self.seeds), settings.max_steps)
+        self._batches = {"fits": fits, "plain": best}
 
     def _scan(self) -> None:
         self._batches["fits"] = quick_search.settled(self.problem, self.plain_fits, self.settings.max_steps)
@@ -174,6 +180,8 @@ class Search:
         fits, scale = self.fits, self.problem.model.encoding.scale
         alive = fits.log_likelihood.isfinite()
         values = {
+            "gain/best": fits.log_likelihood.max() - self.plain_fits.log_likelihood[0],
+            "gain/median": fits.log_likelihood.median() - self.plain_fits.log_likelihood[0],
             "log_likelihood/best": fits.log_likelihood.max(),
             "log_likelihood/median": fits.log_likelihood.median(),
             "starts/evaluations": fits.evaluations.double().mean(),

@@ -34,8 +34,13 @@ _FINALISTS = 4
 _LARGEST_RESTART_CHANGE = 6.0
 
 
-def fit_plain(plain: Problem, samples: Tensor, seeds: list[int], count: int, max_steps: int) -> Fits:
-    """`count` starts of the plain HMM for each sample: most from the data, then a quarter around the best of those."""
+def fit_plain(
+    plain: Problem, samples: Tensor, seeds: list[int], count: int, max_steps: int, given: Tensor | None = None
+) -> Fits:
+    """Fit `count` starts of the plain HMM to each sample: most from the data, then a quarter around the best of those.
+
+    Any `given` starts [starts, P] replace those from the data, except for mixtures, which grow from a fit without.
+    """
 
     def fitted(theta: list[Tensor]) -> Fits:
         fits = plain.fits_at(torch.cat(theta), samples.repeat_interleave(len(theta[0])))
@@ -48,10 +53,11 @@ def fit_plain(plain: Problem, samples: Tensor, seeds: list[int], count: int, max
         return Fits.cat([mixtures.fit_mixtures(plain, best[[k]], s, count, max_steps) for k, s in enumerate(seeds)])
     model, later = plain.model, count // 4
     cases = zip(samples.tolist(), seeds, strict=True)
-    fits = fitted([starts.plain_starts(model, plain.data, k, count - later, child_seed(s, "plain")) for k, s in cases])
+    drawn = (starts.plain_starts(model, plain.data, k, count - later, child_seed(s, "plain")) for k, s in cases)
+    fits = fitted(list(drawn) if given is None else [given] * len(seeds))
     if not later:
         return fits
-    leaders = fits.best_of(count - later, sound=~collapsed(plain, fits)).theta
+    leaders = fits.best_of(len(fits) // len(seeds), sound=~collapsed(plain, fits)).theta
     more = fitted(
         [starts.perturbed(model, t, later, child_seed(s, "shaken")) for t, s in zip(leaders, seeds, strict=True)]
     )

@@ -1,5 +1,6 @@
 """Which kernel serves a device."""
 
+import re
 import sys
 from functools import cache
 from typing import Any
@@ -12,6 +13,8 @@ from thmm_torch.kernels.cpu import CpuKernel
 from thmm_torch.kernels.gpu import CheckedKernel, TritonKernel
 from thmm_torch.kernels.reference import TorchKernel
 
+LOWEST_TRITON = "3.5"  # the first with triton.constexpr_function
+
 
 def choose_kernel(name: str, device: torch.device) -> Kernel:
     """`name` is "auto" for the fastest kernel that the device has, or "torch" for the definition."""
@@ -21,11 +24,16 @@ def choose_kernel(name: str, device: torch.device) -> Kernel:
 
 
 def has_triton() -> bool:
+    """Whether a Triton is installed that can compile the programs."""
     try:
-        import triton  # noqa: F401
+        import triton
     except ImportError:
         return False
-    return True
+    return _release(triton.__version__) >= _release(LOWEST_TRITON)
+
+
+def _release(version: str) -> list[int]:
+    return [int(number) for number in re.findall(r"\d+", version)[:2]]
 
 
 @cache
@@ -43,4 +51,7 @@ class _AnnouncedTritonKernel(TritonKernel):
 @cache
 def _cuda_kernel() -> Kernel:
     """One for the process, so that each shape is checked once."""
-    return CheckedKernel(_AnnouncedTritonKernel()) if has_triton() else TorchKernel()
+    if has_triton():
+        return CheckedKernel(_AnnouncedTritonKernel())
+    note_once(f"Using the slower torch kernel, as the fused GPU kernel needs Triton {LOWEST_TRITON} or later.")
+    return TorchKernel()

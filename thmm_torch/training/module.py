@@ -1,0 +1,123 @@
+"""The LightningModule that both `Task` and `fit` run."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import torch
+from lightning.pytorch import LightningModule
+
+from thmm_torch.analysis.fingerprint import fingerprint
+from thmm_torch.analysis.fitted import FittedModel
+from thmm_torch.analysis.job import Analysis, SavedParts
+from thmm_torch.analysis.setup import Setup
+from thmm_torch.errors import InputError
+from thmm_torch.model.penalties import LOG_BETA
+from thmm_torch.model.thmm import THMM
+from thmm_torch.result import Result
+from thmm_torch.training import board
+
+
+class _StageOptimiser(torch.optim.Optimizer):
+    """Runs a stage as one step. Lightning counts an optimiser's steps, and saves no checkpoint until they move on."""
+
+    def step(self, closure: Callable[[], Any]) -> None:  # type: ignore[override]
+        closure()
+
+
+class AnalysisModule(LightningModule):
+    """Takes an `Analysis` one step an epoch, logs each, and keeps its fits in `model`.
+
+    Attributes:
+        model: It holds the starts as they stand, best first.
+        stage: The name of the stage that last ran, such as "qREML".
+        part: Whether that was of the "search", the "test" or the "place" test. It is None after the last stage.
+    """
+
+    def __init__(self, model: THMM) -> None:
+        super().__init__()
+        self.automatic_optimization = False
+        self.model = model
+        self.stage = ""
+        self.part: str | None = None
+        self.analysis: Analysis | None = None
+        self._result: Result | None = None
+        self._fingerprint = ""
+        self._checkpoint: Mapping[str, Any] | None = None  # one that waits for its data
+
+    def begin(self, setup: Setup, plain_starts: torch.Tensor | None = None, saved: SavedParts | None = None) -> None:
+        """Set up the work, from any checkpoint that the Trainer has loaded."""
+        self._fingerprint = fingerprint(setup)
+        if self._checkpoint and self._checkpoint["fingerprint"] != self._fingerprint:
+            raise InputError(
+                "The run that is being resumed had other data, options or number of fits. Use the same ones, or "
+                "start afresh with a new Task and no ckpt_path."
+            )
+        self.analysis = Analysis(setup, plain_starts, self._checkpoint["parts"] if self._checkpoint else saved)
+        self.analysis.seconds = self._checkpoint["seconds"] if self._checkpoint else 0.0
+        self._checkpoint = None
+        self._result = None
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        return _StageOptimiser([self.model.theta], {})
+
+    def training_step(self, batch: Any, batch_idx: int) -> None:
+        self.optimizers().step(self._run_stage)  # type: ignore[union-attr]
+
+    def _run_stage(self) -> None:
+        analysis = self.analysis
+        assert analysis is not None
+        if not analysis.done:  # min_epochs may ask for more epochs than there are stages
+            self.stage = analysis.activity
+            self.part = analysis.part
+            analysis.step()
+            self._result = None
+            self._hold_fits(analysis)
+            board.log_stage(self.trainer.loggers, analysis, self.part, self.stage, self.current_epoch)
+            if analysis.done:
+                board.log_result(self.trainer.loggers, self.result(), self.current_epoch)
+        metrics = board.metrics(analysis)
+        shown = {name: metrics.pop(name) for name in board.IN_PROGRESS_BAR if name in metrics}
+        self.log_dict(shown, on_step=False, on_epoch=True, batch_size=1, prog_bar=True)
+        self.log_dict(metrics, on_step=False, on_epoch=True, batch_size=1)
+        if analysis.done:
+            self.trainer.should_stop = True
+
+    @torch.no_grad()
+    def _hold_fits(self, analysis: Analysis) -> None:
+        """Copy the best fits into the module. A group that is off gets a log beta of minus infinity."""
+        fits = analysis.ranked_fits()
+        if self.model.groups:
+            fits = fits.with_blocks({LOG_BETA: fits.log_beta.masked_fill(~fits.on, -torch.inf)})
+        rows = torch.arange(len(self.model.theta), device=fits.theta.device) % len(fits)
+        self.model.theta.copy_(fits.theta[rows])
+        self.model.effects.copy_(fits.effects[rows])
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        if self._checkpoint:
+            checkpoint.update(self._checkpoint)
+        elif self.analysis:
+            checkpoint["parts"] = self.analysis.state_dict()
+            checkpoint["fingerprint"] = self._fingerprint
+            checkpoint["seconds"] = self.analysis.seconds
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        if "parts" not in checkpoint:
+            raise InputError("This checkpoint holds no stage of a thmm.Task. Give one that a Task's Trainer saved.")
+        self._checkpoint = {key: checkpoint[key] for key in ("parts", "fingerprint", "seconds")}
+
+    def result(self) -> Result:
+        """Give the `Result`, as `fit` does.
+
+        If the Trainer stopped during the search, the result is of the starts as they stood, and its first warning says
+        so. A test that was cut short is finished first, since a part of one gives no p-value.
+
+        Raises:
+            InputError: If the Trainer has not run, or stopped before any threshold was fitted.
+        """
+        if self.analysis is None:
+            raise InputError("This Task has seen no data. Call trainer.fit(task, batch.loader()) first.")
+        if self._result is None:
+            self._result = Result(FittedModel(self.analysis.setup, self.analysis.findings_so_far()))
+            if self.analysis.done:
+                self._hold_fits(self.analysis)
+        return self._result
