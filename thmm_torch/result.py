@@ -18,7 +18,6 @@ from thmm_torch.model.penalties import LOG_BETA
 from thmm_torch.model.thmm import THMM
 from thmm_torch.options import check_integer, check_path
 from thmm_torch.reading.table import Source
-from thmm_torch.reading.writing import remove_stale, write_table
 from thmm_torch.report import methods, summary
 
 
@@ -300,7 +299,7 @@ class Result:
         return write_page(self.view, check_path("The report's path", path, (".html", ".htm")))
 
     def save(self, folder: str | os.PathLike, *, overwrite: bool = False) -> Path:
-        """Write the fit and its data for `load`, and its tables as CSV files."""
+        """Write the fit and its data for `load`, and its tables as CSV files. A save that fails changes nothing."""
         folder = check_path("folder", folder)
         storage.check_free(folder, overwrite)
         names = ("thresholds", "response", "smooths", "emissions", "coefficients", "optima", "tests")
@@ -313,12 +312,7 @@ class Result:
             "avoidance": self.view.findings.avoidance,
             "animals": self.animals if self.view.model.latent or self.view.model.animals_with_effects else None,
         }
-        for name, table in shown.items():
-            if table is not None and len(table):
-                write_table(table, folder / f"{name}.csv")
-            elif (folder / storage.RESULT).exists():  # a table of the result that this one replaces
-                remove_stale(folder / f"{name}.csv")
-        storage.save(folder, self.view)
+        storage.save(folder, self.view, shown)
         return folder
 
     def __repr__(self) -> str:

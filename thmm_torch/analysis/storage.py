@@ -4,27 +4,32 @@ import json
 import math
 import os
 import zipfile
+from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from thmm_torch.analysis import surroundings
+from thmm_torch.analysis import leftovers, surroundings
 from thmm_torch.analysis.findings import Estimate, Findings
+from thmm_torch.analysis.fingerprint import fingerprint
 from thmm_torch.analysis.fitted import FittedModel
 from thmm_torch.analysis.migrations.fits import migrate
 from thmm_torch.analysis.rows import Rows
 from thmm_torch.analysis.saved_data import load_arrays, rows_of, save_rows
 from thmm_torch.analysis.settings import Settings
 from thmm_torch.analysis.setup import Setup
+from thmm_torch.data.surroundings import Surroundings
 from thmm_torch.errors import InputError
 from thmm_torch.fitting.compute import Compute
 from thmm_torch.inference.uncertainty import Covariance
 from thmm_torch.model.encoding import Encoding
 from thmm_torch.model.thmm import THMM
 from thmm_torch.options import check_flag
-from thmm_torch.reading.writing import atomic_write
+from thmm_torch.reading.replacing import current, replacing
+from thmm_torch.reading.writing import write_csv
 
 FORMAT = 4
 RESULT, DATA = "result.json", "data.npz"
@@ -54,16 +59,50 @@ def check_free(folder: Path, overwrite: bool) -> None:
     nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
     if not nearest.is_dir() or not os.access(nearest, os.W_OK):
         raise InputError(f"{folder} cannot be written, as {nearest} is no folder that you may write in.")
-    if (folder / RESULT).exists() and not overwrite:
+    if current(folder / RESULT, RESULT).exists() and not overwrite:
         raise InputError(f"{folder} already holds a result. Choose another folder, or set overwrite to true.")
 
 
-def save(folder: Path, fit: FittedModel) -> None:
-    """`result.json` is written last, so a folder that has it is complete."""
+def is_unfinished(folder: Path) -> bool:
+    """Tell whether a fit was saved here, and was stopped in the work that was to follow."""
+    return folder.is_dir() and current(folder / RESULT, leftovers.UNFINISHED).exists()
+
+
+def unfinished_fit(folder: Path, setup: Setup) -> FittedModel | None:
+    """Open such a fit, if it is of these data, sources and settings."""
+    if not is_unfinished(folder):
+        return None
+    try:
+        fit = load(folder, setup.problem.compute)
+    except InputError:  # it cannot be gone on with, and is replaced only if that is allowed
+        return None
+    return fit if _identity(fit.setup) == _identity(setup) else None
+
+
+def _identity(setup: Setup) -> tuple:
+    found = setup.problem.surroundings
+    return fingerprint(setup), setup.settings.detection, found and found.scene.sources.fingerprint
+
+
+def save(folder: Path, fit: FittedModel, tables: Mapping[str, pd.DataFrame | None]) -> None:
+    """Replace all that the folder holds of a fit, or nothing. Each of `tables` that has rows becomes a CSV file."""
+    with replacing(folder / RESULT) as draft:
+        for name, table in tables.items():
+            if table is not None and len(table):
+                write_csv(table, draft.folder / f"{name}.csv")
+        document = _save_arrays_and_describe(draft.folder, fit)
+        (draft.folder / RESULT).write_text(json.dumps(document, indent=1, allow_nan=False), encoding="utf-8")
+        leftovers.clear(draft, document)
+        if (folder / RESULT).exists():
+            names = [*(f"{name}.csv" for name in tables), surroundings.SOURCES, surroundings.POSITIONS]
+            draft.delete(*(folder / name for name in names))
+
+
+def _save_arrays_and_describe(folder: Path, fit: FittedModel) -> dict[str, Any]:
     model, findings, covariance = fit.model, fit.findings, fit.findings.covariance
     tables = {name: getattr(findings, name) for name in _TABLES}
     tables |= {name: table for name in _BOOTSTRAP if (table := getattr(fit, name)) is not None}
-    document = {
+    return {
         "format": FORMAT,
         "log_likelihood": findings.final.log_likelihood,
         "null_log_likelihood": findings.plain.log_likelihood,
@@ -81,21 +120,21 @@ def save(folder: Path, fit: FittedModel) -> None:
         "surroundings": surroundings.save(folder, fit.problem.surroundings),
         "data": save_rows(folder / DATA, fit.setup),
     }
-    with atomic_write(folder / RESULT) as temporary:
-        temporary.write_text(json.dumps(document, indent=1, allow_nan=False), encoding="utf-8")
 
 
 def load(path: Path, compute: Compute) -> FittedModel:
     folder = path.parent if path.name == RESULT else path
-    if not (folder / RESULT).is_file():
+    path_of = partial(current, folder / RESULT)
+    if not path_of(RESULT).is_file():
         raise InputError(f"{folder} holds no saved fit: it has no {RESULT}. Name the folder that a fit was saved to.")
     try:
-        document = json.loads((folder / RESULT).read_text(encoding="utf-8"))
+        document = json.loads(path_of(RESULT).read_text(encoding="utf-8"))
         if document["format"] > FORMAT:
             raise InputError(f"{folder} is in format {document['format']}, from a newer release. Upgrade thmm_torch.")
-        arrays, table = load_arrays(folder / DATA, document["data"], str(document["run"]["data"]))
+        arrays, table = load_arrays(path_of(DATA), document["data"], str(document["run"]["data"]))
         document = migrate(document, arrays, table)
-        fit = _rebuild(rows_of(table, arrays, document["data"]), document, compute, folder)
+        found = surroundings.load(path_of, document["surroundings"])
+        fit = _rebuild(rows_of(table, arrays, document["data"]), document, compute, found)
         _check_likelihood(fit)
         return fit
     except InputError:
@@ -109,12 +148,12 @@ def _owner(model: THMM, estimate: str) -> THMM:
     return model.plain if estimate == "plain" else model
 
 
-def _rebuild(rows: Rows, document: dict, compute: Compute, folder: Path) -> FittedModel:
+def _rebuild(rows: Rows, document: dict, compute: Compute, found: Surroundings | None) -> FittedModel:
     spec = document["settings"]["model"]
     spec = spec | {"streams": {stream: spec["streams"][stream] for stream in document["streams"]}}
     settings = Settings(**document["settings"] | {"model": spec})
     encoding = Encoding.from_saved(settings.model, rows.table, document["learned"])
-    setup = Setup.of(rows, settings, compute, encoding, surroundings.load(folder, document["surroundings"]))
+    setup = Setup.of(rows, settings, compute, encoding, found)
     model, saved = setup.model, document["covariance"]
     parts: dict[str, Any] = {name: document[name] for name in _PLAIN}
     for name, key in _ESTIMATES.items():

@@ -1,5 +1,6 @@
 """Finding the sources behind a table's distances, checking them against it, and saving them with a fit."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -112,12 +113,12 @@ def save(folder: Path, surroundings: Surroundings | None) -> dict[str, Any] | No
     return {"sha256": digests, "columns": {name: getattr(surroundings, name) for name in names}}
 
 
-def load(folder: Path, described: dict[str, Any] | None) -> Surroundings | None:
+def load(path_of: Callable[[str], Path], described: dict[str, Any] | None) -> Surroundings | None:
     if described is None:
         return None
     for name in (SOURCES, POSITIONS):
-        if file_digest(folder / name) != described["sha256"][name]:
+        if file_digest(path_of(name)) != described["sha256"][name]:
             raise ValueError(f"{name} is not the one that was saved")
-    with np.load(folder / POSITIONS, allow_pickle=False) as arrays:
-        scene = Scene(Sources.load(folder / SOURCES), arrays["points"], arrays.get("times"), arrays["tracks"])
+    with np.load(path_of(POSITIONS), allow_pickle=False) as arrays:
+        scene = Scene(Sources.load(path_of(SOURCES)), arrays["points"], arrays.get("times"), arrays["tracks"])
         return Surroundings(scene, group_of_row=arrays.get("group_of_row"), **described["columns"])

@@ -2,7 +2,8 @@
 
 import re
 import zlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +17,8 @@ from thmm_torch.commands import overrides
 from thmm_torch.errors import InputError
 from thmm_torch.options import check_flag, check_path
 from thmm_torch.preparation import sources_file
-from thmm_torch.reading.writing import atomic_write, remove_stale, write_table
+from thmm_torch.reading.replacing import Draft, is_pending, replacing
+from thmm_torch.reading.writing import atomic_write, write_csv, write_table
 
 _LONGEST_NAME = 100
 _NULL_TURNS_OFF = ("model.threshold", "sensor_read", "source_read")
@@ -119,11 +121,19 @@ def write_rows(frame: pd.DataFrame, path: Path) -> Path:
     return written
 
 
-def write_rows_and_sources(frame: pd.DataFrame, path: Path) -> Path:
-    """Write a table, and beside it the sources that it carries, where a fit will look for them."""
-    written = write_rows(frame, path)
-    if carried := frame.attrs.get("sources"):
-        carried.sources.save(sources_file(written))
-    else:  # any that lie there are of the table that was overwritten
-        remove_stale(sources_file(written))
-    return written
+def check_new_table(path: Path, beside: Iterable[Path], overwrite: bool, inputs: Iterable[Any] = ()) -> None:
+    """Check a table and the files that go beside it. Those of a save that was stopped may be written again."""
+    for file in (path, sources_file(path), *beside):
+        check_new_file(file, overwrite or is_pending(path), inputs)
+
+
+@contextmanager
+def saving_table(frame: pd.DataFrame, path: Path) -> Iterator[Draft]:
+    """Save a table, the sources that it carries and whatever the block adds to the draft: all of them or none."""
+    with replacing(path) as draft:
+        write_csv(frame, draft.folder / path.name)
+        if carried := frame.attrs.get("sources"):
+            carried.sources.save(sources_file(draft.folder / path.name))
+        draft.delete(sources_file(path))
+        yield draft
+    print(f"Wrote {len(frame):,} rows to {draft.main}.")

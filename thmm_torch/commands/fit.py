@@ -7,8 +7,10 @@ from typing import Any
 from omegaconf import DictConfig, open_dict
 
 from thmm_torch import api
+from thmm_torch.analysis.leftovers import working_in
 from thmm_torch.commands.config import holds_config, job_folder, plain, refuse_unused, swept_overrides, write_config
 from thmm_torch.commands.overrides import known_keys
+from thmm_torch.commands.shells import quoted_for_shell
 from thmm_torch.data.threshold import RESPONSE_OPTIONS
 from thmm_torch.errors import InputError
 from thmm_torch.fitting.protocols import SearchSettings
@@ -16,7 +18,7 @@ from thmm_torch.model.spec import MOST_STATES
 from thmm_torch.options import build, check_integer, check_number
 from thmm_torch.reading.files import existing_file, file_digest
 from thmm_torch.reading.table import Table, read_table
-from thmm_torch.reading.writing import remove_stale, write_table
+from thmm_torch.reading.writing import write_table
 from thmm_torch.result import Result
 from thmm_torch.scenarios.scenario import TRACK, Scenario
 from thmm_torch.wording import number
@@ -45,23 +47,24 @@ def run(config: DictConfig) -> None:
     if swept_overrides() and not options["overwrite"] and holds_config(config, folder, digest):
         print(f"{folder} already holds a fit with these data and options. Add overwrite=true to fit it again.")
         return
-    result = api.fit(source, **data, **model, **options, out=folder)
-    for stale in ("config.yaml", "cutoffs.csv", "states.csv") if options["overwrite"] else ():
-        remove_stale(folder / stale)
-    try:
-        if bootstrap["replicates"]:
-            result.bootstrap(**bootstrap, progress=options["progress"])
-            result.save(folder, overwrite=True)
-            result.report(folder / "report.html")
-        print(result.summary())
-        if cutoffs is not None:
-            _show(result.profile(cutoffs=cutoffs), folder / "cutoffs.csv")
-        if compared is not None:
-            plain_model = model | {"states": compared, "threshold": None, "sources": None}
-            _show(api.compare_states(table, **data, **options | plain_model), folder / "states.csv")
-    except KeyboardInterrupt:
-        raise KeyboardInterrupt(f"The fit is saved in {folder}, without the work that was to follow it.") from None
-    write_config(config, folder, digest)  # last, as it tells a repeated sweep that this job is done
+    with working_in(folder):
+        result = api.fit(source, **data, **model, **options, out=folder)
+        try:
+            if bootstrap["replicates"]:
+                result.bootstrap(**bootstrap, progress=options["progress"])
+                result.save(folder, overwrite=True)
+                result.report(folder / "report.html")
+            print(result.summary())
+            if cutoffs is not None:
+                _show(result.profile(cutoffs=cutoffs), folder / "cutoffs.csv")
+            if compared is not None:
+                plain_model = model | {"states": compared, "threshold": None, "sources": None}
+                _show(api.compare_states(table, **data, **options | plain_model), folder / "states.csv")
+        except KeyboardInterrupt:
+            out = quoted_for_shell(f"out={config.out}")
+            advice = f"The fit is saved in {folder}. For the rest, repeat the command with {out}"
+            raise KeyboardInterrupt(advice) from None
+        write_config(config, folder, digest)  # last, as it tells a repeated sweep that this job is done
     _show_truth(result, truth)
     print(f"\nSaved in {folder}. Open {folder / 'report.html'}.")
 

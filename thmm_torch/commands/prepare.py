@@ -5,10 +5,9 @@ from pathlib import Path
 
 from omegaconf import DictConfig
 
-from thmm_torch.commands.config import check_new_file, job_file, plain, write_rows_and_sources
-from thmm_torch.preparation import prepare, sources_file
+from thmm_torch.commands.config import check_new_table, job_file, plain, saving_table
+from thmm_torch.preparation import prepare
 from thmm_torch.preparation.settings import as_list
-from thmm_torch.reading.writing import atomic_write
 
 
 def run(config: DictConfig) -> None:
@@ -23,13 +22,12 @@ def run(config: DictConfig) -> None:
         *as_list(options["sources"]),
         *as_list(options["sensor"]),
     ]
-    for path in (out, _account_file(out), sources_file(out)):
-        check_new_file(path, overwrite, inputs)
+    check_new_table(out, [_account_file(out)], overwrite, inputs)
 
     table = prepare(source, **data, **options)
-    written = write_rows_and_sources(table, out)
-    with atomic_write(_account_file(written)) as temporary:
-        temporary.write_text(json.dumps({"settings": settings, **table.attrs}, indent=2) + "\n", encoding="utf-8")
+    with saving_table(table, out) as draft:
+        account = json.dumps({"settings": settings, **table.attrs}, indent=2)
+        _account_file(draft.folder / out.name).write_text(account + "\n", encoding="utf-8")
 
 
 def _account_file(table_path: Path) -> Path:

@@ -49,7 +49,8 @@ class ObservationModel:
             key: x for part in self._traced for key, x in part.data_inputs(data.observations[part.stream], data).items()
         }
         columns += [column.expand(shape)[..., None] for column in tracing.in_torch(self._trace.features, inputs)]
-        return torch.cat(columns, -1)
+        # Streams differ in their samples where only one, such as a heading from the source, has been redrawn.
+        return torch.cat([column.expand(*shape, -1) for column in columns], -1)
 
     def terms(self, parameters: Parameters, data: Dataset, sample: Tensor) -> tuple[Tensor, Tensor]:
         """A kernel's weights and log densities."""

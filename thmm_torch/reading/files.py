@@ -11,7 +11,7 @@ import warnings
 import zipfile
 import zlib
 from collections.abc import Generator, Iterator
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager, suppress
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -19,6 +19,7 @@ from typing import Any
 from thmm_torch.errors import InputError
 from thmm_torch.extras import require
 from thmm_torch.options import check_path, did_you_mean
+from thmm_torch.reading import replacing
 from thmm_torch.reading.delimited import SAMPLE_ROWS, DelimitedRows
 from thmm_torch.reading.gpx import gpx_rows
 from thmm_torch.reading.options import ReadOptions
@@ -53,6 +54,8 @@ def existing_file(source: Any) -> Path:
     path = check_path("A file's name", source)
     if path.is_dir():
         raise InputError(f"{path} is a folder. Name a file in it.")
+    with suppress(OSError):
+        replacing.finish(path)  # a table and its sources, whose saving was stopped
     if not path.exists():
         beside = [entry.name for entry in islice(path.parent.glob("*"), 1000)]
         raise InputError(f"There is no file {path}.{did_you_mean(path.name, beside)}")

@@ -29,28 +29,30 @@ def atomic_write(path: str | os.PathLike) -> Iterator[Path]:
     """
     with _temporary_beside(Path(path)) as temporary:
         yield temporary
-        _put_in_place(temporary, Path(path))
+        put_in_place(temporary, Path(path))
 
 
 def write_table(frame: pd.DataFrame, path: str | os.PathLike) -> Path:
-    """Write a UTF-8 CSV file, compressed if its name ends in .gz, with every float at full precision.
+    """Replace a CSV file, and return the path that was written, which is another if `path` is open in a spreadsheet."""
+    with _temporary_beside(Path(path)) as temporary:
+        write_csv(frame, temporary)
+        return put_in_place(temporary, Path(path))
 
-    It returns the path that was written, which is another if `path` is open in a spreadsheet.
-    """
+
+def write_csv(frame: pd.DataFrame, path: Path) -> None:
+    """Write a new UTF-8 CSV file, compressed if its name ends in .gz, with every float at full precision."""
     safe = frame.set_axis([_as_text(str(header)) for header in frame.columns], axis=1)
     for index, dtype in enumerate(frame.dtypes):
         if dtype.kind in "OSU":
             safe.isetitem(index, frame.iloc[:, index].astype(object).map(_as_text))
-    with _temporary_beside(Path(path)) as temporary:
-        compression = "gzip" if temporary.suffix.lower() == ".gz" else None
-        safe.to_csv(temporary, index=False, lineterminator="\n", compression=compression)
-        return _put_in_place(temporary, Path(path))
+    compression = "gzip" if path.suffix.lower() == ".gz" else None
+    safe.to_csv(path, index=False, lineterminator="\n", compression=compression)
 
 
 def remove_stale(path: Path) -> None:
     """Delete a file of an earlier run, if there is one. One that is open in another program is only named."""
     try:
-        _patiently(lambda: path.unlink(missing_ok=True))
+        patiently(lambda: path.unlink(missing_ok=True))
     except PermissionError:
         _say(f"{path} is from an earlier run, but is open in another program or protected. Close it and delete it.")
 
@@ -73,9 +75,10 @@ def _temporary_beside(target: Path) -> Iterator[Path]:
         raise InputError(f"{target} cannot be written ({error.strerror or error}). {remedy}") from error
 
 
-def _put_in_place(temporary: Path, target: Path) -> Path:
+def put_in_place(temporary: Path, target: Path) -> Path:
+    """Rename a file, and return its new path. That is beside `target` if another program holds this open."""
     try:
-        _patiently(lambda: temporary.replace(target))
+        patiently(lambda: temporary.replace(target))
         return target
     except PermissionError:
         if target.suffix.lower() not in _FOR_PEOPLE:
@@ -86,7 +89,8 @@ def _put_in_place(temporary: Path, target: Path) -> Path:
     return beside
 
 
-def _patiently(action: Callable[[], object]) -> None:
+def patiently(action: Callable[[], object]) -> None:
+    """Do something to a file, and try again for a second if it is held."""
     for pause in _PAUSES_S:
         try:
             action()

@@ -11,7 +11,8 @@ from thmm_torch.analysis.migrations.work import is_same_fit
 from thmm_torch.fitting.compute import Compute
 from thmm_torch.fitting.job import progress_bar
 from thmm_torch.options import check_integer
-from thmm_torch.reading.writing import write_table
+from thmm_torch.reading.replacing import replacing
+from thmm_torch.reading.writing import write_csv
 from thmm_torch.result import Result
 from thmm_torch.studies.shards import Record, Shard, Store, fit_identity
 from thmm_torch.studies.study import arithmetic
@@ -60,8 +61,9 @@ def collect_bootstrap(store: Store) -> str:
     """Write the tables of a finished bootstrap, and return text to show."""
     draws = pd.concat(map(pd.DataFrame, store.read(_STEP, store.items)), ignore_index=True)
     limits = resampling.bootstrap_table(draws, pd.DataFrame(store.request["thresholds"]), store.request["resampling"])
-    write_table(draws, store.folder / "bootstrap_draws.csv")
-    write_table(limits, store.folder / "bootstrap_limits.csv")
+    with replacing(store.folder / "bootstrap_limits.csv") as draft:
+        write_csv(draws, draft.folder / "bootstrap_draws.csv")
+        write_csv(limits, draft.folder / "bootstrap_limits.csv")
     return f"{limits.to_string(index=False)}\n\nSaved in {store.folder}.{_add_to_fit(store, draws)}"
 
 

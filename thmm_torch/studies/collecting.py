@@ -7,7 +7,8 @@ import pandas as pd
 
 from thmm_torch.errors import InputError
 from thmm_torch.reading.ordering import natural_order
-from thmm_torch.reading.writing import remove_stale, write_table
+from thmm_torch.reading.replacing import replacing
+from thmm_torch.reading.writing import remove_stale, write_csv
 from thmm_torch.studies import figures
 from thmm_torch.studies.bootstraps import collect_bootstrap
 from thmm_torch.studies.shards import MANIFEST, Store
@@ -40,17 +41,16 @@ def collect(folder: Path) -> tuple[str, list[str]]:
 
 def write_study(store: Store) -> StudyTables:
     tables = StudyTables(store)
-    for name in ("datasets", "summary", "emissions", "cost", "starts"):
-        if len(table := getattr(tables, name)):
-            write_table(table, store.folder / f"{name}.csv")
-        else:  # it may be there from when the study had fewer data sets, and so would be out of date
-            remove_stale(store.folder / f"{name}.csv")
-    drawn = figures.study_figures(tables)
-    for name in ("estimates.png", "lambda.png", "p_values.png"):
-        if name in drawn:
-            figures.save(drawn[name], store.folder / name)
-        else:
-            remove_stale(store.folder / name)
+    with replacing(store.folder / "summary.csv") as draft:
+        for name in ("datasets", "summary", "emissions", "cost", "starts"):
+            if len(table := getattr(tables, name)):
+                write_csv(table, draft.folder / f"{name}.csv")
+            draft.delete(store.folder / f"{name}.csv")  # it may be from when the study had fewer data sets
+        drawn = figures.study_figures(tables)
+        for name in ("estimates.png", "lambda.png", "p_values.png"):
+            if name in drawn:
+                figures.save(drawn[name], draft.folder / name)
+            draft.delete(store.folder / name)
     _log_hyperparameters(tables)
     return tables
 
@@ -62,12 +62,14 @@ def describe(summary: pd.DataFrame, folder: Path) -> str:
 
 def _write_sweep(studies: dict[str, StudyTables], folder: Path) -> pd.DataFrame:
     merged = {}
-    for name in ("datasets", "summary", "emissions", "cost"):
-        parts = {label: table for label, tables in studies.items() if len(table := getattr(tables, name))}
-        if parts:
-            merged[name] = pd.concat(parts, names=["study"]).reset_index("study").reset_index(drop=True)
-            write_table(merged[name], folder / f"sweep_{name}.csv")
-    figures.save(figures.sweep_figure(merged["summary"]), folder / "sweep.png")
+    with replacing(folder / "sweep_summary.csv") as draft:
+        for name in ("datasets", "summary", "emissions", "cost"):
+            parts = {label: table for label, tables in studies.items() if len(table := getattr(tables, name))}
+            if parts:
+                merged[name] = pd.concat(parts, names=["study"]).reset_index("study").reset_index(drop=True)
+                write_csv(merged[name], draft.folder / f"sweep_{name}.csv")
+            draft.delete(folder / f"sweep_{name}.csv")
+        figures.save(figures.sweep_figure(merged["summary"]), draft.folder / "sweep.png")
     return merged["summary"]
 
 
