@@ -1,7 +1,10 @@
+import pandas as pd
 import pytest
 import torch
+from examples import NEAR, quick_fit, ships
 
 from thmm_torch.fitting.memory import is_out_of_memory
+from thmm_torch.fitting.problem import Problem
 
 
 def test_the_cpu_allocators_own_error_counts():
@@ -26,3 +29,39 @@ def test_the_cpu_allocators_own_error_counts():
 )
 def test_other_allocators_and_other_errors(error, counts):
     assert is_out_of_memory(error) is counts
+
+
+@pytest.mark.parametrize(("null", "building"), [("shift", "with_exposures"), ("model", "with_observations")])
+def test_draws_and_replicates_that_do_not_fit_are_built_in_halves_with_the_same_result(monkeypatch, null, building):
+    table = ships(rows=400, tracks=4, thresholds={"all": 11.0}).simulate(1)
+    options = {"threshold": NEAR, "starts": 3, "test": "lr", "replicates": 19, "null": null}
+    roomy = quick_fit(table, **options)
+    build = getattr(Problem, building)
+    refused = []
+
+    def on_a_small_device(problem, samples):
+        built = build(problem, samples)
+        if built.data.samples > 6:
+            refused.append(built.data.samples)
+            raise torch.cuda.OutOfMemoryError
+        return built
+
+    monkeypatch.setattr(Problem, building, on_a_small_device)
+    pd.testing.assert_frame_equal(quick_fit(table, **options).null_draws, roomy.null_draws)
+    assert refused == [19, 10]
+
+
+def test_a_bootstrap_goes_on_in_halves(monkeypatch):
+    result = quick_fit(ships(rows=400, tracks=10).simulate(1), threshold=NEAR, method="paper", starts=3)
+    result.bootstrap(4, starts=2, progress=False)
+    roomy = result.bootstrap_draws
+    build = Problem.with_track_weights
+
+    def on_a_small_device(problem, weights):
+        if len(weights) > 2:
+            raise torch.cuda.OutOfMemoryError
+        return build(problem, weights)
+
+    monkeypatch.setattr(Problem, "with_track_weights", on_a_small_device)
+    result.bootstrap(4, starts=2, progress=False)
+    pd.testing.assert_frame_equal(result.bootstrap_draws, roomy)

@@ -1,6 +1,6 @@
 """Cutting a batch into pieces that the memory holds."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import TypeVar
 
 import torch
@@ -23,18 +23,31 @@ class Chunks:
     def __init__(self, size: int) -> None:
         self.size = size
 
-    def map(self, fits: int, work: Callable[[slice], T]) -> list[T]:
-        results, first = [], 0
-        while first < fits:
-            size = min(self.size, fits - first)
+    def attempt(self, most: int, work: Callable[[int], T]) -> tuple[int, T]:
+        """Call `work` with the largest size up to `most` that the memory holds. Return that size, and its result."""
+        while True:
+            size = min(self.size, most)
             try:
-                results.append(work(slice(first, first + size)))
-                first += size
+                return size, work(size)
             except (RuntimeError, MemoryError) as error:
                 if size == 1 or not is_out_of_memory(error):
                     raise
                 self.size = (size + 1) // 2
-        return results
+
+    def each(self, count: int, work: Callable[[slice], T]) -> Iterator[T]:
+        """Yield the result of `work` on each piece of `count` items in turn."""
+        first = 0
+
+        def on_the_next(size: int) -> T:
+            return work(slice(first, first + size))
+
+        while first < count:
+            size, result = self.attempt(count - first, on_the_next)
+            first += size
+            yield result
+
+    def map(self, fits: int, work: Callable[[slice], T]) -> list[T]:
+        return list(self.each(fits, work))
 
 
 def is_out_of_memory(error: BaseException) -> bool:

@@ -9,6 +9,7 @@ import numpy as np
 from thmm_torch.fitting import quick_search
 from thmm_torch.fitting.fits import Fits
 from thmm_torch.fitting.job import run
+from thmm_torch.fitting.memory import Chunks
 from thmm_torch.fitting.problem import Problem
 from thmm_torch.fitting.protocols import SearchSettings
 from thmm_torch.inference import replicates
@@ -56,14 +57,17 @@ class Bootstrap:
         protocol = self.search.protocol
         size = replicates.batch_size(self.problem, 32 if protocol.scans else self.search.starts)
         size = size if protocol.scans else max(1, size // 8)
-        for part in (numbers[first : first + size] for first in range(0, len(numbers), size)):
-            seeds = [child_seed(self.seed, "bootstrap", number) for number in part]
-            problem = self._replicated(self.problem, seeds)
-            plain_fits = quick_search.refit_plain(problem, self.plain_fit.repeat(len(part)))
-            pipeline = Pipeline(problem, seeds, self.search, self.detection, for_replicates=True)
-            decision = pipeline.decide(pipeline.search(plain_fits))
-            detected = decision.final.on.cpu().numpy() if protocol.test == "none" else self._test(problem, plain_fits)
-            yield part, decision.log_beta, detected
+        return Chunks(size).each(len(numbers), lambda piece: self._fit(numbers[piece]))
+
+    def _fit(self, numbers: range) -> tuple[range, np.ndarray, np.ndarray]:
+        seeds = [child_seed(self.seed, "bootstrap", number) for number in numbers]
+        problem = self._replicated(self.problem, seeds)
+        plain_fits = quick_search.refit_plain(problem, self.plain_fit.repeat(len(numbers)))
+        pipeline = Pipeline(problem, seeds, self.search, self.detection, for_replicates=True)
+        decision = pipeline.decide(pipeline.search(plain_fits))
+        is_tested = self.search.protocol.test != "none"
+        detected = self._test(problem, plain_fits) if is_tested else decision.final.on.cpu().numpy()
+        return numbers, decision.log_beta, detected
 
     def _replicated(self, problem: Problem, seeds: list[int]) -> Problem:
         """Make a replicate for each seed. Simulated behaviour follows the real exposure, whatever `problem` has."""

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ import torch
 from thmm_torch.errors import InputError
 from thmm_torch.fitting import quick_search
 from thmm_torch.fitting.fits import Fits
+from thmm_torch.fitting.memory import Chunks
 from thmm_torch.fitting.problem import Problem
 from thmm_torch.inference import replicates
 from thmm_torch.inference.monte_carlo import MonteCarloTest, Sequential, StoppingRule
@@ -118,6 +120,7 @@ class Detection:
         self.comparisons = comparisons or [
             Comparison.against(null, settings.test) for null in nulls_of(self.problem, settings)
         ]
+        self._batches = Chunks(replicates.batch_size(self.problem, quick_search.FITS_A_SAMPLE))
         self.tests: dict[tuple[int, int], MonteCarloTest[Samples]] = {}  # by case and comparison
         self._fits_without: list[Fits] = []  # by comparison, the cases' fits under its hypothesis
 
@@ -190,7 +193,9 @@ class Detection:
 
     def step(self) -> None:
         if self._fits_without:
-            self._draw(int(self._open.any(0).argmax()))
+            column = int(self._open.any(0).argmax())
+            wanted = sum(len(self.tests[case, column].wanted) for case in self._open_cases(column))
+            self._batches.attempt(wanted, partial(self._draw, column))
         else:
             self._observe()
         self._stop_groups_with_the_joint_test()
@@ -203,12 +208,14 @@ class Detection:
             for case, measures in enumerate(statistic.measure(data)):
                 self.tests[case, column] = MonteCarloTest(statistic, rule, measures[None])
 
-    def _draw(self, column: int) -> None:
-        """Make and measure one batch, with draws for as many cases as there is room for."""
+    def _open_cases(self, column: int) -> list[int]:
+        return np.flatnonzero(self._open[:, column]).tolist()
+
+    def _draw(self, column: int, room: int) -> None:
+        """Make and measure one batch of `room` draws, for as many cases as that serves."""
         null, statistic, _ = self.comparisons[column]
-        room = replicates.batch_size(self.problem, quick_search.FITS_A_SAMPLE)
         batch = {}
-        for case in np.flatnonzero(self._open[:, column]).tolist():
+        for case in self._open_cases(column):
             if numbers := self.tests[case, column].wanted[:room]:
                 batch[case] = Draws(self.seeds[case], null.hypothesis, numbers)
                 room -= len(numbers)
