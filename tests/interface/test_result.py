@@ -42,7 +42,7 @@ def test_a_saved_fit_opens_whole(result, tmp_path):
 
 def test_result_json_is_strict_json_with_the_headline_figures(result, tmp_path):
     document = json.loads((result.save(tmp_path) / "result.json").read_text(), parse_constant=pytest.fail)
-    assert (document["format"], document["log_likelihood"]) == (3, result.log_likelihood)
+    assert (document["format"], document["log_likelihood"]) == (4, result.log_likelihood)
     assert document["null_log_likelihood"] == result.null_log_likelihood
     assert document["thresholds"] == result.thresholds.replace({float("nan"): None}).to_dict("records")
 
