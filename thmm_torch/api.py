@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from thmm_torch.analysis import storage
+from thmm_torch.analysis import leftovers, storage
 from thmm_torch.analysis.fitted import FittedModel
 from thmm_torch.analysis.job import Analysis
 from thmm_torch.analysis.settings import Settings
@@ -148,7 +148,7 @@ def fit(
     detection = DetectionSettings(search.protocol.test if str(test) == "auto" else test, alpha, replicates, null)
     settings = Settings(model, search, detection, track, time, read or {}, seed, animal)
     folder = None if out is None else check_path("out", out)
-    if folder:
+    if folder and not storage.is_unfinished(folder):
         storage.check_free(folder, overwrite)
     setup = Setup.read(data, settings, Compute(str(device), kernel, precision, memory_gb), sources)
     setup.check_can_fit()
@@ -159,9 +159,15 @@ def fit(
     # Lightning takes seconds to import, which only a fit that uses it should cost.
     from thmm_torch.training import driver
 
-    result = driver.train(setup, folder, progress, callbacks, logger)
-    if folder:
-        result.save(folder, overwrite=overwrite)
+    if folder is None:
+        return driver.train(setup, folder, progress, callbacks, logger)
+    with leftovers.working_in(folder):
+        if saved := storage.unfinished_fit(folder, setup):
+            result = Result(saved)
+        else:
+            storage.check_free(folder, overwrite)
+            result = driver.train(setup, folder, progress, callbacks, logger)
+            result.save(folder, overwrite=overwrite)
         driver.forget_checkpoints(folder)
         result.report(folder / "report.html")
     return result

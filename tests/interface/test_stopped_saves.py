@@ -158,6 +158,30 @@ def test_two_saves_at_once_both_succeed():
     assert visible(".") == {"a.csv": b"slow", "b.csv": b"slow"}
 
 
+FIT = ["fit", "data=prepared", "data.path=table.csv", "model=ships", "model.states=2", "starts=2", "test=none"]
+FIT += ["bootstrap.replicates=2", "compare_states=[1]", "progress=false", "out=run"]
+
+
+@pytest.mark.parametrize("stage", ["report", "bootstrap", "summary"])
+def test_a_command_that_is_killed_after_its_fit_goes_on_from_there(stage, without_advice, monkeypatch, capsys):
+    def killed(*_, **__):
+        raise Killed
+
+    prepared("turbines", 2).to_csv("table.csv", index=False)
+    monkeypatch.setattr(thmm.Result, "report", lambda _, path: path.touch())
+    with monkeypatch.context() as patch, pytest.raises(Killed):
+        patch.setattr(thmm.Result, stage, killed)
+        thmm_command(*FIT)
+    monkeypatch.setattr("thmm_torch.training.driver.train", None)  # nothing is fitted again
+    with pytest.raises(SystemExit):
+        thmm_command(*FIT, "seed=2")
+    thmm_command(*FIT)
+    assert {"report.html", "bootstrap_limits.csv", "states.csv", "config.yaml"} <= visible("run").keys()
+    with pytest.raises(SystemExit):
+        thmm_command(*FIT)
+    assert capsys.readouterr().err.count("already holds a result") == 2
+
+
 def test_a_prepared_table_never_has_the_sources_of_another():
     fixes, turbines = raw("turbines", 2)
     fixes.to_csv("fixes.csv", index=False)
