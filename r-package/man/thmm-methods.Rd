@@ -6,6 +6,7 @@
 \alias{predict.thmm_object}
 \alias{residuals.thmm_object}
 \alias{logLik.thmm_object}
+\alias{nobs.thmm_object}
 \title{Methods for a fit}
 \description{
 \describe{
@@ -17,7 +18,8 @@
 \item{\code{predict(fit, newdata)}}{A data frame with each row's Viterbi \code{state} and the states' probabilities. By
   default it is of the fitted data.}
 \item{\code{coef(fit)}, \code{residuals(fit)}}{Data frames of the coefficients and of the pseudo-residuals.}
-\item{\code{logLik(fit)}, \code{AIC(fit)}}{Smooths count by their effective degrees of freedom.}
+\item{\code{logLik(fit)}, \code{AIC(fit)}, \code{BIC(fit)}, \code{nobs(fit)}}{Smooths count by their effective degrees
+  of freedom, and each row is an observation.}
 }
 }
 \examples{

@@ -5,6 +5,7 @@ stopifnot(
   fit$thresholds$lower[2] < 4, fit$thresholds$upper[2] > 4,
   nrow(fit$decode()) == nrow(tracks), is.character(fit$methods()),
   identical(summary(fit), fit$summary()), all.equal(AIC(fit), fit$aic), is.data.frame(residuals(fit)),
+  isTRUE(all.equal(BIC(fit), fit$bic)), nobs(fit) == nrow(tracks),
   identical(predict(fit), fit$decode()), nrow(predict(fit, tracks[1:50, ])) == 50
 )
 pdf("plot.pdf", compress = FALSE)

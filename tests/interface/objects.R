@@ -36,6 +36,21 @@ expect_same(prepare(fixes, interval = units::set_units(120, "min")), prepare(fix
 expect_same(prepare(data.frame(fixes[1:2], x = utm[, 1], y = utm[, 2]), crs = st_crs(32632)), plain)
 stopifnot(grepl("cannot be converted to km/h", refusal(prepare(fixes, max_speed_kmh = units::set_units(1, "m")))))
 
+for (zone in c("GMT+2", "UTC-3", "UTC-09:00", "IST-5:30", "<+03>-3", "Etc/GMT+4", "EST5EDT", "CET-1CEST,M3.5.0,M10.5.0/3")) {
+  for (day in c("2024-01-20", "2024-07-20")) {
+    zoned <- data.frame(animal = "a", lon = 10 + 1:4 / 100, lat = 60)
+    zoned$time <- strptime(paste0(day, " 0", 1:4, ":00"), "%Y-%m-%d %H:%M", tz = zone)
+    if (any(as.numeric(prepare(zoned)$time) != as.numeric(as.POSIXct(zoned$time)))) stop("wrong in ", zone)
+  }
+}
+
+# This box holds the first four fixes.
+corners <- c(xmin = utm[[1, 1]] - 100, ymin = utm[[1, 2]] - 500, xmax = utm[[4, 1]] + 100, ymax = utm[[4, 2]] + 500)
+box <- st_bbox(corners, crs = st_crs(32632))
+stopifnot(nrow(prepare(fixes, sources = data.frame(lon = 10, lat = 60.1), coverage_box = box)) == 4)
+planar <- data.frame(fixes[1:2], x = utm[, 1], y = utm[, 2])
+stopifnot(nrow(prepare(planar, units = "m", sources = planar[1, c("x", "y")], coverage_box = box)) == 4)
+
 beside <- function(road, coast) prepare(points, sources = road, land = coast, source_columns = list(id = "name"))
 table <- beside(layers$road, layers$coast)
 expect_same(table, beside(file.path(folder, "road.rds"), file.path(folder, "coast.rds")))

@@ -51,6 +51,13 @@ def test_real_r_objects_and_a_tables_sources_survive_the_trip(tmp_path):
     assert done.returncode == 0 and "All objects hold" in done.stdout, done.stderr
 
 
+@pytest.mark.skipif(os.name != "posix", reason="it imitates an old Python with a shell script")
+def test_the_installer_takes_a_python_that_suits_and_its_environment_outranks_a_stray_one(tmp_path):
+    needs_r("reticulate")
+    done = run_r(tmp_path, Path(__file__).with_name("installing.R"), PACKAGE / "R/thmm.R", sys.executable)
+    assert done.returncode == 0 and "Installing holds" in done.stdout, done.stderr
+
+
 def test_whole_doubles_and_lone_values_give_the_same_fit():
     data = pd.DataFrame({"x": np.random.default_rng(0).normal(np.arange(200) // 20 % 2 * 4), "u": np.arange(200.0)})
     common = {"streams": {"x": "normal"}, "progress": False, "test": "none"}

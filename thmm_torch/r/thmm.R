@@ -52,8 +52,25 @@ thmm <- local({
     units::drop_units(x)
   }
 
+  # The box of longitudes and latitudes that encloses a projected one. Its west exceeds its east across 180 degrees.
+  box_in_degrees <- function(x) {
+    crs <- sf::st_crs(x)
+    if (is.na(crs) || isTRUE(sf::st_is_longlat(crs))) return(as.vector(x))
+    along <- function(from, to) seq(x[[from]], x[[to]], length.out = 21)
+    grid <- sf::st_as_sf(expand.grid(x = along("xmin", "xmax"), y = along("ymin", "ymax")), coords = 1:2, crs = crs)
+    degrees <- sf::st_coordinates(sf::st_transform(grid, 4326))
+    wrapped <- function(lon) (lon + 180) %% 360 - 180
+    middle <- degrees[ceiling(nrow(degrees) / 2), 1]
+    lon <- wrapped(middle + range(wrapped(degrees[, 1] - middle)))
+    box <- unname(c(lon[1], min(degrees[, 2]), lon[2], max(degrees[, 2])))
+    message("The projected box was taken as the one in degrees that encloses it: ", toString(round(box, 4)), ".")
+    box
+  }
+
   elements_to_python <- function(x, option = "") {
     x <- as.list(x)
+    # With units, all geometry lies on a plane, and so does a box.
+    if (!is.null(x[["units"]]) && inherits(x[["coverage_box"]], "bbox")) x$coverage_box <- as.vector(x$coverage_box)
     options <- if (is.null(names(x)) || grepl("_m$", option)) rep(option, length(x)) else names(x)
     Map(to_python, x, options)
   }
@@ -65,7 +82,7 @@ thmm <- local({
     if (inherits(x, "sfg")) x <- sf::st_sfc(x)
     if (is.data.frame(x) || inherits(x, "sfc")) return(table_to_python(x))
     if (inherits(x, "crs")) return(to_python(x$wkt))
-    if (inherits(x, "bbox")) return(as.list(as.vector(x)))
+    if (inherits(x, "bbox")) return(as.list(box_in_degrees(x)))
     if (inherits(x, "formula")) return(paste(trimws(deparse(x)), collapse = " "))
     if (inherits(x, "units")) x <- without_units(x, option)
     if (inherits(x, c("Period", "Duration"))) x <- as.difftime(as.numeric(x), units = "secs")
@@ -166,8 +183,10 @@ thmm <- local({
   registerS3method("residuals", "thmm_object", function(object, ...) object$residuals(...), in_stats)
   registerS3method("logLik", "thmm_object", function(object, ...) {
     # From the AIC, so that smooths count by their effective degrees of freedom.
-    structure(object$log_likelihood, df = object$aic / 2 + object$log_likelihood, class = "logLik")
+    df <- object$aic / 2 + object$log_likelihood
+    structure(object$log_likelihood, df = df, nobs = object$rows, class = "logLik")
   }, in_stats)
+  registerS3method("nobs", "thmm_object", function(object, ...) object$rows, in_stats)
 
   package
 })

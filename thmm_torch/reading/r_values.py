@@ -1,8 +1,9 @@
 """What R's classes of column mean. Files and reticulate both give an `RValue`, so they cannot disagree."""
 
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
-from datetime import tzinfo
+from datetime import timedelta, timezone, tzinfo
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +18,12 @@ ATTRIBUTES = (
 )
 _SECONDS_IN = {"secs": 1, "mins": 60, "hours": 3600, "days": 86_400, "weeks": 604_800}
 _CALENDAR = {"year": 1900, "mon": 1, "mday": 0, "hour": 0, "min": 0}  # what POSIXlt takes from each part
+_ZONE_NAME = r"[A-Za-z]{3,}|<[^>]+>"
+_OFFSET = r"[+-]?(?:[01]?\d|2[0-3])(?::\d\d){0,2}"
+_POSIX_RULE = re.compile(
+    rf"(?:{_ZONE_NAME})(?P<offset>{_OFFSET})(?:(?P<summer>{_ZONE_NAME})(?P<summer_offset>{_OFFSET})?(?:,.*)?)?"
+)
+_RULES_WITH_A_HISTORY = ("EST5EDT", "CST6CDT", "MST7MDT", "PST8PDT")  # they are also zones of the time zone database
 
 
 class RValue(NamedTuple):
@@ -116,7 +123,7 @@ def _period(column: RValue) -> pd.TimedeltaIndex | None:
 def _moments(column: RValue, stated_zone: str | None) -> pd.DatetimeIndex:
     """Return the instants in their own zone, since a date with no time of day is at midnight only there."""
     moments = pd.Timestamp(0, unit="s", tz="UTC") + _elapsed(floats(column.values))
-    if zone := next(_zones([column.text("tzone")]), None):
+    if zone := _own_zone(column):
         return moments.tz_convert(zone)
     for zone in (tz.tzlocal(), *_zones([stated_zone])):  # R does not record the computer's own zone
         if all(_are_midnights(part.tz_convert(zone)) for part in (moments.dropna()[:3], moments.dropna())):
@@ -136,8 +143,31 @@ def _from_calendar(column: RValue, stated_zone: str | None) -> pd.DatetimeIndex:
         dict(zip(("year", "month", "day", "hour", "minute"), numbers, strict=True)), errors="coerce"
     )
     clock = pd.DatetimeIndex(starts) + _elapsed(floats(parts["sec"]))
-    zone = next(_zones([column.text("tzone"), stated_zone]), tz.tzlocal())
+    if (rule := _posix_rule(column)) and rule["summer"]:  # R has worked out which rows are in summer time
+        standard = _east_of_utc(rule["offset"])
+        summer = _east_of_utc(rule["summer_offset"]) if rule["summer_offset"] else standard + _SECONDS_IN["hours"]
+        is_summer = np.broadcast_to(floats(parts["isdst"]) > 0, len(clock))
+        return (clock - _elapsed(np.where(is_summer, summer, standard))).tz_localize("UTC")
+    zone = _own_zone(column) or next(_zones([stated_zone]), tz.tzlocal())
     return clock.tz_localize(zone, ambiguous=floats(parts["isdst"]) > 0, nonexistent="NaT")
+
+
+def _own_zone(column: RValue) -> tzinfo | None:
+    """Return the zone that R recorded. Of a POSIX rule with summer time, it is the standard time."""
+    if rule := _posix_rule(column):
+        return timezone(timedelta(seconds=_east_of_utc(rule["offset"])))
+    return next(_zones([column.text("tzone")]), None)
+
+
+def _posix_rule(column: RValue) -> re.Match | None:
+    name = column.text("tzone") or ""
+    return None if name in _RULES_WITH_A_HISTORY else _POSIX_RULE.fullmatch(name)
+
+
+def _east_of_utc(offset: str) -> float:
+    """Return seconds. R counts westwards, as POSIX does, so its GMT+2 is two hours behind Greenwich."""
+    west = sum(int(part) * size for part, size in zip(offset.lstrip("+-").split(":"), (3600, 60, 1), strict=False))
+    return float(west if offset.startswith("-") else -west)
 
 
 def _zones(names: Sequence[str | None]) -> Iterator[tzinfo]:
