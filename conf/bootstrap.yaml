@@ -12,6 +12,7 @@ shards: 1
 device: auto
 progress: true
 out: ${run}/bootstrap
+imports: null # modules that define families of your own
 
 hydra:
   sweep:

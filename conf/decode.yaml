@@ -9,3 +9,4 @@ data:
 residuals: false
 out: decoded.csv
 overwrite: false
+imports: null # modules that define families of your own

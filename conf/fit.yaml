@@ -62,6 +62,10 @@ memory_gb: 1.0
 progress: true
 out: runs/${now:%Y-%m-%d_%H-%M-%S}
 overwrite: false
+objective: null # the figure to return to a sweeper, such as bic
+callbacks: null # by any names, each with its _target_
+logger: null # likewise
+imports: null # modules that define families of your own
 
 hydra:
   sweep:

@@ -6,3 +6,4 @@ run: ??? # the folder of a saved fit
 impact_of: null # another table, such as one prepared with other traffic, whose cost in time to work out
 out: null # null: report.html in that folder
 state_names: null # such as [resting,foraging,travelling]
+imports: null # modules that define families of your own

@@ -8,3 +8,4 @@ rows: null # the scenario's own
 seed: 1
 out: simulated.csv
 overwrite: false
+imports: null # modules that define families of your own

@@ -36,6 +36,8 @@ precision: float64
 memory_gb: 1.0
 progress: true
 out: runs/${now:%Y-%m-%d_%H-%M-%S}
+objective: null # the figure to return to a sweeper, such as detection_rate
+imports: null # modules that define families of your own
 
 hydra:
   sweep:

@@ -27,7 +27,7 @@ COMMANDS = {
     "simulate": "Draw a data set from a scenario or a saved fit.",
     "bootstrap": "Bootstrap a saved fit, whole or in shards.",
     "study": "Fit many simulated data sets, for power, bias and false positives.",
-    "collect": "Merge the shards of studies and bootstraps into tables and figures.",
+    "collect": "Merge the jobs of a sweep, or the shards of a study or a bootstrap, into tables.",
     "check": "Test and time the kernels on this machine, and print what a bug report needs.",
 }
 _USAGE = "\n".join(
@@ -82,14 +82,14 @@ def main() -> None:
 def _run(command: str, arguments: list[str]) -> None:
     import hydra
 
-    from thmm_torch.commands import overrides, relay
+    from thmm_torch.commands import overrides, relay, sweeps
 
     os.environ["HYDRA_FULL_ERROR"] = "1"  # makes Hydra raise errors, not print them with a traceback
     with _one_line_errors(command):
         check_choice("The command", command, list(COMMANDS))
         words = overrides.as_hydra_wants(command, arguments)
         if {"-m", "--multirun"} & set(words):
-            words.append(relay.OVERRIDE)
+            words += [relay.OVERRIDE, *sweeps.overrides_for_jobs(words)]
         sys.argv = [f"thmm {command}", *words]
         with _help_as_text():
             hydra.main("pkg://thmm_torch.conf", command, version_base="1.3")(_task)()
@@ -112,17 +112,20 @@ def _help_as_text() -> Iterator[None]:
         argparse.ArgumentParser.add_argument = original  # type: ignore[method-assign]
 
 
-def _task(config: "DictConfig") -> None:
-    """Launchers send this to other processes, so it finds its command from the config."""
+def _task(config: "DictConfig") -> float | None:
+    """Run one job, and return any objective. Launchers send this to other processes, so it finds its own command."""
     from hydra.core.hydra_config import HydraConfig
     from hydra.types import RunMode
+
+    from thmm_torch.commands.targets import import_modules
 
     hydra = HydraConfig.get()
     command = str(hydra.job.config_name)
     # In a sweep the other jobs go on, and Hydra then says which one failed.
     with outliving_the_reader(), nullcontext() if hydra.mode == RunMode.MULTIRUN else _one_line_errors(command):
         try:
-            import_module(f"thmm_torch.commands.{command}").run(config)
+            import_modules(config.get("imports"))
+            return import_module(f"thmm_torch.commands.{command}").run(config)
         except KeyboardInterrupt as interrupt:
             if interrupt.args or command not in _RESUMABLE:
                 raise

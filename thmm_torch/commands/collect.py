@@ -17,5 +17,5 @@ def run(config: DictConfig) -> None:
     if shown:
         print(shown)
     if missing:
-        remedy = "Run those shards, or the whole command again, which redoes nothing that is finished."
+        remedy = "Run those shards or jobs, or the whole command again, which redoes nothing that is finished."
         raise InputError("\n".join([*missing, remedy]))

@@ -1,5 +1,6 @@
 """What all commands do with their config."""
 
+import json
 import re
 import zlib
 from collections.abc import Iterable, Iterator
@@ -8,17 +9,18 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
+import yaml
 from hydra.core.hydra_config import HydraConfig
-from hydra.core.override_parser.overrides_parser import OverridesParser
-from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from thmm_torch.commands import overrides
+from thmm_torch.commands.sweeps import swept_overrides, swept_values
 from thmm_torch.errors import InputError
 from thmm_torch.options import check_flag, check_path
 from thmm_torch.preparation import sources_file
 from thmm_torch.reading.replacing import Draft, is_pending, replacing
 from thmm_torch.reading.writing import atomic_write, write_csv, write_table
+from thmm_torch.studies.sweeps import write_swept
 
 _LONGEST_NAME = 100
 _NULL_TURNS_OFF = ("model.threshold", "sensor_read", "source_read")
@@ -55,20 +57,6 @@ def refuse_unused(keys: tuple[str, ...], reason: str) -> None:
             raise InputError(f"{key} would have no effect: {reason}.")
 
 
-def swept_overrides() -> list[str]:
-    """List this job's values of the options that a sweep varies."""
-    hydra = HydraConfig.get()
-    if hydra.mode != RunMode.MULTIRUN:
-        return []
-    # By key, since Hydra respells the values that it hands to a job: false as False, 1e-5 as 1e-05.
-    whole: Any = OmegaConf.to_container(OmegaConf.load(Path(hydra.sweep.dir) / "multirun.yaml").hydra)
-    asked = [f"{key}={value}" for key, value in (whole["sweeper"].get("params") or {}).items()]
-    parsed = OverridesParser.create().parse_overrides([*asked, *whole["overrides"]["task"]])
-    varies = {override.get_key_element().lstrip("+"): override.is_sweep_override() for override in parsed}
-    given = (override.lstrip("+") for override in hydra.overrides.task)
-    return [override for override in given if varies.get(override.partition("=")[0])]
-
-
 def job_folder(out: object, ignoring: tuple[str, ...] = ()) -> Path:
     """`out`, or in a sweep a folder inside it, named for the values that vary."""
     return check_path("out", out) / _job_name(ignoring)
@@ -88,19 +76,41 @@ def _job_name(ignoring: tuple[str, ...] = ()) -> str:
 
 
 def holds_config(config: DictConfig, folder: Path, data_digest: str | None) -> bool:
-    path = folder / "config.yaml"
-    return path.is_file() and path.read_bytes() == _as_yaml(config, data_digest)
+    """Tell whether a folder holds the finished fit of these options and data, from this release or an earlier one."""
+    try:
+        text = (folder / "config.yaml").read_text(encoding="utf-8")
+        saved = dict(OmegaConf.to_container(OmegaConf.create(text)))  # type: ignore[arg-type]
+    except (OSError, ValueError, TypeError, AssertionError, yaml.YAMLError):
+        return False
+    wanted = _without_new_defaults(OmegaConf.to_container(config, resolve=True), saved, overrides.known_keys("fit"))
+    for options in (saved, wanted):
+        options.pop("objective", None)  # it is read from the fit, and does not change it
+    # As text, since the order of the streams matters.
+    return json.dumps(wanted) == json.dumps(saved) and _digest_comment(data_digest) in text
+
+
+def _without_new_defaults(options: Any, saved: Any, defaults: dict[str, Any], prefix: str = "") -> Any:
+    """Drop the options that `saved` lacks and that are at their defaults, as those added since it was written are."""
+    if not (isinstance(options, dict) and isinstance(saved, dict)):
+        return options
+    return {
+        key: _without_new_defaults(value, saved.get(key), defaults, f"{prefix}{key}.")
+        for key, value in options.items()
+        if key in saved or (f"{prefix}{key}", value) not in defaults.items()
+    }
 
 
 def write_config(config: DictConfig, folder: Path, data_digest: str | None = None) -> None:
+    """Record the options, and for `thmm collect` those that a sweep varies."""
+    if swept := swept_values():
+        write_swept(folder, swept)
     with atomic_write(folder / "config.yaml") as temporary:
-        temporary.write_bytes(_as_yaml(config, data_digest))
+        temporary.write_bytes((OmegaConf.to_yaml(config, resolve=True) + _digest_comment(data_digest)).encode())
 
 
-def _as_yaml(config: DictConfig, data_digest: str | None) -> bytes:
+def _digest_comment(data_digest: str | None) -> str:
     """The digest is a comment, so that the file still serves as an experiment for other data."""
-    comment = f"# SHA-256 of the data file: {data_digest}\n" if data_digest else ""
-    return (OmegaConf.to_yaml(config, resolve=True) + comment).encode()
+    return f"# SHA-256 of the data file: {data_digest}\n" if data_digest else ""
 
 
 def check_new_file(path: Path, overwrite: bool, inputs: Iterable[Any] = ()) -> None:

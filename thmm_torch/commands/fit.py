@@ -8,9 +8,12 @@ from omegaconf import DictConfig, open_dict
 
 from thmm_torch import api
 from thmm_torch.analysis.leftovers import working_in
-from thmm_torch.commands.config import holds_config, job_folder, plain, refuse_unused, swept_overrides, write_config
+from thmm_torch.commands.config import holds_config, job_folder, plain, refuse_unused, write_config
+from thmm_torch.commands.objective import check_objective, objective_value
 from thmm_torch.commands.overrides import known_keys
 from thmm_torch.commands.shells import quoted_for_shell
+from thmm_torch.commands.sweeps import swept_overrides
+from thmm_torch.commands.targets import build_all, with_own_families
 from thmm_torch.data.threshold import RESPONSE_OPTIONS
 from thmm_torch.errors import InputError
 from thmm_torch.fitting.protocols import SearchSettings
@@ -19,15 +22,32 @@ from thmm_torch.options import build, check_integer, check_number
 from thmm_torch.reading.files import existing_file, file_digest
 from thmm_torch.reading.table import Table, read_table
 from thmm_torch.reading.writing import write_table
+from thmm_torch.report.metrics import OF_A_GROUP, OF_THE_FIT, result_metrics
 from thmm_torch.result import Result
 from thmm_torch.scenarios.scenario import TRACK, Scenario
 from thmm_torch.wording import number
 
 
-def run(config: DictConfig) -> None:
+def run(config: DictConfig) -> float | None:
+    """Fit and save, and return the figure that `objective` names."""
     options = plain(config)
+    objective = options.pop("objective")
+    check_objective(objective, [*OF_THE_FIT, *OF_A_GROUP])
+    folder = job_folder(options.pop("out"))
+    result = _fit(config, options, folder)
+    if objective is None:
+        return None
+    return objective_value(objective, result_metrics((result or api.load(folder, device="cpu")).view))
+
+
+def _fit(config: DictConfig, options: dict[str, Any], folder: Path) -> Result | None:
+    """Do the work, unless this is a sweep's job that is finished already."""
+    del options["imports"]
+    observers: dict[str, Any] = {key: build_all(key, options.pop(key)) for key in ("callbacks", "logger")}
     data, model, bootstrap, cutoffs = (options.pop(key) for key in ("data", "model", "bootstrap", "cutoffs"))
-    compared, scenario, folder = options.pop("compare_states"), options.pop("scenario"), job_folder(options.pop("out"))
+    compared = options.pop("compare_states")
+    scenario = options.pop("scenario")
+    model["streams"] = with_own_families(model["streams"])
     source = data.pop("path")
     response = _response(model["threshold"]) if source is None else {}
     model["threshold"] = _threshold(model["threshold"], response)
@@ -46,9 +66,9 @@ def run(config: DictConfig) -> None:
     digest = None if config.data.path is None else file_digest(existing_file(source))
     if swept_overrides() and not options["overwrite"] and holds_config(config, folder, digest):
         print(f"{folder} already holds a fit with these data and options. Add overwrite=true to fit it again.")
-        return
+        return None
     with working_in(folder):
-        result = api.fit(source, **data, **model, **options, out=folder)
+        result = api.fit(source, **data, **model, **options, **observers, out=folder)
         try:
             if bootstrap["replicates"]:
                 result.bootstrap(**bootstrap, progress=options["progress"])
@@ -67,6 +87,7 @@ def run(config: DictConfig) -> None:
         write_config(config, folder, digest)  # last, as it tells a repeated sweep that this job is done
     _show_truth(result, truth)
     print(f"\nSaved in {folder}. Open {folder / 'report.html'}.")
+    return result
 
 
 def _response(given: Any) -> dict[str, Any]:

@@ -33,7 +33,10 @@ _OPEN = (
     "scenario.thresholds",
     "scenario.streams",
     "response",
+    "callbacks",
+    "logger",
 )
+_NESTED = ("scenario.", "callbacks", "logger")  # in these a dot always steps down, and is no part of a column's name
 _FILE_GROUPS = ("experiment", "scenario")
 _HYDRAS_FLAG = re.compile(
     r"(-(h|c|p|r|m|i|sc|cp|cn|cd)|--(help|hydra-help|version|cfg|resolve|package|run|multirun|info|shell-completion"
@@ -127,8 +130,8 @@ def _override(key: str, value: str, sweeping: bool) -> str | None:
     if mapping := _mapping_of(key):
         if (
             key != mapping
-            and not mapping.startswith("scenario.")
-            and not re.fullmatch(r"\.\w+", key.removeprefix(mapping), re.ASCII)
+            and not mapping.startswith(_NESTED)
+            and not re.fullmatch(r"\.\w+(\._target_)?", key.removeprefix(mapping), re.ASCII)
         ):
             return None
         key = f"++{key}"
@@ -233,6 +236,8 @@ def explain(command: str, error: Exception) -> InputError:
         return InputError(
             f'The launcher {launcher[1]} is not installed. Run `pip install ".[cluster]"` in the checkout.'
         )
+    if isinstance(error, MissingConfigException) and "hydra/sweeper/optuna'" in text:
+        return InputError('The Optuna sweeper is not installed. Run `pip install ".[tune]"` in the checkout.')
     if isinstance(error, MissingConfigException) and error.options:
         group, _, name = str(error.missing_cfg_file).rpartition("/")
         others = dict.fromkeys(_FILE_GROUPS, ", or the path of a YAML file") | {"data": ", or data.path= for a file"}

@@ -1,4 +1,4 @@
-"""Bringing what a sweep's queued jobs print back to the terminal that waits for them."""
+"""Bringing what a sweep's queued jobs print back to the terminal that waits for them, and what Optuna found."""
 
 import shutil
 import sys
@@ -12,7 +12,7 @@ OVERRIDE = f"++hydra.callbacks.relay._target_={__name__}.Relay"
 
 
 class Relay(Callback):
-    """Hydra sends a copy of this to each job. It does nothing for launchers whose jobs share the terminal."""
+    """Hydra sends a copy of this to each job. It relays nothing for launchers whose jobs share the terminal."""
 
     folder: Path | None = None
 
@@ -36,6 +36,9 @@ class Relay(Callback):
             # In the order of finishing, since it is the last shard that has the tables.
             for path in sorted(self.folder.glob("*.txt"), key=lambda path: (path.stat().st_mtime_ns, int(path.stem))):
                 print(path.read_text(encoding="utf-8"), end="")
+        best = Path(config.hydra.sweep.dir) / "optimization_results.yaml"
+        if "optuna" in config.hydra.sweeper._target_ and best.is_file():
+            print(f"\n{best.read_text(encoding='utf-8')}\nSaved as {best}.")
 
 
 class _Copying:

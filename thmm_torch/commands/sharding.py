@@ -4,7 +4,7 @@ from typing import Any
 
 import torch
 
-from thmm_torch.commands.config import swept_overrides
+from thmm_torch.commands.sweeps import swept_overrides
 from thmm_torch.fitting.devices import usable_card
 from thmm_torch.kernels.choice import has_triton
 from thmm_torch.studies.shards import Shard, Store

@@ -8,6 +8,7 @@ from omegaconf import DictConfig, open_dict
 
 from thmm_torch.combinations import conflicts
 from thmm_torch.commands.config import job_folder, plain, refuse_unused, write_config
+from thmm_torch.commands.objective import check_objective, objective_value
 from thmm_torch.commands.sharding import device_of, is_finished, shows_progress
 from thmm_torch.errors import InputError
 from thmm_torch.fitting.compute import Compute
@@ -19,11 +20,17 @@ from thmm_torch.studies import collecting, populations
 from thmm_torch.studies.rules import choose_rules
 from thmm_torch.studies.shards import Shard
 from thmm_torch.studies.study import Study
+from thmm_torch.studies.tables import METRICS
 
 
-def run(config: DictConfig) -> None:
+def run(config: DictConfig) -> float | None:
+    """Run a shard of the study, and return the figure that `objective` names."""
     options = plain(config)
     shard = Shard(options["shard"], options["shards"])
+    objective = options["objective"]
+    check_objective(objective, METRICS)
+    if objective is not None and shard.count > 1:
+        raise InputError("objective needs the whole study in one job, so it cannot be used with shards. Drop one.")
     if options["batch"] is not None:
         check_integer("batch", options["batch"], 1)
     rules = choose_rules(options["rules"], options["method"], options["test"])
@@ -49,8 +56,11 @@ def run(config: DictConfig) -> None:
             del config[key]
     write_config(config, store.folder)
     study.run(store, shard, options["batch"], shows_progress(options))
-    if is_finished(store, shard):
-        print(collecting.describe(collecting.write_study(store).summary, store.folder))
+    if not is_finished(store, shard):
+        return None
+    tables = collecting.write_study(store)
+    print(collecting.describe(tables.summary, store.folder))
+    return None if objective is None else objective_value(objective, tables.metrics)
 
 
 def _population(options: dict[str, Any], shard: Shard) -> populations.Population:

@@ -91,10 +91,11 @@ def study_figures(tables: StudyTables) -> dict[str, Figure]:
     return figures
 
 
-def sweep_figure(summary: pd.DataFrame) -> Figure:
-    """The detection rate of every study, group and rule, with two standard errors on each side."""
+def sweep_figure(summary: pd.DataFrame, naming: list[str]) -> Figure:
+    """Draw each study's detection rates, with two standard errors on each side. `naming` columns label the studies."""
     several = summary.groupby("study")["group"].transform("nunique") > 1
-    labels = summary["study"] + (", group " + summary["group"]).where(several, "")
+    studies = summary[naming].apply(lambda row: ", ".join(f"{key}={x}" for key, x in row.dropna().items()), axis=1)
+    labels = studies.str.removeprefix("study=") + (", group " + summary["group"]).where(several, "")
     places, names = pd.factorize(labels)
     width = 4.0 + 0.085 * max(map(len, names))
     figure, axes = panels(1, 1, (width, min(1.2 + 0.32 * len(names), 100)))

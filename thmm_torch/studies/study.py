@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Sequence
+from contextlib import closing
 from dataclasses import asdict, dataclass, field, replace
 from functools import partial
 from pathlib import Path
@@ -16,6 +17,7 @@ from thmm_torch.fitting.protocols import PROTOCOLS, SearchSettings
 from thmm_torch.inference.detection import DetectionSettings
 from thmm_torch.model.simulation import child_seed
 from thmm_torch.options import check_integer
+from thmm_torch.studies.board import RunningLog
 from thmm_torch.studies.populations import Population
 from thmm_torch.studies.rules import PLAIN, Rule
 from thmm_torch.studies.shards import MANIFEST, Record, Shard, Store
@@ -93,7 +95,7 @@ class Study:
             for first in range(0, len(run), size)
         ]
         total = sum(len(items) * len(steps) for items, steps in work)
-        with progress_bar(progress and bool(work), total=total) as bar:
+        with progress_bar(progress and bool(work), total=total) as bar, closing(RunningLog(store, shard)) as log:
             for items, steps in work:
                 seeds = [dataset_seed(self.seed, dataset) for dataset in items]
                 saved = partial(store.read, items=items)
@@ -104,6 +106,7 @@ class Study:
                     if step == PLAIN and not self.population.shares_exposure:
                         records[0] |= self.population.exposure_truth(datasets.problem)
                     store.write(step, items, records)
+                    log.add(step, items, records)
                     bar.update(len(items))
 
     def _batch_size(self) -> int:

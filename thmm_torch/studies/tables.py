@@ -11,6 +11,9 @@ from thmm_torch.studies.rules import PLAIN, RULES, Rule
 from thmm_torch.studies.shards import Record, Store
 from thmm_torch.studies.study import dataset_seed
 
+# The summary's columns that are logged, and can be an objective. Those of beta0 alone are not in the user's units.
+_OF_A_GROUP = ("detection_rate", "place_rate", "median", "bias", "spread", "beta0_bias", "beta0_spread", "coverage")
+METRICS = (*_OF_A_GROUP, "seconds")
 _PRIMARY_COLUMNS = ("estimate", "detected", "p_value", "p_place", "beta0", "lambda", "lower", "upper", "covered")
 
 
@@ -96,6 +99,17 @@ class StudyTables:
                         row |= rate(f"{name}_coverage", of_group[f"{rule.name}_{name}_covered"].dropna())
                 rows.append(row)
         return pd.DataFrame(rows).astype({"truth": float})
+
+    @property
+    def metrics(self) -> dict[str, float]:
+        """The summary's figures as `rule/name/group`, and the time for one data set as `rule/seconds`."""
+        values = {
+            f"{row['rule']}/{name}/{row['group']}": row[name]
+            for row in self.summary.to_dict("records")
+            for name in _OF_A_GROUP
+            if not pd.isna(row.get(name))
+        }
+        return values | {f"{row.name}/seconds": row.seconds for row in self.cost.itertuples() if row.kind == "rule"}
 
     @cached_property
     def emissions(self) -> pd.DataFrame:

@@ -23,7 +23,11 @@ def as_family(stream: str, given: Any) -> Family:
         raise InputError(f"streams.{stream} is {given!r}; give a family's name such as 'gamma', or thmm.Gamma().")
     options = {"family": given} if isinstance(given, str) else dict(given)
     name = options.pop("family", None)
-    check_choice(f"The family of streams.{stream}", name, list(FAMILIES))
+    try:
+        check_choice(f"The family of streams.{stream}", name, list(FAMILIES))
+    except InputError as error:
+        own = "For a family of your own, first import its module: with a command, add imports=that_module."
+        raise InputError(f"{error} {own}") from None
     return build(FAMILIES[str(name)], f"streams.{stream}", options)
 
 
