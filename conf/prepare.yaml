@@ -48,12 +48,13 @@ sensor_read: &reader
   time_format: null
 deployments_read: *reader
 
-sources: null
+sources: null # files, or for each its own options, as in [{path: ais.csv, name: ships, max_gap: 3h}]
 source_columns:
   id: auto
   time: auto
   start: auto # when a fixed source comes
   end: auto # and goes
+  duration: auto # in place of an end
   lon: auto
   lat: auto
   x: auto
@@ -61,10 +62,13 @@ source_columns:
 source_keep: [] # the nearest source's own columns
 source_read: *reader
 source_crs: null
-source_max_gap: 1h
+source_drop_where: [] # such as ["length < 20"]
+source_static: null # a table with a row for each source
+source_events: false # each row is an instant, such as a shot
+source_max_gap: auto # 1 h, or three of the source's own intervals
 source_window: 30s
 source_max_speed_kmh: null # 150 for AIS
-source_max_silence: 24h
+source_max_silence: auto
 coverage: null
 coverage_box: null
 max_distance_km: null

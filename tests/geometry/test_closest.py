@@ -105,7 +105,8 @@ def test_on_the_earth_with_land_and_attributes(centre):
     ships = pd.concat([table_of(ship_times, path, ship=name, kind=name.upper()) for name, path in paths.items()])
     island = shapely.segmentize(shapely.box(8, 5, 9, 13), 0.1)
     land = shapely.transform(island, lambda xy: np.column_stack(chart(*xy.T, inverse=True)))
-    table = prepare(table_of(TIMES, animal), sources=ships, source_keep="kind", land=land, quiet=True)
+    options = {"source_keep": "kind", "source_max_speed_kmh": 1000, "land": land, "quiet": True}
+    table = prepare(table_of(TIMES, animal), sources=ships, **options)
 
     at = moments()
     here, there = along(at, TIMES, animal), np.array([along(at, ship_times, path) for path in paths.values()])

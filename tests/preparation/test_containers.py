@@ -213,4 +213,5 @@ def test_a_timetable_in_a_spreadsheets_days_is_not_passed_over():
 
 def test_turbines_with_a_date_in_a_layer_stand_still():
     turbines = as_layer(VESSEL.drop(columns="time").assign(id=list("abcdef"), date=[f"202{n}-01-01" for n in range(6)]))
-    assert quietly(FIXES, sources=turbines)["distance_km"].max() < 1.2
+    with pytest.warns(UserWarning, match="there at all times, though it has 'date'"):
+        assert quietly(FIXES, sources=turbines)["distance_km"].max() < 1.2

@@ -72,7 +72,7 @@ def test_a_wild_position_does_not_make_its_vessel_vanish():
 
 
 def test_a_label_at_two_places_at_once_is_warned_of_without_a_speed_limit():
-    with pytest.warns(UserWarning, match="two places at one time"):
+    with pytest.warns(UserWarning, match="two places at one time|to and fro"):
         exposure(*(vessel("tug", lon).rename(columns={"mmsi": "id"}) for lon in (6, 7)))
 
 

@@ -159,8 +159,8 @@ def as_points(frame, crs):
 @pytest.mark.parametrize("crs", [4326, 32632])
 def test_geodataframes_of_fixes_and_of_moving_sources(crs):
     animal, ship = fixes(time=TIMES), fixes(time=TIMES, mmsi=219999001, lon=10.1, lat=LAT[::-1])
-    table = quietly(as_points(animal, crs), sources=as_points(ship, crs))
-    pd.testing.assert_frame_equal(table, quietly(animal, sources=ship), atol=1e-6)
+    table = quietly(as_points(animal, crs), sources=as_points(ship, crs), source_max_gap="6h")
+    pd.testing.assert_frame_equal(table, quietly(animal, sources=ship, source_max_gap="6h"), atol=1e-6)
 
 
 def test_a_geodataframe_with_no_system_needs_one():

@@ -114,15 +114,16 @@ def passing(hours):
 
 def test_outside_the_coverage_is_unknown_and_inside_it_no_report_is_no_vessel():
     vessels = passing([2, 3, 6, 40, 41, 42])
-    kept = prepare(STILL, sources=vessels, unknown_exposure="keep")
+    stated = {"source_max_gap": "1h", "source_max_silence": "24h"}
+    kept = prepare(STILL, sources=vessels, unknown_exposure="keep", **stated)
     assert np.flatnonzero(kept["exposure_known"]).tolist() == [2, 3, 4, 5, 6, 40, 41, 42]
     assert np.flatnonzero(kept["distance_km"].notna()).tolist() == [2, 3, 6, 40, 41, 42]
-    dropped = prepare(STILL, sources=vessels)
+    dropped = prepare(STILL, sources=vessels, **stated)
     assert dropped["ID"].tolist() == ["1_1"] * 5 + ["1_2"] * 3
     assert np.flatnonzero(dropped["step"].isna()).tolist() == [4, 7]
     assert dropped.attrs["counts"]["rows"]["dropped: exposure unknown"] == 52
     assert len(prepare(STILL, sources=vessels, coverage=["2022-01-03", "2022-01-05"])) == 49
-    assert prepare(STILL, sources=vessels, max_distance_km=5)["distance_km"].isna().all()
+    assert prepare(STILL, sources=vessels, max_distance_km=5, **stated)["distance_km"].isna().all()
     with pytest.raises(InputError, match="within the coverage"):
         prepare(STILL, sources=vessels, coverage_box=[0, 50, 5, 60])
     with pytest.raises(InputError, match="report from 2022-01-07"):

@@ -54,7 +54,8 @@ def test_a_line_of_no_length_in_a_projected_layer(tmp_path):
     wkb = shapely.to_wkb([shapely.LineString([(500_000, 0)] * 2), None])
     pyogrio.raw.write(path := str(tmp_path / "a.gpkg"), wkb, [], [], crs="EPSG:32631", geometry_type="LineString")
     # The point is at longitude 3 on the equator, where a degree is 111.319 km.
-    table = prepare(EARTH.assign(lon=4.0, lat=0.0), sources=path, quiet=True)
+    with pytest.warns(UserWarning, match="1 of the 2 features"):
+        table = prepare(EARTH.assign(lon=4.0, lat=0.0), sources=path, quiet=True)
     np.testing.assert_allclose(table["distance_km"], 111.319, atol=0.001)
 
 
@@ -67,7 +68,8 @@ def test_both_halves_of_a_projected_ring_that_crosses_itself_count():
 
 def test_null_and_empty_shapes_are_counted():
     empty = [{"type": kind, "coordinates": []} for kind in ("Point", "Polygon")]
-    table = on_the_plane(sources=collection(None, *empty, FAR))
+    with pytest.warns(UserWarning, match="3 of the 4 features"):
+        table = on_the_plane(sources=collection(None, *empty, FAR))
     assert table.attrs["counts"]["sources"]["dropped: no geometry"] == 3
     with pytest.raises(InputError, match="holds no geometry"):
         on_the_plane(sources=collection(None, *empty))
@@ -95,7 +97,8 @@ def test_shapes_that_geos_refuses_in_a_geopackage(tmp_path, wkb):
 def test_land_with_faults_is_mended_and_said_so():
     shapes = [{"type": "Polygon", "coordinates": FAULTY[fault][1]} for fault in FAULTY if "ring" in fault]
     sliver = {"type": "Polygon", "coordinates": [[[1, 1], [2, 2]]]}
-    table = on_the_plane(land=collection(*shapes, sliver, None))
+    with pytest.warns(UserWarning, match="have no geometry"):
+        table = on_the_plane(land=collection(*shapes, sliver, None))
     np.testing.assert_allclose(table["dtoshore"], 5)
     assert all(words in " ".join(table.attrs["notes"]) for words in ("1 open ring", "2 invalid polygon", "no area"))
 

@@ -63,6 +63,7 @@ def test_dates_at_midnight_in_an_unrecorded_zone_are_noted():
 
 def test_sf_lines_are_sources_and_polygons_are_land():
     """Both lie 0.01 degrees to the north, where a degree is 111.41 km."""
-    table = prepare("sf", sources=HERE / "road.rds", source_columns={"id": "name"}, land=HERE / "coast.rds")
+    with pytest.warns(UserWarning, match="1 of the 3 features of road.rds have no geometry"):
+        table = prepare("sf", sources=HERE / "road.rds", source_columns={"id": "name"}, land=HERE / "coast.rds")
     assert_allclose(table[["distance_km", "dtoshore"]], 1.114, atol=0.02)
     assert set(table["source"]) == {"E6"}

@@ -1,13 +1,16 @@
 """`thmm prepare`"""
 
 import json
+from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 from omegaconf import DictConfig
 
 from thmm_torch.commands.config import check_new_table, job_file, plain, saving_table
 from thmm_torch.preparation import prepare
 from thmm_torch.preparation.settings import as_list
+from thmm_torch.preparation.source import is_described
 
 
 def run(config: DictConfig) -> None:
@@ -19,7 +22,8 @@ def run(config: DictConfig) -> None:
         *as_list(source),
         options["land"],
         options["deployments"],
-        *as_list(options["sources"]),
+        *_source_files(options["sources"]),
+        *as_list(options["source_static"]),
         *as_list(options["sensor"]),
     ]
     check_new_table(out, [_account_file(out)], overwrite, inputs)
@@ -28,6 +32,11 @@ def run(config: DictConfig) -> None:
     with saving_table(table, out) as draft:
         account = json.dumps({"settings": settings, **table.attrs}, indent=2)
         _account_file(draft.folder / out.name).write_text(account + "\n", encoding="utf-8")
+
+
+def _source_files(sources: Any) -> Iterator[Any]:
+    for item in as_list(sources):
+        yield from [*as_list(item["path"]), *as_list(item.get("static"))] if is_described(item) else [item]
 
 
 def _account_file(table_path: Path) -> Path:

@@ -29,10 +29,14 @@ class Areas(Record):
         shapely = require("shapely", "geo")
         return cls(space, np.frombuffer(shapely.to_wkb(shapely.geometrycollections(polygons)), np.uint8), feature)
 
+    def polygons(self) -> np.ndarray:
+        shapely = require("shapely", "geo")
+        return shapely.get_parts(shapely.from_wkb(self.wkb.tobytes()))
+
     @cached_property
     def _tree(self) -> Any:
         shapely = require("shapely", "geo")
-        polygons = shapely.get_parts(shapely.from_wkb(self.wkb.tobytes()))
+        polygons = self.polygons()
         shapely.prepare(polygons)
         return shapely.STRtree(polygons)
 

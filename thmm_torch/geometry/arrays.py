@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from thmm_torch.errors import InputError
+
 SECOND = 10**9  # times and durations are int64 nanoseconds
 HOUR = 3600 * SECOND
 DAY = 24 * HOUR
@@ -16,6 +18,14 @@ class Record:
 
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in fields(self)}  # type: ignore[arg-type]
+
+
+def nanoseconds(times: Any) -> np.ndarray:
+    """Return datetime64 of any unit, or whole nanoseconds, as int64."""
+    values = np.asarray(times)
+    if values.dtype.kind not in "Miu":
+        raise InputError(f"Times must be datetime64 in UTC or whole nanoseconds, not {values.dtype}.")
+    return values.astype("datetime64[ns]").view(np.int64)
 
 
 def ranges(first: np.ndarray | int, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -63,6 +73,12 @@ def intersection(one: np.ndarray, other: np.ndarray) -> np.ndarray:
     return np.column_stack(
         [np.maximum(one[of_one, 0], other[of_other, 0]), np.minimum(one[of_one, 1], other[of_other, 1])]
     )
+
+
+def outside(periods: np.ndarray) -> np.ndarray:
+    """Return the times that a result of `union` leaves out."""
+    gaps = np.column_stack([np.append(-EVER, periods[:, 1] + 1), np.append(periods[:, 0] - 1, EVER)])
+    return gaps[gaps[:, 0] <= gaps[:, 1]]
 
 
 def around(times: np.ndarray, margin: int) -> np.ndarray:

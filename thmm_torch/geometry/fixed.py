@@ -1,6 +1,6 @@
 """Sources that stand still: points, lines and polygons, each of which may come and go."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,6 +10,7 @@ import pandas as pd
 from thmm_torch.geometry.areas import Areas
 from thmm_torch.geometry.arrays import EVER, Record, dot, foot, length, ranges
 from thmm_torch.geometry.atlas import Atlas
+from thmm_torch.geometry.attributes import join_labels
 from thmm_torch.geometry.nearest import Approach, Chains, Nearest, Pairs, cut_chains
 from thmm_torch.geometry.space import Space
 from thmm_torch.geometry.windows import Windows
@@ -36,6 +37,36 @@ class Fixed(Record):
 
     def __len__(self) -> int:
         return len(self.periods)
+
+    @classmethod
+    def join(cls, parts: Sequence["Fixed"]) -> "Fixed":
+        """Put the features of several parts end to end."""
+        if len(parts) == 1:
+            return parts[0]
+        space = parts[0].space
+        numbered = list(zip(parts, np.cumsum([0, *map(len, parts[:-1])]), strict=True))
+        outline = Outline(
+            np.concatenate([part.outline.points for part in parts]),
+            np.concatenate([part.outline.joined for part in parts]),
+            np.concatenate([part.outline.feature + offset for part, offset in numbered]),
+        )
+        areas = None
+        if with_areas := [(part.areas, offset) for part, offset in numbered if part.areas is not None]:
+            polygons = np.concatenate([own.polygons() for own, _ in with_areas])
+            areas = Areas.of(space, polygons, np.concatenate([own.feature + offset for own, offset in with_areas]))
+        periods = np.concatenate([part.periods for part in parts])
+        return cls(space, outline, areas, periods, join_labels([dict(part.labels) for part in parts]))
+
+    def part(self, first: int, stop: int) -> "Fixed":
+        """Return a range of the features."""
+        whole = self.outline
+        vertices = (whole.feature >= first) & (whole.feature < stop)
+        outline = Outline(whole.points[vertices], whole.joined[vertices], whole.feature[vertices] - first)
+        areas = None
+        if self.areas is not None and (own := (self.areas.feature >= first) & (self.areas.feature < stop)).any():
+            areas = Areas.of(self.space, self.areas.polygons()[own], self.areas.feature[own] - first)
+        labels = {name: column[first:stop] for name, column in self.labels.items()}
+        return Fixed(self.space, outline, areas, self.periods[first:stop], labels)
 
     @cached_property
     def comes_and_goes(self) -> np.ndarray:

@@ -1,6 +1,6 @@
 """Sources that move, known from their reports."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from thmm_torch.geometry.arrays import Record, foot, length, ranges
+from thmm_torch.geometry.attributes import join_labels
 from thmm_torch.geometry.nearest import BATCH, Approach, Chains, Nearest, Pairs, cut_chains
 from thmm_torch.geometry.space import Space
 from thmm_torch.geometry.windows import Windows
@@ -24,11 +25,40 @@ class Reports(Record):
     time: np.ndarray
     points: np.ndarray
     linked: np.ndarray  # whether the source follows the geodesic from each report to the next
-    window: int  # for how long a report counts at either end of a run of linked ones
+    # For how long a report counts at either end of a run of linked ones. It is [reports] if inputs differ in it.
+    window: int | np.ndarray
     labels: Mapping[str, pd.Categorical]  # `source` and the kept attributes, for each report
 
     def __len__(self) -> int:
         return len(self.time)
+
+    @classmethod
+    def join(cls, parts: Sequence["Reports"]) -> "Reports":
+        """Put the reports of several parts end to end."""
+        if len(parts) == 1:
+            return parts[0]
+        window = parts[0].window
+        if any(np.ndim(part.window) or part.window != window for part in parts):
+            window = np.concatenate([part.windows for part in parts])
+        return cls(
+            parts[0].space,
+            np.concatenate([part.time for part in parts]),
+            np.concatenate([part.points for part in parts]),
+            np.concatenate([part.linked for part in parts]),
+            window,
+            join_labels([dict(part.labels) for part in parts]),
+        )
+
+    def part(self, first: int, stop: int) -> "Reports":
+        """Return the range of reports that came from one input."""
+        own = slice(first, stop)
+        labels = {name: column[own] for name, column in self.labels.items()}
+        return Reports(self.space, self.time[own], self.points[own], self.linked[own], int(self.windows[first]), labels)
+
+    @property
+    def windows(self) -> np.ndarray:
+        """The window of each report."""
+        return np.broadcast_to(np.asarray(self.window, dtype=np.int64), len(self))
 
     @cached_property
     def embedded(self) -> np.ndarray:
@@ -60,13 +90,14 @@ class _Voyages(Chains):
 
     def __init__(self, reports: Reports, step: int) -> None:
         self.time, self.points = time, _ = reports.time, reports.points
-        linked, window = reports.linked, reports.window
+        linked = reports.linked
         sample = np.flatnonzero(linked[:: len(time) // BATCH + 1]) * (len(time) // BATCH + 1)
         usual_leg = int(np.median(time[sample + 1] - time[sample])) if len(sample) else 1
         first, last = cut_chains(linked, time // max(step, _FEWEST_LEGS * usual_leg), _MOST_LEGS)
         # A source waits at each end of a run for as long as the window.
         arrives = ~np.roll(linked, 1)
         waits = np.flatnonzero(~linked | arrives)
+        window = reports.windows[waits]
         super().__init__(
             reports.space,
             reports.embedded,

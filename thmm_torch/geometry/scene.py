@@ -11,11 +11,11 @@ from scipy.spatial import KDTree
 
 from thmm_torch.errors import InputError
 from thmm_torch.geometry import decoys
-from thmm_torch.geometry.arrays import SECOND, Record
+from thmm_torch.geometry.arrays import SECOND, Record, nanoseconds
 from thmm_torch.geometry.changes import Change
 from thmm_torch.geometry.nearest import Nearest
 from thmm_torch.geometry.retiming import Retimer
-from thmm_torch.geometry.sources import Sources, nanoseconds
+from thmm_torch.geometry.sources import Sources
 from thmm_torch.geometry.space import headings_from
 from thmm_torch.geometry.windows import Steps, Windows
 

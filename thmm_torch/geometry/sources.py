@@ -2,23 +2,38 @@
 
 import hashlib
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from thmm_torch.errors import InputError
-from thmm_torch.geometry import storage
+from thmm_torch.geometry import planar, storage
 from thmm_torch.geometry.areas import Areas
-from thmm_torch.geometry.arrays import EVER, Record, union, within
+from thmm_torch.geometry.arrays import Record, intersection, nanoseconds, union, within
+from thmm_torch.geometry.attributes import Attribute, Labels
 from thmm_torch.geometry.fixed import Fixed, Outline
 from thmm_torch.geometry.moving import Reports
 from thmm_torch.geometry.nearest import Nearest
 from thmm_torch.geometry.space import Earth, Plane, Space
 from thmm_torch.geometry.windows import Steps, Windows
+from thmm_torch.options import did_you_mean
+from thmm_torch.reading.names import name_key
+
+UNNAMED = "sources"
+
+
+@dataclass(frozen=True, eq=False)
+class Input(Record):
+    """One input's share of the sources. Its fixed features and its reports follow those of the input before it."""
+
+    features: int  # how many stand still
+    reports: int
+    periods: np.ndarray | None  # its own coverage, as in `Sources`
+    box: np.ndarray | None
+    attributes: Mapping[str, Attribute]  # of its fixed features, and then its reports
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -35,6 +50,7 @@ class Sources(Record):
     steps: Steps | None = None  # of the table that was prepared, so that a row keeps its neighbours after a filter
     position: Mapping[str, str] = field(default_factory=dict)  # the options of `prepare` that find a table's positions
     user_columns: Sequence[str] = ()  # the table's columns that have a name of ours, but hold something else
+    inputs: Mapping[str, Input] = field(default_factory=dict, metadata={"format": 2})  # none is one unnamed input
 
     @classmethod
     def on_plane(
@@ -46,6 +62,9 @@ class Sources(Record):
         voyages: Sequence[tuple[Any, Any]] = (),
         coverage: Any = None,
         max_distance_km: float | None = None,
+        name: str | None = None,
+        timetables: Sequence[Any] | None = None,
+        attributes: Mapping[str, Any] | None = None,
     ) -> "Sources":
         """Make sources on a plane in km. Times are datetime64 or nanoseconds.
 
@@ -56,33 +75,61 @@ class Sources(Record):
             voyages: For each moving source, its rising times [reports] and its places [reports, 2].
             coverage: The first and last times [periods, 2] that the sources cover. None is all times.
             max_distance_km: A source further away is out of range.
+            name: What the sources are called, as an input.
+            timetables: In place of `on`, the same for each point and then each line.
+            attributes: By name, one entry for each point, line and voyage, in that order. An entry is a number or a
+                text, or a sequence with one for each of that source's periods or reports. None and NaN are unknown.
         """
         space = Plane("km")
         shapes = [*np.reshape(points, (-1, 1, 2)), *(np.reshape(line, (-1, 2)) for line in lines)]
-        periods = np.array([[-EVER, EVER]]) if on is None else nanoseconds(on).reshape(-1, 2) - [0, 1]
+        prefix = f"{name} " if name else ""
         fixed = reports = None
+        shape = voyage = np.empty(0, dtype=np.int64)
         if shapes:
-            vertices, feature = _stacked(shapes * len(periods))
-            outline = Outline(vertices, np.diff(feature, append=-1) == 0, feature)
-            names = pd.Categorical([str(number + 1) for number in range(len(shapes))] * len(periods))
-            fixed = Fixed(space, outline, None, np.repeat(periods, len(shapes), axis=0), {"source": names})
+            fixed, shape = planar.fixed_sources(space, shapes, on, timetables, prefix)
         if len(voyages):
-            places, source = _stacked([places for _, places in voyages])
-            times, linked = (
-                np.concatenate([nanoseconds(times) for times, _ in voyages]),
-                np.diff(source, append=-1) == 0,
-            )
-            if len(times) != len(places) or (np.diff(times)[linked[:-1]] <= 0).any():
-                raise InputError("Each voyage needs one time for each place, and its times must rise.")
-            names = pd.Categorical.from_codes(source, [f"voyage {number + 1}" for number in range(len(voyages))])
-            reports = Reports(space, times, places, linked, 0, {"source": names})
+            reports, voyage = planar.moving_sources(space, voyages, prefix)
         covered = None if coverage is None else union(nanoseconds(coverage).reshape(-1, 2))
-        return cls(space, fixed, reports, periods=covered, max_distance_km=max_distance_km)
+        sources = cls(space, fixed, reports, periods=covered, max_distance_km=max_distance_km)
+        if not name and not attributes:
+            return sources
+        source_of_feature = np.append(shape, len(shapes) + voyage)
+        columns = planar.attribute_columns(attributes or {}, source_of_feature, len(shapes) + len(voyages))
+        return sources.as_input(name or UNNAMED, columns)
+
+    def as_input(self, name: str, attributes: Labels) -> "Sources":
+        """Return these sources as one input. Each attribute has a value for each fixed feature, then each report."""
+        compact = {key: Attribute.of(column) for key, column in attributes.items()}
+        return replace(self, inputs={name: self._whole(compact)})
+
+    @classmethod
+    def join(cls, parts: Sequence["Sources"]) -> "Sources":
+        """Put the inputs of several sources together. The result covers the times and the area that all of them do."""
+        first = parts[0]
+        if len(parts) == 1:
+            return first
+        if any(part.space != first.space or part.max_distance_km != first.max_distance_km for part in parts):
+            raise InputError("Sources can be joined only if they lie in one space and have one max_distance_km.")
+        names = [name for part in parts for name in part.names]
+        if repeated := [name for name in names if names.count(name) > 1]:
+            raise InputError(f"Two inputs are called {repeated[0]!r}. Give each a name of its own.")
+        fixed = [part.fixed for part in parts if part.fixed]
+        reports = [part.reports for part in parts if part.reports]
+        periods = [part.periods for part in parts if part.periods is not None]
+        return replace(
+            first,
+            fixed=Fixed.join(fixed) if fixed else None,
+            reports=Reports.join(reports) if reports else None,
+            land=next((part.land for part in parts if part.land), None),
+            periods=reduce(intersection, periods) if periods else None,
+            box=next((part.box for part in parts if part.box is not None), None),
+            inputs={name: one for part in parts for name, one in part._inputs.items()},
+        )
 
     @classmethod
     def load(cls, path: str | os.PathLike) -> "Sources":
         """Open a file that `save` wrote."""
-        return storage.load(path, cls, (Earth, Plane, Fixed, Outline, Reports, Areas, Steps))
+        return storage.load(path, cls, (Earth, Plane, Fixed, Outline, Reports, Areas, Steps, Input, Attribute))
 
     def save(self, path: str | os.PathLike) -> None:
         """Write an npz file, which holds no pickle."""
@@ -107,18 +154,45 @@ class Sources(Record):
         return bool(self.reports) or (self.fixed is not None and bool(self.fixed.comes_and_goes.any()))
 
     @property
+    def names(self) -> list[str]:
+        """The names of the inputs, in order."""
+        return list(self._inputs)
+
+    def named(self, name: str) -> "Sources":
+        """Return one input alone, with its own coverage."""
+        if name not in self._inputs:
+            raise InputError(
+                f"No input is called {name!r}.{did_you_mean(name, self.names)} The sources are {', '.join(self.names)}."
+            )
+        return self if len(self._inputs) == 1 else self._alone[name]
+
+    @property
     def label_names(self) -> list[str]:
-        """`source` and the kept attributes."""
+        """`source` and the attributes that are columns of the prepared table."""
         kinds = [kind for kind in (self.fixed, self.reports) if kind is not None]
         return list(dict.fromkeys(["source", *(name for kind in kinds for name in kind.labels)]))
+
+    @property
+    def attribute_names(self) -> list[str]:
+        """The attributes that some input has, as the first of those spells them."""
+        names: dict[str, str] = {}
+        for name in (*self.label_names[1:], *(name for one in self.inputs.values() for name in one.attributes)):
+            names.setdefault(name_key(name), name)
+        return list(names.values())
+
+    def find_attribute(self, name: str) -> str | None:
+        """Return the attribute that a name stands for, whatever its case, spaces and punctuation."""
+        return next((own for own in ("source", *self.attribute_names) if name_key(own) == name_key(name)), None)
 
     def covers(self, points: np.ndarray, times: np.ndarray) -> np.ndarray:
         """Mark the rows whose exposure the sources tell."""
         known = ~np.isnan(points).any(axis=1)
-        if self.box is not None:
-            (west, south, east, north), (x, y) = self.box, points.T
-            known &= (x >= west) & (x <= east) if west <= east else (x >= west) | (x <= east)
-            known &= (y >= south) & (y <= north)
+        x, y = points.T
+        for box in (self.box, *(one.box for one in self.inputs.values())):
+            if box is not None:
+                west, south, east, north = box
+                known &= (x >= west) & (x <= east) if west <= east else (x >= west) | (x <= east)
+                known &= (y >= south) & (y <= north)
         if self.periods is not None:
             known &= within(self.periods, times)
         return known
@@ -135,20 +209,66 @@ class Sources(Record):
         return found
 
     def label(self, name: str, feature: np.ndarray) -> np.ndarray:
-        """Return the name or an attribute of each feature that `nearest` found, which is missing for -1."""
-        kinds = [(self.fixed, 0), (self.reports, len(self.fixed or ()))]
-        columns = [(kind.labels[name], offset) for kind, offset in kinds if kind is not None and name in kind.labels]
-        is_number = all(column.categories.dtype.kind == "f" for column, _ in columns) and name != "source"
-        missing: Any = np.nan if is_number else None
-        values = np.full(len(feature), missing)
-        for column, offset in columns:
-            rows = np.flatnonzero((feature >= offset) & (feature < offset + len(column)))
-            levels = column.categories.to_numpy(values.dtype)
-            if not is_number and column.categories.dtype.kind == "f":
-                levels = np.array([np.format_float_positional(level, trim="-") for level in levels], dtype=object)
-            levels = np.append(levels, missing)
-            values[rows] = levels[column.codes[feature[rows] - offset]]
+        """Return the name or an attribute of each feature that `nearest` found, which is missing for -1.
+
+        The values are floats with NaN if every input that has the attribute holds numbers, and else text with None.
+        """
+        if self.find_attribute(name) is None:
+            raise InputError(
+                f"The sources have no attribute {name!r}.{did_you_mean(name, self.attribute_names)} "
+                f"They have {', '.join(self.attribute_names) or 'none'}."
+            )
+        stretches = self._stretches(name_key(name))
+        as_text = name == "source" or any(attribute.is_text for attribute, _, _ in stretches)
+        values = np.full(len(feature), None if as_text else np.nan)
+        for attribute, own, shift in stretches:
+            rows = np.flatnonzero((feature >= own.start) & (feature < own.stop))
+            values[rows] = attribute.at(feature[rows] - own.start + shift, as_text)
         return values
+
+    def _stretches(self, key: str) -> list[tuple[Attribute, range, int]]:
+        """List where an attribute is held: a column, the features that it is of, and the first one's place in it."""
+        stretches = []
+        for kind, first in ((self.fixed, 0), (self.reports, len(self.fixed or ()))):
+            for name, column in kind.labels.items() if kind else ():
+                if name_key(name) == key:
+                    stretches.append((Attribute.of(column, in_runs=False), range(first, first + len(column)), 0))
+        for one, features, reports in self._shares():
+            for name, attribute in one.attributes.items():
+                if name_key(name) == key:
+                    after_fixed = range(len(self.fixed or ()) + reports.start, len(self.fixed or ()) + reports.stop)
+                    stretches += [(attribute, features, 0), (attribute, after_fixed, one.features)]
+        return stretches
+
+    def _whole(self, attributes: Mapping[str, Attribute]) -> Input:
+        return Input(len(self.fixed or ()), len(self.reports or ()), self.periods, self.box, attributes)
+
+    @property
+    def _inputs(self) -> Mapping[str, Input]:
+        return self.inputs or {UNNAMED: self._whole({})}
+
+    def _shares(self) -> Iterator[tuple[Input, range, range]]:
+        """Yield each input, with its ranges of `fixed` and of `reports`."""
+        features = reports = range(0)
+        for one in self._inputs.values():
+            features = range(features.stop, features.stop + one.features)
+            reports = range(reports.stop, reports.stop + one.reports)
+            yield one, features, reports
+
+    @cached_property
+    def _alone(self) -> dict[str, "Sources"]:
+        """Each input by itself. They are kept, since each builds search trees of its own."""
+        return {
+            name: replace(
+                self,
+                fixed=self.fixed.part(features.start, features.stop) if self.fixed and features else None,
+                reports=self.reports.part(reports.start, reports.stop) if self.reports and reports else None,
+                periods=one.periods,
+                box=one.box,
+                inputs={name: one},
+            )
+            for name, (one, features, reports) in zip(self.names, self._shares(), strict=True)
+        }
 
 
 class CarriedSources(str):
@@ -166,16 +286,3 @@ class CarriedSources(str):
 
     def __reduce__(self) -> tuple[Any, ...]:
         return CarriedSources, (self.sources,)
-
-
-def nanoseconds(times: Any) -> np.ndarray:
-    """Return datetime64 of any unit, or whole nanoseconds, as int64."""
-    values = np.asarray(times)
-    if values.dtype.kind not in "Miu":
-        raise InputError(f"Times must be datetime64 in UTC or whole nanoseconds, not {values.dtype}.")
-    return values.astype("datetime64[ns]").view(np.int64)
-
-
-def _stacked(shapes: Sequence[Any]) -> tuple[np.ndarray, np.ndarray]:
-    """Return all vertices, and the shape of each."""
-    return np.concatenate(shapes).astype(float), np.repeat(np.arange(len(shapes)), [len(shape) for shape in shapes])

@@ -14,12 +14,14 @@ from thmm_torch.errors import InputError
 from thmm_torch.reading.files import existing_file
 from thmm_torch.reading.writing import atomic_write
 
-FORMAT = 1
+FORMAT = 2
 _Root = TypeVar("_Root")
 
 
 def flatten(record: Any) -> dict[str, np.ndarray]:
+    """Return the arrays to save. A record that uses nothing of a later format keeps its bytes, and its fingerprint."""
     arrays: dict[str, np.ndarray] = {}
+    formats = [1]
 
     def described(value: Any) -> Any:
         if isinstance(value, np.ndarray):
@@ -28,13 +30,16 @@ def flatten(record: Any) -> dict[str, np.ndarray]:
         if isinstance(value, pd.Categorical):
             return {"codes": described(value.codes), "levels": value.categories.tolist()}
         if is_dataclass(value):
-            parts = {field.name: described(getattr(value, field.name)) for field in fields(value)}
+            used = [field for field in fields(value) if "format" not in field.metadata or getattr(value, field.name)]
+            formats.extend(field.metadata.get("format", 1) for field in used)
+            parts = {field.name: described(getattr(value, field.name)) for field in used}
             return {"record": type(value).__name__, "fields": parts}
         if isinstance(value, Mapping):
             return {"mapping": {key: described(part) for key, part in value.items()}}
         return {"plain": value}
 
-    document = json.dumps({"format": FORMAT, "root": described(record)})
+    root = described(record)
+    document = json.dumps({"format": max(formats), "root": root})
     return {"document": np.frombuffer(document.encode(), np.uint8), **arrays}
 
 

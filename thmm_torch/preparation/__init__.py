@@ -2,5 +2,6 @@
 
 from thmm_torch.preparation.pipeline import prepare
 from thmm_torch.preparation.scenes import find_sources, read_scene, sources_file
+from thmm_torch.preparation.source import Source
 
-__all__ = ["find_sources", "prepare", "read_scene", "sources_file"]
+__all__ = ["Source", "find_sources", "prepare", "read_scene", "sources_file"]

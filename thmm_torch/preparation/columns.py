@@ -23,6 +23,7 @@ from thmm_torch.reading.names import FROM_GEOMETRY, UNITS, USUAL_NAMES, letters
 from thmm_torch.reading.table import ReadOptions, Table, read_chunks
 
 _NUMERIC_ROLES = ("lon", "lat", "x", "y", "measure")
+_REPEATING_ROLES = ("id", "mmsi", "message_type")
 _HEMISPHERES = {"lon": "east_west", "lat": "north_south"}
 _SHAPEFILE_LETTERS = 10  # the length to which a shapefile cuts its headers
 _FEWEST_COUNTED = 3  # fewer rows with different labels may well be as many animals
@@ -39,6 +40,7 @@ class Columns:
     maker: Maker = field(default_factory=Maker)
     time: clocks.TimeColumns | None = None
     file_label: str | None = None  # what the file is called, if it is one of several
+    others: list[str] = field(default_factory=list)  # headers with no role, to be read as levels
     _pairing: str = ""
 
     def find(self, table: Table, role: str) -> str | None:
@@ -85,15 +87,17 @@ class Columns:
         return chosen
 
     def find_source(self, table: Table) -> str | None:
-        """As `find`, but an `id` that counts the reports gives way to a label that repeats."""
+        """As `find`, but an `id` that counts the reports, or a `source` that names their feed, gives way."""
         header = self.find(table, "id")
-        if header and letters(header) == "id" and self.named.get("id", "auto") == "auto":
-            repeating = (
-                h for h in self.candidates(table, "id") if pd.Series(table.text(h)).dropna().duplicated().any()
-            )
-            if any(time.dated and not time.bare for time in clocks.plain_times(table)):
-                header = self.found["id"] = next(repeating, header)
-        return header
+        if not header or letters(header) not in ("id", "source") or self.named.get("id", "auto") != "auto":
+            return header
+        if any(time.dated and not time.bare for time in clocks.plain_times(table)):
+            labels = {other: pd.Series(table.text(other)).dropna() for other in self.candidates(table, "id")}
+            repeating = [other for other in labels if labels[other].duplicated().any()]
+            if letters(header) == "source":
+                repeating.sort(key=lambda other: -labels[other].nunique())
+            self.found["id"] = next(iter(repeating), header)
+        return self.found["id"]
 
     def labels(self, table: Table, role: str) -> np.ndarray:
         """Give each row's label. A file of a list lends its name to unlabelled rows and to numbered tracks."""
@@ -139,7 +143,14 @@ class Columns:
         if time is None:
             once = [header for header in table.columns if table.columns.count(header) == 1]
             if any(clocks.holds_dates(table, header) for header in once):
-                raise self.absent(table, "the time, though some hold dates (None or null says that none is)", "time")
+                what = "the time, though some hold dates (None or null says that none is)"
+                if self.prefix == "source_columns.":  # where None would make a source that comes and goes stay for ever
+                    what = (
+                        "the time, though some hold dates. If the sources come and go, name source_columns.start and "
+                        "source_columns.end. If they are always there, set source_columns.time to None (null). If they "
+                        "move, they need a time"
+                    )
+                raise self.absent(table, what, "time")
             return None
         self.found |= {"time": time.date} | ({"clock": time.clock} if time.clock else {})
         self.found |= {unit: header for unit, header in time.parts if header not in (time.date, time.clock)}
@@ -257,13 +268,16 @@ class Columns:
     def read(self, source: Any, options: ReadOptions, recognise: Callable[[Table], None]) -> Iterator[Table]:
         """The parts of a file, with only the columns that `recognise` finds in its first rows."""
 
-        def select(first_rows: Table) -> dict[str, bool]:
+        def select(first_rows: Table) -> dict[str, bool | None]:
             self.maker = maker_of(first_rows.columns)
             self._take_stated_roles(first_rows)
             recognise(first_rows)
             if self.time and self.time.bare:  # later parts lack the columns that the advice looks at
                 self._pairing = clocks.pairing_advice(first_rows, self.time, f"{self.prefix}time")
-            return {header: role.startswith(_NUMERIC_ROLES) for role, header in self.found.items()}
+            uses: dict[str, bool | None] = dict.fromkeys(self.others)
+            for role, header in self.found.items():
+                uses[header] = None if role in _REPEATING_ROLES else role.startswith(_NUMERIC_ROLES)
+            return uses
 
         if not isinstance(source, str | os.PathLike) and is_layer(source, options):
             source = read_layer(source, options)

@@ -1,25 +1,34 @@
 """Reading the sources and the land into one object, with the times and the area that it covers."""
 
 from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
 
 from thmm_torch.errors import InputError
 from thmm_torch.geometry.arrays import EVER, intersection, union, within
+from thmm_torch.geometry.attributes import Labels, join_labels
 from thmm_torch.geometry.fixed import Fixed
+from thmm_torch.geometry.moving import Reports
 from thmm_torch.geometry.sources import Sources
 from thmm_torch.geometry.space import Space
-from thmm_torch.preparation.features import Features, as_fixed
+from thmm_torch.geometry.windows import Windows
+from thmm_torch.preparation import coverage
+from thmm_torch.preparation.details import refuse_missing
 from thmm_torch.preparation.fixes import Positions
-from thmm_torch.preparation.ledger import Ledger
+from thmm_torch.preparation.inputs import Batch, batches, unused_name, usual_name
+from thmm_torch.preparation.ledger import Ledger, listed
 from thmm_torch.preparation.lost import LostReports
-from thmm_torch.preparation.settings import Settings, as_list
+from thmm_torch.preparation.reports import Gathered
+from thmm_torch.preparation.settings import Settings
 from thmm_torch.preparation.shapes import Shapes
 from thmm_torch.preparation.sources import SourceTables
 from thmm_torch.reading.layers import read_layer
 from thmm_torch.reading.options import ReadOptions
-from thmm_torch.reading.table import read_table
+
+_Kind = TypeVar("_Kind", Fixed, Reports)
+_NEARER = 0.9  # a source in a gap is named if it would cut a row's distance to this share
 
 
 def read_land(space: Space, settings: Settings, ledger: Ledger) -> Fixed | None:
@@ -32,88 +41,118 @@ def read_land(space: Space, settings: Settings, ledger: Ledger) -> Fixed | None:
         raise InputError(f"{land.name} holds lines or points, which do not show which side is land. Use polygons only.")
     if not len((outline := land.outline()).points):
         raise InputError(f"{land.name} covers the whole Earth, so it has no shore. Use polygons of the land only.")
-    return as_fixed(space, [Features(outline, np.array([[-EVER, EVER]]), {}, land.polygons, land.polygon_feature)])
+    return Fixed(space, outline, land.areas(), np.array([[-EVER, EVER]]), {})
 
 
 def read_sources(rows: Positions, land: Fixed | None, settings: Settings, ledger: Ledger) -> tuple[Sources, np.ndarray]:
     """Return the sources, and a mask of the rows whose exposure they tell."""
-    box = _box(settings.coverage_box)
-    periods = None if settings.coverage is None else _stated_periods(rows, settings)
-    tables = SourceTables(rows, settings, ledger)
-    tables.read()
-    fixed = as_fixed(rows.space, tables.features) if tables.features else None
-    if fixed is not None and not len(fixed.outline.points) and fixed.areas is None:
-        raise InputError(f"None of the sources that stand still has coordinates.\n{ledger}")
-    moving = tables.moving.finish()
-    areas = land.areas if land else None
-    sources = Sources(rows.space, fixed, None, areas, periods, box, settings.max_distance_km or None)
-    if moving is None:
-        return sources, sources.covers(rows.points, rows.time)
-    if not len(moving.heard):
-        raise InputError(f"None of the moving sources has a time.\n{ledger}")
-    if periods is None:
-        periods = _while_heard(rows.time, moving.heard, settings, ledger)
-    sources = replace(sources, reports=moving.reports, periods=intersection(periods, tables.moving.held))
-    if moving.lost is None:
-        return sources, sources.covers(rows.points, rows.time)
-    return _allow_for_lost(sources, moving.lost, rows, ledger)
-
-
-def _allow_for_lost(sources: Sources, lost: LostReports, rows: Positions, ledger: Ledger) -> tuple[Sources, np.ndarray]:
-    assert sources.periods is not None and sources.reports is not None
-    covered = sources.covers(rows.points, rows.time)
-    sources = replace(sources, periods=lost.cut_from(sources.periods, sources.reports))
+    read = [(batch, _read(batch, rows, ledger)) for batch in batches(settings)]
+    refuse_missing([tables.details for _, tables in read])
+    taken = {batch.source.name for batch, _ in read if batch.source and batch.source.name}
+    inputs: dict[int, Sources] = {}  # by their place in the user's list
+    feeds: list[Gathered] = []
+    for batch, tables in read:
+        gathered = tables.moving.finish()
+        for files in _files_of_inputs(batch, tables):
+            name = batch.source and batch.source.name
+            name = name or unused_name(usual_name([batch.settings.sources[file] for file in files]), taken)
+            taken.add(name)
+            moving = gathered if set(files) & set(tables.moving_files) else None
+            inputs[batch.places[files[0]]] = _as_input(name, files, tables, moving, ledger)
+        feeds += [replace(gathered, reports=_with_labels(gathered.reports, []))] if gathered else []
+    sources = replace(Sources.join([inputs[place] for place in sorted(inputs)]), land=land.areas if land else None)
+    if len(sources.names) > 1:
+        ledger.note(f"The inputs are called {', '.join(map(repr, sources.names))}.")
     known = sources.covers(rows.points, rows.time)
-    if known.any():
-        known[known] = ~lost.leave_open(sources, rows.points[known], rows.time[known])
-    ledger.warn(
-        f"{lost.count:,} report(s) of sources lack a position, a time or a label, and no usable reports bridge them. "
-        f"So the exposure of {(covered & ~known).sum():,} row(s) is unknown, and at others a nearer source may be "
-        "missed. Mend those reports, or remove them if they are of no source that matters."
-    )
+    for feed in feeds:
+        if feed.lost is not None:
+            known = _allow_for_lost(sources, feed.lost, rows, known, ledger)
+        if feed.gaps is not None:
+            _warn_of_gaps(sources, feed.gaps, rows.take(known), ledger)
     return sources, known
 
 
-def _while_heard(times: np.ndarray, heard: np.ndarray, settings: Settings, ledger: Ledger) -> np.ndarray:
-    """Return the periods from the first message to the last, without the silences that suggest a missing file."""
-    pauses = np.diff(heard)
-    silent = np.flatnonzero((pauses >= (settings.source_max_silence or np.inf)) & (pauses > settings.source_max_gap))
-    begins, ends = heard[np.append(0, silent + 1)], heard[np.append(silent, -1)]
-    periods = union(np.column_stack([begins - settings.source_window, ends + settings.source_window]))
-    if not within(periods, times).all():
-        breaks = f", with {len(silent)} silence(s) of source_max_silence or more" if len(silent) else ""
-        ledger.note(
-            f"The sources report from {_stamp(heard[0])} to {_stamp(heard[-1])} UTC{breaks}; the rows run from "
-            f"{_stamp(times.min())} to {_stamp(times.max())}. If no report means no source, state the period watched "
-            "with coverage=[start,end]."
+def _read(batch: Batch, rows: Positions, ledger: Ledger) -> SourceTables:
+    with batch.naming_errors():
+        coverage.stated_box(batch.settings.coverage_box, rows.space)  # these two fail before a long read, not after
+        coverage.stated_periods(rows, batch.settings)
+        tables = SourceTables(rows, batch.settings, ledger)
+        tables.read()
+    return tables
+
+
+def _files_of_inputs(batch: Batch, tables: SourceTables) -> list[list[int]]:
+    """A `Source` is one input. Of the other files, each that stands still is one, and those that move are one."""
+    if batch.source:
+        return [list(range(len(batch.places)))]
+    return sorted(filter(None, [tables.moving_files, *([file] for file in tables.fixed)]))
+
+
+def _as_input(name: str, files: list[int], tables: SourceTables, moving: Gathered | None, ledger: Ledger) -> Sources:
+    rows, settings = tables.rows, tables.settings
+    parts = [part for file in files for part in tables.fixed.get(file, [])]
+    fixed = Fixed.join(parts) if parts else None
+    if fixed is not None and not len(fixed) and moving is None:
+        raise InputError(f"None of the sources of {name!r} has coordinates and passes source_drop_where.\n{ledger}")
+    if moving is None:
+        periods = coverage.stated_periods(rows, settings)
+    elif not len(moving.heard):
+        raise InputError(f"None of the moving sources has a time.\n{ledger}")
+    else:
+        periods = intersection(coverage.covered_periods(moving, rows, name, settings, ledger), tables.moving.held)
+        if moving.lost is not None:
+            periods = moving.lost.cut_from(periods, moving.reports)
+    reports = moving.reports if moving else None
+    described: list[Labels] = [dict(kind.labels) for kind in (fixed, reports) if kind is not None]
+    columns = described[0] if len(described) == 1 else join_labels(described)
+    kept = ["source", *settings.source_keep]
+    sources = Sources(
+        rows.space,
+        None if fixed is None else _with_labels(fixed, kept),
+        None if reports is None else _with_labels(reports, kept),
+        periods=periods,
+        box=coverage.stated_box(settings.coverage_box, rows.space),
+        max_distance_km=settings.max_distance_km or None,
+    )
+    attributes = {key: column for key, column in columns.items() if key not in kept and len(column.categories)}
+    return sources.as_input(name, attributes)
+
+
+def _with_labels(kind: _Kind, names: list[str]) -> _Kind:
+    return replace(kind, labels={name: kind.labels[name] for name in names})
+
+
+def _allow_for_lost(
+    sources: Sources, lost: LostReports, rows: Positions, covered: np.ndarray, ledger: Ledger
+) -> np.ndarray:
+    """Return the rows whose exposure is still known."""
+    known = covered.copy()
+    cut = ~covered & within(lost.periods, rows.time)
+    if known.any():
+        known[known] = ~lost.leave_open(sources, rows.points[known], rows.time[known])
+    unknown = cut | (covered & ~known)
+    ledger.warn(
+        f"{lost.count:,} report(s) of sources lack a position, a time or a label, and no usable reports bridge them. "
+        f"So the exposure of {unknown.sum():,} row(s) is unknown, and at others a nearer source may be "
+        "missed. Mend those reports, or remove them if they are of no source that matters."
+    )
+    return known
+
+
+def _warn_of_gaps(sources: Sources, gaps: Reports, rows: Positions, ledger: Ledger) -> None:
+    """Name the sources that were taken as absent in a gap, but would have been the nearest if they stayed."""
+    inside = within(union(gaps.time.reshape(-1, 2)), rows.time)
+    if not inside.any():
+        return
+    windows = Windows.of(rows.space, rows.points[None, inside], rows.time[None, inside], 0)
+    guessed = gaps.nearest(windows)
+    nearer = guessed.distance < np.minimum(
+        _NEARER * sources.nearest(windows).distance, sources.max_distance_km or np.inf
+    )
+    if nearer.any():
+        names = pd.unique(np.asarray(gaps.labels["source"][guessed.feature[nearer]]))
+        ledger.warn(
+            f"The reports of {listed(names)} have gaps that are long for their rate, in which they were taken as "
+            f"absent. Had they gone straight on, they would be the nearest source at {nearer.sum():,} row(s), and as "
+            f"near as {guessed.distance[nearer].min():.3g} km. Set source_max_gap to the longest gap to interpolate."
         )
-    return periods
-
-
-def _stamp(nanoseconds: int) -> str:
-    return f"{pd.Timestamp(nanoseconds):%Y-%m-%d %H:%M}"
-
-
-def _stated_periods(rows: Positions, settings: Settings) -> np.ndarray:
-    limits = [limit for period in as_list(settings.coverage) for limit in as_list(period)]
-    expected = "coverage must be [start, end] or a list of such pairs, like ['2017-08-01', '2017-10-15 12:00']"
-    if not rows.timed:
-        raise InputError("coverage needs the fixes' times. Name their column with time=...")
-    try:
-        stamps = read_table(pd.DataFrame({"coverage": limits}), {"timezone": settings.source_read.timezone})
-        periods = stamps.times("coverage").reshape(-1, 2)
-    except ValueError as error:
-        raise InputError(f"{expected}, not {settings.coverage!r}.") from error
-    if not (periods[:, 0] < periods[:, 1]).all():
-        raise InputError(f"{expected}, each start before its end, not {settings.coverage!r}.")
-    return union(periods.view(np.int64))
-
-
-def _box(box: object) -> np.ndarray | None:
-    if box is None:
-        return None
-    try:
-        west, south, east, north = map(float, as_list(box))
-    except (TypeError, ValueError) as error:
-        raise InputError(f"coverage_box must be [west, south, east, north], not {box!r}.") from error
-    return np.array([west, south, east, north])

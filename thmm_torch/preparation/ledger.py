@@ -1,12 +1,19 @@
 """The account of what became of every row."""
 
 from collections import Counter
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 _DROPPED = "dropped: "
 _FEWEST_LOST = 10  # the loss of a handful is plain from the counts, whatever its share
+
+
+def listed(labels: Sequence[Any] | Any) -> str:
+    """Quote the first few of some labels, for a message."""
+    more = f" and {len(labels) - 5:,} more" if len(labels) > 5 else ""
+    return ", ".join(map(repr, labels[:5])) + more
 
 
 class Ledger:
@@ -17,6 +24,8 @@ class Ledger:
         self.notes: list[str] = []
         self.warnings: list[str] = []  # notes that are shown even to those who asked for quiet
         self.walks: list[dict[str, Any]] = []  # each animal's fitted random walk
+        # By the option that states it, the zone of times that carry none, and the first table that has such times.
+        self.zones: dict[tuple[str, str | None], str] = {}
         self._routine: set[tuple[str, str]] = set()
 
     def count(self, part: str, reason: str, rows: int | np.ndarray) -> None:

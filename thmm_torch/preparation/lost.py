@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from thmm_torch.geometry.arrays import EVER, around, intersection, union, within
+from thmm_torch.geometry.arrays import around, intersection, outside, union, within
 from thmm_torch.geometry.moving import Reports
 from thmm_torch.geometry.sources import Sources
 from thmm_torch.geometry.space import Space
@@ -64,7 +64,7 @@ class LostReports:
         """Take out of some periods the times at which reports were lost and no source is placed."""
         ends = np.where(reports.linked, np.roll(reports.time, -1), reports.time + reports.window)
         placed = union(np.column_stack([reports.time - reports.window, ends]))
-        return intersection(covered, _outside(intersection(self.periods, _outside(placed))))
+        return intersection(covered, outside(intersection(self.periods, outside(placed))))
 
     def leave_open(self, sources: Sources, points: np.ndarray, times: np.ndarray) -> np.ndarray:
         """Mark the rows that would have no source in range, and those to which a lost one was probably the nearest."""
@@ -88,11 +88,6 @@ def times_by_order(stamps: np.ndarray, codes: np.ndarray) -> np.ndarray:
     guesses = before + (after - before) * (rank - first) / (last - first).clip(lower=1)
     guesses = guesses.fillna(known.interpolate(limit_direction="both"))
     return np.where(missing, guesses.to_numpy().astype(np.int64).view("datetime64[ns]"), stamps)
-
-
-def _outside(periods: np.ndarray) -> np.ndarray:
-    gaps = np.column_stack([np.append(-EVER, periods[:, 1] + 1), np.append(periods[:, 0] - 1, EVER)])
-    return gaps[gaps[:, 0] <= gaps[:, 1]]
 
 
 def _usable_neighbours(source: np.ndarray, is_lost: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -18,6 +18,7 @@ from thmm_torch.geometry.space import steps_and_angles
 from thmm_torch.geometry.windows import Windows
 from thmm_torch.preparation.exposure import read_land, read_sources
 from thmm_torch.preparation.fixes import Positions, read_fixes
+from thmm_torch.preparation.inputs import input_files, kept_names
 from thmm_torch.preparation.ledger import Ledger
 from thmm_torch.preparation.sensors import parse_summaries, summarise
 from thmm_torch.preparation.settings import Settings
@@ -40,7 +41,8 @@ def prepare(
             `time` (one column, or a date and a time of day), and `lon` and `lat`, or `x` and `y` with `crs` or
             `units`.
         interval: The step of the result, such as "30min". None keeps fixes that are regular already.
-        sources: AIS or another table of sources, a file of points, lines or polygons, or a list of these.
+        sources: AIS or another table of sources, a file of points, lines or polygons, or a list of these. Wrap
+            one in `Source` to give it a name and options of its own.
         land: Land polygons, as GeoJSON, a shapefile or a GeoPackage.
         **options: Such as `skip_first="24h"`, `max_speed_kmh=20`, `max_gap="90min"`, `min_rows=10`, `method="crw"`,
             `sensor="dives.csv"` with `summaries={"max_dep": "max(depth)"}`, `deployments="reference.csv"`,
@@ -85,7 +87,7 @@ def prepare(
 
 def _check_before_reading(settings: Settings) -> None:
     """Fail now on what would otherwise fail after minutes of reading."""
-    for source in (*settings.sources, *settings.sensor, settings.land, settings.deployments):
+    for source in (*input_files(settings), *settings.sensor, settings.land, settings.deployments):
         if isinstance(source, str | os.PathLike):
             existing_file(source)
     unused = set() if settings.sources else {"distance_km", "noland", "source", "exposure_known"}
@@ -94,11 +96,12 @@ def _check_before_reading(settings: Settings) -> None:
     taken = {name_key(name) for name in set(_RESERVED.split()) - unused}
     if settings.method == "crw":
         taken.add(name_key(POSITION_ERROR))
-    if clashes := [name for name in settings.source_keep if name == HEADING or name.startswith("closest_")]:
+    source_keep = kept_names(settings)
+    if clashes := [name for name in source_keep if name == HEADING or name.startswith("closest_")]:
         raise InputError(
             f"source_keep cannot carry {clashes[0]!r}, which is a name of the result's. Rename that column."
         )
-    for name in (*settings.keep, *settings.source_keep, *parse_summaries(settings.summaries)):
+    for name in (*settings.keep, *source_keep, *parse_summaries(settings.summaries)):
         if name_key(name) in taken:
             raise InputError(
                 f"The result has a column {name!r} already. Use another name in keep, source_keep or summaries."

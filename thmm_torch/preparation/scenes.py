@@ -19,6 +19,7 @@ from thmm_torch.preparation.exposure import read_land, read_sources
 from thmm_torch.preparation.fixes import Positions
 from thmm_torch.preparation.ledger import Ledger
 from thmm_torch.preparation.settings import Settings, exposure_options
+from thmm_torch.preparation.source import is_described
 from thmm_torch.reading.makers import maker_of
 from thmm_torch.reading.table import Table, read_table
 
@@ -45,7 +46,7 @@ def find_sources(data: Any, sources: Any = None, *, time: Any = "auto", read: An
             return Sources.load(sources_file(data)) if sources_file(data).is_file() else None
         carried = getattr(data, "attrs", {}).get("sources")
         return carried.sources if isinstance(carried, CarriedSources) else None
-    is_options = isinstance(sources, Mapping) and "type" not in sources  # which GeoJSON has
+    is_options = isinstance(sources, Mapping) and "type" not in sources and not is_described(sources)
     options = dict(sources) if is_options else {"sources": sources}
     check_keys("sources", options, [*_POSITION_OPTIONS, "units", *exposure_options()])
     position = {name: str(options[name]) for name in _POSITION_OPTIONS if options.get(name) not in (None, "auto")}

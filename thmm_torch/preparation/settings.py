@@ -13,7 +13,7 @@ from thmm_torch.reading.options import ReadOptions
 
 _LONGEST = 20 * 365 * 24 * HOUR  # keeps sums of times and durations inside int64
 _TERM = re.compile(r"(\d+\.?\d*|\.\d+)\s*([A-Za-z]+)")
-_SECONDS_IN: dict[str, float] = {
+SECONDS_IN: dict[str, float] = {
     "ns": 1e-9,
     "us": 1e-6,
     **dict.fromkeys(["ms", "millisecond"], 0.001),
@@ -24,6 +24,8 @@ _SECONDS_IN: dict[str, float] = {
     **dict.fromkeys(["w", "week"], 7 * 86400),
 }
 _CHOICES = {"method": ("linear", "crw"), "align": ("first", "clock"), "unknown_exposure": ("drop", "keep")}
+_MAY_BE_AUTO = {"source_max_gap": "1h", "source_max_silence": "24h"}  # with the defaults in older saved configs
+_SOURCE_ROLES = ("id", "time", "start", "end", "duration", "lon", "lat", "x", "y")
 # How the names of the options that describe each optional input begin.
 _OPTIONS_OF_INPUTS = {
     "sources": ("source_", "coverage", "max_distance_km", "unknown_exposure"),
@@ -73,10 +75,13 @@ class Settings:
     source_keep: Any = None
     source_read: Any = None
     source_crs: Any = None
-    source_max_gap: Any = "1h"
+    source_drop_where: Any = ()
+    source_static: Any = None
+    source_events: bool = False
+    source_max_gap: Any = "auto"
     source_window: Any = "30s"
     source_max_speed_kmh: float | None = None
-    source_max_silence: Any = "24h"
+    source_max_silence: Any = "auto"
     coverage: Any = None
     coverage_box: Any = None
     max_distance_km: float | None = None
@@ -95,12 +100,16 @@ class Settings:
             check_choice(name, given[name], choices)
         if given["units"] is not None:
             check_choice("units", given["units"], ("m", "km"))
-        check_flag("quiet", given["quiet"])
+        for name in ("quiet", "source_events"):
+            check_flag(name, given[name])
         given["min_rows"] = check_integer("min_rows", given["min_rows"], 1)
+        stated = [name for name, value in given.items() if not (name in _MAY_BE_AUTO and str(value) == "auto")]
         for name in ("interval", "max_gap", "source_max_silence"):
-            given[name] = None if given[name] is None else duration(name, given[name], shortest=SECOND // 1000)
+            if name in stated and given[name] is not None:
+                given[name] = duration(name, given[name], shortest=SECOND // 1000)
         for name in ("skip_first", "source_max_gap", "source_window"):
-            given[name] = duration(name, given[name] or "0s", shortest=0)
+            if name in stated:
+                given[name] = duration(name, given[name] or "0s", shortest=0)
         for name in ("max_speed_kmh", "source_max_speed_kmh", "max_distance_km"):
             given[name] = None if given[name] is None else check_number(name, given[name], 0)
         for name in ("read", "deployments_read", "sensor_read", "source_read"):
@@ -109,11 +118,11 @@ class Settings:
             if not isinstance(given[name], Mapping | None):
                 raise InputError(f"{name} must be a mapping from names to text, not {given[name]!r}.")
             given[name] = dict(given[name] or {})
-        for name in ("keep", "source_keep", "drop_where"):
+        for name in ("keep", "source_keep", "drop_where", "source_drop_where"):
             given[name] = [str(item) for item in as_list(given[name])]
         given["sources"], given["sensor"] = as_list(given["sources"]), as_list(given["sensor"])
         check_keys("sensor_columns", given["sensor_columns"], ("track", "time"))
-        check_keys("source_columns", given["source_columns"], ("id", "time", "start", "end", "lon", "lat", "x", "y"))
+        check_keys("source_columns", given["source_columns"], _SOURCE_ROLES)
         _refuse_unused(options, defaults)
         settings = cls(**given)
         settings._check_together()
@@ -153,7 +162,7 @@ def _refuse_unused(options: Mapping[str, Any], defaults: Mapping[str, Any]) -> N
         if as_list(options.get(needed)):
             continue
         for name, value in options.items():
-            if name.startswith(beginnings) and _is_set(value, defaults[name]):
+            if name.startswith(beginnings) and _is_set(value, defaults[name]) and str(value) != _MAY_BE_AUTO.get(name):
                 raise InputError(f"{name} would have no effect. Set {needed}, or leave {name} out.")
 
 
@@ -175,7 +184,7 @@ def duration(name: str, value: Any, shortest: int) -> int:
     else:
         terms = _TERM.findall(str(value))
         units = ["" if unit in ("M", "MS") else unit.lower() for _, unit in terms]
-        sizes = [_SECONDS_IN.get(unit) or _SECONDS_IN.get(unit.removesuffix("s"), 0) for unit in units]
+        sizes = [SECONDS_IN.get(unit) or SECONDS_IN.get(unit.removesuffix("s"), 0) for unit in units]
         if not terms or not all(sizes) or _TERM.sub("", str(value)).strip():
             raise InputError(f"{name} must be a duration with a unit, such as 75s, 30min, 2h or 1d, not {value!r}.")
         seconds = sum(float(amount) * size for (amount, _), size in zip(terms, sizes, strict=True))

@@ -6,6 +6,7 @@ import numpy as np
 
 from thmm_torch.errors import InputError
 from thmm_torch.extras import require
+from thmm_torch.geometry.areas import Areas
 from thmm_torch.geometry.fixed import Outline
 from thmm_torch.geometry.space import Earth, Space
 from thmm_torch.preparation.columns import refuse_beyond
@@ -15,6 +16,7 @@ from thmm_torch.reading.layers import Layer
 
 MAX_VERTICES = 20_000_000
 _EDGE_DEGREES, _EDGE_KM = 0.01, 1.0  # an edge this short is within centimetres of its chord
+_BLANK_SHARE = 0.05  # of the polygons of land; clipping a coastline leaves a few empty
 _POLYGON, _FIRST_COLLECTION = 3, 4  # shapely's type ids
 
 
@@ -30,6 +32,11 @@ class Shapes:
             raise InputError(f"{self.name} holds no geometry. Export it again.")
         blank = len(layer.shapes) - len(np.unique(feature))
         ledger.count("land" if option == "land" else "sources", "dropped: no geometry", blank)
+        if blank > (_BLANK_SHARE * len(layer.shapes) if option == "land" else 0):
+            ledger.warn(
+                f"{blank:,} of the {len(layer.shapes):,} features of {self.name} have no geometry, and were left out. "
+                "If the file was cut short, copy or export it again."
+            )
         with_area = feature[shapely.get_type_id(parts) == _POLYGON]
         if crs is not None:
             system = coordinate_system(crs, f"{option}_crs")
@@ -56,6 +63,9 @@ class Shapes:
             self.polygon_feature = np.zeros(len(self.polygons), dtype=np.int64)
         self.others, self.other_feature = parts[is_other], feature[is_other]
 
+    def areas(self) -> Areas | None:
+        return Areas.of(self.space, self.polygons, self.polygon_feature) if len(self.polygons) else None
+
     def outline(self) -> Outline:
         shapely = self.shapely
         rings, polygon = shapely.get_rings(self.polygons, return_index=True)
@@ -64,9 +74,7 @@ class Shapes:
             np.append(self.other_feature, self.polygon_feature[polygon]),
         )
         longest = _EDGE_DEGREES if isinstance(self.space, Earth) else _EDGE_KM / self.space.km_per_unit
-        size = int(shapely.length(lines).sum() / longest + shapely.get_num_coordinates(lines).sum())
-        refuse_beyond(MAX_VERTICES, size, f"The vertices of {self.name}", "Clip it to the study's area.")
-        points, line = shapely.get_coordinates(shapely.segmentize(lines, longest), return_index=True)
+        points, line = shapely.get_coordinates(self._cut_up(lines, longest), return_index=True)
         joined = np.append(np.diff(line) == 0, False)
         if isinstance(self.space, Earth):
             # Where a polygon is cut at the date line or closed over a pole, the cut is no shore.
@@ -76,6 +84,14 @@ class Shapes:
             points, joined, line = points[kept], joined[kept], line[kept]
         return Outline(points, joined, feature[line])
 
+    def _cut_up(self, shapes: np.ndarray, longest: float) -> np.ndarray:
+        """Add vertices until no edge is longer than `longest`."""
+        shapely = self.shapely
+        size = int(min(shapely.length(shapes).sum() / longest + shapely.get_num_coordinates(shapes).sum(), 1e18))
+        remedy = "Clip it to the study's area, and look for a mistyped coordinate."
+        refuse_beyond(MAX_VERTICES, size, f"The vertices of {self.name}", remedy)
+        return shapely.segmentize(shapes, longest)
+
     def _in_degrees(self, parts: np.ndarray) -> bool:
         west, south, east, north = self.shapely.total_bounds(parts)
         return bool(west >= -360 and east <= 360.001 and south >= -90.001 and north <= 90.001)
@@ -84,7 +100,7 @@ class Shapes:
         shapely = self.shapely
         if system is not None and not system.equals("EPSG:4326", ignore_axis_order=True):
             if system.is_projected:  # straight edges bend in degrees
-                parts = shapely.segmentize(parts, 1000 * _EDGE_KM / system.axis_info[0].unit_conversion_factor)
+                parts = self._cut_up(parts, 1000 * _EDGE_KM / system.axis_info[0].unit_conversion_factor)
             parts = shapely.transform(parts, lambda points: to_lonlat(points, system, option))
         if not self._in_degrees(parts):
             raise InputError(

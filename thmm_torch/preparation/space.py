@@ -1,5 +1,6 @@
 """The coordinate systems that users name."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -9,10 +10,12 @@ from thmm_torch.errors import InputError
 from thmm_torch.geometry.space import Plane, Space, lon_and_lat
 from thmm_torch.reading.layers import Layer
 
+_WHOLE_NUMBER = re.compile(r"^(\d+)\.0$")  # an EPSG code from R, whose numbers are doubles
+
 
 def coordinate_system(crs: Any, option: str) -> pyproj.CRS:
     try:
-        return pyproj.CRS.from_user_input(crs)
+        return pyproj.CRS.from_user_input(_WHOLE_NUMBER.sub(r"\1", str(crs)) if isinstance(crs, float | str) else crs)
     except pyproj.exceptions.CRSError as error:
         raise InputError(f"{option} must be a coordinate system such as EPSG:32617, not {crs!r}.") from error
 

@@ -11,6 +11,7 @@ from thmm_torch.preparation import accuracy, smoothing
 from thmm_torch.preparation.columns import refuse_beyond
 from thmm_torch.preparation.deployments import trim_to_deployments, warn_of_still_tags
 from thmm_torch.preparation.fixes import Positions, runs
+from thmm_torch.preparation.inputs import kept_names
 from thmm_torch.preparation.ledger import Ledger
 from thmm_torch.preparation.settings import HOUR, SECOND, Settings
 from thmm_torch.reading.names import name_key
@@ -87,7 +88,7 @@ def make_tracks(fixes: Positions, settings: Settings, ledger: Ledger) -> tuple[P
 
 
 def _marked(rows: Positions, interpolated: np.ndarray, settings: Settings, ledger: Ledger) -> Positions:
-    if name_key(INTERPOLATED) in map(name_key, [*settings.keep, *settings.summaries, *settings.source_keep]):
+    if name_key(INTERPOLATED) in map(name_key, [*settings.keep, *settings.summaries, *kept_names(settings)]):
         ledger.note(f"You have a column {INTERPOLATED} of your own, so ours was left out.")
         return rows
     return replace(rows, extra=rows.extra.assign(**{INTERPOLATED: interpolated}))

@@ -13,6 +13,7 @@ MISSING = frozenset({"", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NaT", "NULL"
 # "None" is a fair label for a level of disturbance, so it is missing only among numbers.
 _WORDS_AMONG_NUMBERS = {"true": 1.0, "false": 0.0, "none": np.nan, "na": np.nan, "n/a": np.nan, "null": np.nan}
 
+UNKNOWN = re.compile(r"[-?.]*|unknown|undefined|unavailable|not available|missing|no data", re.IGNORECASE)
 NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
 _ZERO_PADDED_LINE = re.compile(r"\n *0\d+ *\n")
 NUMBER_WITH_UNIT = re.compile(r"[+-]?\d[\d.,]*\s*[^\W\d]*[°%/\w]{0,5}")
@@ -56,6 +57,13 @@ def distinct(column: pd.Series) -> tuple[np.ndarray, np.ndarray]:
         codes, values = pd.factorize(column.map(str))
     cells = np.append(np.asarray(values, dtype=object), np.array([""], dtype=object))
     return np.where(codes < 0, len(values), codes), cells
+
+
+def holds_words(spellings: Iterable[Any], missing: frozenset[str]) -> bool:
+    """Whether some cell is plainly text: it begins with a letter, and stands for no number and no missing value."""
+    texts = (str(cell).strip() for cell in spellings)
+    words = (text for text in texts if text[:1].isalpha() and text not in missing)
+    return any(word.lower() not in _WORDS_AMONG_NUMBERS and not UNKNOWN.fullmatch(word) for word in words)
 
 
 def any_zero_padded(column: pd.Series) -> bool:

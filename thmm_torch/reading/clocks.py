@@ -67,7 +67,7 @@ class TimeColumns:
 
 def named_time(table: Table, name: Any) -> TimeColumns:
     """From a date and a time of day, from their parts, or from one column, which is joined with its other half."""
-    table = _head(table)
+    table = first_rows(table)
     headers = _headers(table, name)
     if len(headers) > 2 or (len(headers) == 2 and _are_parts(table, headers)):
         return _describe_parts(table, _units_in_order(table, headers))
@@ -92,7 +92,7 @@ def named_time(table: Table, name: Any) -> TimeColumns:
 
 def time_in_parts(table: Table, known: TimeColumns | None) -> TimeColumns | None:
     """Find a time in columns such as Year and Hour. If `known` is a bare date, only its hour is looked for."""
-    table = _head(table)
+    table = first_rows(table)
     headers = [header for header in table.columns if table.columns.count(header) == 1 and date_parts.unit_of(header)]
     headers = [header for header in headers if is_filled(table, header) and not holds_dates(table, header)]
     headers = [header for header in headers if table.is_numeric(header) or date_parts.unit_of(header) == "month"]
@@ -117,7 +117,7 @@ def time_in_parts(table: Table, known: TimeColumns | None) -> TimeColumns | None
 
 def plain_times(table: Table) -> list[TimeColumns]:
     """Those named plainly as the row's time, best first: with a time of day before without, and UTC before local."""
-    table = _head(table)
+    table = first_rows(table)
     headers = [header for header in table.columns if _word(header) is not None and _stem(header) in _PLAIN_STEMS]
     found = dict.fromkeys(named_time(table, header) for header in headers)
 
@@ -158,7 +158,7 @@ def is_filled(table: Table, column: str) -> bool:
 
 def is_bare_date(table: Table, column: str, rows: int = SAMPLE_ROWS) -> bool:
     """Whether the first rows hold dates and none of them a time other than midnight."""
-    head, pattern = _head(table, rows), table.options.time_format
+    head, pattern = first_rows(table, rows), table.options.time_format
     if _counts_days(head, column):
         return not np.any(head.numbers(column) % 1 > 0)
     if holds_dates(head, column):
@@ -177,7 +177,7 @@ def pairing_advice(table: Table, time: TimeColumns, option: str) -> str:
 
 def _describe(table: Table, date: str, clock: str | None) -> TimeColumns:
     maker, options = maker_of(table.columns), table.options
-    head = _head(table)
+    head = first_rows(table)
     serial_days = maker.serial_days and is_filled(head, date) and head.is_numeric(date)
     if times.counts_from_epoch(options):
         dated = is_filled(head, date) and head.is_numeric(date)
@@ -264,11 +264,16 @@ def _stem(header: str) -> str:
     return _WORDS.sub("", letters(zones.without_zone(header)))
 
 
-def _head(table: Table, rows: int = SAMPLE_ROWS) -> Table:
+def first_rows(table: Table, rows: int = SAMPLE_ROWS) -> Table:
     return table.take(np.arange(rows)) if len(table) > rows else table
+
+
+def first_cells(table: Table, column: str) -> list[str]:
+    """List the filled cells of a column's first rows."""
+    return [text for text in first_rows(table).text(column) if text is not None]
 
 
 def _share(table: Table, column: str, test: Callable[[str], object]) -> float:
     """The share of a column's filled cells that pass a test, judged on its first rows."""
-    filled = [text for text in _head(table).text(column) if text is not None]
+    filled = first_cells(table, column)
     return sum(bool(test(text)) for text in filled) / max(len(filled), 1)

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from itertools import islice
 from typing import TextIO
 
+import numpy as np
 import pandas as pd
 
 from thmm_torch.errors import InputError
@@ -51,8 +52,10 @@ class DelimitedRows:
             ) from error
         return row
 
-    def bulk(self, width: int, kept: list[int], numeric: list[int]) -> tuple[pd.DataFrame, list[str]] | None:
+    def bulk(self, width: int, types: dict[int, str]) -> tuple[pd.DataFrame, list[str]] | None:
         """Some columns of the next many rows, and the last of those rows, if each is a line of `width` cells.
+
+        `types` has pandas' type for each column to keep.
 
         Otherwise None, and nothing is consumed. pandas' parser is several times quicker than `csv`, but it pads
         short rows without a word, so it gets only text whose shape has been checked.
@@ -65,7 +68,7 @@ class DelimitedRows:
         marks = f'{self._delimiter}"\r\n\0'.encode()
         skeleton = data.translate(None, bytes(set(range(256)) - set(marks))).replace(b'""', b"")
         if data.endswith(b"\n") and re.sub(b'"[^"\n]*"', b"", skeleton) == (marks[:1] * (width - 1) + b"\n") * lines:
-            cells = self._parse(data, kept, numeric)
+            cells = self._parse(data, types)
             if len(cells) == lines and not _has_empty_row(cells):
                 self._bulk_lines += lines
                 last = data[data.rfind(b"\n", 0, -1) + 1 :].decode()
@@ -73,20 +76,22 @@ class DelimitedRows:
         self._waiting.extend(io.StringIO(text, newline=""))
         return None
 
-    def _parse(self, data: bytes, kept: list[int], numeric: list[int]) -> pd.DataFrame:
-        """The `numeric` columns come as floats if all their cells are numbers, which spares making text of them."""
+    def _parse(self, data: bytes, types: dict[int, str]) -> pd.DataFrame:
+        """Floats come as such if all their cells are numbers, which spares making text of them."""
         try:
             return pd.read_csv(
                 io.BytesIO(data),
                 sep=self._delimiter,
                 header=None,
-                usecols=kept,
-                dtype={index: float if index in numeric else object for index in kept},
+                usecols=list(types),
+                dtype=types,
+                low_memory=False,
                 na_filter=False,
                 skipinitialspace=True,
-            )[kept]
+            )[list(types)]
         except ValueError:  # in the end the rows are read one by one, where an error can name its line
-            return self._parse(data, kept, []) if numeric else pd.DataFrame()
+            as_text = {index: "object" if kind == "float" else kind for index, kind in types.items()}
+            return self._parse(data, as_text) if as_text != types else pd.DataFrame()
 
     def _lines(self) -> Iterator[str]:
         while line := self._waiting.popleft() if self._waiting else self._stream.readline():
@@ -99,9 +104,12 @@ class DelimitedRows:
 
 
 def _has_empty_row(cells: pd.DataFrame) -> bool:
+    is_empty = np.ones(len(cells), dtype=bool)
     for column in cells.columns:
-        cells = cells[cells[column] == ""]
-    return len(cells) > 0
+        is_empty = is_empty & (cells[column] == "").to_numpy()
+        if not is_empty.any():
+            return False
+    return True
 
 
 def _delimiter(lines: list[str]) -> str:

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from itertools import islice
 
@@ -27,8 +27,9 @@ class Block:
     decimal: str | None = None
 
 
-# Given the first rows, names the columns to keep, each with whether it is wanted only as numbers.
-Selector = Callable[[Block], dict[str, bool]]
+# Given the first rows, names the columns to keep, each with whether it is wanted only as numbers. None says that its
+# cells repeat, so that it is cheapest as categories.
+Selector = Callable[[Block], Mapping[str, bool | None]]
 
 
 def blocks(
@@ -55,7 +56,7 @@ def blocks(
     if above := sum(not _is_empty(row) for row in head[: max(position, 0)]):
         notes.append(f"{name}: the header is row {position + 1}; {above} row(s) of text above it were passed over.")
     decimal = decimal_mark(cell.strip() for row in sample for cell in row)
-    kept, numeric = list(range(len(headers))), []
+    types = dict.fromkeys(range(len(headers)), "object")
     # The label above a report's table becomes a column, so that it can name the animal.
     label = (
         {LABEL_SETTING: settings[LABEL_SETTING]} if settings.get(LABEL_SETTING) and LABEL_SETTING not in headers else {}
@@ -63,20 +64,24 @@ def blocks(
     if select:
         first_rows = pd.DataFrame([(row + [""] * len(headers))[: len(headers)] for row in sample], columns=headers)
         wanted = select(Block(first_rows.assign(**label), decimal=decimal))
-        kept = [headers.index(header) for header in wanted if header not in label]
-        if (options.decimal or decimal) == ".":
-            numeric = [index for index in kept if wanted[headers[index]]]
+        type_of = {
+            True: "float" if (options.decimal or decimal) == "." else "object",
+            False: "object",
+            None: "category",
+        }
+        types = {headers.index(header): type_of[use] for header, use in wanted.items() if header not in label}
     body = _Body(name, options, len(headers), ragged, _only_measurements(sample))
 
     parts: list[tuple[pd.DataFrame, np.ndarray]] = []
     held = 0
 
     def joined() -> Block:
-        cells = pd.concat([cells for cells, _ in parts], ignore_index=True)
+        columns = {index: _joined_column([cells[index] for cells, _ in parts], types[index]) for index in types}
+        cells = pd.DataFrame(columns, copy=False)
         numbers = np.concatenate([numbers for _, numbers in parts])
-        return Block(cells.set_axis([headers[index] for index in kept], axis=1).assign(**label), numbers, decimal)
+        return Block(cells.set_axis([headers[index] for index in types], axis=1).assign(**label), numbers, decimal)
 
-    for part in body.parts(head[position + 1 :], position + 2, rows, kept, numeric):
+    for part in body.parts(head[position + 1 :], position + 2, rows, types):
         if size and held >= size:
             yield joined()
             parts, held = [], 0
@@ -84,6 +89,16 @@ def blocks(
         held += len(part[1])
     body.finish(notes)
     yield joined()
+
+
+def _joined_column(parts: list[pd.Series], kind: str) -> pd.Series:
+    if kind != "category":
+        return pd.concat(parts, ignore_index=True)
+    coded = [part.astype("category").array for part in parts]
+    new_codes, levels = pd.factorize(np.concatenate([part.categories.to_numpy(object) for part in coded]))
+    offsets = np.cumsum([0, *(len(part.categories) for part in coded)])
+    codes = [new_codes[offset:][part.codes] for part, offset in zip(coded, offsets, strict=False)]
+    return pd.Series(pd.Categorical.from_codes(np.concatenate(codes), pd.Index(levels, dtype=object), validate=False))
 
 
 class _Body:
@@ -96,9 +111,10 @@ class _Body:
         self.last: tuple[int, list[str]] | None = None
 
     def parts(
-        self, batch: list[list[str]], number: int, rows: Iterator[list[str]], kept: list[int], numeric: list[int]
+        self, batch: list[list[str]], number: int, rows: Iterator[list[str]], types: dict[int, str]
     ) -> Iterator[tuple[pd.DataFrame, np.ndarray]]:
         """The kept columns and the row numbers of `batch`, which starts at row `number`, and of the rows after it."""
+        kept = list(types)
         while batch:
             data, numbers = self._data_rows(batch, number)
             yield (
@@ -106,9 +122,7 @@ class _Body:
                 numbers,
             )
             number += len(batch)
-            while (
-                isinstance(rows, DelimitedRows) and not self.waiting and (bulk := rows.bulk(self.width, kept, numeric))
-            ):
+            while isinstance(rows, DelimitedRows) and not self.waiting and (bulk := rows.bulk(self.width, types)):
                 cells, last_row = bulk
                 yield cells, np.arange(number, number + len(cells))
                 number += len(cells)

@@ -35,6 +35,7 @@ class Table:
         self.options = options
         self.notes = list(notes)  # what the reader passed over or assumed, as sentences for the user
         self.layer: layers.Layer | None = None  # the layer whose attributes these are, if any
+        self.is_workbook = False  # whose dates are typed, and all come with a time of day
         self.stated_roles = block.cells.attrs.get("roles", {})  # headers by role, as an R object gives them
         self.columns = [str(header) for header in block.cells.columns]
         self._cells = block.cells.reset_index(drop=True).set_axis(self.columns, axis=1)
@@ -97,7 +98,9 @@ class Table:
         """Whether a column is meant as numbers, even if stray text or units keep `numbers` from reading it."""
         series = self._series(column)
         if isinstance(series.dtype, pd.CategoricalDtype):
-            return False
+            if not self._spelled:
+                return False
+            series = series.astype(object)
         if pd.api.types.is_numeric_dtype(series):
             return True
         values, unreadable = self._parse_numbers(series)
@@ -110,10 +113,38 @@ class Table:
         # A few codes such as 1a, 2a and 2b are levels; many of them, or fractions, are measurements.
         return 2 * len(measured) > len(spellings) and (len(measured) > 12 or bool(set("".join(measured)) & set(".,")))
 
+    def is_written(self, column: str) -> bool:
+        """Whether a column's cells are spelled as the user wrote them, and are not typed values."""
+        return not self.is_workbook and pd.api.types.infer_dtype(self._series(column).astype(object)) == "string"
+
     def text(self, column: str) -> np.ndarray:
         """A column as labels, with None where it is missing."""
-        codes, labels = self._labels(self._series(column))
+        codes, labels = self.coded_text(column)
         return labels[codes]
+
+    def coded_text(self, column: str) -> tuple[np.ndarray, np.ndarray]:
+        """As `text`, but each row's code and the label of each code. Labels may repeat."""
+        return self._labels(self._series(column))
+
+    def levels(self, column: str) -> tuple[np.ndarray, np.ndarray]:
+        """Return each row's code, and the value of each code: floats if all that are known are numbers, or else text.
+
+        Each different cell is read once. Values may repeat, or be missing.
+        """
+        series = self._series(column)
+        codes, spellings = cells.distinct(series)
+        if pd.api.types.is_numeric_dtype(series) and not pd.api.types.is_complex_dtype(series):
+            values = np.append(spellings[:-1].astype(float), np.nan)
+            return codes, np.where(np.isinf(values), np.nan, self._parse_numbers(pd.Series(values))[0])
+        different = pd.Series(spellings, dtype=object)
+        is_factor = isinstance(series.dtype, pd.CategoricalDtype) and not self._spelled
+        if not is_factor and not cells.holds_words(spellings[:SAMPLE_ROWS], self._missing):
+            values, unreadable = self._parse_numbers(different)
+            is_unknown = all(cells.UNKNOWN.fullmatch(str(cell).strip()) for cell in spellings[unreadable])
+            if is_unknown and not cells.any_zero_padded(different) and not (np.abs(values) >= 2**53).any():
+                return codes, values
+        own_codes, labels = self._labels(different)
+        return codes, labels[own_codes]
 
     def times(self, column: str, clock: str | None = None, tracks: np.ndarray | None = None) -> np.ndarray:
         """A column as UTC datetime64[ns], with NaT where it is missing. `clock` names a column of times of day.
@@ -155,7 +186,9 @@ class Table:
         """Some of the rows (a mask or positions), which keep the row numbers that errors show."""
         numbers = None if isinstance(self._row_names, pd.Index) else self._row_names[rows]
         block = layout.Block(self._cells.iloc[rows].set_axis(self._row_names[rows]), numbers, self._decimal)
-        return Table(self.name, block, self.options, self.notes, self._spelled)
+        taken = Table(self.name, block, self.options, self.notes, self._spelled)
+        taken.is_workbook = self.is_workbook
+        return taken
 
     def _readings(self, column: str) -> np.ndarray:
         """Return [rows, 2], as `times.to_utc` does."""
@@ -234,7 +267,7 @@ class Table:
 
 
 Source: TypeAlias = str | os.PathLike | pd.DataFrame | layers.Layer | Table
-Selector: TypeAlias = Callable[[Table], dict[str, bool]]  # as `layout.Selector`
+Selector: TypeAlias = Callable[[Table], Mapping[str, bool | None]]  # as `layout.Selector`
 
 
 def read_table(source: Source, options: ReadOptions | Mapping[str, Any] | None = None) -> Table:
@@ -285,7 +318,9 @@ def _read(source: Source, options: ReadOptions, select: Selector | None, size: i
             return
         with files.open_rows(path, kind, options, notes, None if size else MAX_TEXT_BYTES) as rows:
             for block in layout.blocks(rows, path.name, options, notes, pick, size):
-                yield Table(path.name, block, options, notes, spelled=True)
+                table = Table(path.name, block, options, notes, spelled=True)
+                table.is_workbook = kind == "excel"
+                yield table
 
 
 def _about_unused_options(path: Path, kind: str, options: ReadOptions) -> list[str]:

@@ -64,6 +64,12 @@ def has_time_of_day(text: str) -> bool:
     return _as_iso(text, dayfirst=True)[0][11:].split("+")[0].split("-")[0].strip("0:.Z") != ""
 
 
+def states_a_time(text: str) -> bool:
+    """Whether a date comes with a time of day, though it be midnight."""
+    clock = _date_and_clock(text)[1]
+    return bool(clock and clock["hour"])
+
+
 def is_local(text: str) -> bool:
     """Whether a date comes with an offset from UTC."""
     clock = _date_and_clock(text)[1]

@@ -1,0 +1,93 @@
+"""Checking that each label of the reports is one source, by whether one source could have moved so."""
+
+import numpy as np
+import pandas as pd
+
+from thmm_torch.geometry.arrays import HOUR, dot, length
+from thmm_torch.geometry.attributes import Labels, recoded, spelled
+from thmm_torch.geometry.space import Space
+from thmm_torch.preparation.fixes import runs
+from thmm_torch.preparation.paths import SLACK_KM, Sightings
+
+_SAMPLE = 20_000  # reports, from which a better label is judged
+_SHORTER = 1 / 3  # a column tells sources apart if it cuts the mean leg to this share
+_LEGS_LEFT = 0.6  # and leaves this share of the legs, which a column that differs in every row does not
+_TO_AND_FRO = 0.4  # of a label's turns; a ferry that reports three times a crossing turns back at a third
+_FASTER = 2  # a file continues another if the step between them is at most so much faster than their own
+
+
+def better_label(sightings: Sightings, columns: Labels, space: Space) -> tuple[str, bool] | None:
+    """Find a column by which the reports make far shorter paths. Also say whether it does so without their label."""
+    rows = sightings.order()[:_SAMPLE]
+    sample = sightings.take(rows)
+    places = space.embed(sample.points)
+
+    def legs(code: np.ndarray) -> np.ndarray:
+        order = np.lexsort((sample.time, code))
+        return length(np.diff(places[order], axis=0))[np.diff(code[order]) == 0]
+
+    now = legs(sample.source)
+    if np.count_nonzero(now > SLACK_KM) < 2:
+        return None
+    found = []
+    for name, column in columns.items():
+        code = column.codes[rows].astype(np.int64) + 1
+        split = legs(code * (sample.source.max() + 1) + sample.source)
+        if len(split) >= max(_LEGS_LEFT * len(now), 3) and split.mean() < _SHORTER * now.mean():
+            alone = legs(code)
+            # Of columns that do about as well, a name comes before a number, and then the one with the fewest values.
+            rank = (round(10 * split.mean() / now.mean()), column.categories.dtype.kind == "f", -len(split))
+            found.append((rank, name, bool(code.all() and alone.mean() < _SHORTER * now.mean())))
+    return min(found)[1:] if found else None
+
+
+def relabelled(names: pd.Categorical, column: pd.Categorical, is_enough: bool) -> pd.Categorical:
+    """Label the reports by a column, after their old label unless the column is enough."""
+    levels = spelled(column.categories) if column.categories.dtype.kind == "f" else list(column.categories)
+    width = len(levels) + 1
+    codes, pairs = pd.factorize(names.codes.astype(np.int64) * width + column.codes + 1)
+    texts = []
+    for name, level in zip(*np.divmod(pairs, width), strict=True):
+        words = [] if is_enough and level else [names.categories[name]]
+        texts.append(" ".join(words + levels[level - 1 : level] if level else words))
+    return recoded(codes, np.array(texts, dtype=object))
+
+
+def to_and_fro(sightings: Sightings, linked: np.ndarray, space: Space) -> np.ndarray:
+    """Return the codes of the labels whose sorted reports mostly turn back after a long leg, as two sources' do."""
+    sample = sightings.take(np.arange(min(len(linked), 50 * _SAMPLE)))
+    legs = np.diff(space.embed(sample.points), axis=0)
+    is_long = linked[: len(legs)] & (length(legs) > SLACK_KM)
+    is_turn = linked[: len(legs)][:-1] & linked[: len(legs)][1:]
+    is_back = is_long[:-1] & is_long[1:] & (dot(legs[:-1], legs[1:]) < 0)
+    source = sample.source[1:-1]
+    backs, turns = np.bincount(source, is_back), np.bincount(source, is_turn)
+    return np.flatnonzero((backs >= 3) & (backs >= _TO_AND_FRO * turns))
+
+
+def chain_files(sightings: Sightings, is_file: np.ndarray, space: Space, is_one: bool) -> np.ndarray:
+    """Return, for each label, the label that it continues, which is itself if it begins a source.
+
+    `is_file` marks the labels that only name a file. A file continues one that ended before it began, if its source
+    could have made the step, or if the user says that there `is_one` source.
+    """
+    own = sightings.take(is_file[sightings.source])
+    own = own.take(own.order())
+    chain = np.arange(len(is_file))
+    ends: dict[int, tuple[int, np.ndarray, float]] = {}  # each chain's last time, place and top speed
+    for rows in sorted(runs(own.source), key=lambda rows: own.time[rows.start]):
+        places, times = space.embed(own.points[rows]), own.time[rows]
+        speeds = length(np.diff(places, axis=0)) * HOUR / np.maximum(np.diff(times), 1)
+        top = float(np.quantile(speeds, 0.95)) if len(speeds) else 0.0
+        reachable = [
+            (apart, code)
+            for code, (time, place, speed) in ends.items()
+            if (apart := float(length(places[0] - place)))
+            <= SLACK_KM + _FASTER * max(speed, top) * (times[0] - time) / HOUR
+            or is_one
+            if time <= times[0] and (time < times[0] or apart <= SLACK_KM)
+        ]
+        code = min(reachable)[1] if reachable else int(own.source[rows.start])
+        chain[own.source[rows.start]] = code
+        ends[code] = (times[-1], places[-1], top)
+    return chain
