@@ -16,6 +16,11 @@ _REFUSED = {
     ("regime_slopes", "streams_only"): "{0} needs 'transitions' in threshold.affects. Add it, or leave slopes out.",
     ("regime_initial", "streams_only"): "{0} needs 'transitions' in threshold.affects. Add it, or leave initial out.",
     ("score", "stream_affected"): "{0} looks at the transitions alone, and would miss {1}. Use 'lr'.",
+    ("gate_network", "threshold"): "{0} and {1} each say which rows are disturbed. Give one of them.",
+    **{
+        ("transitions_network", name): "{0} gives every row's matrix itself, so it cannot have {1}. Leave that out."
+        for name in ("mixtures", "stationary", "regime_slopes", "fixed_transition")
+    },
     **{("paper", name): "{0} fits the paper's model only, not {1}. Use method='global'." for name in _EXTENSIONS},
     **{("separation", name): "{0} is for the paper's model, not for {1}. Leave it out." for name in _EXTENSIONS},
 }

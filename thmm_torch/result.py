@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
-import torch
 
 from thmm_torch.analysis import resampling, response_tables, storage
 from thmm_torch.analysis.fitted import FittedModel
@@ -76,9 +75,8 @@ class Result:
         """The final model as a torch module with one fit. A group that is off has a log beta of minus infinity."""
         final = self.view.final
         model = THMM(self.view.model.encoding).to(final.theta.device)
-        with torch.no_grad():
-            model.theta.copy_(final.with_blocks({LOG_BETA: final.beta.log()} if model.gate else {}).theta)
-            model.effects.copy_(final.effects)
+        model.row_options = self.settings.row_options
+        model.hold(final.with_blocks({LOG_BETA: final.beta.log()} if model.gate else {}).theta, final.effects)
         return model
 
     @property

@@ -17,10 +17,9 @@ from thmm_torch.analysis.setup import Setup
 from thmm_torch.fitting.compute import Compute
 from thmm_torch.fitting.protocols import SearchSettings
 from thmm_torch.inference.detection import DetectionSettings
-from thmm_torch.inference.intervals import Intervals
-from thmm_torch.inference.passages import LEAST_SHARE_REACHED, upper_limit_divisor
+from thmm_torch.inference.intervals import Intervals, upper_limit_divisor
 from thmm_torch.inference.pipeline import Pipeline
-from thmm_torch.inference.profile import CHANGE_POINT_DROP
+from thmm_torch.model.components.gate import CHANGE_POINT_DROP, LEAST_SHARE_REACHED
 
 MINUTES = (10, 30, 60)
 _STARTS = 2

@@ -97,7 +97,7 @@ def test_the_bootstrap_refits_with_the_errors(result):
 
 def test_copied_tags_keep_their_errors(frame):
     data = set_up(frame, STEP, threshold=near()).problem.data.of_tags([np.array([2]), np.array([2])])
-    assert_allclose(data.position_error, np.tile(frame.query("ID == 3")["error_km"], 2))
+    assert_allclose(data.gate_data.values[0], np.tile(frame.query("ID == 3")["error_km"], 2))
 
 
 @pytest.mark.parametrize(

@@ -16,7 +16,7 @@ from thmm_torch.errors import InputError
 from thmm_torch.fitting.compute import Compute
 from thmm_torch.fitting.protocols import SearchSettings
 from thmm_torch.inference.detection import DetectionSettings
-from thmm_torch.inference.passages import upper_limit_divisor
+from thmm_torch.inference.intervals import upper_limit_divisor
 from thmm_torch.preparation import sources_file
 from thmm_torch.studies.populations import of_scenario
 from thmm_torch.studies.rules import RULES

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from thmm_torch.analysis.findings import Findings
-from thmm_torch.analysis.rows import Rows
 from thmm_torch.analysis.setup import Setup
+from thmm_torch.data.rows import Rows
 from thmm_torch.errors import InputError
 from thmm_torch.fitting.fits import Fits
 from thmm_torch.fitting.problem import Problem

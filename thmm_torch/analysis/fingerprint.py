@@ -19,7 +19,7 @@ def fingerprint(setup: Setup) -> str:
             else:
                 arrays.append(table.numbers(column) if kind == "number" else table.times(column))
     arrays += [tensor.cpu().numpy() for tensor in (*data.observations.values(), *data.exposures)]
-    arrays += [] if data.position_error is None else [data.position_error.cpu().numpy()]
+    arrays += [tensor.cpu().numpy() for tensor in data.gate_data.tensors()] if data.gate_data else []
     arrays += [setup.rows.order.rows, data.tracks.starts, data.timeline.animal, data.timeline.tick]
     settings = setup.settings.to_plain()
     del settings["detection"]["null"]  # the search does not depend on it, and a test knows its own

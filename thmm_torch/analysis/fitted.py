@@ -14,10 +14,10 @@ from torch import Tensor
 from thmm_torch.analysis import cost_tables, predictions, resampling, response_tables, smooth_tables, tables
 from thmm_torch.analysis.encounters import Encounters, encounters
 from thmm_torch.analysis.findings import Findings
-from thmm_torch.analysis.rows import Rows
 from thmm_torch.analysis.settings import Settings, check_state_names
 from thmm_torch.analysis.setup import Setup
 from thmm_torch.data.exposure import ExposureScale
+from thmm_torch.data.rows import Rows
 from thmm_torch.data.surroundings import Surroundings
 from thmm_torch.errors import InputError
 from thmm_torch.fitting.curvature import with_measured_curvature
@@ -28,10 +28,9 @@ from thmm_torch.inference import decoding
 from thmm_torch.inference.avoidance import why_no_avoidance
 from thmm_torch.inference.bootstrap import Bootstrap
 from thmm_torch.inference.checks import simulation_check
-from thmm_torch.inference.intervals import Intervals
+from thmm_torch.inference.intervals import Intervals, upper_limit_divisor
 from thmm_torch.inference.parameter_draws import ParameterDraws
 from thmm_torch.inference.parameters import AVERAGE, ParameterTables
-from thmm_torch.inference.passages import upper_limit_divisor
 from thmm_torch.inference.uncertainty import estimated
 from thmm_torch.model.components.base import Found
 from thmm_torch.model.components.gate import StepGate

@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from thmm_torch.analysis.rows import Rows
 from thmm_torch.analysis.setup import Setup
+from thmm_torch.data.rows import Rows
 from thmm_torch.fitting.fits import Fits
 from thmm_torch.inference.decoding import Decoded
 from thmm_torch.inference.parameters import REGIMES
@@ -21,9 +21,9 @@ def read_new_rows(setup: Setup, data: Source) -> Rows:
     """New data need name their animals only if the model tells animals apart."""
     model, settings = setup.model, setup.settings
     if model.latent or model.lingering or model.animals_with_effects:
-        return Rows.read(data, settings)
+        return settings.read_rows(data)
     named_animal = None if settings.animal == "auto" else settings.animal
-    return Rows.read(data, replace(settings, track=settings.track or named_animal, animal=None))
+    return replace(settings, track=settings.track or named_animal, animal=None).read_rows(data)
 
 
 def notes_on_new_rows(model: THMM, rows: Rows) -> list[str]:

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from thmm_torch.analysis.rows import Rows
 from thmm_torch.analysis.setup import Setup
+from thmm_torch.data.rows import Rows
 from thmm_torch.data.timeline import Timeline
 from thmm_torch.model.families import Categorical
 from thmm_torch.reading.files import file_digest

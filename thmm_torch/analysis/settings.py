@@ -9,11 +9,13 @@ import numpy as np
 import pandas as pd
 
 from thmm_torch.combinations import refuse_conflicts
+from thmm_torch.data.rows import RowOptions, Rows
 from thmm_torch.errors import InputError
 from thmm_torch.fitting.protocols import SearchSettings
 from thmm_torch.inference.detection import DetectionSettings
 from thmm_torch.model.spec import ModelSpec
 from thmm_torch.options import build, listed, settle_integer
+from thmm_torch.reading.table import Source
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,14 @@ class Settings:
         if not isinstance(self.animal, str | None):
             raise InputError(f"animal is {self.animal!r}; give a column's name, 'auto' or None.")
         refuse_conflicts(self.model.chosen | self.search.chosen | self.detection.chosen)
+
+    @property
+    def row_options(self) -> RowOptions:
+        return RowOptions(self.track, self.time, self.animal, self.read)
+
+    def read_rows(self, source: Source) -> Rows:
+        """Read a table, and put its rows in fitting order."""
+        return Rows.read(source, self.row_options, self.model.threshold)
 
     def to_plain(self) -> dict[str, Any]:
         """JSON's types, from which `Settings(**plain)` gives this again."""

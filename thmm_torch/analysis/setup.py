@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from thmm_torch.analysis import surroundings
-from thmm_torch.analysis.rows import Rows
 from thmm_torch.analysis.settings import Settings
 from thmm_torch.data.dataset import Dataset
 from thmm_torch.data.exposure import ExposureScale
+from thmm_torch.data.rows import Rows
 from thmm_torch.data.surroundings import Surroundings
 from thmm_torch.errors import InputError
 from thmm_torch.fitting.compute import Compute
@@ -33,7 +33,7 @@ class Setup:
     @classmethod
     def read(cls, data: Source, settings: Settings, compute: Compute, sources: Any = None) -> "Setup":
         """Learn an encoding from a table, and find its sources."""
-        rows = Rows.read(data, settings)
+        rows = settings.read_rows(data)
         encoding = Encoding.learn(settings.model, rows.table, rows.timeline, settings.track)
         found, warning = surroundings.find(data, sources, rows, encoding)
         return replace(cls.of(rows, settings, compute, encoding, found), unused_sources=warning)

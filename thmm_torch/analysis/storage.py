@@ -17,10 +17,10 @@ from thmm_torch.analysis.findings import Estimate, Findings
 from thmm_torch.analysis.fingerprint import fingerprint
 from thmm_torch.analysis.fitted import FittedModel
 from thmm_torch.analysis.migrations.fits import migrate
-from thmm_torch.analysis.rows import Rows
 from thmm_torch.analysis.saved_data import load_arrays, rows_of, save_rows
 from thmm_torch.analysis.settings import Settings
 from thmm_torch.analysis.setup import Setup
+from thmm_torch.data.rows import Rows
 from thmm_torch.data.surroundings import Surroundings
 from thmm_torch.errors import InputError
 from thmm_torch.fitting.compute import Compute

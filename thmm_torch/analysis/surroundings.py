@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from thmm_torch.analysis.rows import Rows
+from thmm_torch.data.rows import Rows
 from thmm_torch.data.surroundings import Surroundings
 from thmm_torch.errors import InputError
 from thmm_torch.geometry.scene import CLOSEST, DISTANCE, HEADING, Scene

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from functools import reduce
 from operator import or_
-from typing import NamedTuple
+from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 import torch
@@ -11,6 +11,32 @@ from torch import Tensor
 
 from thmm_torch.data.timeline import Timeline
 from thmm_torch.data.tracks import Tracks
+
+
+class GateData(Protocol):
+    """What one kind of gate reads beside the exposure. Nothing else looks inside it."""
+
+    def to(self, device: torch.device, dtype: torch.dtype | None = None) -> Self: ...
+
+    def take(self, rows: Tensor) -> Self:
+        """Keep, repeat or reorder the rows."""
+
+    def tensors(self) -> list[Tensor]: ...
+
+
+class ByRow(NamedTuple):
+    """A gate's data that are one number a row."""
+
+    values: Tensor  # [samples or 1, rows]
+
+    def to(self, device: torch.device, dtype: torch.dtype | None = None) -> "ByRow":
+        return ByRow(self.values.to(device, dtype))
+
+    def take(self, rows: Tensor) -> "ByRow":
+        return ByRow(self.values[:, rows])
+
+    def tensors(self) -> list[Tensor]:
+        return [self.values]
 
 
 class Exposures(NamedTuple):
@@ -39,7 +65,7 @@ class Dataset:
     floor: Tensor  # [groups]: at or under this exposure a row is forced to baseline
     track_weights: Tensor  # [samples or 1, tracks]
     fitted_animal: Tensor  # [tracks] whose random effects each takes; one past the last for an animal that has none
-    position_error: Tensor | None = None  # [rows] in the units of the real exposure's distances
+    gate_data: GateData | None = None
 
     @property
     def samples(self) -> int:
@@ -49,17 +75,18 @@ class Dataset:
     def device(self) -> torch.device:
         return self.floor.device
 
-    def to(self, device: torch.device) -> "Dataset":
+    def to(self, device: torch.device, dtype: torch.dtype | None = None) -> "Dataset":
+        """Move the tensors, and cast those that hold floating-point numbers."""
         return Dataset(
             self.tracks.to(device),
             self.timeline,
-            {name: tensor.to(device) for name, tensor in self.observations.items()},
-            {name: tensor.to(device) for name, tensor in self.designs.items()},
-            Exposures(*(tensor.to(device) for tensor in self.exposures)),
-            self.floor.to(device),
-            self.track_weights.to(device),
+            {name: tensor.to(device, dtype) for name, tensor in self.observations.items()},
+            {name: tensor.to(device, dtype) for name, tensor in self.designs.items()},
+            Exposures(self.exposures.value.to(device, dtype), self.exposures.group.to(device)),
+            self.floor.to(device, dtype),
+            self.track_weights.to(device, dtype),
             self.fitted_animal.to(device),
-            None if self.position_error is None else self.position_error.to(device),
+            self.gate_data and self.gate_data.to(device, dtype),
         )
 
     def of_tags(self, tracks_of_tag: list[np.ndarray]) -> "Dataset":
@@ -77,5 +104,5 @@ class Dataset:
             self.floor,
             self.track_weights.new_ones(1, len(tracks)),
             self.fitted_animal[torch.from_numpy(tracks).to(self.device)],
-            None if self.position_error is None else self.position_error[rows],
+            self.gate_data and self.gate_data.take(rows),
         )

@@ -5,7 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import torch
 
+from thmm_torch.data.dataset import ByRow, GateData
 from thmm_torch.data.threshold import Threshold
 from thmm_torch.reading.ordering import rank_labels
 from thmm_torch.reading.table import Table
@@ -99,6 +101,13 @@ class ExposureScale:
         group[~present] = UNKNOWN if self.threshold.missing == "unknown" else NO_SOURCE
         return Exposure(np.where(present, scaled, 0.0), group)
 
+    def gate_data(self, table: Table, rows: np.ndarray, group: np.ndarray) -> GateData | None:
+        """Read what the gate needs beside the exposure, for the table's `rows` in fitting order."""
+        if self.threshold.error is None:
+            return None
+        errors = _position_errors(self.threshold.error, self.threshold.column, table, group >= 0)
+        return ByRow(torch.from_numpy(errors[rows])[None])
+
     def unscaled(self, exposure: np.ndarray, group: np.ndarray) -> np.ndarray:
         """The level or the inverse distance, on which groups can be compared; minus infinity with no source."""
         index = group.clip(min=0)
@@ -128,18 +137,16 @@ def unknown_rows(threshold: Threshold, table: Table) -> np.ndarray:
     return np.isnan(_read(threshold, table)[0]) if threshold.missing == "unknown" else np.zeros(len(table), dtype=bool)
 
 
-def position_errors(threshold: Threshold, table: Table, has_source: np.ndarray) -> np.ndarray | None:
+def _position_errors(error: str | float, column: str, table: Table, has_source: np.ndarray) -> np.ndarray:
     """[rows] in the table's order, and 0 on the rows that have no distance."""
-    if threshold.error is None:
-        return None
-    if not isinstance(threshold.error, str):
-        return np.where(has_source, threshold.error, 0.0)
-    errors = np.where(has_source, table.numbers(threshold.error), 0.0)
+    if not isinstance(error, str):
+        return np.where(has_source, error, 0.0)
+    errors = np.where(has_source, table.numbers(error), 0.0)
     if np.isnan(errors).any():
-        remedy = f"Fill it in wherever {threshold.column} has a value, with 0 for an exact position."
-        raise table.error(threshold.error, np.isnan(errors), "is a missing position error", remedy)
+        remedy = f"Fill it in wherever {column} has a value, with 0 for an exact position."
+        raise table.error(error, np.isnan(errors), "is a missing position error", remedy)
     if (errors < 0).any():
-        raise table.error(threshold.error, errors < 0, "is negative", "Give a standard deviation, of 0 or more.")
+        raise table.error(error, errors < 0, "is negative", "Give a standard deviation, of 0 or more.")
     return errors
 
 

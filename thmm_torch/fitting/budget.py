@@ -2,7 +2,8 @@
 
 from thmm_torch.data.dataset import Dataset
 from thmm_torch.fitting.compute import Compute
-from thmm_torch.model.thmm import THMM, Bound
+from thmm_torch.model.assembly import Bound
+from thmm_torch.model.thmm import THMM
 
 _BYTES = 8
 # For a row and state: densities made in torch keep about 25 tensors for autograd, and the GPU kernel's scans 12.

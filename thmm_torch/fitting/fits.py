@@ -7,10 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from thmm_torch.model.assembly import FitControls
 from thmm_torch.model.components.gate import FINAL_SHARPNESS
 from thmm_torch.model.layout import Layout
 from thmm_torch.model.penalties import LOG_BETA
-from thmm_torch.model.thmm import FitControls
 
 
 @dataclass(frozen=True, eq=False)

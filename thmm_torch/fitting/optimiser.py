@@ -6,8 +6,8 @@ from torch import Tensor
 from thmm_torch.fitting.bfgs import BatchedBFGS, Closure
 from thmm_torch.fitting.fits import Fits
 from thmm_torch.fitting.problem import Problem
+from thmm_torch.model.assembly import FitControls
 from thmm_torch.model.penalties import LOG_BETA, PenaltyState
-from thmm_torch.model.thmm import FitControls
 
 # Float32 resolves the log-likelihood of a few thousand rows to about this, and stalls if asked for more.
 _FLOAT32_TOLERANCE, _FLOAT32_STEPS = 1e-2, 200

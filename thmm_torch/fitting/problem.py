@@ -20,9 +20,10 @@ from thmm_torch.kernels.choice import choose_kernel
 from thmm_torch.kernels.contract import Bins, Kernel, Series
 from thmm_torch.kernels.cpu import CpuKernel
 from thmm_torch.kernels.narrow import Float32Kernel
+from thmm_torch.model.assembly import Bound, FitControls
 from thmm_torch.model.likelihood import Likelihood
 from thmm_torch.model.penalties import Penalty, PenaltyState, Prior, Separation, ThresholdBounds
-from thmm_torch.model.thmm import THMM, Bound, FitControls
+from thmm_torch.model.thmm import THMM
 
 # Rows added to each regime, so that a share is never 0 or 1.
 _PSEUDO_ROWS, _MOST_DISTURBED = 10, 0.99
@@ -169,7 +170,7 @@ class Problem:
         def work(part: slice) -> tuple[Tensor, Tensor]:
             with torch.enable_grad():
                 leaf = theta[part].detach().requires_grad_()
-                value = self.likelihood(leaf, controls.select(part)).differentiable(kernel)
+                value = self.model.log_likelihood(leaf, self.bound, controls.select(part), kernel)
                 value = self._less_roughness(value, leaf, controls.effects[part])
                 return value.detach(), torch.autograd.grad(value, leaf, torch.ones_like(value))[0]
 
@@ -182,8 +183,8 @@ class Problem:
         def work(part: slice) -> tuple[Tensor, ...]:
             with torch.enable_grad():
                 leaves = theta[part].detach().requires_grad_(), controls.effects[part].detach().requires_grad_()
-                likelihood = self.likelihood(leaves[0], controls.select(part)._replace(effects=leaves[1]))
-                value = likelihood.differentiable(self.kernel)
+                with_effects = controls.select(part)._replace(effects=leaves[1])
+                value = self.model.log_likelihood(leaves[0], self.bound, with_effects, self.kernel)
                 return tuple(x.detach() for x in torch.autograd.grad(value.sum(), leaves, materialize_grads=True))
 
         by_theta, by_effects = map(torch.cat, zip(*self.chunks.map(len(theta), work), strict=True))

@@ -19,6 +19,7 @@ from thmm_torch.fitting.optimiser import optimise
 from thmm_torch.fitting.problem import Problem
 from thmm_torch.model.blocks import Role
 from thmm_torch.model.simulation import child_seed
+from thmm_torch.model.starts import plain_starts
 
 # Tolerances are in units of log-likelihood: for a stage that only leads to another, a ranking, and a result.
 ROUGH, RANKING, FINAL = 1e-2, 1e-4, 1e-9
@@ -53,7 +54,7 @@ def fit_plain(
         return Fits.cat([mixtures.fit_mixtures(plain, best[[k]], s, count, max_steps) for k, s in enumerate(seeds)])
     model, later = plain.model, count // 4
     cases = zip(samples.tolist(), seeds, strict=True)
-    drawn = (starts.plain_starts(model, plain.data, k, count - later, child_seed(s, "plain")) for k, s in cases)
+    drawn = (plain_starts(model, plain.data, k, count - later, child_seed(s, "plain")) for k, s in cases)
     fits = fitted(list(drawn) if given is None else [given] * len(seeds))
     if not later:
         return fits

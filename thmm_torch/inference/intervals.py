@@ -11,9 +11,9 @@ from thmm_torch.fitting.problem import Problem
 from thmm_torch.inference import curve_profile, profile
 from thmm_torch.inference.curve_profile import CHI_SQUARED_DROP
 from thmm_torch.inference.dispersion import Dispersion, transition_dispersion
-from thmm_torch.inference.passages import upper_limit_divisor
-from thmm_torch.inference.profile import CHANGE_POINT_DROP, Interval, Profile
+from thmm_torch.inference.profile import Interval, Profile
 from thmm_torch.model.blocks import Role
+from thmm_torch.model.components.gate import CHANGE_POINT_DROP
 
 
 def is_a_curve(log_likelihood: float, of_step: float) -> bool:
@@ -24,6 +24,14 @@ def is_a_curve(log_likelihood: float, of_step: float) -> bool:
 def threshold_drop(is_curve: bool, overdispersion: float) -> float:
     """How far a threshold's profile may fall inside its 95% interval."""
     return (CHI_SQUARED_DROP if is_curve else CHANGE_POINT_DROP) * overdispersion
+
+
+def upper_limit_divisor(problem: Problem) -> float:
+    """Ask the gate what its thresholds' upper limits are divided by."""
+    gate, surroundings = problem.model.gate, problem.surroundings
+    if gate is None:
+        return 1.0
+    return gate.upper_limit_divisor(gate.threshold.column if surroundings is None else surroundings.distance)
 
 
 class Estimated(NamedTuple):
@@ -49,16 +57,13 @@ class Intervals:
 
     @cached_property
     def is_blurred(self) -> bool:
-        """Whether position errors blur every threshold over more rows than a change point's interval would span."""
-        gate, on = self.problem.model.gate, self.fit.on[0]
-        if gate is None or gate.threshold.error is None or not on.any():
+        """Whether the gate finds its likelihood smooth in the thresholds, as position errors can make it."""
+        gate = self.problem.model.gate
+        if gate is None or not self.fit.on.any():
             return False
         nu = self.problem.likelihood(self.fit.theta, self.fit.controls).gate_logits()[0].sigmoid()
-        group = self.problem.series.group[0]
-        rows_in_doubt = min(float((nu * (1 - nu))[group == g].sum()) for g in on.nonzero()[:, 0].tolist())
-        # The response's gain rests on the rows of the rarer regime.
-        gain, rarer_rows = self.fit.log_likelihood - self.plain_fit.log_likelihood, nu.sum() * (1 - nu.mean())
-        return bool(gain * rows_in_doubt > CHANGE_POINT_DROP * rarer_rows)
+        gain = float(self.fit.log_likelihood - self.plain_fit.log_likelihood)
+        return gate.is_blurred(nu, self.problem.series.group[0], self.fit.on[0], gain)
 
     @cached_property
     def dispersion(self) -> tuple[Dispersion, Dispersion]:

@@ -10,10 +10,8 @@ from thmm_torch.fitting import stages, sweeps
 from thmm_torch.fitting.fits import Fits
 from thmm_torch.fitting.optimiser import optimise
 from thmm_torch.fitting.problem import Problem
+from thmm_torch.model.components.gate import CHANGE_POINT_DROP
 
-# How far the profile may fall inside a 95% interval: 3.68. A change point's likelihood ratio is not chi-squared. This
-# is the quantile of its own limiting distribution (Hansen 2000), which errs on the wide side for a large change.
-CHANGE_POINT_DROP = -math.log(1 - math.sqrt(0.95))
 POINTS = 24
 TOLERANCE, MOST_STEPS = 2e-3, 200
 _NEAR = np.unique(np.geomspace(1, 100, 10).round().astype(int))

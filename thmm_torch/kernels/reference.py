@@ -38,7 +38,9 @@ def gate_logits(series: Series, terms: Terms, controls: Controls) -> Tensor:
 
 def log_transitions(covariates: Tensor, terms: Terms, track_of_row: Tensor | None = None) -> Tensor:
     """Covariates [rows, C + E] to log Gamma [fits, R, rows or 1, N, N]. With no tracks, their own slopes are 0."""
-    logits, common = terms.intercepts[:, :, None], terms.slopes.shape[2]
+    has_rows = terms.intercepts.ndim == 5  # a network's logits do, and only the definition takes them
+    logits = terms.intercepts if has_rows else terms.intercepts[:, :, None]
+    common = terms.slopes.shape[2]
     if common:
         logits = logits + torch.einsum("tc,frcij->frtij", covariates[:, :common], terms.slopes)
     if track_of_row is not None and covariates.shape[1] > common:
@@ -89,26 +91,34 @@ def log_matmul(left: Tensor, right: Tensor) -> Tensor:
     return (left[..., :, :, None] + right[..., None, :, :]).logsumexp(-2)
 
 
+def log_identity(steps: Tensor) -> Tensor:
+    """Make the log step [N, N] that changes nothing, which stands in for padding."""
+    return (1 - torch.eye(steps.shape[-1], dtype=steps.dtype, device=steps.device)) * NEVER
+
+
+def chain_log_likelihoods(chain: Tensor, longest_loop: int = _LONGEST_LOOP) -> Tensor:
+    """Multiply log steps [..., length, N, N], and sum the first line of the product [...]."""
+    # Each product's level is moved into a wide sum, so that float32 keeps its digits on a long track.
+    level = torch.zeros(chain.shape[:-3], dtype=_widest(chain), device=chain.device)
+    while chain.shape[-3] > longest_loop:
+        paired = chain.shape[-3] // 2 * 2
+        products = log_matmul(chain[..., 0:paired:2, :, :], chain[..., 1:paired:2, :, :])
+        peak = products.detach().amax((-1, -2), keepdim=True)
+        level = level + peak.sum((-3, -2, -1), dtype=level.dtype)
+        chain = torch.cat([products - peak, chain[..., paired:, :, :]], -3)
+    first, *later = chain.unbind(-3)
+    forward = first[..., :1, :]  # [..., 1, N]
+    for step in later:
+        forward = log_matmul(forward, step)
+    return level + forward.logsumexp((-1, -2))
+
+
 def track_log_likelihoods(steps: Tensor, tracks: Tracks, longest_loop: int = _LONGEST_LOOP) -> Tensor:
     """Log steps [fits, rows, N, N] to [fits, tracks]."""
-    states = steps.shape[-1]
-    stay = (1 - torch.eye(states, dtype=steps.dtype, device=steps.device)) * NEVER
     values = []
     for bucket in tracks.buckets:
-        chain = torch.where(bucket.mask[..., None, None], steps[:, bucket.rows], stay)  # [fits, tracks, length, N, N]
-        # Each product's level is moved into a wide sum, so that float32 keeps its digits on a long track.
-        level = torch.zeros(chain.shape[:2], dtype=_widest(steps), device=steps.device)
-        while chain.shape[2] > longest_loop:
-            paired = chain.shape[2] // 2 * 2
-            products = log_matmul(chain[:, :, 0:paired:2], chain[:, :, 1:paired:2])
-            peak = products.detach().amax((-1, -2), keepdim=True)
-            level = level + peak.sum((2, 3, 4), dtype=level.dtype)
-            chain = torch.cat([products - peak, chain[:, :, paired:]], 2)
-        first, *later = chain.unbind(2)
-        forward = first[..., :1, :]  # [fits, tracks, 1, N]
-        for step in later:
-            forward = log_matmul(forward, step)
-        values.append(level + forward.logsumexp((-1, -2)))
+        chain = steps[:, bucket.rows].where(bucket.mask[..., None, None], log_identity(steps))
+        values.append(chain_log_likelihoods(chain, longest_loop))
     order = torch.cat([bucket.tracks for bucket in tracks.buckets]).argsort()
     return torch.cat(values, 1)[:, order]
 

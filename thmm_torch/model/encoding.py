@@ -4,12 +4,13 @@ from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 
 from thmm_torch.combinations import in_use, refuse_conflicts
 from thmm_torch.data.dataset import Dataset, Exposures
-from thmm_torch.data.exposure import NO_SOURCE, UNKNOWN, ExposureScale, position_errors
+from thmm_torch.data.exposure import NO_SOURCE, UNKNOWN, ExposureScale
 from thmm_torch.data.predictor import Predictor
 from thmm_torch.data.threshold import TRANSITIONS, Threshold
 from thmm_torch.data.timeline import Timeline
@@ -36,6 +37,7 @@ class Encoding:
     animals: list[str]
     animal_column: str | None  # None if they are the tracks' labels
     notes: list[str]
+    example: pd.DataFrame  # one row of the formulas' covariates, from which `from_saved` can compile them again
 
     @classmethod
     def learn(cls, spec: ModelSpec, table: Table, timeline: Timeline, track: str | None = None) -> "Encoding":
@@ -55,14 +57,17 @@ class Encoding:
                 f"{effects[0].label if effects else f'mixtures={spec.mixtures}'} needs more animals than the {animals} "
                 f"in {table.name}. Name the column that tells them apart with animal= or track=."
             )
+        example = _example(designs, table)
         if spec.threshold is None:
-            return cls(spec, families, designs, None, Grids([], [], []), timeline.names, timeline.column, notes)
+            return cls(
+                spec, families, designs, None, Grids([], [], []), timeline.names, timeline.column, notes, example
+            )
         named = [f"{stream}.{name}" for stream, family in families.items() for name in family.parameters()]
         for name in spec.threshold.affects:
             check_choice("A name in threshold.affects", name, [TRANSITIONS, *families, *named])
         scale = ExposureScale.learn(spec.threshold, table)
         grids = Grids.learn(scale.apply(table), scale.floor(scale.cutoff), timeline.rows_of_animal)
-        return cls(spec, families, designs, scale, grids, timeline.names, timeline.column, notes + scale.notes)
+        return cls(spec, families, designs, scale, grids, timeline.names, timeline.column, notes + scale.notes, example)
 
     def to_saved(self) -> dict[str, Any]:
         families = {
@@ -93,9 +98,9 @@ class Encoding:
             for formula in spec.formulas
         }
         scale = ExposureScale.from_saved(spec.threshold, saved["exposure"]) if spec.threshold else None
-        return cls(
-            spec, families, designs, scale, Grids(**saved["grids"]), saved["animals"], saved["animal_column"], []
-        )
+        grids = Grids(**saved["grids"])
+        example = _example(designs, table)
+        return cls(spec, families, designs, scale, grids, saved["animals"], saved["animal_column"], [], example)
 
     def with_response(self, threshold: Threshold, grids: Grids | None = None) -> "Encoding":
         """Return the encoding of another kind of response to the same covariate."""
@@ -123,7 +128,6 @@ class Encoding:
         exposure, group = np.zeros(len(table)), np.full(len(table), NO_SOURCE)
         if self.scale:
             exposure, group = self.scale.apply(table)
-        errors = position_errors(self.scale.threshold, table, group >= 0) if self.scale else None
         observations = {}
         for stream in self.families:
             # Where the regime is unknown, so is the distribution of a stream that it affects.
@@ -140,7 +144,7 @@ class Encoding:
             torch.from_numpy(self.scale.floor(self.scale.cutoff) if self.scale else np.zeros(0)),
             torch.ones(1, len(order.labels), dtype=torch.float64),
             torch.from_numpy(self.fitted_animals(timeline)[timeline.animal[order.starts[:-1]]]),
-            None if errors is None else ordered(errors),
+            self.scale.gate_data(table, order.rows, group) if self.scale else None,
         )
         if column and table.find(column):
             self._check_known_moves(table, order, data, column)
@@ -175,6 +179,15 @@ class Encoding:
         if impossible.any():
             problem = "cannot follow the known state before it without a forbidden transition"
             raise table.error(column, order.rows[rows[1:][impossible]], problem, "Correct it, or allow the transition.")
+
+
+def _example(designs: dict[str, Predictor], table: Table) -> pd.DataFrame:
+    first = table.take(np.arange(1))
+    readers: dict[str, Any] = {"number": first.numbers, "label": first.text, "time": first.times}
+    kinds = {column: kind for design in designs.values() for column, kind in design.covariates.items()}
+    values = {column: readers[kind](column) for column, kind in kinds.items()}
+    texts = {column: x.astype(str) if kinds[column] == "time" else x for column, x in values.items()}
+    return pd.DataFrame(texts, index=[0])
 
 
 def _adapted(family: Family, table: Table, stream: str, notes: list[str]) -> Family:

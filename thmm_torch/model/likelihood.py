@@ -1,6 +1,7 @@
 """From a kernel's terms to a log-likelihood that autograd can differentiate, with or without latent classes."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from torch import Tensor
 from thmm_torch.data.dataset import Dataset
 from thmm_torch.kernels import reference
 from thmm_torch.kernels.contract import Controls, Kernel, Series, Terms
+from thmm_torch.model.derivatives import quickly
 
 # A class this improbable adds nothing to the gradient, and a weight of exactly 0 lets the kernel skip its tracks.
 _NEGLIGIBLE_POSTERIOR = 1e-13
@@ -54,7 +56,33 @@ class Likelihood(NamedTuple):
     class_of_animal: Tensor | None = None  # [animals] once they are drawn or decoded, for one fit
 
     def differentiable(self, kernel: Kernel) -> Tensor:
-        """[fits]"""
+        """Give the log-likelihood [fits]. The kernel gives first derivatives, and the definition all others."""
+        data = self.series.features, self.series.covariates, self.series.exposure, self.controls.track_weights
+        if any(tensor.requires_grad for tensor in data) and torch.is_grad_enabled():
+            return self.defined()
+        by_class = [*self.classes.terms.values(), self.classes.log_weights] if self.classes else []
+        return quickly(partial(self._through, kernel), self._defined_at, *self.terms, *by_class)
+
+    def defined(self) -> Tensor:
+        """Give the log-likelihood [fits] by the definition, which is slow but has every derivative."""
+        if self.classes is None:
+            return reference.log_likelihood(self.series, self.terms, self.controls)
+        terms, controls = self._by_class()
+        steps = reference.log_steps(self.series, terms, controls)
+        by_track = reference.track_log_likelihoods(steps, self.series.tracks)
+        totals = by_track.new_zeros(len(by_track), len(self.animals.first_track))
+        by_animal = totals.index_add(1, self.animals.of_track, by_track).unflatten(0, (len(self.terms.beta), -1))
+        return self._total(by_animal + self.classes.log_weights[..., None])
+
+    def _defined_at(self, *tensors: Tensor) -> Tensor:
+        count, classes = len(self.terms), self.classes
+        if classes:
+            classes = LatentClasses(dict(zip(classes.terms, tensors[count:-1], strict=True)), tensors[-1])
+        return self._replace(terms=Terms(*tensors[:count]), classes=classes).defined()
+
+    def _through(self, kernel: Kernel) -> Tensor:
+        if not torch.is_grad_enabled():
+            return self.value(kernel)
         if self.classes is None:
             return _ThroughKernel.apply(kernel, self.series, self.controls, *self.terms)
         joint = self.log_joint(kernel)
@@ -134,7 +162,7 @@ class Likelihood(NamedTuple):
 
 
 class _ThroughKernel(torch.autograd.Function):
-    """Lets autograd use a kernel's own gradient."""
+    """Lets autograd use a kernel's own gradient, for first derivatives alone."""
 
     @staticmethod
     def forward(ctx: Any, kernel: Kernel, series: Series, controls: Controls, *terms: Tensor) -> Tensor:
@@ -142,7 +170,6 @@ class _ThroughKernel(torch.autograd.Function):
         return value
 
     @staticmethod
-    @torch.autograd.function.once_differentiable
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
         parts = zip(ctx.gradient, ctx.needs_input_grad[3:], strict=True)
         scaled = (part * upstream.view(-1, *[1] * (part.ndim - 1)) if needed else None for part, needed in parts)

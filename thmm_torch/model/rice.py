@@ -15,6 +15,8 @@ import math
 import torch
 from torch import Tensor
 
+from thmm_torch.model.derivatives import quickly
+
 _NODES = 12
 # Where a * b is large the integrand is a narrow bell, and the nodes lie this many of its standard deviations apart.
 _SPACING = 0.89
@@ -24,18 +26,42 @@ _LEAST_CHANCE = 1e-40
 
 
 def logit_within(distance: Tensor, radius: Tensor) -> Tensor:
-    """Return the logit of the chance of lying within `radius`, differentiable once by the radius.
+    """Return the logit of the chance of lying within `radius`.
 
     Both are in units of the error, and have one shape. The chance is good to 1e-9.
     """
-    a, b = distance, radius.detach()
-    is_near = ~((b - a).abs() >= _REACH)
-    logit, slope = (b - a).sign() * -math.log(_LEAST_CHANCE), torch.zeros_like(b)
+    if distance.requires_grad:
+        return _defined(distance, radius)
+    return quickly(lambda: _with_known_slope(distance, radius), _defined, distance, radius)
+
+
+def _is_near(a: Tensor, b: Tensor) -> Tensor:
+    return ~((b - a).abs() >= _REACH)
+
+
+def _far_logit(a: Tensor, b: Tensor) -> Tensor:
+    return (b - a).sign() * -math.log(_LEAST_CHANCE)
+
+
+def _defined(a: Tensor, b: Tensor) -> Tensor:
+    """Leave the derivatives to autograd, which goes through the quadrature."""
+    is_near = _is_near(a, b)
+    near_logit = _logit_and_slope(a.where(is_near, 1.0), b.where(is_near, 2.0))[0]
+    return near_logit.where(is_near, _far_logit(a, b))
+
+
+def _with_known_slope(a: Tensor, radius: Tensor) -> Tensor:
+    """Give the logit its first derivative by the radius, which the Rice density has."""
+    b = radius.detach()
+    is_near = _is_near(a, b)
+    logit = _far_logit(a, b)
+    slope = torch.zeros_like(b)
     if a.device.type == "cpu":  # a GPU would have to wait for the count of these
         logit[is_near], slope[is_near] = _logit_and_slope(a[is_near], b[is_near])
     else:
         near_logit, near_slope = _logit_and_slope(a, b)
-        logit, slope = near_logit.where(is_near, logit), near_slope.where(is_near, slope)
+        logit = near_logit.where(is_near, logit)
+        slope = near_slope.where(is_near, slope)
     return logit + slope * (radius - b)
 
 
@@ -45,16 +71,16 @@ def _logit_and_slope(a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
     gap_squared, four_products = gap * gap, 4 * product
     bells, over_squares = torch.zeros_like(b), torch.zeros_like(b)
     for node in range(_NODES):
-        r_squared = (spacing * (node / 2 + 0.25)).sin_().square_().mul_(four_products).add_(gap_squared)
-        bell = (r_squared * -0.5).exp_()
-        bells += bell
-        over_squares += bell.div_(r_squared)
+        r_squared = (spacing * (node / 2 + 0.25)).sin().square() * four_products + gap_squared
+        bell = (r_squared * -0.5).exp()
+        bells = bells + bell
+        over_squares = over_squares + bell / r_squared
     half_difference, frequency = gap * (a + b) / 2, 2 * math.pi / spacing
     integral = (bells / 2 + half_difference * over_squares) * (spacing / math.pi)
+    side = torch.ones_like(gap).copysign(gap.detach())
     # The pole counts only while it lies nearer the real axis than the saddle point of the rule's error.
-    residue = 1 / (1 + (frequency * (b / a).log().abs()).exp()) * (half_difference.abs() < frequency)
+    residue = torch.sigmoid(-side * frequency * (b / a).log()) * (half_difference.abs() < frequency)
     # The side that does not hold the measured point is summed directly, so its tail keeps its digits.
-    side = torch.ones_like(gap).copysign(gap)
     other_side = (side * integral + residue).clamp(min=_LEAST_CHANCE)
     same_side = (1 - other_side).clamp(min=_LEAST_CHANCE)
     density = b * bells * (spacing / math.pi)

@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from thmm_torch.kernels import reference, scans
-from thmm_torch.model.thmm import THMM, Bound, FitControls
+from thmm_torch.model.assembly import Bound, FitControls
+from thmm_torch.model.thmm import THMM
 
 _PATH_CELLS_AT_ONCE = 2**22
 

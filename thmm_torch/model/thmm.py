@@ -1,291 +1,323 @@
-"""The threshold hidden Markov model, assembled from its components.
+"""The model as a torch module: a batch of fits that a user's own optimiser or Trainer can move."""
 
-An animal is in one of N hidden states S[t], and each row is in the baseline (0) or the disturbed (1) regime R[t]:
-
-    P(R[t] = 1)                               = nu[t]                    the gate: components/gate.py
-    P(S[t] = j | S[t-1] = i, R[t] = r)        = Gamma[r, t, i, j]        components/chain.py
-    density of x[t] given S[t] = j, R[t] = r  = product over streams of f[r, t, j]    components/emission.py
-
-With Q[t, i, j] = sum over r of P(R[t] = r) * Gamma[r, t, i, j] * f[r, t, j], a track's likelihood is the sum of the
-first line of Q[1] Q[2] ... Q[T], where every line of Gamma[r, 1] is the initial distribution. Tracks are independent.
-"""
-
+import warnings
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
-from typing import NamedTuple
+from typing import Any
+from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor, nn
 
-from thmm_torch.data.dataset import Dataset, Exposures
+from thmm_torch.combinations import in_use, refuse_conflicts
+from thmm_torch.data.dataset import ByRow, Dataset
+from thmm_torch.data.rows import RowOptions, Rows
 from thmm_torch.data.threshold import Threshold
-from thmm_torch.kernels import reference
+from thmm_torch.errors import InputError
 from thmm_torch.kernels.choice import choose_kernel
-from thmm_torch.kernels.contract import Controls, Kernel, Series, Terms, of_sample
-from thmm_torch.model.blocks import Parameters, Role
-from thmm_torch.model.components import gradual  # noqa: F401  it adds itself to GATES
-from thmm_torch.model.components.base import Component, LatentComponent, Reported
-from thmm_torch.model.components.by_animal import ByAnimalGate
-from thmm_torch.model.components.chain import InitialState, Transitions
-from thmm_torch.model.components.emission import Emission
-from thmm_torch.model.components.gate import FINAL_SHARPNESS, GATES, StepGate
-from thmm_torch.model.components.lingering import DURATION, Lingering
-from thmm_torch.model.components.mixture import Mixture
-from thmm_torch.model.components.position_error import PositionErrorGate
-from thmm_torch.model.constraints import fixed_values
+from thmm_torch.kernels.contract import Kernel
+from thmm_torch.model import state
+from thmm_torch.model.assembly import Assembly, Bound, FitControls
+from thmm_torch.model.batch import Batch
+from thmm_torch.model.components.chain import INTERCEPTS
+from thmm_torch.model.components.gate import FINAL_SHARPNESS
 from thmm_torch.model.encoding import Encoding
-from thmm_torch.model.grids import Grids
-from thmm_torch.model.layout import Layout
-from thmm_torch.model.likelihood import Animals, Likelihood
-from thmm_torch.model.observation import ObservationModel
-from thmm_torch.model.roughness import Roughness
+from thmm_torch.model.families import Family
+from thmm_torch.model.inputs import Encoded
+from thmm_torch.model.networks import NetworkGate, logits_by_row, with_transition_logits
+from thmm_torch.model.penalties import LOG_BETA
+from thmm_torch.model.spec import ModelSpec
+from thmm_torch.model.starts import random_starts
+from thmm_torch.model.transforms import in_transform
+from thmm_torch.options import check_integer, check_number
+from thmm_torch.reading.table import Source
+
+_SCALING = "_extra_state"  # torch's name for it in a state_dict
 
 
-class FitControls(NamedTuple):
-    """What differs between fits without being estimated."""
+class THMM(Assembly):
+    """A threshold HMM, or a plain one, that holds many fits. Make one with `THMM.build`.
 
-    sample: Tensor  # [fits] int64
-    sharpness: Tensor  # [fits] b
-    floor: Tensor  # [fits, G] exposures at or under it are baseline; +inf switches a group off
-    effects: Tensor  # [fits, animals, Q] the random effects, which only `smoothing` moves
-
-    def select(self, fits: Tensor | slice) -> "FitControls":
-        return FitControls(*(tensor[fits] for tensor in self))
-
-
-class Bound(NamedTuple):
-    """A data set in the forms that one model reads, which are worked out once."""
-
-    data: Dataset
-    exposures: Exposures  # the data's, or for a lingering response one for each of those and each duration
-    series: Series
-    animals: Animals
-
-
-def _kind_of_gate(threshold: Threshold) -> type[StepGate]:
-    if threshold.error is not None:
-        return PositionErrorGate
-    return ByAnimalGate if threshold.by_animal else GATES[threshold.shape]
-
-
-class THMM(nn.Module):
-    """A threshold HMM, or a plain one, with a row of `theta` [fits, parameters] for each fit.
-
-    `layout.names` names the columns. Every method that takes a `theta` works on any such batch.
+    Attributes:
+        theta: The parameters [fits, P], on unbounded scales. `layout.names` names the columns.
+        effects: Any random effects [fits, animals, Q], which `effect_layout.names` names.
     """
 
-    fixed: Tensor  # [P] the values that the user gave, and NaN elsewhere
-    effects: Tensor  # [fits, animals, Q], named by `effect_layout`
-    is_free: Tensor  # [P] whether the optimiser may move it
+    effects: Tensor
 
     def __init__(self, encoding: Encoding, fits: int = 1, with_threshold: bool = True) -> None:
-        super().__init__()
-        self.encoding, self.spec = encoding, encoding.spec
-        spec, threshold = self.spec, self.spec.threshold if with_threshold else None
-        regimes = 2 if threshold else 1
-        self.emissions = {
-            stream: Emission(
-                stream, family, spec.states, encoding.designs, encoding.affected(stream) if threshold else ()
-            )
-            for stream, family in encoding.families.items()
-        }
-        self.emission_sets = 2 if threshold and threshold.affects_emissions else 1
-        self.observation = ObservationModel(spec, self.emissions.values(), self.emission_sets)
-        self.transitions = Transitions(spec, encoding.designs[spec.transitions], regimes)
-        self.initial_state = InitialState(spec, regimes)
-        self.gate = _kind_of_gate(threshold)(encoding) if threshold else None
-        self.lingering = Lingering(encoding) if threshold and threshold.lingers else None
-        chain = self.transitions, self.initial_state
-        self.mixture = Mixture(spec.mixtures, *chain, len(encoding.animals)) if spec.mixtures > 1 else None
-        parts = *self.emissions.values(), *chain, self.mixture, self.gate, self.lingering
-        self.components: list[Component] = [part for part in parts if part is not None]
-        self.layout = Layout(block for part in self.components for block in part.blocks())
-        self.linear_predictors = [linear for part in self.components for linear in part.linear_predictors()]
-        self.effect_layout = Layout(block for linear in self.linear_predictors for block in linear.effect_blocks())
-        self.animals_with_effects = encoding.animals if self.effect_layout.size else []
-        self.roughness = Roughness(self.linear_predictors, self.layout, self.effect_layout)
-        self.regressions = [regression for part in self.components for regression in part.regressions()]
-        self.penalties = [penalty for part in self.components for penalty in part.penalties()]
-        fixed = torch.from_numpy(fixed_values(spec, self.layout, self.regressions))
-        self.register_buffer("fixed", fixed, persistent=False)
-        is_free = fixed.isnan() & ~self.layout.having(Role.SMOOTHING, Role.DISCRETE, Role.CONSTANT)
-        self.register_buffer("is_free", is_free, persistent=False)
-        self.theta = nn.Parameter(fixed.nan_to_num().repeat(fits, 1))
-        self.register_buffer("effects", self.no_effects(fits), persistent=bool(self.effect_layout.size))
+        super().__init__(encoding, with_threshold)
+        self.row_options: RowOptions | None = None  # how to find the tracks of a table that it is called with
+        self._encoded: WeakKeyDictionary[Batch, tuple[list[Any], Encoded]] = WeakKeyDictionary()
+        self.theta = nn.Parameter(self.fixed.nan_to_num().repeat(fits, 1))
+        if self.effect_layout.size:
+            self.effects = nn.Parameter(self.no_effects(fits))
+        else:
+            self.register_buffer("effects", self.no_effects(fits), persistent=False)
+
+    @classmethod
+    def build(
+        cls,
+        batch: Batch,
+        *,
+        streams: Mapping[str, str | Family | Mapping[str, Any]],
+        states: int = 3,
+        transitions: str | nn.Module = "~ 1",
+        threshold: Threshold | Mapping[str, Any] | None = None,
+        gate: nn.Module | None = None,
+        mixtures: int = 1,
+        slopes: str = "shared",
+        initial: str = "shared",
+        known_states: str | None = None,
+        fixed: Mapping[str, Any] | None = None,
+        forbidden: Sequence[str] = (),
+        fits: int = 1,
+        seed: int = 1,
+    ) -> "THMM":
+        """Build a model on the batch's device, with its scaling and its random starts taken from the batch.
+
+        The model's options are those of `fit`, and these.
+
+        Args:
+            batch: The tracks.
+            transitions: A formula, or a module that maps a batch to logits [tracks, T, N, N]. Their softmax is the
+                baseline's matrix for the move into each row. The disturbed regime adds intercepts of its own.
+            gate: In place of `threshold`, a module that maps a batch to logits [tracks, T] of the disturbed regime.
+                Either module may put an axis of fits first.
+            fits: How many sets of parameters to hold, each from its own start.
+            seed: Of the starts.
+
+        Examples:
+            >>> near = thmm.Threshold("km", "below")
+            >>> model = thmm.THMM.build(batch, streams={"step": "gamma"}, states=2, threshold=near, fits=64)
+        """
+        if not isinstance(batch, Batch):
+            raise InputError(f"THMM.build takes a Batch, not {type(batch).__name__}. See thmm.Batch.from_table.")
+        if not isinstance(gate, nn.Module | None):
+            raise InputError(f"gate is {gate!r}; give a torch.nn.Module, or a Threshold as threshold=.")
+        fits = check_integer("fits", fits, 1)
+        network = transitions if isinstance(transitions, nn.Module) else None
+        formula = "~ 1" if isinstance(transitions, nn.Module) else transitions
+        constraints = known_states, fixed or {}, forbidden
+        spec = ModelSpec(streams, states, formula, threshold, slopes, initial, *constraints, mixtures)  # type: ignore[arg-type]
+        _check_networks(spec, gate, network)
+        rows = Rows.read(batch.to_table(), batch.options, spec.threshold)
+        model = cls(Encoding.learn(spec, rows.table, rows.timeline, batch.options.track))
+        model.row_options = batch.options
+        data = Encoded.of(model, batch).bound.data
+        model._assemble_with(model.encoding, gate, network)
+        model.hold(random_starts(model, data, fits, check_integer("seed", seed, 0)), model.no_effects(fits))
+        return model.to(batch.device)
+
+    def hold(self, theta: Tensor, effects: Tensor) -> None:
+        """Take these fits [fits, P] and their random effects, of any number, in place of its own."""
+        self.theta.data = theta.detach().to(self.theta, copy=True)
+        self.effects.data = effects.detach().to(self.theta, copy=True)
+        self.zero_grad()
 
     @property
-    def group_names(self) -> list[str]:
-        return self.gate.groups if self.gate else []
+    def has_networks(self) -> bool:
+        """Whether a user's module is its gate or its transitions."""
+        return self._networks != (None, None)
 
     @property
-    def groups(self) -> int:
-        return len(self.group_names)
+    def _networks(self) -> tuple[nn.Module | None, nn.Module | None]:
+        gate = dict(self.gate.named_children()).get("network") if self.gate else None
+        return gate, dict(self.transitions.named_children()).get("network")
 
-    @property
-    def precomputes_densities(self) -> bool:
-        return self.observation.precomputes
+    def _assemble_with(self, encoding: Encoding, gate: nn.Module | None, transitions: nn.Module | None) -> None:
+        with_threshold = self.gate is not None
+        self.assemble(encoding, with_threshold, None if gate is None else NetworkGate(gate))
+        if transitions is not None:
+            self.transitions.network = transitions
+            is_the_networks = self.layout.mask(INTERCEPTS)
+            self.fixed = self.fixed.masked_fill(is_the_networks, 0.0)
+            self.is_free = self.is_free & ~is_the_networks
+        self._encoded.clear()
 
-    @property
-    def durations(self) -> list[int]:
-        """The candidates, in rows."""
-        return self.lingering.candidates if self.lingering else [0]
+    def forward(
+        self,
+        data: Batch | Dataset | Source,
+        sharpness: float | Tensor = FINAL_SHARPNESS,
+        kernel: Kernel | None = None,
+        *,
+        weights: Tensor | None = None,
+    ) -> Tensor:
+        """Give each fit's log-likelihood [fits], with no penalty.
 
-    @property
-    def latent(self) -> LatentComponent | None:
-        return self.mixture or (self.gate.latent if self.gate else None)
+        Args:
+            data: A batch, or a table like the one that the model was built from.
+            sharpness: The slope b of a step's gate, as one number or [fits]. Train from a low one up to 500.
+            weights: How often each fit counts each track, [fits, tracks]. Multinomial counts make bootstrap replicates.
+        """
+        if _is_compiling():  # the kernels are compiled already, and torch cannot look inside them
+            return torch.compiler.disable(self._forward)(data, sharpness, kernel, weights)
+        return self._forward(data, sharpness, kernel, weights)
 
-    @property
-    def classes_an_animal(self) -> int:
-        return self.latent.count if self.latent else 1
+    def _forward(self, data: Any, sharpness: float | Tensor, kernel: Kernel | None, weights: Tensor | None) -> Tensor:
+        if isinstance(data, Dataset):
+            bound = self._weighted(self.bind(data), weights, len(data.tracks), slice(None))
+            return self._value(bound, sharpness, kernel, self._networks_logits(None, None))
+        batch = data if isinstance(data, Batch) else self._as_batch(data)
+        encoded = self._encode(batch)
+        bound = self._weighted(encoded.connected(self, batch), weights, len(batch), encoded.batch_track)
+        return self._value(bound, sharpness, kernel, self._networks_logits(batch, encoded.cells))
 
-    @property
-    def is_step(self) -> bool:
-        """Whether any threshold is sharp in the measured covariate, and the same for all animals."""
-        return self.stepped is self
-
-    def with_response(self, threshold: Threshold, grids: Grids | None = None) -> "THMM":
-        """Return the model with another kind of response to the same covariate."""
-        if threshold == self.spec.threshold and grids is None:
-            return self
-        return THMM(self.encoding.with_response(threshold, grids)).to(self.fixed.device)
-
-    @cached_property
-    def plain(self) -> "THMM":
-        return THMM(self.encoding, with_threshold=False).to(self.fixed.device) if self.gate else self
-
-    @cached_property
-    def unmixed(self) -> "THMM":
-        """The plain HMM with one set of transitions."""
-        encoding = replace(self.encoding, spec=replace(self.spec, mixtures=1))
-        return THMM(encoding, with_threshold=False).to(self.fixed.device)
-
-    def reported(self, step_seconds: float | None = None) -> list[Reported]:
-        return [row for part in self.components for row in part.reported(step_seconds)]
-
-    def no_effects(self, fits: int) -> Tensor:
-        return self.fixed.new_zeros(fits, len(self.animals_with_effects), self.effect_layout.size)
-
-    @cached_property
-    def stepped(self) -> "THMM":
-        return self.with_response(self.spec.threshold.as_step()) if self.spec.threshold and self.gate else self
-
-    @cached_property
-    def for_tests(self) -> "THMM":
-        if not (self.lingering and self.spec.threshold):
-            return self.stepped
-        return self.with_response(self.spec.threshold.as_step(), self.encoding.grids.for_tests())
-
-    def forward(self, data: Dataset, sharpness: float = FINAL_SHARPNESS, kernel: Kernel | None = None) -> Tensor:
-        """Each fit's log-likelihood [fits]: of the one sample in `data`, or of its own if there is one a fit."""
+    def _value(
+        self, bound: Bound, sharpness: float | Tensor, kernel: Kernel | None, logits: list[Tensor | None]
+    ) -> Tensor:
+        data = bound.data
         fits = len(self.theta)
-        if data.samples not in (1, fits):
-            raise ValueError(f"There are {data.samples} samples for {fits} fits.")
-        controls = self.controls(data, fits)._replace(sharpness=self.theta.new_full((fits,), sharpness))
-        controls = controls._replace(sample=torch.arange(fits, device=data.device) % data.samples, effects=self.effects)
-        likelihood = self.likelihood(self.theta, self.bind(data), controls)
-        return likelihood.differentiable(kernel or choose_kernel("auto", data.device))
+        samples = data.samples
+        if samples not in (1, fits):
+            raise ValueError(f"There are {samples} samples for {fits} fits.")
+        theta = self.with_fixed(self.theta) if self.spec.fixed or self.has_networks else self.theta
+        floor = data.floor[: self.groups].expand(fits, -1)
+        if LOG_BETA in self.layout and not self.is_step:  # a step at infinity is off already, but a curve is NaN
+            is_off = self.layout.get(theta, LOG_BETA) == -torch.inf
+            floor = floor.masked_fill(is_off, torch.inf)
+            theta = theta.masked_fill((theta == -torch.inf) & self.layout.is_of_the_gate, 0.0)
+        sample = torch.arange(fits, device=data.device) % samples
+        controls = FitControls(sample, self._sharpness(sharpness), floor, self.effects)
+        gate_logits, transition_logits = logits
+        if gate_logits is not None:
+            bound = bound._replace(data=replace(data, gate_data=ByRow(gate_logits.expand(fits, -1))))
+        if transition_logits is None:
+            value = self.log_likelihood(theta, bound, controls, kernel or choose_kernel("auto", data.device))
+        else:
+            likelihood = self.likelihood(theta, bound, controls)
+            value = likelihood._replace(terms=with_transition_logits(likelihood.terms, transition_logits)).defined()
+        return value.to(theta.dtype)
+
+    def _sharpness(self, sharpness: float | Tensor) -> Tensor:
+        fits = len(self.theta)
+        if not isinstance(sharpness, Tensor):
+            return self.fixed.new_full((fits,), check_number("sharpness", sharpness, 0))
+        if sharpness.shape not in ((), (1,), (fits,)):
+            raise InputError(f"sharpness is {list(sharpness.shape)}; give one number, or one for each of {fits} fits.")
+        return sharpness.to(self.fixed).expand(fits)
+
+    def _as_batch(self, table: Source) -> Batch:
+        if self.row_options is None:
+            raise InputError("This model does not know a table's tracks. Give it thmm.Batch.from_table(table, ...).")
+        return Batch.from_table(table, **vars(self.row_options))
+
+    def _encode(self, batch: Batch) -> Encoded:
+        """Encode a batch once, and again only when it has been changed in place or the model has moved."""
+        tensors = batch.mask, *batch.columns.values()
+        stamp = [self.fixed.device, self.fixed.dtype, *((id(x), x.is_inference() or x._version) for x in tensors)]
+        if batch not in self._encoded or self._encoded[batch][0] != stamp:
+            self._encoded[batch] = stamp, Encoded.of(self, batch)
+        return self._encoded[batch][1]
+
+    def _weighted(self, bound: Bound, weights: Tensor | None, tracks: int, own_tracks: Tensor | slice) -> Bound:
+        if weights is None:
+            return bound
+        weights = torch.atleast_2d(torch.as_tensor(weights)).to(self.fixed)
+        if weights.shape not in ((1, tracks), (len(self.theta), tracks)):
+            raise InputError(
+                f"weights is {list(weights.shape)}; give [fits, tracks], here {[len(self.theta), tracks]}."
+            )
+        weights = weights[:, own_tracks]
+        if not in_transform():  # which may not look at values
+            if not (weights.isfinite() & (weights >= 0)).all():
+                raise InputError("weights holds a negative or missing number; give counts of 0 or more.")
+            of_animal = weights[:, bound.animals.first_track[bound.animals.of_track]]
+            if self.latent and (weights != of_animal).any():
+                raise InputError(f"{self.latent.option} sums over whole animals, so give each one's tracks one weight.")
+        return bound._replace(data=replace(bound.data, track_weights=weights))
+
+    def _networks_logits(self, batch: Batch | None, cells: Tensor | None) -> list[Tensor | None]:
+        """Run the networks, to the gate's logits [fits or 1, rows] and the transitions' [fits or 1, rows, N, N]."""
+        if not self.has_networks:
+            return [None, None]
+        if batch is None or cells is None:
+            raise InputError("This model's networks read a Batch, so call it with one.")
+        batch = batch.to(self.fixed.device).with_tidy_padding()
+        shapes = {"gate": batch.mask.shape, "transitions": (*batch.mask.shape, self.spec.states, self.spec.states)}
+        found: list[Tensor | None] = [None, None]
+        for k, (network, (option, shape)) in enumerate(zip(self._networks, shapes.items(), strict=True)):
+            if network is not None:
+                logits = logits_by_row(option, network(batch), tuple(shape), len(self.theta), cells).to(self.fixed)
+                if not in_transform() and logits.isnan().any():
+                    raise InputError(f"The network in {option}= gave NaN on a real row. Is an input missing there?")
+                found[k] = logits
+        return found
 
     def controls(self, data: Dataset, fits: int = 1) -> FitControls:
         """Return the controls of the finished model, on the first sample."""
         sample = torch.zeros(fits, dtype=torch.int64, device=data.device)
         floor = data.floor[: self.groups].expand(fits, -1)
-        return FitControls(
-            sample, self.fixed.new_full((fits,), FINAL_SHARPNESS), floor, self.effects[:1].expand(fits, -1, -1)
-        )
+        effects = self.effects[:1].detach().expand(fits, -1, -1)
+        return FitControls(sample, self._sharpness(FINAL_SHARPNESS)[:1].expand(fits), floor, effects)
 
-    def bind(self, data: Dataset, features: Tensor | None = None, exposures: Exposures | None = None) -> Bound:
-        """`features` and `exposures` spare the work where an earlier binding has them."""
-        if exposures is None:
-            exposures = self.lingering.exposures(data) if self.lingering else data.exposures
-        covariate = self.gate.covariate(*exposures) if self.gate else exposures.value
-        features = self.observation.features(data) if features is None else features
-        covariates, group = data.designs[self.spec.transitions], exposures.open_group(data.floor)
-        series = Series(data.tracks, features, covariates, covariate, group, self.observation.expression)
-        return Bound(data, exposures, series, Animals.of(data))
+    def thresholds(self) -> Tensor:
+        """Give the thresholds [fits, groups] in the units of their column, in the order of `group_names`."""
+        if self.gate is None or LOG_BETA not in self.layout:
+            return self.theta[:, :0]
+        raw = (-self.layout.get(self.theta, LOG_BETA)).exp() * self.gate.span + self.gate.lowest
+        return 1 / raw if self.gate.threshold.is_distance else raw
 
-    def exposure_index(self, theta: Tensor, data: Dataset, sample: Tensor) -> Tensor:
-        """[fits] which of the bound exposures each fit uses."""
-        return self.exposure_index_at(self.layout.get(theta, DURATION) if self.lingering else None, data, sample)
+    def penalty(self) -> Tensor:
+        """Give the penalty [fits] on any smooths and random effects, at the smoothing parameters in `theta`."""
+        return self.roughness(self.with_fixed(self.theta), self.effects)
 
-    def exposure_index_at(self, duration: Tensor | None, data: Dataset, sample: Tensor) -> Tensor:
-        index = sample if len(data.exposures.value) > 1 and self.gate else torch.zeros_like(sample)
-        if self.lingering is None or duration is None:
-            return index
-        return index * len(self.durations) + self.lingering.index(duration)
+    def get_extra_state(self) -> Tensor:
+        """Put in the `state_dict` all that was learned from the data: scalings, knots, levels and animals."""
+        return state.packed(self)
 
-    def likelihood(self, theta: Tensor, bound: Bound, controls: FitControls) -> Likelihood:
-        parameters, data, floor = self.unpack(theta, controls.effects), bound.data, controls.floor
-        weights, log_density = self.observation.terms(parameters, data, controls.sample)
-        terms = self._chain_terms(parameters, controls.sharpness)._replace(
-            weights=weights,
-            log_density=log_density,
-            track_slopes=self.transitions.track_slopes(parameters, data.fitted_animal),
-        )
-        if self.gate:
-            terms = terms._replace(gate_logit=self.gate.logits(parameters, data))
-            groups = torch.arange(self.groups, device=data.device)
-            floor = floor.where(floor.isinf(), self.gate.covariate(floor, groups))
-        track_weights = of_sample(data.track_weights, controls.sample).expand(len(theta), -1)
-        by_fit = Controls(controls.sample, self.exposure_index(theta, data, controls.sample), floor, track_weights)
-        classes = self.latent.latent_classes(parameters, terms) if self.latent else None
-        return Likelihood(bound.series, bound.animals, terms, by_fit, classes)
+    def set_extra_state(self, scaling: Tensor) -> None:
+        """`_load_from_state_dict` has taken it already, since the parts must be remade before they are loaded."""
 
-    def unpack(self, theta: Tensor, effects: Tensor) -> Parameters:
-        return self.layout.unpack(theta) | self.effect_layout.unpack(effects)
-
-    def chain_terms(self, theta: Tensor) -> Terms:
-        """The terms of the hidden chain and the finished gate, with no emissions."""
-        return self._chain_terms(self.layout.unpack(theta), theta.new_full((len(theta),), FINAL_SHARPNESS))
-
-    def _chain_terms(self, parameters: Parameters, sharpness: Tensor) -> Terms:
-        intercepts, slopes = self.transitions.intercepts(parameters), self.transitions.slopes(parameters)
-        log_initial = self.initial_state.log_probabilities(parameters, intercepts)
-        nothing = intercepts.new_zeros(len(intercepts), 0)
-        beta, sharpness = self.gate.beta_and_sharpness(parameters, sharpness) if self.gate else (nothing, nothing)
-        return Terms(nothing, log_initial, intercepts, slopes, beta, sharpness, nothing, nothing, nothing)
-
-    def intercepts(self, theta: Tensor) -> Tensor:
-        """[fits, R, N, N] the transition logits with covariates at their means."""
-        return self.transitions.intercepts(self.layout.unpack(theta))
-
-    def transition_matrices(self, theta: Tensor, covariates: Tensor) -> Tensor:
-        """Scaled covariates [rows, C] to Gamma [fits, R, rows or 1, N, N]."""
-        return reference.log_transitions(covariates, self.chain_terms(theta)).exp()
-
-    def emission_parameters(self, theta: Tensor, stream: str, regime: int = 0) -> dict[str, Tensor]:
-        """Each [fits, N], with any covariates at their means."""
-        natural = self.emissions[stream].natural(self.layout.unpack(theta), regime + 1)
-        return {name: values[:, regime] for name, values in natural.items()}
-
-    def emission_parameters_by_row(
-        self, theta: Tensor, effects: Tensor, stream: str, data: Dataset
-    ) -> dict[str, Tensor]:
-        """Each [fits, 1 or R, rows or 1, N]."""
-        return self.emissions[stream].natural_by_row(self.unpack(theta, effects), data, self.emission_sets)
-
-    def collapsed_states(self, theta: Tensor) -> dict[str, Tensor]:
-        """Mark by stream, [fits, N], the states that have shrunk onto one value and so leave no bound."""
-        parameters = self.layout.unpack(theta)
-        return {stream: emission.collapsed(parameters) for stream, emission in self.emissions.items()}
-
-    def with_fixed(self, theta: Tensor) -> Tensor:
-        return torch.where(self.fixed.isnan(), theta, self.fixed)
-
-    def in_state_order(self, theta: Tensor) -> Tensor:
-        """The same fits with states ordered by the first stream's mean."""
-        return self.in_order(theta, self.no_effects(len(theta)))[0]
-
-    def in_order(self, theta: Tensor, effects: Tensor, states: bool = True) -> tuple[Tensor, Tensor]:
-        """Put the `states` in order, and any mixtures from the commonest."""
-        if states:
-            stream, family = next(iter(self.encoding.families.items()))
-            order = family.rank(**self.emission_parameters(theta, stream)).argsort(dim=1, stable=True)  # [fits, N]
-            parameters = self.unpack(theta, effects)
-            moved = {name: x for part in self.components for name, x in part.reordered(parameters, order).items()}
-            theta, effects = (
-                layout.put(values, {name: x for name, x in moved.items() if name in layout})
-                for layout, values in ((self.layout, theta), (self.effect_layout, effects))
+    def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *arguments: Any) -> None:
+        if prefix + _SCALING in state_dict:
+            self._adopt_scaling(state_dict[prefix + _SCALING])
+        elif prefix + "theta" in state_dict:
+            warnings.warn(
+                "This state_dict holds no scaling, as those of 0.3 and earlier do not. Its parameters keep their "
+                "meaning only in a model that was built on the same rows.",
+                stacklevel=4,
             )
-        if self.mixture and not self.spec.fixed:
-            theta = self.layout.put(theta, self.mixture.in_order(self.layout.unpack(theta)))
-        return theta, effects
+            for name, own in self.state_dict(prefix=prefix).items():
+                if name.removeprefix(prefix) in (_SCALING, "gate.lowest", "gate.span"):
+                    state_dict.setdefault(name, own)
+        super()._load_from_state_dict(state_dict, prefix, *arguments)
+
+    def _adopt_scaling(self, scaling: Tensor) -> None:
+        if torch.equal(scaling.cpu(), state.packed(self)):
+            return
+        try:
+            encoding = state.unpacked(self, scaling)
+        except ValueError as error:
+            raise RuntimeError(f"This state_dict is of another model: {error}.") from None
+        self._assemble_with(encoding, *self._networks)
+        networks = {part for network in self._networks if network is not None for part in network.modules()}
+        for part in set(self.modules()) - networks:
+            for name, buffer in part.named_buffers(recurse=False):
+                dtype = self.theta.dtype if buffer.is_floating_point() else None
+                setattr(part, name, buffer.to(self.theta.device, dtype))
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave out the encoded batches, which would put the data in a saved or copied model."""
+        return {name: value for name, value in vars(self).items() if name not in ("_encoded", "_compiled_call_impl")}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state | {"_encoded": WeakKeyDictionary()})
+
+
+def _is_compiling() -> bool:
+    return hasattr(torch.compiler, "is_compiling") and torch.compiler.is_compiling()  # it came with torch 2.3
+
+
+def _check_networks(spec: ModelSpec, gate: nn.Module | None, transitions: nn.Module | None) -> None:
+    if (gate is not None or transitions is not None) and not spec.moves:
+        raise InputError("A network acts on how states follow each other, so it needs 2 or more connected states.")
+    held = [name for name in spec.fixed if ">" in str(name).split(".")[0]]
+    chosen = in_use(
+        gate_network=gate is not None and "gate=",
+        transitions_network=transitions is not None and "a network as transitions=",
+        threshold=spec.threshold is not None and "threshold=",
+        stationary=spec.initial == "stationary" and "initial='stationary'",
+        fixed_transition=held and f"fixed[{held[0]!r}]",
+    )
+    refuse_conflicts(spec.chosen | chosen)

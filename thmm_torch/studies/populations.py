@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from thmm_torch.analysis import storage
-from thmm_torch.analysis.rows import Rows
 from thmm_torch.analysis.settings import Settings
 from thmm_torch.analysis.setup import Setup
 from thmm_torch.data.exposure import ExposureScale
@@ -113,7 +112,7 @@ def of_scenario(
         if scenario.fieldwork is not None:
             (seed,) = seeds
             return Setup.read(scenario.simulate(seed), settings, compute).problem
-        parts = [setup.encode(Rows.read(scenario.simulate(seed), settings)).observations for seed in seeds]
+        parts = [setup.encode(settings.read_rows(scenario.simulate(seed))).observations for seed in seeds]
         observations = {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
         return setup.problem.with_observations(observations)
 

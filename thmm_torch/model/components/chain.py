@@ -39,12 +39,13 @@ class Transitions(Component):
         self.linear = LinearPredictor(
             "transitions", design, [f"{i + 1}>{j + 1}" for i, j in self.moves], Role.TRANSITION
         )
-        self.is_affected = regimes == 2 and spec.threshold is not None and spec.threshold.affects_transitions
+        self.is_affected = regimes == 2 and (spec.threshold is None or spec.threshold.affects_transitions)
         self.slope_sets = regimes if spec.slopes == "regime" else 1
         source, target = np.array(self.moves, dtype=np.int64).reshape(-1, 2).T
         move_of_cell = np.full((n, n), len(self.moves))
         move_of_cell[source, target] = np.arange(len(self.moves))
         forbidden = (move_of_cell == len(self.moves)) & ~np.eye(n, dtype=bool)
+        self.forbids = bool(forbidden.any())
         self.keep(source=source, target=target, move_of_cell=move_of_cell.ravel(), forbidden_logits=forbidden * NEVER)
 
     def blocks(self) -> list[Block]:
@@ -78,7 +79,8 @@ class Transitions(Component):
     def intercepts(self, parameters: Parameters) -> Tensor:
         """[fits, R, N, N] the logits with covariates at their means."""
         by_regime = torch.stack([in_regime(parameters, INTERCEPTS, regime) for regime in range(self.regimes)], 1)
-        return self.as_matrix(by_regime) + self.forbidden_logits
+        logits = self.as_matrix(by_regime)
+        return logits + self.forbidden_logits if self.forbids else logits
 
     def slopes(self, parameters: Parameters) -> Tensor:
         """[fits, 1 or R, C, N, N]"""
@@ -96,7 +98,7 @@ class Transitions(Component):
         return self.with_moves_reordered({name: parameters[name] for name in names if name in parameters}, order)
 
     def with_moves_reordered(self, blocks: Parameters, order: Tensor) -> Parameters:
-        if len(self.moves) < self.states * (self.states - 1):  # forbidden moves give the state numbers a meaning
+        if self.forbids:  # forbidden moves give the state numbers a meaning
             return {}
         return along_last_axis(blocks, self.move_of_cell[order[:, self.source] * self.states + order[:, self.target]])
 

@@ -6,6 +6,7 @@ and `CurvedGate` is what the responses that are spread over a range of exposure 
 distance, or the level in units of its standard deviation.
 """
 
+import math
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from torch import Tensor
 
 from thmm_torch.data.dataset import Dataset
 from thmm_torch.data.threshold import SHAPES
+from thmm_torch.geometry.scene import CLOSEST
 from thmm_torch.model.blocks import Block, Parameters, Role
 from thmm_torch.model.components.base import Component, Found, LatentComponent, Reported
 from thmm_torch.model.encoding import Encoding
@@ -22,6 +24,14 @@ from thmm_torch.model.penalties import LOG_BETA, Bounds, Lasso, Penalty
 from thmm_torch.wording import number
 
 FINAL_SHARPNESS = 500.0
+# How far the profile may fall inside a 95% interval: 3.68. A change point's likelihood ratio is not chi-squared. This
+# is the quantile of its own limiting distribution (Hansen 2000), which errs on the wide side for a large change.
+CHANGE_POINT_DROP = -math.log(1 - math.sqrt(0.95))
+# A source that passes just inside a threshold is within it only for a moment, and so draws few responses. For a
+# straight passage at a share x of the threshold, the time within it goes as sqrt(1 - x**2). If the chance of a response
+# does too, the best step in the closest approach lies near 0.9 of the threshold however many data there are. In that
+# worst case the profile's upper limit passes this share of the threshold in about 95% of data sets.
+LEAST_SHARE_REACHED = 0.85
 # About 1 / b of the rows beyond a threshold lie on its slope, and each of those tells 0.02 * b**2 of log beta.
 _INFORMATION_A_ROW_AND_SHARPNESS = 0.02
 
@@ -66,7 +76,8 @@ class StepGate(Component):
         assert encoding.scale is not None
         self.scale, self.groups, self.threshold = encoding.scale, encoding.scale.groups, encoding.scale.threshold
         self.dose_unit = 1.0 if self.threshold.is_distance else self.scale.level_sd
-        self.keep(lowest=self.scale.lowest, span=self.scale.span)
+        self.register_buffer("lowest", torch.tensor(self.scale.lowest))
+        self.register_buffer("span", torch.tensor(self.scale.span))
 
     @property
     def latent(self) -> LatentComponent | None:
@@ -84,6 +95,10 @@ class StepGate(Component):
         sentence = self.method.format(column=threshold.column, side=threshold.disturbed, dose=threshold.dose)
         return [f"{sentence}, estimated for each level of {threshold.by}." if threshold.by else f"{sentence}."]
 
+    def completed(self, data: Dataset) -> Dataset:
+        """Add to encoded data whatever this gate reads that no column holds."""
+        return data
+
     def covariate(self, exposure: Tensor, group: Tensor) -> Tensor:
         """Return what a kernel multiplies beta by. It must rise with the exposure."""
         return exposure
@@ -94,7 +109,10 @@ class StepGate(Component):
         return beta, sharpness[:, None].expand_as(beta)
 
     def logits(self, parameters: Parameters, data: Dataset) -> Tensor:
-        """Return the logit of nu [fits, rows], with no rows if a kernel can find it from beta and the sharpness."""
+        """Return the logit of nu [fits, rows], with no rows if a kernel can find it from beta and the sharpness.
+
+        The data hold each fit's own exposure, or one for all.
+        """
         return data.floor.new_zeros(len(parameters[LOG_BETA]), 0)
 
     def gate_information(self, parameters: Parameters, sharpness: Tensor, rows_beyond: Tensor) -> Parameters:
@@ -104,6 +122,30 @@ class StepGate(Component):
     def starting_values(self, log_beta: Tensor) -> list[Parameters]:
         """List the gate's blocks for each start, given the best step's log beta [fits, G]. The first is not moved."""
         return [{LOG_BETA: log_beta}]
+
+    def random_values(self, data: Dataset, count: int, rng: np.random.Generator) -> Parameters:
+        """Draw the gate's blocks for some starts. Each threshold disturbs from `min_rows` rows to half of its group."""
+        value = data.exposures.value[0].numpy()
+        group = data.exposures.open_group(data.floor)[0].numpy()
+        levels = np.ones((count, len(self.groups)))
+        for g in np.unique(group[(group >= 0) & (value > 0)]):
+            exposed = value[(group == g) & (value > 0)]
+            least_share = min(self.threshold.min_rows / len(exposed), 0.25)
+            shares = np.exp(rng.uniform(np.log(least_share), np.log(0.5), count))
+            levels[:, g] = np.quantile(exposed, 1 - shares)
+        log_beta = torch.from_numpy(-np.log(levels))
+        return self.starting_values(log_beta)[-1]
+
+    def is_blurred(self, nu: Tensor, group: Tensor, on: Tensor, gain: float) -> bool:
+        """Say whether one fit's likelihood is smooth in its thresholds, whatever its shape.
+
+        Its chances `nu` and their groups are [rows], `on` is [G], and `gain` is over the plain HMM.
+        """
+        return False
+
+    def upper_limit_divisor(self, column: str) -> float:
+        """Give what a threshold's upper limit is divided by, when the sources call the exposure `column`."""
+        return LEAST_SHARE_REACHED if column == CLOSEST and self.threshold.is_distance else 1.0
 
     def animal_thresholds(
         self, parameters: Parameters, posterior: np.ndarray, met: list[np.ndarray], group: int
@@ -177,6 +219,10 @@ class CurvedGate(StepGate):
 
     def _width_in_words(self, width: float) -> str:
         return f"{number(np.exp(width))}-fold" if self.threshold.is_distance else number(width)
+
+    def upper_limit_divisor(self, column: str) -> float:
+        """It is 1, since a curve has its own account of a soft edge."""
+        return 1.0
 
     def with_shape(self, log_beta: Tensor, log_shape: float) -> Parameters:
         return {LOG_BETA: log_beta, self.shape.block: torch.full_like(log_beta[:, :1], log_shape)}

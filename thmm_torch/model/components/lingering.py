@@ -4,15 +4,19 @@ Row t is given the strongest exposure of its animal from `duration` steps before
 group. Each candidate duration is then just another series of exposure, which a fit picks by its index.
 """
 
+from functools import partial
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from thmm_torch.data.dataset import Dataset, Exposures
 from thmm_torch.data.exposure import UNKNOWN
+from thmm_torch.data.timeline import Timeline
 from thmm_torch.model.blocks import Block, Role
 from thmm_torch.model.components.base import Component, Found, Reported
 from thmm_torch.model.encoding import Encoding
+from thmm_torch.model.transforms import on_values
 from thmm_torch.wording import lasting
 
 DURATION = "duration"
@@ -51,13 +55,22 @@ class Lingering(Component):
 
     def exposures(self, data: Dataset) -> Exposures:
         """Make an exposure for each of the data's and each candidate."""
+        value, group = data.exposures
+        source = on_values(partial(self._strongest_rows, data.timeline), value, group).flatten(1)
+        shape = -1, data.tracks.rows
+        is_unknown = (group == UNKNOWN).repeat_interleave(len(self.candidates), 0)
+        carried = group.gather(1, source).view(shape).masked_fill(is_unknown, UNKNOWN)
+        return Exposures(value.gather(1, source).view(shape), carried)
+
+    def _strongest_rows(self, timeline: Timeline, exposure: Tensor, groups: Tensor) -> Tensor:
+        """Find the row [samples, W, rows] whose exposure each row feels at each candidate duration."""
         from scipy.ndimage import maximum_filter1d
 
-        value, group = (tensor.cpu().numpy() for tensor in data.exposures)
-        sequence, forgotten = data.timeline.sequence, self.candidates[-1] + 1
+        value, group = exposure.cpu().numpy(), groups.cpu().numpy()
+        sequence, forgotten = timeline.sequence, self.candidates[-1] + 1
         # One axis of time for all animals, with gaps cut down to what the longest duration could bridge.
-        elapsed = np.diff(data.timeline.tick[sequence])
-        follows = (np.diff(data.timeline.animal[sequence]) == 0) & (elapsed >= 0)
+        elapsed = np.diff(timeline.tick[sequence])
+        follows = (np.diff(timeline.animal[sequence]) == 0) & (elapsed >= 0)
         moment = np.empty_like(sequence)
         moment[sequence] = np.append(0, np.where(follows, elapsed.clip(1, forgotten), forgotten).cumsum())
         # The running maximum of ranks names the row that holds it.
@@ -69,6 +82,4 @@ class Lingering(Component):
             for rows in self.candidates
         ]
         sample = np.arange(len(value))[:, None, None]
-        source = by_strength[sample, np.stack(strongest, 1)]  # [samples, W, rows]
-        carried = np.where(group[:, None] == UNKNOWN, UNKNOWN, group[sample, source])
-        return Exposures(*(torch.from_numpy(x).flatten(0, 1).to(data.device) for x in (value[sample, source], carried)))
+        return torch.from_numpy(by_strength[sample, np.stack(strongest, 1)]).to(exposure.device)

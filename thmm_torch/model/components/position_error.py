@@ -8,7 +8,7 @@ from torch import Tensor
 
 from thmm_torch.data.dataset import Dataset
 from thmm_torch.model.blocks import Parameters
-from thmm_torch.model.components.gate import FINAL_SHARPNESS, StepGate
+from thmm_torch.model.components.gate import CHANGE_POINT_DROP, FINAL_SHARPNESS, StepGate
 from thmm_torch.model.penalties import LOG_BETA, Penalty
 from thmm_torch.model.rice import logit_within
 
@@ -36,17 +36,26 @@ class PositionErrorGate(StepGate):
         ]
 
     def logits(self, parameters: Parameters, data: Dataset) -> Tensor:
-        assert data.position_error is not None and len(data.exposures.value) == 1
-        exposure, group = data.exposures.value[0], data.exposures.group[0]
-        has_source, group = group >= 0, group.clamp(min=0)
+        assert data.gate_data is not None
+        (measured_error,) = data.gate_data.tensors()
+        exposure = data.exposures.value  # [fits or 1, rows]
+        has_source = data.exposures.group >= 0
+        group = data.exposures.group.clamp(min=0)
         distance = 1 / (exposure * self.span[group] + self.lowest[group]).masked_fill(~has_source, 1.0)
         # A gate steeper than the paper's would only stall the optimiser, so such rows get the paper's.
-        is_exact = ~has_source | (data.position_error * FINAL_SHARPNESS <= distance)
-        error = data.position_error.where(~is_exact, distance / FINAL_SHARPNESS)
-        beta = parameters[LOG_BETA].exp().index_select(1, group)  # [fits, rows]
+        is_exact = ~has_source | (measured_error * FINAL_SHARPNESS <= distance)
+        error = measured_error.where(~is_exact, distance / FINAL_SHARPNESS)
+        beta = parameters[LOG_BETA].exp()
+        beta = beta.gather(1, group.expand(len(beta), -1))  # [fits, rows]
         radius = 1 / ((self.span[group] / beta + self.lowest[group]) * error)
         by_chance = logit_within((distance / error).expand_as(radius), radius)
         return torch.where(is_exact, FINAL_SHARPNESS * (beta * exposure - 1), by_chance)
+
+    def is_blurred(self, nu: Tensor, group: Tensor, on: Tensor, gain: float) -> bool:
+        """The errors must blur every threshold over more rows than a change point's interval would span."""
+        rows_in_doubt = min(float((nu * (1 - nu))[group == g].sum()) for g in on.nonzero()[:, 0].tolist())
+        rarer_rows = float(nu.sum() * (1 - nu.mean()))  # the response's gain rests on these
+        return gain * rows_in_doubt > CHANGE_POINT_DROP * rarer_rows
 
     def gate_information(self, parameters: Parameters, sharpness: Tensor, rows_beyond: Tensor) -> Parameters:
         return super().gate_information(parameters, torch.full_like(sharpness, _USUAL_SLOPE), rows_beyond)

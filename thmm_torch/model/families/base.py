@@ -2,7 +2,9 @@
 
 import math
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import reduce
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -10,6 +12,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
+from thmm_torch.errors import InputError
 from thmm_torch.model.links import Link
 from thmm_torch.reading.table import Table
 
@@ -98,15 +101,25 @@ class Family:
         return self.distribution(**parameters).sample()
 
     def rank(self, **parameters: Tensor) -> Tensor:
-        """What states are ordered by, if this is the first stream."""
-        return self.distribution(**parameters).mean
+        """Give what states are ordered by, if this is the first stream: the mean, or failing that the median."""
+        return _centre(self.distribution(**parameters))
 
     def relative_spread(self, **parameters: Tensor) -> Tensor:
-        """A state's width without units, which nears 0 only as the state collapses onto one value."""
-        distribution = self.distribution(**parameters)
+        """Give each state's width [..., N] without units. It nears 0 only as the state collapses onto one value."""
         if self.support.discrete:
             return torch.ones_like(next(iter(parameters.values())))
-        return distribution.stddev / distribution.mean.abs()
+        distribution = self.distribution(**parameters)
+        centre = _centre(distribution)
+        width = _first_finite(
+            lambda: distribution.stddev,
+            lambda: _quantile(distribution, 0.75) - _quantile(distribution, 0.25),
+            lambda: distribution.entropy().exp(),
+        )
+        if self.support is not REAL:
+            return width / centre.abs()
+        # Where zero is no natural origin, the other states set the scale. The factor is the normal family's.
+        extent = width.amax(-1, keepdim=True) + centre.amax(-1, keepdim=True) - centre.amin(-1, keepdim=True)
+        return 10 * width / extent
 
     def reported(self, **parameters: Tensor) -> dict[str, tuple[Tensor, Link]]:
         """The quantities that results show, each with the scale on which its limits are symmetric."""
@@ -135,6 +148,27 @@ class Family:
     def harmless(self) -> float:
         """A value in the support. It stands in for missing ones, which would give NaN gradients even if masked."""
         return 0.0 if self.support.discrete else 0.5
+
+
+def _quantile(distribution: Distribution, share: float) -> Tensor:
+    return distribution.icdf(torch.tensor(share, dtype=torch.float64))
+
+
+def _centre(distribution: Distribution) -> Tensor:
+    return _first_finite(lambda: distribution.mean, lambda: _quantile(distribution, 0.5), lambda: distribution.mode)
+
+
+def _first_finite(*summaries: Callable[[], Tensor]) -> Tensor:
+    """Take each value from the first summary that has it. A heavy tail, such as the Cauchy's, has no moments."""
+    found = []
+    for summary in summaries:
+        with suppress(NotImplementedError):
+            found.append(summary())
+    if not found:
+        raise InputError(
+            "This family's distribution has no moments or quantiles. Write rank and relative_spread for it."
+        )
+    return reduce(lambda first, later: first.where(first.isfinite(), later), found)
 
 
 def moments(x: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:

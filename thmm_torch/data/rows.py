@@ -1,16 +1,27 @@
 """A table, the order in which its rows are fitted, and whose they are."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from thmm_torch.analysis.settings import Settings
 from thmm_torch.data.exposure import unknown_rows
+from thmm_torch.data.threshold import Threshold
 from thmm_torch.data.timeline import Timeline, strays, track_units
 from thmm_torch.reading.ordering import RowOrder, order_rows, rank_labels
 from thmm_torch.reading.table import Source, Table, read_table
+
+
+@dataclass(frozen=True)
+class RowOptions:
+    """How a table's tracks are found. See `thmm_torch.fit` for the fields."""
+
+    track: str | None = None
+    time: str | Sequence[str] | None = "auto"
+    animal: str | None = "auto"
+    read: Mapping[str, Any] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,17 +32,20 @@ class Rows:
     index: pd.Index  # a DataFrame's own, so that results line up with it
 
     @classmethod
-    def read(cls, source: Source, settings: Settings) -> "Rows":
-        table, is_named = read_table(source, settings.read), settings.animal not in ("auto", None)
+    def read(cls, source: Source, options: RowOptions, threshold: Threshold | None = None) -> "Rows":
+        """Read a table and order its rows. A row whose exposure to `threshold` is unknown starts a new track."""
+        table = read_table(source, options.read)
         index = source.index if isinstance(source, pd.DataFrame) else pd.RangeIndex(len(table))
-        animal = settings.animal and (table.column(settings.animal) if is_named else table.find("animal"))
-        order = order_rows(table, animal if is_named and settings.track is None else settings.track, settings.time)
+        is_named = options.animal not in ("auto", None)
+        animal = options.animal and (table.column(options.animal) if is_named else table.find("animal"))
+        order = order_rows(table, animal if is_named and options.track is None else options.track, options.time)
         if animal and not is_named and len(strays(table, order, animal)):
             note = f"Column {animal!r} is empty or changes within a track, so it was not taken to name the animals."
-            animal, order = None, replace(order, notes=[*order.notes, note])
+            order = replace(order, notes=[*order.notes, note])
+            animal = None
         timeline = Timeline.read(table, order, animal)
-        if settings.model.threshold:
-            order = _split_at(order, unknown_rows(settings.model.threshold, table)[order.rows])
+        if threshold:
+            order = _split_at(order, unknown_rows(threshold, table)[order.rows])
         return cls(table, order, timeline, index)
 
     def in_input_order(self, columns: Mapping[str, np.ndarray]) -> pd.DataFrame:
