@@ -4,8 +4,8 @@ from omegaconf import DictConfig
 
 from thmm_torch import api
 from thmm_torch.commands.config import check_new_table, job_file, plain, refuse_unused, saving_table
-from thmm_torch.options import build, check_path
-from thmm_torch.scenarios.scenario import Scenario
+from thmm_torch.options import check_path
+from thmm_torch.scenarios.scenario import read_scenario
 
 
 def run(config: DictConfig) -> None:
@@ -16,6 +16,6 @@ def run(config: DictConfig) -> None:
         refuse_unused(("scenario", "rows"), "with run, the data are drawn on the saved fit's own rows")
         frame = api.load(check_path("run", options["run"])).simulate(options["seed"])
     else:
-        frame = build(Scenario, "scenario", options["scenario"]).resized(options["rows"]).simulate(options["seed"])
+        frame = read_scenario(options["scenario"]).resized(options["rows"]).simulate(options["seed"])
     with saving_table(frame, out):
         pass  # nothing else goes beside it

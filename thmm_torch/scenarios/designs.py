@@ -3,11 +3,19 @@
 import numpy as np
 
 TRACK, FIRST_HOUR = "ID", np.datetime64("2024-06-01T00", "s")
+STATE, DISTURBED = "true_state", "true_disturbed"
 ROWS_A_DAY = 24
+MINUTES_A_DAY = 1440
+KM_A_NAUTICAL_MILE = 1.852
 _PASSAGE_ROWS, _SHIP_KM_A_ROW, _WIDEST_MISS_KM = 40, 1.2, 12.0
 _MEAN_LOG_KM = 2.0
 # Of log distance: between animals with personalities, and over the day.
 _PERSONALITY_SD, _DAILY_SWING = 0.7, 0.6
+
+
+def clock_times(minutes: np.ndarray) -> np.ndarray:
+    """Return the times that lie so many minutes into a study."""
+    return FIRST_HOUR + np.round(minutes * 60_000).astype("timedelta64[ms]")
 
 
 def wave(rows: int) -> np.ndarray:

@@ -11,11 +11,10 @@ from thmm_torch.geometry import CarriedSources, Scene, Sources
 from thmm_torch.geometry.scene import CLOSEST, DISTANCE
 from thmm_torch.options import check_choice, check_number, settle_integer
 from thmm_torch.scenarios import walks
-from thmm_torch.scenarios.designs import FIRST_HOUR, TRACK
+from thmm_torch.scenarios.designs import KM_A_NAUTICAL_MILE, MINUTES_A_DAY, TRACK, clock_times
 
 STEP, ANGLE = "step", "angle"
-_MINUTES_A_DAY, _KM_A_NAUTICAL_MILE = 1440, 1.852
-_FEWEST_FIXES, _MOST_STEPS = 3, 20_000_000
+_FEWEST_FIXES, MOST_STEPS = 3, 20_000_000
 # In radii of the range: how far a lane runs each way, how far out turbines stand, and the size of the ground's patches.
 _LANE_REACH, _TURBINE_REACH, _PATCH = 3.0, 0.8, 0.25
 
@@ -69,19 +68,19 @@ class Fieldwork:
     @property
     def fixes(self) -> int:
         """Count those of one animal."""
-        return round(self.days * _MINUTES_A_DAY / self.fix_minutes)
+        return round(self.days * MINUTES_A_DAY / self.fix_minutes)
 
     @property
     def steps_a_fix(self) -> int:
         return round(self.fix_minutes / (self.step_minutes or self.fix_minutes))
 
     def days_for(self, fixes: int) -> float:
-        return fixes * self.fix_minutes / _MINUTES_A_DAY
+        return fixes * self.fix_minutes / MINUTES_A_DAY
 
     def check_size(self, animals: int) -> None:
-        if (steps := animals * self.fixes * self.steps_a_fix) > _MOST_STEPS:
+        if (steps := animals * self.fixes * self.steps_a_fix) > MOST_STEPS:
             raise InputError(
-                f"The scenario would simulate {steps:,} steps, and the most is {_MOST_STEPS:,}. Give it fewer tracks, "
+                f"The scenario would simulate {steps:,} steps, and the most is {MOST_STEPS:,}. Give it fewer tracks, "
                 "fewer scenario.fieldwork.days or a longer step_minutes."
             )
 
@@ -94,27 +93,23 @@ class Fieldwork:
         ground = walks.Ground.draw(self.ground_sd, _PATCH * self.range_km, rng)
         paths = walks.Walk(matrices, moves, places, threshold_km, self.range_km, ground).paths(animals, rng)
         at_fixes = walks.Paths(*(values[:, :: self.steps_a_fix] for values in paths))
-        table = _tracks(at_fixes.place, _times(minutes[:: self.steps_a_fix]))
-        scene = Scene(sources, table[["x", "y"]].to_numpy(), table["time"].to_numpy(), table[TRACK].to_numpy())
-        table = table.join(scene.measure([DISTANCE, CLOSEST]))
-        table.attrs["sources"] = CarriedSources(sources)
-        return table, at_fixes
+        return tagged(at_fixes.place, clock_times(minutes[:: self.steps_a_fix]), sources, [DISTANCE, CLOSEST]), at_fixes
 
     def _ships(self, minutes: np.ndarray, rng: np.random.Generator) -> tuple[Sources, np.ndarray]:
         """Return the sources, and their places [steps, most at once]."""
         reach = _LANE_REACH * self.range_km
-        crossing = 2 * reach / (self.knots * _KM_A_NAUTICAL_MILE / 60)
+        crossing = 2 * reach / (self.knots * KM_A_NAUTICAL_MILE / 60)
         count = math.ceil((minutes[-1] + crossing) / (60 * self.spell_hours))
         starts, ends_km = np.sort(rng.uniform(-crossing, minutes[-1], count)), reach * rng.choice([-1, 1], count)
         voyages = [
-            (_times(np.array([start, start + crossing])), [[-end, 0], [end, 0]])
+            (clock_times(np.array([start, start + crossing])), [[-end, 0], [end, 0]])
             for start, end in zip(starts, ends_km, strict=True)
         ]
         first, stop = np.searchsorted(starts, minutes - crossing), np.searchsorted(starts, minutes, side="right")
         ship = first[:, None] + np.arange((stop - first).max())
         is_there, ship = ship < stop[:, None], ship.clip(max=count - 1)
         along_km = ends_km[ship] * (2 * (minutes[:, None] - starts[ship]) / crossing - 1)
-        sources = Sources.on_plane(voyages=voyages, coverage=_times(minutes[[0, -1]]))
+        sources = Sources.on_plane(voyages=voyages, coverage=clock_times(minutes[[0, -1]]))
         return sources, np.where(is_there, along_km, np.inf)
 
     def _sites(self, minutes: np.ndarray, rng: np.random.Generator) -> tuple[Sources, np.ndarray]:
@@ -125,12 +120,17 @@ class Fieldwork:
         length = 60 * self.spell_hours
         spell = (minutes // length).astype(np.int64)
         chosen = np.sort(rng.permutation(spell[-1] + 1)[: spell[-1] // 2 + 1])
-        sources = Sources.on_plane(points=points, on=_times(length * np.column_stack([chosen, chosen + 1])))
+        sources = Sources.on_plane(points=points, on=clock_times(length * np.column_stack([chosen, chosen + 1])))
         return sources, np.where(np.isin(spell, chosen)[:, None], places, np.inf)
 
 
-def _times(minutes: np.ndarray) -> np.ndarray:
-    return FIRST_HOUR + np.round(minutes * 60_000).astype("timedelta64[ms]")
+def tagged(places: np.ndarray, times: np.ndarray, sources: Sources, columns: list[str]) -> pd.DataFrame:
+    """Make a table like that of `prepare` from fixes [animals, fixes], with some columns of exposure."""
+    table = _tracks(places, times)
+    scene = Scene(sources, table[["x", "y"]].to_numpy(), table["time"].to_numpy(), table[TRACK].to_numpy())
+    table = table.join(scene.measure(columns))
+    table.attrs["sources"] = CarriedSources(sources)
+    return table
 
 
 def _tracks(places: np.ndarray, times: np.ndarray) -> pd.DataFrame:

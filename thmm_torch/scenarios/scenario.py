@@ -18,11 +18,12 @@ from thmm_torch.model.simulation import borrowed_generator, child_seed
 from thmm_torch.model.spec import ModelSpec
 from thmm_torch.options import build, check_choice, check_integer, check_number, settle_integer
 from thmm_torch.scenarios import animals, designs
-from thmm_torch.scenarios.designs import FIRST_HOUR, TRACK
+from thmm_torch.scenarios.designs import DISTURBED, FIRST_HOUR, STATE, TRACK
 from thmm_torch.scenarios.fieldwork import ANGLE, STEP, Fieldwork
+from thmm_torch.scenarios.port import Port
 from thmm_torch.scenarios.streams import Stream
 
-GROUP, STATE, DISTURBED = "group", "true_state", "true_disturbed"
+GROUP = "group"
 _COLUMNS = {"wave": "u", "ships": DISTANCE, "wander": DISTANCE, DISTANCE: DISTANCE, CLOSEST: CLOSEST}
 _USUAL_ROWS = 10_000
 
@@ -282,3 +283,10 @@ class Scenario:
     @cached_property
     def _streams(self) -> dict[str, Stream]:
         return {name: Stream.read(name, given, len(self.baseline)) for name, given in self.streams.items()}
+
+
+def read_scenario(values: Any) -> Scenario | Port:
+    """Build a scenario from its config. One with a fleet is a port."""
+    if isinstance(values, Mapping) and "fleet" in values:
+        return build(Port, "scenario", values)
+    return build(Scenario, "scenario", values)
