@@ -8,9 +8,11 @@ from typing import Any
 from omegaconf import DictConfig
 
 from thmm_torch.commands.config import check_new_table, job_file, plain, saving_table
+from thmm_torch.errors import InputError
 from thmm_torch.preparation import prepare
 from thmm_torch.preparation.settings import as_list
 from thmm_torch.preparation.source import is_described
+from thmm_torch.report import plots
 
 
 def run(config: DictConfig) -> None:
@@ -26,12 +28,19 @@ def run(config: DictConfig) -> None:
         *as_list(options["source_static"]),
         *as_list(options["sensor"]),
     ]
-    check_new_table(out, [_account_file(out)], overwrite, inputs)
+    check_new_table(out, [_account_file(out), _picture_file(out)], overwrite, inputs)
 
     table = prepare(source, **data, **options)
     with saving_table(table, out) as draft:
         account = json.dumps({"settings": settings, **table.attrs}, indent=2)
         _account_file(draft.folder / out.name).write_text(account + "\n", encoding="utf-8")
+        draft.delete(_picture_file(out))
+        try:
+            plots.inputs(table).savefig(_picture_file(draft.folder / out.name), dpi=120)
+        except InputError as error:  # the table is still worth having
+            print(f"No picture was drawn. {error}")
+    if _picture_file(draft.main).exists():
+        print(f"See what was read in {_picture_file(draft.main)}.")
 
 
 def _source_files(sources: Any) -> Iterator[Any]:
@@ -41,3 +50,7 @@ def _source_files(sources: Any) -> Iterator[Any]:
 
 def _account_file(table_path: Path) -> Path:
     return table_path.with_name(f"{table_path.name}.json")
+
+
+def _picture_file(table_path: Path) -> Path:
+    return table_path.with_name(f"{table_path.name}.png")

@@ -1,9 +1,10 @@
-"""Plots of a `Result`. Each returns its matplotlib figure, and none uses pyplot. See docs/report.md."""
+"""Plots of a `Result` or a table. Each returns its matplotlib figure, and none uses pyplot. See docs/report.md."""
 
 from thmm_torch.report.plots.chain import time_budget, transitions
 from thmm_torch.report.plots.decoded import tracks
 from thmm_torch.report.plots.emissions import densities
 from thmm_torch.report.plots.encounters import avoidance, encounters
+from thmm_torch.report.plots.inputs import inputs
 from thmm_torch.report.plots.pseudo_residuals import residuals
 from thmm_torch.report.plots.response import animals, dose_response, null_distribution
 from thmm_torch.report.plots.smooths import smooths
@@ -16,6 +17,7 @@ __all__ = [
     "densities",
     "dose_response",
     "encounters",
+    "inputs",
     "null_distribution",
     "profile",
     "residuals",

@@ -14,6 +14,7 @@ from thmm_torch.analysis.fitted import FittedModel
 from thmm_torch.extras import require
 from thmm_torch.geometry.areas import Areas
 from thmm_torch.geometry.arrays import ranges
+from thmm_torch.geometry.sources import Sources
 from thmm_torch.geometry.space import Earth, Space
 from thmm_torch.report.plots import canvas
 from thmm_torch.report.plots.canvas import INK, TINT
@@ -23,6 +24,7 @@ _LAND, _COAST = "#E4E0D0", "#A9A48E"
 _WIDTH_TO_HEIGHT, _MARGIN = 1.4, 0.06
 _CELLS = 280  # across the grid on which the zone is found
 _MOST_LEGS, _MOST_PIECES = 60_000, 1_000_000
+_AT_ONCE = 500_000  # vertices, so that millions need little memory
 _FEW_LEGS = 500  # more than these are drawn fainter
 
 
@@ -41,15 +43,13 @@ class Scenery:
         """The view holds these positions. A unit north is `aspect` times as long as a unit east."""
         assert fit.surroundings is not None
         sources, threshold = fit.surroundings.scene.sources, fit.scale.threshold
-        centre = np.array([east.min() + east.max(), north.min() + north.max()]) / 2
-        width = max(np.ptp(east), _WIDTH_TO_HEIGHT * aspect * np.ptp(north), 1e-3)
-        half = (0.5 + _MARGIN) * width * np.array([1, 1 / (_WIDTH_TO_HEIGHT * aspect)])
-        chains = [(sources.fixed.outline.points, sources.fixed.outline.joined)] if sources.fixed else []
-        chains += [(sources.reports.points, sources.reports.linked)] if sources.reports else []
-        legs = np.concatenate([_legs_near(sources.space, *chain, centre, 2 * half) for chain in chains])
+        corners = view_around(east, north, aspect)
+        centre = corners.mean(0)
+        reach = np.ptp(corners, axis=0)
+        legs = np.concatenate([legs_near(sources.space, *chain, centre, reach) for chain in chains_of(sources)])
         widest = fit.thresholds["estimate"][fit.thresholds["detected"]].max()
         name = threshold.phrase(number(widest)).removeprefix("when ")
-        areas, corners = sources.fixed.areas if sources.fixed else None, np.array([centre - half, centre + half])
+        areas = sources.fixed.areas if sources.fixed else None
         return cls(sources.space, corners, legs, sources.land, areas, widest / fit.surroundings.units_a_km, name)
 
     @property
@@ -60,7 +60,7 @@ class Scenery:
         if len(self.legs) and np.isfinite(self.zone_km):
             keys[self.zone_name] = Patch(color=TINT)
         if self.land:
-            keys["land"] = Patch(facecolor=_LAND, edgecolor=_COAST)
+            keys["land"] = land_key()
         return keys
 
     @property
@@ -73,8 +73,7 @@ class Scenery:
             distances = self._distances(np.column_stack([east.ravel(), north.ravel()])).reshape(east.shape)
             axes.contourf(east, north, distances, [-1, self.zone_km], colors=[TINT], zorder=0.1).set_label("zone")
         if self.land:
-            style = {"facecolor": _LAND, "edgecolor": _COAST, "lw": 0.5, "rasterized": True}
-            axes.add_artist(PathPatch(self._outline(self.land), zorder=0.2, label="land", **style))
+            draw_land(axes, self.space, self.land, self.corners)
         lines, points = self.legs[~self._is_point], self.legs[self._is_point, 0]
         is_busy = len(self.legs) > _FEW_LEGS
         shared: dict[str, Any] = {"color": INK, "rasterized": is_busy, "label": "sources"}
@@ -96,30 +95,60 @@ class Scenery:
             distances[self.areas.containing(places)[0]] = 0
         return distances.clip(max=2 * self.zone_km)
 
-    def _outline(self, areas: Areas) -> Path:
-        shapely = require("shapely", "geo")
-        polygons, paths = shapely.get_parts(shapely.from_wkb(areas.wkb.tobytes())), []
-        margin = np.ptp(self.corners, axis=0) * np.array([[-_MARGIN], [_MARGIN]])
-        for turn in (-360, 0, 360) if isinstance(self.space, Earth) else (0,):
-            shift = np.array([turn, 0])
-            inside = shapely.get_parts(shapely.clip_by_rect(polygons, *(self.corners + margin - shift).ravel()))
-            # In normal form, holes wind against their shell, and so stay unfilled.
-            rings = shapely.get_rings(shapely.normalize(inside))
-            paths += [Path(shapely.get_coordinates(ring) + shift, closed=True) for ring in rings]
-        return Path.make_compound_path(*paths)
+
+def view_around(east: np.ndarray, north: np.ndarray, aspect: float) -> np.ndarray:
+    """Return the corners [2, 2] of a view of these positions. A unit north is `aspect` times as long as a unit east."""
+    centre = np.array([east.min() + east.max(), north.min() + north.max()]) / 2
+    width = max(np.ptp(east), _WIDTH_TO_HEIGHT * aspect * np.ptp(north), 1e-3)
+    half = (0.5 + _MARGIN) * width * np.array([1, 1 / (_WIDTH_TO_HEIGHT * aspect)])
+    return np.array([centre - half, centre + half])
 
 
-def _legs_near(
-    space: Space, points: np.ndarray, joined: np.ndarray, centre: np.ndarray, reach: np.ndarray
+def land_key() -> Patch:
+    return Patch(facecolor=_LAND, edgecolor=_COAST)
+
+
+def draw_land(axes: Axes, space: Space, land: Areas, corners: np.ndarray) -> None:
+    shapely = require("shapely", "geo")
+    polygons, paths = shapely.get_parts(shapely.from_wkb(land.wkb.tobytes())), []
+    margin = np.ptp(corners, axis=0) * np.array([[-_MARGIN], [_MARGIN]])
+    for turn in (-360, 0, 360) if isinstance(space, Earth) else (0,):
+        shift = np.array([turn, 0])
+        inside = shapely.get_parts(shapely.clip_by_rect(polygons, *(corners + margin - shift).ravel()))
+        # In normal form, holes wind against their shell, and so stay unfilled.
+        rings = shapely.get_rings(shapely.normalize(inside))
+        paths += [Path(shapely.get_coordinates(ring) + shift, closed=True) for ring in rings]
+    style = {"facecolor": _LAND, "edgecolor": _COAST, "lw": 0.5, "rasterized": True}
+    axes.add_artist(PathPatch(Path.make_compound_path(*paths), zorder=0.2, label="land", **style))
+
+
+def chains_of(sources: Sources) -> list[tuple[np.ndarray, np.ndarray]]:
+    """List the vertices of the fixed and of the moving sources, with whether each is joined to the next."""
+    chains = [(sources.fixed.outline.points, sources.fixed.outline.joined)] if sources.fixed else []
+    return chains + ([(sources.reports.points, sources.reports.linked)] if sources.reports else [])
+
+
+def beside(longitude: Any, centre: Any) -> Any:
+    """Add the whole turns that bring a longitude within 180 degrees of the centre."""
+    return longitude - 360 * np.round((longitude - centre) / 360)
+
+
+def legs_near(
+    space: Space, points: np.ndarray, joined: np.ndarray, centre: np.ndarray, reach: np.ndarray, most: int = _MOST_LEGS
 ) -> np.ndarray:
-    """[legs, 2, 2] those within reach of the centre, from vertices that may each be joined to the next."""
-    if isinstance(space, Earth):
-        points = np.column_stack([(points[:, 0] - centre[0] + 180) % 360 + centre[0] - 180, points[:, 1]])
-        joined = joined & (np.abs(np.diff(points[:, 0], append=0)) < 180)
-    first = np.flatnonzero(joined | ~np.roll(joined, 1))
-    starts, ends = points[first], points[first + joined[first]]
-    near = np.flatnonzero(
-        ((np.minimum(starts, ends) < centre + reach) & (np.maximum(starts, ends) > centre - reach)).all(1)
-    )
-    kept = near[canvas.evenly(len(near), _MOST_LEGS)]
-    return np.stack([starts[kept], ends[kept]], 1)
+    """[legs, 2, 2] some of those within reach of the centre, from vertices that may each be joined to the next."""
+
+    def legs_from(first: np.ndarray) -> np.ndarray:
+        legs = points[np.column_stack([first, first + joined[first]])]
+        if isinstance(space, Earth):
+            legs[:, 0, 0] = beside(legs[:, 0, 0], centre[0])
+            legs[:, 1, 0] = beside(legs[:, 1, 0], legs[:, 0, 0])
+        return legs
+
+    begins_a_leg = joined | ~np.roll(joined, 1)
+    for start in range(0, len(points), _AT_ONCE):
+        first = start + np.flatnonzero(begins_a_leg[start : start + _AT_ONCE])
+        ends = legs_from(first).swapaxes(0, 1)
+        begins_a_leg[first] = ((np.minimum(*ends) < centre + reach) & (np.maximum(*ends) > centre - reach)).all(1)
+    near = np.flatnonzero(begins_a_leg)
+    return legs_from(near[canvas.evenly(len(near), most)])
