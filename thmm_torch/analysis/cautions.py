@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 import pandas as pd
 
+from thmm_torch.analysis.data_cautions import about_uneven_steps
 from thmm_torch.analysis.setup import Setup
 from thmm_torch.fitting.bfgs import Status
 from thmm_torch.fitting.fits import Fits
@@ -40,6 +41,7 @@ def about_the_choices(setup: Setup) -> Iterator[str]:
     yield from setup.settings.search.protocol.ignored(setup.settings.search)
     if setup.unused_sources:
         yield setup.unused_sources
+    yield from about_uneven_steps(setup.rows)
     table, threshold = setup.rows.table, setup.settings.model.threshold
     if threshold and not threshold.is_distance and re.match("dist(?!urb)", name_key(threshold.column)):
         yield (

@@ -8,7 +8,6 @@ import pandas as pd
 from thmm_torch.analysis.findings import Findings
 from thmm_torch.analysis.setup import Setup
 from thmm_torch.data.rows import Rows
-from thmm_torch.errors import InputError
 from thmm_torch.fitting.fits import Fits
 from thmm_torch.fitting.problem import Problem
 from thmm_torch.inference import avoidance as displacement
@@ -20,12 +19,12 @@ from thmm_torch.inference.parameter_draws import ParameterDraws, draw_parameters
 from thmm_torch.model.components.lingering import DURATION
 from thmm_torch.model.penalties import LOG_BETA
 from thmm_torch.model.simulation import child_seed
-from thmm_torch.wording import HOURS_A_DAY, duration, number
+from thmm_torch.wording import HOURS_A_DAY, number
 
 _NOT_DETECTED = "no response was detected, which does not show that there is no cost"
 _STREAMS_ONLY = "the response was fitted to the streams alone, so it cannot change the time in a state"
 _THRESHOLD_KNOWN = "the interval takes the threshold as known; bootstrap() first, to allow for doubt about it"
-_FEW_ROWS, _SAME_STEP = 0.01, 0.05
+_FEW_ROWS = 0.01
 
 
 def parameter_draws(setup: Setup, findings: Findings, final: Fits, thresholds: np.ndarray) -> ParameterDraws:
@@ -69,15 +68,6 @@ def _impact_table(found: time_budgets.Impact) -> pd.DataFrame:
     shares = {"state": np.arange(len(change)) + 1, "baseline": found.baseline, "exposed": found.exposed}
     interval = {"estimate": change, "lower": found.lower, "upper": found.upper}
     return pd.DataFrame(shares | interval | {"hours_a_day": HOURS_A_DAY * change})
-
-
-def check_same_step(fitted: Rows, new: Rows) -> None:
-    steps = fitted.timeline.step_seconds, new.timeline.step_seconds
-    if steps[0] and steps[1] and abs(steps[1] / steps[0] - 1) > _SAME_STEP:
-        raise InputError(
-            f"{new.table.name} has a row every {duration(steps[1])}, but the fit's transitions are for steps of "
-            f"{duration(steps[0])}. Prepare it with that interval."
-        )
 
 
 def extrapolations(setup: Setup, final: Fits, rows: Rows, problem: Problem) -> Iterator[str]:

@@ -8,12 +8,13 @@ import pandas as pd
 
 from thmm_torch.analysis.setup import Setup
 from thmm_torch.data.exposure import is_true
+from thmm_torch.data.rows import Rows
 from thmm_torch.data.threshold import Threshold
 from thmm_torch.errors import InputError
 from thmm_torch.geometry.scene import CLOSEST
 from thmm_torch.preparation.tracks import INTERPOLATED
 from thmm_torch.reading.names import POSITION_ERROR, USUAL_NAMES, letters
-from thmm_torch.reading.ordering import RowOrder
+from thmm_torch.reading.ordering import GAP_STEPS, RowOrder, row_times
 from thmm_torch.reading.table import Table
 
 _LARGE_SHARE = 0.2  # 95% of the errors then span some two fifths of the threshold on either side
@@ -23,6 +24,8 @@ _LARGE_CHANGE = 0.5  # of the threshold, from one row to the next
 _LARGE_DIFFERENCE, _CLEAR_Z = 0.15, 3.5
 _CUTS = np.array([0.02, 0.05, *np.arange(1, 10) / 10, 0.95, 0.98])
 _CHANCE = 0.01
+_UNEVEN_STEP = 0.2  # more than a tag is late while it looks for satellites
+_MANY_STEPS = 0.02  # as few as may lie within a threshold
 _EXCESS = 0.2  # one missed fix takes two steps with it, so even a perfect link shows in only half of the lost steps
 _POSITIONS = (*USUAL_NAMES["lon"], *USUAL_NAMES["lat"], *USUAL_NAMES["x"], *USUAL_NAMES["y"])
 _STEP = re.compile(r"(step|steplength|sl)(km|m)?")
@@ -42,6 +45,28 @@ def about_the_distances(setup: Setup, thresholds: pd.DataFrame) -> Iterator[str]
         if threshold.error is None:
             yield from about_position_error(table, threshold.column, row.estimate, group, rows)
         yield from about_passes_between_fixes(table, threshold, order, row.estimate, group, rows)
+
+
+def about_uneven_steps(rows: Rows) -> Iterator[str]:
+    """Warn if enough steps differ from the usual one to matter. The notes count all that do."""
+    times = row_times(rows.table, rows.order)
+    if times is None:
+        return
+    labels = rows.order.label_of_row()[rows.order.rows]
+    steps = np.diff(times[0])[labels[1:] == labels[:-1]]
+    if not len(steps):
+        return
+    ratios = steps / np.quantile(steps, 0.5, method="lower")
+    is_gap = ratios > GAP_STEPS
+    uneven = np.mean(~is_gap & (np.abs(ratios - 1) > _UNEVEN_STEP))
+    # One gap is a missed fix. Several in a row are a slower schedule, which splitting leaves as tracks of one row.
+    slower = np.mean(is_gap & np.append(False, is_gap[:-1]) & np.append(is_gap[1:], False))
+    if uneven + slower >= _MANY_STEPS:
+        yield (
+            f"The time steps are uneven: {uneven + slower:.0%} of them differ from the usual one by over "
+            f"{_UNEVEN_STEP:.0%}. The model takes all as equal, so a change in the rate of fixes can pass for a change "
+            "of behaviour, and for a response. Prepare the table at an interval that the tags kept everywhere."
+        )
 
 
 def _whose(group: str | None) -> str:

@@ -228,6 +228,7 @@ class FittedModel:
         if data is None:
             return self.rows, self.problem
         rows = predictions.read_new_rows(self.setup, data)
+        predictions.check_same_step(self.rows, rows)
         for note in predictions.notes_on_new_rows(self.model, rows):
             warnings.warn(note, stacklevel=4)
         return rows, Problem.of(self.model, self.setup.encode(rows), self.problem.compute, self.problem.kernel)
@@ -247,7 +248,6 @@ class FittedModel:
     def impact_of(self, data: Source) -> pd.DataFrame:
         assert self.scale
         rows, problem = self.on(data)
-        cost_tables.check_same_step(self.rows, rows)
         for warning in cost_tables.extrapolations(self.setup, self.final, rows, problem) if self.is_detected else ():
             warnings.warn(warning, stacklevel=3)
         return self._impact_in(problem)

@@ -7,14 +7,17 @@ import pandas as pd
 
 from thmm_torch.analysis.setup import Setup
 from thmm_torch.data.rows import Rows
+from thmm_torch.errors import InputError
 from thmm_torch.fitting.fits import Fits
 from thmm_torch.inference.decoding import Decoded
 from thmm_torch.inference.parameters import REGIMES
 from thmm_torch.model.simulation import child_seed, simulate
 from thmm_torch.model.thmm import THMM
 from thmm_torch.reading.table import Source
+from thmm_torch.wording import duration
 
 _MOST_LISTED = 10
+_SAME_STEP = 0.05
 
 
 def read_new_rows(setup: Setup, data: Source) -> Rows:
@@ -24,6 +27,15 @@ def read_new_rows(setup: Setup, data: Source) -> Rows:
         return settings.read_rows(data)
     named_animal = None if settings.animal == "auto" else settings.animal
     return replace(settings, track=settings.track or named_animal, animal=None).read_rows(data)
+
+
+def check_same_step(fitted: Rows, new: Rows) -> None:
+    steps = fitted.timeline.step_seconds, new.timeline.step_seconds
+    if steps[0] and steps[1] and abs(steps[1] / steps[0] - 1) > _SAME_STEP:
+        raise InputError(
+            f"{new.table.name} has a row every {duration(steps[1])}, but the fit's transitions are for steps of "
+            f"{duration(steps[0])}. Prepare it with that interval."
+        )
 
 
 def notes_on_new_rows(model: THMM, rows: Rows) -> list[str]:

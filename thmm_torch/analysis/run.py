@@ -97,6 +97,7 @@ def _describe_run(setup: Setup, seconds: float) -> dict:
     installed = {name: _version(name) for name in packages}
     return {
         "data": setup.rows.table.name,
+        "sources": setup.given_sources,
         "device": str(setup.problem.compute.search_device),
         "kernel": type(setup.problem.kernel).__name__,
         "precision": setup.problem.compute.precision,

@@ -1,6 +1,9 @@
 """A user's table and settings, checked once and made ready to compute on."""
 
+import os
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -28,7 +31,8 @@ class Setup:
     rows: Rows
     settings: Settings
     problem: Problem
-    unused_sources: str = ""  # a warning, if the table has sources that do not give its distances
+    unused_sources: str = ""  # a warning, if the table has sources that cannot be used in full
+    given_sources: Any = None  # `fit`'s argument as plain values, or True if it held objects
 
     @classmethod
     def read(cls, data: Source, settings: Settings, compute: Compute, sources: Any = None) -> "Setup":
@@ -36,7 +40,9 @@ class Setup:
         rows = settings.read_rows(data)
         encoding = Encoding.learn(settings.model, rows.table, rows.timeline, settings.track)
         found, warning = surroundings.find(data, sources, rows, encoding)
-        return replace(cls.of(rows, settings, compute, encoding, found), unused_sources=warning)
+        return replace(
+            cls.of(rows, settings, compute, encoding, found), unused_sources=warning, given_sources=_as_plain(sources)
+        )
 
     @classmethod
     def of(
@@ -99,3 +105,23 @@ class Setup:
                 nulls_of(problem.for_tests, detection)
             except InputError as error:
                 raise InputError(f"{error} {self.unused_sources}".strip()) from None
+
+
+def _as_plain(sources: Any) -> Any:
+    """Describe sources for the script that repeats a fit. As it runs beside the data, files go by their names."""
+
+    def literal(value: Any) -> Any:
+        if isinstance(value, os.PathLike) or (type(value) is str and Path(value).is_absolute()):
+            return Path(value).name
+        if type(value) in (str, int, bool, type(None)) or (type(value) is float and np.isfinite(value)):
+            return value
+        if isinstance(value, Mapping) and "type" not in value:  # which GeoJSON has
+            return {key: literal(part) for key, part in value.items()}
+        if isinstance(value, list | tuple):
+            return [literal(part) for part in value]
+        raise TypeError
+
+    try:
+        return literal(sources)
+    except TypeError:
+        return True

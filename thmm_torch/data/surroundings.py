@@ -37,6 +37,7 @@ class Surroundings:
     group_of_row: np.ndarray | None  # [rows] the groups, if they do not
     heading_stream: str | None  # the stream that is the heading from the source
     objection: str  # why a changed source would not give all that the model takes from it
+    lacks_rows: bool = False  # whether rows were removed by their distance from sources that have a timetable
     # The tests of several groups share their draws, and the exposures that those give while there is room.
     drawn: dict[tuple, list[Change]] = field(default_factory=dict)
     _kept: dict[Change, Redrawn] = field(default_factory=dict)

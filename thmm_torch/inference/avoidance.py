@@ -20,6 +20,8 @@ _HOPELESS = 0.3  # a p-value
 def why_no_avoidance(surroundings: Surroundings | None) -> str:
     if surroundings is None:
         return "The fit has no sources, only their exposure. Fit a distance as `prepare` returns it, or give sources=."
+    if surroundings.lacks_rows:
+        return "Rows seem to have been removed by their distance, which would pass for avoidance or attraction."
     if (reason := surroundings.scene.why_not_retimed()) and surroundings.scene.is_fixed:
         return f"{reason} Decoys cannot stand in: they lie on the animals' ground, so a source beside it looks avoided."
     return reason or ""

@@ -158,4 +158,7 @@ def _next_steps(fit: FittedModel) -> Iterator[str]:
         yield "Name the behaviours, with name_states()."
     if fit.bootstrap_limits is None:
         yield "See whether the answer rests on a few animals, with bootstrap()."
-    yield "Quote the threshold and the cost with their confidence intervals."
+    if costs.is_estimated(fit):
+        yield "Quote the threshold and the cost with their confidence intervals."
+    else:
+        yield "Quote the threshold with its confidence interval."

@@ -17,10 +17,15 @@ def cost(fit: FittedModel, rules_out_place: bool) -> list[str]:
     return sentences
 
 
+def is_estimated(fit: FittedModel) -> bool:
+    """Tell whether the fit has a cost in time."""
+    return fit.is_detected and fit.scale.threshold.affects_transitions and fit.settings.model.states > 1
+
+
 def _time_lost(fit: FittedModel, rules_out_place: bool) -> str:
     if not fit.is_detected:
         return "With no change in behaviour detected, no cost in time can be estimated."
-    if not fit.scale.threshold.affects_transitions or fit.settings.model.states < 2:
+    if not is_estimated(fit):
         return "This fit lets no animal switch behaviour because of the exposure, so it estimates no cost in time."
     table = fit.impact
     told = table.sort_values("estimate").iloc[[0, -1]]  # the largest loss, and the largest gain

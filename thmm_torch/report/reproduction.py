@@ -3,6 +3,7 @@
 from typing import Any
 
 from thmm_torch.analysis.fitted import FittedModel
+from thmm_torch.analysis.surroundings import SOURCES
 from thmm_torch.reading.options import ReadOptions
 
 IN_MEMORY = "the DataFrame"
@@ -23,7 +24,17 @@ def fit_call(fit: FittedModel) -> str:
     source = fit.findings.run["data"]
     lines = ["data,  # the DataFrame that was fitted" if source == IN_MEMORY else f"{source!r},"]
     lines += [f"{name}={value!r}," for name, value in options.items()]
+    lines += _sources(fit)
     return "\n    ".join(["import thmm_torch as thmm\n\nresult = thmm.fit(", *lines]) + "\n)"
+
+
+def _sources(fit: FittedModel) -> list[str]:
+    if "sources" not in fit.findings.run and fit.surroundings:  # it was not recorded before format 4
+        return [f"# If the table does not bring its sources, add sources={SOURCES!r}, from the saved fit."]
+    given = fit.findings.run.get("sources")
+    if given is True:
+        return [f"sources=sources,  # those that were given, or the saved fit's {SOURCES}"]
+    return [f"sources={given!r},"] if given else []
 
 
 def _given(options: dict[str, Any]) -> dict[str, Any]:
