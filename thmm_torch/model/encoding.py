@@ -17,7 +17,7 @@ from thmm_torch.data.timeline import Timeline
 from thmm_torch.data.tracks import Tracks
 from thmm_torch.errors import InputError
 from thmm_torch.model.families import Family, as_family, describe_family
-from thmm_torch.model.families.zero_mass import WithZeroMass
+from thmm_torch.model.families.zero_mass import WithZeroMass, has_one_mass, with_masses, without_masses
 from thmm_torch.model.grids import Grids
 from thmm_torch.model.spec import ModelSpec
 from thmm_torch.options import check_choice
@@ -71,8 +71,8 @@ class Encoding:
 
     def to_saved(self) -> dict[str, Any]:
         families = {
-            stream: describe_family(getattr(family, "positive", family))
-            | {"zero_mass": isinstance(family, WithZeroMass)}
+            stream: describe_family(without_masses(family))
+            | {"zero_mass": isinstance(family, WithZeroMass), "one_mass": has_one_mass(family)}
             for stream, family in self.families.items()
         }
         designs = {formula: design.to_saved() for formula, design in self.designs.items()}
@@ -91,8 +91,9 @@ class Encoding:
         families = {}
         for stream in spec.streams:
             options = dict(saved["families"][stream])
-            has_zeros, family = options.pop("zero_mass"), as_family(stream, options)
-            families[stream] = WithZeroMass(positive=family, formulas=family.formulas) if has_zeros else family
+            has_zeros = options.pop("zero_mass")
+            has_ones = options.pop("one_mass", False)
+            families[stream] = with_masses(as_family(stream, options), has_zeros, has_ones)
         designs = {
             formula: Predictor.learn(formula, table, None, saved=saved["formulas"][formula])
             for formula in spec.formulas
@@ -153,9 +154,11 @@ class Encoding:
     def _read(self, table: Table, stream: str) -> np.ndarray:
         family = self.families[stream]
         values = family.read(table, stream).astype(float)
+        remedy = "Leave it empty, or fit again with these rows included."
         if family.support.zero_mass and (values == 0).any():
-            remedy = "Leave it empty, or fit again with these rows included."
             raise table.error(stream, values == 0, "is impossible, as the fitted data had no zeros", remedy)
+        if without_masses(family).support.one_mass and not has_one_mass(family) and (values == 1).any():
+            raise table.error(stream, values == 1, "is impossible, as the fitted data had no ones", remedy)
         return values
 
     def _read_known_states(self, table: Table, column: str) -> np.ndarray:
@@ -194,13 +197,18 @@ def _adapted(family: Family, table: Table, stream: str, notes: list[str]) -> Fam
     family = family.adapted(table, stream)
     values = family.read(table, stream)
     has_zeros = family.support.zero_mass and (values == 0).any()
-    usable = values[~np.isnan(values) & ~(has_zeros & (values == 0))]
+    has_ones = family.support.one_mass and (values == 1).any()
+    usable = values[~np.isnan(values) & ~(has_zeros & (values == 0)) & ~(has_ones & (values == 1))]
+    if has_ones and len(np.unique(usable)) < 2:
+        raise table.error(stream, [], "has next to no values between 0 and 1", "Use the 'bernoulli' family.")
     if len(np.unique(usable)) < 2:
         problem = "has one value only" if len(usable) else "has no usable values"
         raise table.error(stream, [], problem, "It says nothing about states: remove it from streams.")
     if has_zeros:
         notes.append(f"{stream} has {(values == 0).sum():,} exact zero(s), so each state has a zero_mass for it.")
-        family = WithZeroMass(positive=family, formulas=family.formulas)
+    if has_ones:
+        notes.append(f"{stream} has {(values == 1).sum():,} exact one(s), so each state has a one_mass for it.")
+    family = with_masses(family, has_zeros, has_ones)
     if not isinstance(family.formulas, dict):
         raise InputError(f"streams.{stream}.formulas must map parameters to formulas, such as {{'mean': '~ depth'}}.")
     for parameter in family.formulas:

@@ -33,7 +33,7 @@ def changed_emissions(fit: FittedModel) -> list[str]:
             parameter=parameter,
         )
         for (state, stream, parameter), row in both.iterrows()
-        if parameter != "zero_mass" or row.max() - row.min() >= _CHANGE_WORTH_TELLING
+        if parameter not in ("zero_mass", "one_mass") or row.max() - row.min() >= _CHANGE_WORTH_TELLING
     ]
 
 

@@ -8,7 +8,7 @@ import torch
 
 from thmm_torch.errors import InputError
 from thmm_torch.model.families import Family, as_family
-from thmm_torch.model.families.zero_mass import WithZeroMass
+from thmm_torch.model.families.zero_mass import with_masses
 from thmm_torch.model.links import Link
 from thmm_torch.options import check_choice, check_number
 
@@ -25,7 +25,7 @@ class Stream(NamedTuple):
         if not isinstance(changed := given.get("disturbed") or {}, Mapping):
             raise InputError(f"{label}.disturbed must map parameters to a value for each state.")
         family = as_family(name, {key: value for key, value in given.items() if key not in ("parameters", "disturbed")})
-        family = WithZeroMass(positive=family) if "zero_mass" in values and family.support.zero_mass else family
+        family = with_masses(family, "zero_mass" in values, "one_mass" in values)
         for key in (*values, *changed):
             check_choice(f"A parameter of {label}", key, list(family.parameters()))
         regimes, by_regime = {"parameters": values, "disturbed": {**values, **changed}}, {}

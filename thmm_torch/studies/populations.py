@@ -105,6 +105,8 @@ def of_scenario(
     for stream, given in scenario.streams.items():
         if "zero_mass" in given["parameters"]:  # the model must allow for zeros even if this draw has none
             example.loc[0, stream] = 0
+        if "one_mass" in given["parameters"]:
+            example.loc[1, stream] = 1
     setup = Setup.read(example, settings, compute)
     setup.rows.table.name = "The scenario"
 

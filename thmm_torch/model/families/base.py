@@ -27,6 +27,7 @@ class Support(NamedTuple):
     remedy: str
     zero_mass: bool = False  # whether exact zeros get a probability of their own
     discrete: bool = False
+    one_mass: bool = False  # whether exact ones do
 
 
 REAL = Support(np.isinf, "is infinite", "Correct it.")
@@ -34,7 +35,11 @@ POSITIVE = Support(
     lambda x: x < 0, "is negative", "Correct it, leave it empty if it is missing, or use the 'normal' family.", True
 )
 UNIT = Support(
-    lambda x: (x < 0) | (x >= 1), "is not in [0, 1)", "Give proportions, and move an exact 1 just under it.", True
+    lambda x: (x < 0) | (x > 1),
+    "is not from 0 to 1",
+    "Give proportions: divide percentages by 100.",
+    True,
+    one_mass=True,
 )
 # The margin admits an angle that was rounded when it was written.
 ANGLE = Support(

@@ -1,4 +1,4 @@
-"""A probability of exactly zero, added to a family of positive values."""
+"""A probability of exactly zero, added to a family of positive values, and the choice of such masses."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -10,6 +10,7 @@ from torch import Tensor
 
 from thmm_torch.model.families.base import Family
 from thmm_torch.model.families.discrete import log_chances
+from thmm_torch.model.families.one_mass import WithOneMass
 from thmm_torch.model.links import LOGIT, Link
 from thmm_torch.reading.table import Table
 
@@ -58,6 +59,12 @@ class WithZeroMass(Family):
         only_zeros = parameters.pop("zero_mass") > 1 - 1e-6
         return torch.where(only_zeros, 1.0, self.positive.relative_spread(**parameters))
 
+    def reported(self, **parameters: Tensor) -> dict[str, tuple[Tensor, Link]]:
+        """Both masses are shown as shares of all values."""
+        if "one_mass" in parameters:
+            parameters["one_mass"] = parameters["one_mass"] * (1 - parameters["zero_mass"])
+        return super().reported(**parameters)
+
     def cdf(self, x: np.ndarray, zero_mass: np.ndarray, **rest: Any) -> np.ndarray:
         return zero_mass + (1 - zero_mass) * (x > 0) * self.positive.cdf(np.where(x > 0, x, self.harmless), **rest)
 
@@ -65,3 +72,20 @@ class WithZeroMass(Family):
         kept = weight[..., x > 0]
         share = kept.sum(-1)
         return self.positive.estimate(x[x > 0], kept / share[..., None]) | {"zero_mass": (1 - share).clamp(1e-3, 0.9)}
+
+
+def with_masses(family: Family, has_zeros: bool, has_ones: bool) -> Family:
+    """Give exact zeros and ones a probability of their own, where the family allows it."""
+    support = family.support
+    if has_ones and support.one_mass:
+        family = WithOneMass(interior=family, formulas=family.formulas)
+    return WithZeroMass(positive=family, formulas=family.formulas) if has_zeros and support.zero_mass else family
+
+
+def without_masses(family: Family) -> Family:
+    family = family.positive if isinstance(family, WithZeroMass) else family
+    return family.interior if isinstance(family, WithOneMass) else family
+
+
+def has_one_mass(family: Family) -> bool:
+    return isinstance(family.positive if isinstance(family, WithZeroMass) else family, WithOneMass)

@@ -12,7 +12,7 @@ from thmm_torch.analysis.fitted import FittedModel, HasView
 from thmm_torch.model.families import Categorical, Family
 from thmm_torch.model.families.base import ANGLE, BINARY
 from thmm_torch.model.families.circular import wrapped
-from thmm_torch.model.families.zero_mass import WithZeroMass
+from thmm_torch.model.families.zero_mass import WithZeroMass, has_one_mass
 from thmm_torch.report.plots import canvas
 from thmm_torch.report.plots.canvas import INK, PALE, STATE_COLOURS, Plot
 
@@ -36,10 +36,10 @@ class _Panel(NamedTuple):
 def densities(result: HasView, stream: str | None = None) -> Plot:
     """Each state's density, scaled by its share of the rows, and their sum, over the histogram of each stream.
 
-    A long tail is cut at the 0.5% or 99.5% quantile, and exact zeros are not drawn. A note under the plot counts the
-    values beyond the axis, and gives the zeros' observed and fitted shares. A positive stream whose 99.5% quantile is
-    over 20 times its median gets a log axis, with the density of its `log10`. With an emission formula, a state's curve
-    is averaged over the covariates of its rows. Categories and yes-or-no streams have one stacked bar a level.
+    A long tail is cut at the 0.5% or 99.5% quantile, and exact zeros or ones are not drawn. A note under the plot
+    counts the values beyond the axis, and gives those masses' observed and fitted shares. A positive stream whose 99.5%
+    quantile is over 20 times its median gets a log axis, with the density of its `log10`. With an emission formula, a
+    state's curve is averaged over the covariates of its rows. Categories and yes-or-no streams have stacked bars.
 
     Args:
         stream: Draw this one only.
@@ -63,6 +63,10 @@ def _panel(fit: FittedModel, stream: str) -> _Panel:
         fitted = _state_densities(fit, stream, rows, np.zeros(1)).sum()
         notes.append(f"Zeros of {stream} (not drawn): {np.mean(values == 0):.1%}, fitted {fitted:.1%}.")
         values = values[values > 0]
+    if has_one_mass(family):
+        fitted = _state_densities(fit, stream, rows, np.ones(1)).sum()
+        notes.append(f"Ones of {stream} (not drawn): {np.mean(observed[rows] == 1):.1%}, fitted {fitted:.1%}.")
+        values = values[values < 1]
     is_log = _is_positive(family) and bool(np.quantile(values, 1 - _TAIL) > _SKEWED * np.median(values))
     edges, points = _bars_and_points(family, values, is_log)
     counts = np.histogram(values, edges)[0]
