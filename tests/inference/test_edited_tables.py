@@ -207,6 +207,12 @@ def test_the_heading_from_the_source_fits_beside_another_stream(kind, null):
     assert result.tests["null"].item() == null and result.null_draws["statistic"].nunique() > 3
 
 
+def test_headings_that_are_uniform_in_both_regimes_still_give_a_summary(table):
+    affects = {"affects": ["transitions", "source_heading"]}
+    result = fit_near(table, threshold=affects, streams=STEP | {"source_heading": "vonmises"})
+    assert result.thresholds["detected"].item() and "kappa of source_heading goes" not in result.summary()
+
+
 def test_a_fit_with_no_cost_does_not_ask_for_one_to_be_quoted(table):
     result = fit_near(table, "closest_km", {"affects": ["step.mean"]})
     result.name_states(["resting", "travelling"])

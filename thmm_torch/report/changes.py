@@ -24,7 +24,8 @@ def changed_emissions(fit: FittedModel) -> list[str]:
         return []
     keys = ["state", "stream", "parameter"]
     has_limits = (fit.emissions["note"] != Note.BOUNDARY).groupby([fit.emissions[key] for key in keys]).transform("any")
-    both = fit.emissions[has_limits].pivot_table("estimate", keys, "regime", sort=False).dropna()
+    both = fit.emissions[has_limits].pivot_table("estimate", keys, "regime", sort=False)
+    both = both.reindex(columns=list(REGIMES)).dropna()  # no parameter with limits may have both
     return [
         "{}: the {parameter} of {stream} goes from {} to {}.".format(
             capitalised(fit.state_labels[state - 1]),
