@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import pandas as pd
@@ -13,6 +12,7 @@ from thmm_torch.analysis.job import Analysis
 from thmm_torch.analysis.settings import Settings
 from thmm_torch.analysis.setup import Setup
 from thmm_torch.data.threshold import TRANSITIONS, Threshold
+from thmm_torch.data.zone import Zone, as_threshold
 from thmm_torch.errors import InputError
 from thmm_torch.fitting.compute import Compute
 from thmm_torch.fitting.job import run_with_bar
@@ -20,7 +20,7 @@ from thmm_torch.fitting.protocols import SearchSettings
 from thmm_torch.inference.detection import DetectionSettings
 from thmm_torch.model.families import Family
 from thmm_torch.model.spec import ModelSpec
-from thmm_torch.options import build, check_path, listed
+from thmm_torch.options import check_path, listed
 from thmm_torch.reading.table import Source, read_table
 from thmm_torch.result import Result
 from thmm_torch.wording import joined
@@ -37,7 +37,7 @@ def fit(
     states: int = 3,
     transitions: str = "~ 1",
     mixtures: int = 1,
-    threshold: Threshold | Mapping[str, Any] | None = None,
+    threshold: Threshold | Zone | Mapping[str, Any] | Sequence[Zone | Mapping[str, Any]] | None = None,
     slopes: str = "shared",
     initial: str = "shared",
     known_states: str | None = None,
@@ -84,6 +84,7 @@ def fit(
         transitions: A formula for covariates of the transitions, such as "~ depth + cosinor(hour(time), 24)".
             Smooths and random effects are written as in mgcv: `s(depth) + s(animal, bs="re")`.
         threshold: The `Threshold`, which names the exposure that switches between the baseline and disturbed regimes.
+            Or a `Zone`, or a list with one for each kind of source, for a table that brings its sources.
         mixtures: Each animal has one of this many sets of transition intercepts, up to 8.
         slopes: Whether covariate slopes are "shared" by the regimes or differ by "regime".
         initial: Whether the first state's distribution is "shared", differs by "regime", or is "stationary".
@@ -225,9 +226,9 @@ def _for_one_state(options: dict[str, Any]) -> tuple[dict[str, Any], list[str]]:
     unset = {"forbidden": (), "mixtures": 1, "transitions": "~ 1", "slopes": "shared", "initial": "shared"}
     usable = {name: value for name, value in options.items() if name not in unset}
     left_out = [name for name, usual in unset.items() if (options.get(name) or usual) != usual]
-    threshold = options.get("threshold") and build(Threshold, "threshold", options["threshold"])
+    threshold = options.get("threshold") and as_threshold(options["threshold"])
     if threshold and threshold.affects_transitions:
         affects = [name for name in threshold.affects if name != TRANSITIONS]
-        usable["threshold"] = replace(threshold, affects=affects) if affects else None
+        usable["threshold"] = threshold.affecting(affects) if affects else None
         left_out.append("the threshold's effect on them" if affects else "the threshold")
     return usable, left_out

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 from thmm_torch.errors import InputError
 
-_EXTENSIONS = ("shape", "by_animal", "lingers", "stream_affected", "error")
+_EXTENSIONS = ("shape", "by_animal", "lingers", "stream_affected", "error", "zone")
 _REFUSED = {
     ("shape", "by_animal"): "{0} and threshold.{1} both spread the response. Fit each, and compare their AIC.",
     ("error", "shape"): "threshold.{0} is for a step, and {1} would blur it twice. Fit each, and compare their AIC.",

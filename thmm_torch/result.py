@@ -148,13 +148,15 @@ class Result:
         """The share of rows decoded to each state: in all rows, and then in each regime."""
         return self.view.time_budget()
 
-    def impact(self, data: Source | None = None) -> pd.DataFrame:
+    def impact(self, data: Source | None = None, *, by: str | None = None) -> pd.DataFrame:
         """Find what the exposure changes in each state's share of time, with a 95% confidence interval.
 
         The fitted chain is run along every track, with the exposure and with none, so that carry-over counts.
 
         Args:
             data: Another table, such as one prepared with the lane moved. A warning says where it extrapolates.
+            by: "zone" gives each zone's own cost, with a column `zone`. The baseline then has all the other zones, so
+                it is what removing that one would save. Such costs need not add up.
 
         Returns:
             A row a `state`: its `baseline` and `exposed` shares, the second less the first as `estimate`, `lower` and
@@ -163,7 +165,7 @@ class Result:
         Examples:
             >>> result.impact(thmm.prepare("fixes.csv", interval="30min", sources="planned_traffic.csv"))
         """
-        return self.view.impact.copy() if data is None else self.view.impact_of(data)
+        return self.view.impact_of(data, by)
 
     def avoidance(self) -> pd.DataFrame:
         """Set the time that animals spent within each distance of a source against that with the sources re-timed.
@@ -207,6 +209,21 @@ class Result:
             Hansen (2000). Sample splitting and threshold estimation. Econometrica 68, 575-603.
         """
         return self.view.profile(points, cutoffs)
+
+    def radius(self, at: pd.DataFrame | Mapping[str, Any] | None = None, zone: str | None = None) -> pd.DataFrame:
+        """Give a zone's radius for some sources, in km, with 95% limits. A warning says where it extrapolates.
+
+        Args:
+            at: Columns of the radius's covariates. Those that are left out take a typical source's values.
+            zone: Its name, if the fit has several.
+
+        Returns:
+            The columns of `at`, then `estimate`, `lower` and `upper`.
+
+        Examples:
+            >>> result.radius({"sog": [8, 12, 16], "length": 200}, zone="ships")
+        """
+        return self.view.radius(at, zone)
 
     def dose_response(self, at: Sequence[float] | float | None = None) -> pd.DataFrame:
         """The `probability` of a response at each `exposure`, by group, with 95% limits.

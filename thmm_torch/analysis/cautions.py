@@ -19,7 +19,7 @@ from thmm_torch.inference.uncertainty import Covariance
 from thmm_torch.model.blocks import Role
 from thmm_torch.model.families import VonMises, WrappedCauchy
 from thmm_torch.reading.names import USUAL_NAMES, name_key
-from thmm_torch.wording import counted, group_phrase, joined
+from thmm_torch.wording import counted, joined
 
 UNEVEN_TRANSITIONS = "The transitions vary"
 _ABOUT_AS_GOOD = 2.0  # log-likelihood
@@ -183,8 +183,7 @@ def about_the_test(
 
 def about_the_thresholds(setup: Setup, thresholds: pd.DataFrame, intervals: Mapping[int, Interval]) -> Iterator[str]:
     def whose(rows: pd.DataFrame) -> str:
-        by = setup.scale.threshold.by
-        return f" {group_phrase(by, *rows['group'])}" if by else ""
+        return setup.scale.threshold.whose(*rows["group"])
 
     detected = thresholds[thresholds["detected"]]
     if len(rows := detected.loc[[g for g, interval in intervals.items() if interval.reaches_an_end]]):

@@ -1,10 +1,11 @@
 """The tables of what a disturbance costs: time in each state, and time near the sources."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import pandas as pd
 
+from thmm_torch.analysis import radii
 from thmm_torch.analysis.findings import Findings
 from thmm_torch.analysis.setup import Setup
 from thmm_torch.data.rows import Rows
@@ -16,30 +17,28 @@ from thmm_torch.inference.decoding import disturbed_rows
 from thmm_torch.inference.nulls.base import JOINT
 from thmm_torch.inference.nulls.sources import RetimedNull
 from thmm_torch.inference.parameter_draws import ParameterDraws, draw_parameters
-from thmm_torch.model.components.lingering import DURATION
 from thmm_torch.model.penalties import LOG_BETA
 from thmm_torch.model.simulation import child_seed
 from thmm_torch.wording import HOURS_A_DAY, number
 
 _NOT_DETECTED = "no response was detected, which does not show that there is no cost"
 _STREAMS_ONLY = "the response was fitted to the streams alone, so it cannot change the time in a state"
+_NEED_NOT_ADD_UP = "what removing this zone alone would save; such costs need not add up"
 _THRESHOLD_KNOWN = "the interval takes the threshold as known; bootstrap() first, to allow for doubt about it"
 _FEW_ROWS = 0.01
 
 
 def parameter_draws(setup: Setup, findings: Findings, final: Fits, thresholds: np.ndarray) -> ParameterDraws:
     """`thresholds` [G, 2] are their intervals in the user's units."""
-    layout, gate, ends = setup.model.layout, setup.model.gate, {}
-    assert gate is not None
+    layout = setup.model.layout
+    ends = {}
     for g in np.flatnonzero(np.isfinite(thresholds).all(1) & findings.final.on):
         exposures = setup.scale.to_exposure(thresholds[g, :, None])[:, g]
         ends[layout.indices(LOG_BETA)[g]] = -np.log(exposures.clip(min=1e-12))
     others = findings.response.set_index("parameter")[["lower", "upper"]]
-    if shape := gate.shape:
-        shapes = others.loc[shape.name].to_numpy(float) / gate.dose_unit**shape.power
-        ends[layout.indices(shape.block)[0]] = np.log(shapes.clip(*shape.bounds))
-    if setup.model.lingering:
-        ends[layout.indices(DURATION)[0]] = others.loc[DURATION].to_numpy(float)
+    for row in setup.model.reported(setup.rows.timeline.step_seconds):
+        if row.to_working and others.loc[row.name].notna().all():
+            ends[layout.indices(row.block)[0]] = row.to_working(others.loc[row.name].to_numpy(float))
     theta = findings.final.theta
     intervals = {int(k): (min(*pair, theta[k]), max(*pair, theta[k])) for k, pair in ends.items()}
     seed = child_seed(setup.settings.seed, "impact")
@@ -50,6 +49,20 @@ def impact(problem: Problem, final: Fits, draws: ParameterDraws, thresholds: np.
     table = _impact_table(time_budgets.impact(problem, final, draws))
     is_known = np.isnan(thresholds[final.on[0].cpu().numpy()]).any()
     return table.assign(note=_THRESHOLD_KNOWN) if is_known else table
+
+
+def impact_by_zone(problem: Problem, final: Fits, draws: Callable[[], ParameterDraws]) -> pd.DataFrame:
+    """Compare the data's exposure with the same but for each zone in turn."""
+    parts = []
+    for zone, name in enumerate(problem.model.group_names):
+        if final.on[0, zone] and problem.model.transitions.is_affected:
+            table = _impact_table(time_budgets.impact(problem, final, draws(), zone)).assign(note=_NEED_NOT_ADD_UP)
+        else:
+            table = no_impact(problem, final.but(on=final.on & final.on[0, zone]))
+            table["baseline"] = time_budgets.expected_shares(problem, final)[1]
+        parts.append(table.assign(zone=name))
+    table = pd.concat(parts, ignore_index=True)
+    return table[["zone", *table.columns.drop("zone")]]
 
 
 def no_impact(problem: Problem, final: Fits) -> pd.DataFrame:
@@ -77,8 +90,10 @@ def extrapolations(setup: Setup, final: Fits, rows: Rows, problem: Problem) -> I
         [x[0].cpu().numpy() for x in p.data.exposures] for p in (setup.problem, problem)
     )
     was_disturbed, is_disturbed = (disturbed_rows(each, final)[0] for each in (setup.problem, problem))
-    for g, is_on in enumerate(final.on[0].tolist()):
-        whose = f" where {threshold.by} is {scale.groups[g]}" if threshold.by else ""
+    if setup.model.encoding.zones:
+        yield from radii.extrapolations(setup, problem)
+    for g, is_on in enumerate([] if setup.model.encoding.zones else final.on[0].tolist()):
+        whose = threshold.whose(scale.groups[g])
         strongest = seen[seen_group == g].max()
         beyond = int((value[group == g] > strongest * (1 + 1e-9)).sum())
         if beyond > _FEW_ROWS * is_disturbed.sum():
@@ -104,11 +119,21 @@ def extrapolations(setup: Setup, final: Fits, rows: Rows, problem: Problem) -> I
 
 
 def avoidance(setup: Setup, tests: pd.DataFrame) -> pd.DataFrame:
-    """It is empty if the sources cannot be re-timed. Otherwise the re-timings are those of the test."""
-    surroundings, detection = setup.problem.surroundings, setup.settings.detection
+    """It is empty if the sources cannot be re-timed. Zones each have their own rows, with a column `zone`."""
+    if not setup.model.encoding.zones:
+        return _avoidance(setup, setup.problem, tests)
+    steps = zip(setup.model.group_names, setup.pipeline.tested_problems(), strict=True)
+    parts = [table.assign(zone=name) for name, step in steps if len(table := _avoidance(setup, step, tests[:0]))]
+    return pd.concat(parts, ignore_index=True) if parts else pd.DataFrame(columns=displacement.AVOIDANCE_COLUMNS)
+
+
+def _avoidance(setup: Setup, problem: Problem, tests: pd.DataFrame) -> pd.DataFrame:
+    """The re-timings are those of the test."""
+    surroundings = problem.surroundings
+    detection = setup.settings.detection
     if surroundings is None or displacement.why_no_avoidance(surroundings):
         return pd.DataFrame(columns=displacement.AVOIDANCE_COLUMNS)
-    null = RetimedNull(setup.problem, JOINT, detection.alpha, detection.replicates)
+    null = RetimedNull(problem, JOINT, detection.alpha, detection.replicates)
     retimings = dict.fromkeys(null.change(setup.settings.seed, k) for k in range(detection.replicates))
     drawn = max(tests["replicates"][tests["null"] == null.name], default=0)
     return displacement.avoidance(surroundings, [change for change in retimings if change], drawn)

@@ -23,7 +23,9 @@ def fingerprint(setup: Setup) -> str:
     arrays += [setup.rows.order.rows, data.tracks.starts, data.timeline.animal, data.timeline.tick]
     settings = setup.settings.to_plain()
     del settings["detection"]["null"]  # the search does not depend on it, and a test knows its own
-    if threshold := settings["model"]["threshold"]:
+    if setup.rows.scene is not None:
+        settings["sources"] = setup.rows.scene.sources.fingerprint
+    elif threshold := settings["model"]["threshold"]:
         # An option that is not in use leaves the digest as it was before the option existed.
         settings["model"]["threshold"] = {key: x for key, x in threshold.items() if key != "error" or x is not None}
     return digest_of([settings, setup.problem.compute.precision], arrays, sort_keys=True)

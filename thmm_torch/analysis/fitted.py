@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
-from thmm_torch.analysis import cost_tables, predictions, resampling, response_tables, smooth_tables, tables
+from thmm_torch.analysis import cost_tables, predictions, radii, resampling, response_tables, smooth_tables, tables
 from thmm_torch.analysis.encounters import Encounters, encounters
 from thmm_torch.analysis.findings import Findings
 from thmm_torch.analysis.settings import Settings, check_state_names
@@ -19,6 +19,7 @@ from thmm_torch.analysis.setup import Setup
 from thmm_torch.data.exposure import ExposureScale
 from thmm_torch.data.rows import Rows
 from thmm_torch.data.surroundings import Surroundings
+from thmm_torch.data.zone_scale import ZoneDesign, zone_data
 from thmm_torch.errors import InputError
 from thmm_torch.fitting.curvature import with_measured_curvature
 from thmm_torch.fitting.fits import Fits
@@ -28,7 +29,7 @@ from thmm_torch.inference import decoding
 from thmm_torch.inference.avoidance import why_no_avoidance
 from thmm_torch.inference.bootstrap import Bootstrap
 from thmm_torch.inference.checks import simulation_check
-from thmm_torch.inference.intervals import Intervals, upper_limit_divisor
+from thmm_torch.inference.intervals import upper_limit_divisor
 from thmm_torch.inference.parameter_draws import ParameterDraws
 from thmm_torch.inference.parameters import AVERAGE, ParameterTables
 from thmm_torch.inference.uncertainty import estimated
@@ -36,7 +37,7 @@ from thmm_torch.model.components.base import Found
 from thmm_torch.model.components.gate import StepGate
 from thmm_torch.model.families import Family
 from thmm_torch.model.thmm import THMM
-from thmm_torch.options import check_integer
+from thmm_torch.options import check_choice, check_integer
 from thmm_torch.reading.table import Source
 
 
@@ -122,10 +123,31 @@ class FittedModel:
 
     def response_findings(self) -> list[str]:
         """Let each part of a detected response tell its own parameters."""
+        return (
+            [text for part in self.model.components for text in part.findings(self._found)] if self.is_detected else []
+        )
+
+    def findings_of(self, group: str) -> list[str]:
+        """Let the gate tell what is particular to one detected group."""
+        return self.gate.findings_of(self.scale.groups.index(group), self._found)
+
+    @property
+    def _found(self) -> Found:
         rows = self.findings.response.itertuples()
         estimates = {row.parameter: (row.estimate, row.lower, row.upper) for row in rows}
-        found = Found(estimates, self.findings.is_a_curve, self.rows.timeline.step_seconds)
-        return [text for part in self.model.components for text in part.findings(found)] if self.is_detected else []
+        return Found(estimates, self.findings.is_a_curve, self.rows.timeline.step_seconds)
+
+    @property
+    def zones(self) -> tuple[ZoneDesign, ...]:
+        return self.model.encoding.zones
+
+    def radius(self, at: object, zone: str | None) -> pd.DataFrame:
+        return radii.radius(self.setup, self.findings, at, radii.zone_number(self.setup, zone))
+
+    def null_of(self, group: str) -> str | None:
+        """Name the null that a group was tested against, if it was."""
+        nulls = self.findings.tests["null"].tolist()
+        return nulls[self.scale.groups.index(group) if self.zones else 0] if nulls else None
 
     def model_methods(self) -> list[str]:
         return [sentence for part in self.model.components for sentence in part.methods()]
@@ -231,7 +253,10 @@ class FittedModel:
         predictions.check_same_step(self.rows, rows)
         for note in predictions.notes_on_new_rows(self.model, rows):
             warnings.warn(note, stacklevel=4)
-        return rows, Problem.of(self.model, self.setup.encode(rows), self.problem.compute, self.problem.kernel)
+        encoded = self.setup.encode(rows)
+        for note in filter(None, zone_data(encoded).unknown if self.zones else ()):
+            warnings.warn(note, stacklevel=4)
+        return rows, Problem.of(self.model, encoded, self.problem.compute, self.problem.kernel)
 
     def decode(self, data: Source | None = None) -> pd.DataFrame:
         rows, problem = self.on(data)
@@ -245,11 +270,22 @@ class FittedModel:
     def impact(self) -> pd.DataFrame:
         return self._impact_in(self.problem)
 
-    def impact_of(self, data: Source) -> pd.DataFrame:
+    @cached_property
+    def impact_by_zone(self) -> pd.DataFrame:
+        return cost_tables.impact_by_zone(self.problem, self.final, lambda: self._parameter_draws)
+
+    def impact_of(self, data: Source | None, by: str | None = None) -> pd.DataFrame:
         assert self.scale
+        if by is not None:
+            check_choice("by", by, ["zone"])
+            radii.zone_number(self.setup, self.scale.groups[0])
+        if data is None:
+            return (self.impact_by_zone if by else self.impact).copy()
         rows, problem = self.on(data)
         for warning in cost_tables.extrapolations(self.setup, self.final, rows, problem) if self.is_detected else ():
             warnings.warn(warning, stacklevel=3)
+        if by:
+            return cost_tables.impact_by_zone(problem, self.final, lambda: self._parameter_draws)
         return self._impact_in(problem)
 
     def _impact_in(self, problem: Problem) -> pd.DataFrame:
@@ -302,7 +338,7 @@ class FittedModel:
             return self.findings.profile.copy()
         points = None if points is None else check_integer("points", points, 2)
         step, best = (estimate.as_fits(self.problem) for estimate in (self.findings.step, self.findings.best))
-        intervals = Intervals(self.problem, self.final, step, self.plain_fit)
+        intervals = self.setup.pipeline.kind_of_intervals(self.problem, self.final, step, self.plain_fit)
         return tables.profiles(self.setup, tables.profile_curves(intervals, best, points), self.final, best)
 
     def bootstrap_job(self, unit: str | None, starts: int | None, seed: int | None) -> Bootstrap:

@@ -18,7 +18,6 @@ from thmm_torch.fitting.fits import Fits
 from thmm_torch.fitting.job import ResumableJob, run
 from thmm_torch.fitting.search import Search
 from thmm_torch.inference.detection import Detection
-from thmm_torch.inference.pipeline import Pipeline
 from thmm_torch.model.components.gate import FINAL_SHARPNESS
 
 J = TypeVar("J", bound=ResumableJob)
@@ -31,7 +30,6 @@ class Analysis:
 
     def __init__(self, setup: Setup, plain_starts: Tensor | None = None, saved: SavedParts | None = None) -> None:
         """Begin from `plain_starts` [starts, P of the plain HMM] or drawn ones, or go on from a saved state."""
-        settings = setup.settings
         self.setup = setup
         self.parts: dict[str, ResumableJob] = {}
         self.test: Detection | None = None
@@ -39,9 +37,8 @@ class Analysis:
         self.findings: Findings | None = None
         self.seconds = 0.0
         self._saved = saved or {}
-        self._pipeline = Pipeline(setup.problem, [settings.seed], settings.search, settings.detection)
-        search = Search(setup.problem, settings.search, [settings.seed], plain_starts=plain_starts)
-        self.search = self._take_up("search", search)
+        self._pipeline = setup.pipeline
+        self.search = replace(self._pipeline, run=self._take_up).search(plain_starts=plain_starts)
         self._take_up_tests()
 
     def _take_up(self, name: str, job: J) -> J:
@@ -120,7 +117,7 @@ class Analysis:
         search = self.search
         fits = stages.within_bounds(search.problem, search.fits)
         fits = search.problem.evaluate(fits.but(sharpness=torch.full_like(fits.sharpness, FINAL_SHARPNESS)))
-        return Search.finished(self.setup.problem, search.settings, search.seeds, search.plain_fits, fits)
+        return self._pipeline.finished_search(search.plain_fits, fits)
 
     def ranked_fits(self) -> Fits:
         """Give the starts as fits of the model itself, best first. Once there is a final fit, it replaces the best."""

@@ -23,7 +23,7 @@ _SAME_STEP = 0.05
 def read_new_rows(setup: Setup, data: Source) -> Rows:
     """New data need name their animals only if the model tells animals apart."""
     model, settings = setup.model, setup.settings
-    if model.latent or model.lingering or model.animals_with_effects:
+    if model.latent or model.lingering or model.animals_with_effects or model.encoding.zones:
         return settings.read_rows(data)
     named_animal = None if settings.animal == "auto" else settings.animal
     return replace(settings, track=settings.track or named_animal, animal=None).read_rows(data)

@@ -91,6 +91,8 @@ def bootstrap_table(
 def cutoff_table(setup: Setup, plain_fit: Fits, cutoffs: Sequence[float]) -> pd.DataFrame:
     """The whole search again at each baseline cutoff, all in one batch. No test is run."""
     scale, problem, search = setup.scale, setup.problem, setup.settings.search
+    if setup.model.encoding.zones:
+        raise InputError("cutoffs are for a Threshold. A Zone has no baseline cutoff, so leave them out.")
     cutoffs = listed(cutoffs)
     if not pd.api.types.is_list_like(cutoffs) or not len(cutoffs):
         raise InputError(f"cutoffs is {cutoffs!r}; give a list of values of {scale.threshold.column}.")

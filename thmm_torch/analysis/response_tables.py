@@ -29,7 +29,7 @@ _LARGEST_CORRELATION = 0.99
 def response(setup: Setup, found: Mapping[str, Estimated], changes: Sequence[pd.DataFrame]) -> pd.DataFrame:
     """`found` is empty if nothing was detected. `changes` are those of the emissions."""
     rows = []
-    for name, _, unit, _ in setup.model.reported(setup.rows.timeline.step_seconds):
+    for name, _, unit, *_ in setup.model.reported(setup.rows.timeline.step_seconds):
         estimate, (lower, upper, reaches_an_end) = found.get(name, (np.nan, (np.nan, np.nan, False)))
         note = AT_AN_END if reaches_an_end else ""
         rows.append([name, estimate, lower, upper, unit, note if name in found else _NOT_DETECTED])
@@ -80,7 +80,13 @@ def _by_group(setup: Setup, findings: Findings, columns: dict[str, Any], name: s
     return pd.concat(parts, ignore_index=True)
 
 
+def _refuse_zones(setup: Setup, name: str) -> None:
+    if setup.model.encoding.zones:
+        raise InputError(f"{name} is for a Threshold. In a Zone the chance depends on time as well: see radius().")
+
+
 def dose_response(setup: Setup, findings: Findings, at: Any) -> pd.DataFrame:
+    _refuse_zones(setup, "dose_response")
     is_distance = setup.scale.threshold.is_distance
     if at is None:
         exposure = (np.geomspace if is_distance else np.linspace)(*observed_range(setup), _POINTS)
@@ -91,6 +97,7 @@ def dose_response(setup: Setup, findings: Findings, at: Any) -> pd.DataFrame:
 
 
 def effective_range(setup: Setup, findings: Findings, outer: float | None) -> pd.DataFrame:
+    _refuse_zones(setup, "effective_range")
     scale = setup.scale
     if not scale.threshold.is_distance:
         raise InputError(

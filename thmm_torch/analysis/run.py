@@ -7,14 +7,13 @@ from importlib import metadata
 import pandas as pd
 
 from thmm_torch import __version__
-from thmm_torch.analysis import cautions, cost_tables, data_cautions, response_tables, smooth_tables, tables
+from thmm_torch.analysis import cautions, cost_tables, data_cautions, radii, response_tables, smooth_tables, tables
 from thmm_torch.analysis.findings import Estimate, Findings
 from thmm_torch.analysis.setup import Setup
 from thmm_torch.fitting import stages
 from thmm_torch.fitting.search import Search
 from thmm_torch.inference.decoding import pseudo_residuals
 from thmm_torch.inference.detection import Detection
-from thmm_torch.inference.intervals import Intervals
 from thmm_torch.inference.parameters import ParameterTables
 from thmm_torch.inference.pipeline import Pipeline
 from thmm_torch.inference.uncertainty import covariance
@@ -34,7 +33,7 @@ def conclude(
     settings = setup.settings
     has_gate = problem.model.groups > 0
     decision = pipeline.decide(search, detection.group_p_values if detection else None)
-    intervals = Intervals(problem, decision.final, decision.step, search.plain_fits)
+    intervals = pipeline.kind_of_intervals(problem, decision.final, decision.step, search.plain_fits)
     is_detected = bool(decision.final.on.any())
 
     curves = tables.profile_curves(intervals, decision.best) if has_gate and settings.search.protocol.scans else {}
@@ -44,7 +43,7 @@ def conclude(
         thresholds = tables.thresholds(setup, decision, detection, place, limits)
     final = stages.in_order(problem, decision.final)
     smooths, animal_effects = smooth_tables.smooths(setup, final)
-    uncertainty = covariance(problem, final, is_smooth=intervals.is_a_curve)
+    uncertainty = covariance(problem, final, is_smooth=intervals.is_smooth)
     changes = ParameterTables(problem, final, uncertainty, setup.rows.table).emission_changes()
     changes = changes if is_detected else [response_tables.not_detected(change) for change in changes]
     parameters = intervals.parameters(setup.rows.timeline.step_seconds) if is_detected else {}
@@ -55,6 +54,7 @@ def conclude(
         *cautions.about_the_test(setup, thresholds, intervals, detection),
         *(data_cautions.about_the_distances(setup, thresholds) if has_gate else ()),
         *(cautions.about_the_thresholds(setup, thresholds, limits) if has_gate else ()),
+        *radii.about_the_zones(problem, final, decision.best),
         *cautions.about_the_kind_of_response(setup, final, residuals),
         *(cautions.about_the_search(optima, problem.model.is_step) if is_detected or not has_gate else ()),
     ]

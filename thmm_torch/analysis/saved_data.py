@@ -59,6 +59,7 @@ def _parsed(setup: Setup) -> pd.DataFrame:
     uses += [(spec.threshold.error, "number")] if spec.threshold and isinstance(spec.threshold.error, str) else []
     uses += [pair for design in encoding.designs.values() for pair in design.covariates.items()]
     uses += [(spec.threshold.by, "label")] if spec.threshold and spec.threshold.by else []
+    uses += [pair for zone in encoding.zones for pair in zone.formula.covariates.of_rows.items()]
     frame = table.frame.copy()
     for name, use in uses:
         column, is_numeric = table.column(name), table.is_numeric(name)

@@ -13,6 +13,7 @@ from thmm_torch.data.rows import RowOptions, Rows
 from thmm_torch.errors import InputError
 from thmm_torch.fitting.protocols import SearchSettings
 from thmm_torch.inference.detection import DetectionSettings
+from thmm_torch.model.reading import read_rows
 from thmm_torch.model.spec import ModelSpec
 from thmm_torch.options import build, listed, settle_integer
 from thmm_torch.reading.table import Source
@@ -44,9 +45,9 @@ class Settings:
     def row_options(self) -> RowOptions:
         return RowOptions(self.track, self.time, self.animal, self.read)
 
-    def read_rows(self, source: Source) -> Rows:
+    def read_rows(self, source: Source, sources: Any = None) -> Rows:
         """Read a table, and put its rows in fitting order."""
-        return Rows.read(source, self.row_options, self.model.threshold)
+        return read_rows(source, self.row_options, self.model.threshold, sources)
 
     def to_plain(self) -> dict[str, Any]:
         """JSON's types, from which `Settings(**plain)` gives this again."""

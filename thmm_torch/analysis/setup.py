@@ -18,7 +18,9 @@ from thmm_torch.errors import InputError
 from thmm_torch.fitting.compute import Compute
 from thmm_torch.fitting.problem import Problem
 from thmm_torch.inference.advice import FEWEST_ANIMALS
+from thmm_torch.inference.choice import pipeline_for
 from thmm_torch.inference.detection import nulls_of
+from thmm_torch.inference.pipeline import Pipeline
 from thmm_torch.model.encoding import Encoding
 from thmm_torch.model.thmm import THMM
 from thmm_torch.reading.table import Source
@@ -37,8 +39,8 @@ class Setup:
     @classmethod
     def read(cls, data: Source, settings: Settings, compute: Compute, sources: Any = None) -> "Setup":
         """Learn an encoding from a table, and find its sources."""
-        rows = settings.read_rows(data)
-        encoding = Encoding.learn(settings.model, rows.table, rows.timeline, settings.track)
+        rows = settings.read_rows(data, sources)
+        encoding = Encoding.learn(settings.model, rows.table, rows.timeline, settings.track, rows)
         found, warning = surroundings.find(data, sources, rows, encoding)
         return replace(
             cls.of(rows, settings, compute, encoding, found), unused_sources=warning, given_sources=_as_plain(sources)
@@ -48,13 +50,21 @@ class Setup:
     def of(
         cls, rows: Rows, settings: Settings, compute: Compute, encoding: Encoding, found: Surroundings | None
     ) -> "Setup":
-        data, device = encoding.encode(rows.table, rows.order, rows.timeline), compute.home_device
+        if encoding.zones and found:
+            rows = replace(rows, scene=found.scene)
+        data = encoding.encode(rows.table, rows.order, rows.timeline, rows.scene)
+        device = compute.home_device
         problem = Problem.of(THMM(encoding).to(device), data.to(device), compute, surroundings=found)
         return cls(rows, settings, settings.search.penalised(problem))
 
     @property
     def model(self) -> THMM:
         return self.problem.model
+
+    @property
+    def pipeline(self) -> Pipeline:
+        settings = self.settings
+        return pipeline_for(self.problem)(self.problem, [settings.seed], settings.search, settings.detection)
 
     @property
     def scale(self) -> ExposureScale:
@@ -68,7 +78,8 @@ class Setup:
 
     def encode(self, rows: Rows) -> Dataset:
         """New data, scaled as the fitted data were."""
-        return self.model.encoding.encode(rows.table, rows.order, rows.timeline).to(self.problem.data.device)
+        data = self.model.encoding.encode(rows.table, rows.order, rows.timeline, rows.scene)
+        return data.to(self.problem.data.device)
 
     def check_can_fit(self) -> None:
         problem, table, detection = self.problem, self.rows.table, self.settings.detection
@@ -92,7 +103,8 @@ class Setup:
                 "column that tells them apart with animal= or track=."
             )
         needs_cuts = self.settings.search.protocol.scans or detection.test != "none"
-        if needs_cuts and not problem.for_tests.cuts.possible.any():
+        tested = self.pipeline.tested_problems() if needs_cuts else []
+        if not all(step.cuts.possible.any() for step in tested):
             raise table.error(
                 threshold.column,
                 [],
@@ -100,9 +112,9 @@ class Setup:
                 "Give more data, lower threshold.min_rows, or force fewer rows to baseline.",
             )
         detection.check_can_reject(problem)
-        if detection.null != "auto" and needs_cuts:
+        for step in tested if detection.null != "auto" else ():
             try:
-                nulls_of(problem.for_tests, detection)
+                nulls_of(step, detection)
             except InputError as error:
                 raise InputError(f"{error} {self.unused_sources}".strip()) from None
 

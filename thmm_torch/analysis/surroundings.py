@@ -15,7 +15,8 @@ from thmm_torch.errors import InputError
 from thmm_torch.geometry.scene import CLOSEST, DISTANCE, HEADING, Scene
 from thmm_torch.geometry.sources import Sources
 from thmm_torch.model.encoding import Encoding
-from thmm_torch.preparation.scenes import find_sources, read_scene
+from thmm_torch.model.reading import scene_in_order
+from thmm_torch.preparation.scenes import find_sources
 from thmm_torch.reading.files import file_digest
 from thmm_torch.reading.writing import atomic_write
 
@@ -38,6 +39,8 @@ def find(data: Any, given: Any, rows: Rows, encoding: Encoding) -> tuple[Surroun
         raise InputError("sources are for a threshold in a distance. Set disturbed='below', or leave sources out.")
     if threshold is None:
         return None, ""
+    if rows.scene is not None:
+        return _bound(rows.scene, CLOSEST, 1.0, rows, encoding)
     column = table.column(threshold.column)
     is_ours = column in (DISTANCE, CLOSEST)
     is_prepared = any(map(table.find, _MARKS_OF_PREPARE)) or "sources" in getattr(data, "attrs", {})
@@ -47,16 +50,13 @@ def find(data: Any, given: Any, rows: Rows, encoding: Encoding) -> tuple[Surroun
     sources = find_sources(data if given is None else table, given, time=time)
     if sources is None:
         return None, _LOST if is_prepared and _may_be_of_the_sources(column, rows) else ""
-    labels = order.label_of_row()
     try:
-        scene = read_scene(table, sources, tracks=labels, time=time)
+        scene = scene_in_order(rows, sources)
     except InputError as error:
         if given is not None:
             raise
         warning = f"The table's sources were not used. {error} {_SHIFTED_INSTEAD}"
         return None, warning if _may_be_of_the_sources(column, rows) else ""
-    times = None if scene.times is None else scene.times[order.rows]
-    scene = Scene(sources, scene.points[order.rows], times, labels[order.rows])
     distances = table.numbers(column)[order.rows]
     measured, mismatches = {}, []
     for name in [column] if is_ours else [DISTANCE, CLOSEST]:

@@ -18,8 +18,8 @@ class GateData(Protocol):
 
     def to(self, device: torch.device, dtype: torch.dtype | None = None) -> Self: ...
 
-    def take(self, rows: Tensor) -> Self:
-        """Keep, repeat or reorder the rows."""
+    def take(self, rows: Tensor, timeline: Timeline) -> Self:
+        """Keep, repeat or reorder the rows, which then have this timeline."""
 
     def tensors(self) -> list[Tensor]: ...
 
@@ -32,7 +32,7 @@ class ByRow(NamedTuple):
     def to(self, device: torch.device, dtype: torch.dtype | None = None) -> "ByRow":
         return ByRow(self.values.to(device, dtype))
 
-    def take(self, rows: Tensor) -> "ByRow":
+    def take(self, rows: Tensor, timeline: Timeline) -> "ByRow":
         return ByRow(self.values[:, rows])
 
     def tensors(self) -> list[Tensor]:
@@ -95,14 +95,15 @@ class Dataset:
         positions = np.concatenate([np.arange(starts[k], starts[k + 1]) for k in tracks])
         tag = np.repeat(np.arange(len(tracks_of_tag)), [lengths[of_tag].sum() for of_tag in tracks_of_tag])
         rows = torch.from_numpy(positions).to(self.device)
+        timeline = self.timeline.take(positions, tag)
         return Dataset(
             Tracks.of_lengths(lengths[tracks]).to(self.device),
-            self.timeline.take(positions, tag),
+            timeline,
             {name: values[:, rows] for name, values in self.observations.items()},
             {name: values[rows] for name, values in self.designs.items()},
             Exposures(*(values[:, rows] for values in self.exposures)),
             self.floor,
             self.track_weights.new_ones(1, len(tracks)),
             self.fitted_animal[torch.from_numpy(tracks).to(self.device)],
-            self.gate_data and self.gate_data.take(rows),
+            self.gate_data and self.gate_data.take(rows, timeline),
         )

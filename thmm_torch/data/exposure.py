@@ -9,6 +9,8 @@ import torch
 
 from thmm_torch.data.dataset import ByRow, GateData
 from thmm_torch.data.threshold import Threshold
+from thmm_torch.data.timeline import Timeline
+from thmm_torch.geometry.scene import Scene
 from thmm_torch.reading.ordering import rank_labels
 from thmm_torch.reading.table import Table
 
@@ -101,12 +103,16 @@ class ExposureScale:
         group[~present] = UNKNOWN if self.threshold.missing == "unknown" else NO_SOURCE
         return Exposure(np.where(present, scaled, 0.0), group)
 
-    def gate_data(self, table: Table, rows: np.ndarray, group: np.ndarray) -> GateData | None:
-        """Read what the gate needs beside the exposure, for the table's `rows` in fitting order."""
+    def encode(
+        self, table: Table, rows: np.ndarray, timeline: Timeline, scene: Scene | None
+    ) -> tuple[Exposure, GateData | None]:
+        """Give the exposure of the table's `rows`, and whatever else the gate reads. A scene has those rows."""
+        value, group = self.apply(table)
+        exposure = Exposure(value[rows], group[rows])
         if self.threshold.error is None:
-            return None
+            return exposure, None
         errors = _position_errors(self.threshold.error, self.threshold.column, table, group >= 0)
-        return ByRow(torch.from_numpy(errors[rows])[None])
+        return exposure, ByRow(torch.from_numpy(errors[rows])[None])
 
     def unscaled(self, exposure: np.ndarray, group: np.ndarray) -> np.ndarray:
         """The level or the inverse distance, on which groups can be compared; minus infinity with no source."""

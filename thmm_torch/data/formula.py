@@ -24,6 +24,7 @@ _OPERATORS = (ast.operator, ast.unaryop, ast.cmpop, ast.Load)
 _TOKEN = re.compile(r"""("[^"]*"|'[^']*')|`([^`]+)`|(?<![\w.])([^\W\d][\w.]*)(\s*(?:\(|=(?!=)))?""")
 _ALIAS = re.compile(r"column_\d+_")
 _LEVEL = re.compile(r"\[[^]]*\]")
+_NO_TERMS = re.compile(r"\s*~?\s*1?\s*")
 _MOST_TERMS = 60
 # Terms whose correlation matrix has an eigenvalue under this, such as a year and its square, are made orthogonal.
 _NEARLY_COLLINEAR = 0.01
@@ -64,11 +65,17 @@ class Design:
     recipe: Any  # formulaic's ModelSpec, or None without terms
 
     @classmethod
-    def learn(cls, formula: str, table: Table, fixed: Collection[str] = (), saved: dict | None = None) -> "Design":
-        """`fixed` names terms whose coefficients the user gives. `saved`, from `to_saved`, overrules the table."""
+    def learn(
+        cls, formula: str, table: Table, fixed: Collection[str] = (), saved: dict | None = None, rotates: bool = True
+    ) -> "Design":
+        """Compile a formula, and learn its levels, knots and scaling from a table.
+
+        `fixed` names terms whose coefficients the user gives. `saved`, from `to_saved`, overrules the table. Unless it
+        `rotates`, each fitted term is one of the user's even where they are nearly collinear.
+        """
         if not isinstance(formula, str):
             raise InputError(f"A formula is text such as '~ depth', not {formula!r}.")
-        if re.fullmatch(r"\s*~?\s*1?\s*", formula):
+        if _NO_TERMS.fullmatch(formula):
             return cls(formula, [], np.zeros(0), np.ones(0), np.eye(0), {}, {}, {}, None)
         parsed, columns, uses = _parse(formula, table)
         kinds = {a: uses.get(a) or ("number" if table.is_numeric(c) else "label") for a, c in columns.items()}
@@ -92,7 +99,7 @@ class Design:
         else:
             _check_independent(formula, table, names, values)
             centre, sd = values.mean(0), values.std(0)
-            rotation = orthogonalising((values - centre) / sd, ~np.isin(names, list(fixed)))
+            rotation = orthogonalising((values - centre) / sd, ~np.isin(names, list(fixed)) & rotates)
         return cls(formula, names, centre, sd, rotation, columns, kinds, levels, matrix.model_spec)
 
     def to_saved(self) -> dict[str, Any]:
@@ -111,6 +118,14 @@ class Design:
         matrix = _evaluate(self.formula, self.recipe, table, self.columns, self.kinds, self.levels)
         standardised = (matrix.to_numpy(float)[:, 1:] - self.centre) / self.sd
         return standardised @ self.rotation if self.is_rotated else standardised
+
+
+def covariates_of(formula: str, table: Table) -> dict[str, str | None]:
+    """Name the columns that a formula reads, each with "time" or "label" if the formula treats it as one."""
+    if _NO_TERMS.fullmatch(formula):
+        return {}
+    _, columns, uses = _parse(formula, table)
+    return {column: uses.get(alias) for alias, column in columns.items()}
 
 
 def orthogonalising(standardised: np.ndarray, free: np.ndarray) -> np.ndarray:

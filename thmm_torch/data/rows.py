@@ -10,6 +10,7 @@ import pandas as pd
 from thmm_torch.data.exposure import unknown_rows
 from thmm_torch.data.threshold import Threshold
 from thmm_torch.data.timeline import Timeline, strays, track_units
+from thmm_torch.geometry.scene import Scene
 from thmm_torch.reading.ordering import RowOrder, order_rows, rank_labels
 from thmm_torch.reading.table import Source, Table, read_table
 
@@ -30,6 +31,7 @@ class Rows:
     order: RowOrder
     timeline: Timeline
     index: pd.Index  # a DataFrame's own, so that results line up with it
+    scene: Scene | None = None  # in fitting order, if the model works its exposure out from the sources
 
     @classmethod
     def read(cls, source: Source, options: RowOptions, threshold: Threshold | None = None) -> "Rows":
@@ -44,9 +46,17 @@ class Rows:
             order = replace(order, notes=[*order.notes, note])
             animal = None
         timeline = Timeline.read(table, order, animal)
-        if threshold:
-            order = _split_at(order, unknown_rows(threshold, table)[order.rows])
-        return cls(table, order, timeline, index)
+        rows = cls(table, order, timeline, index)
+        if threshold is None or threshold.needs_sources:
+            return rows
+        return rows.split_at(unknown_rows(threshold, table)[order.rows])
+
+    def split_at(self, begins: np.ndarray) -> "Rows":
+        """Start a new track at each marked row, in fitting order."""
+        starts = np.union1d(self.order.starts, np.flatnonzero(begins))
+        pieces = np.searchsorted(self.order.starts, starts[:-1], side="right") - 1
+        labels = [self.order.labels[piece] for piece in pieces]
+        return replace(self, order=replace(self.order, starts=starts, labels=labels))
 
     def in_input_order(self, columns: Mapping[str, np.ndarray]) -> pd.DataFrame:
         back = np.argsort(self.order.rows)
@@ -55,10 +65,3 @@ class Rows:
     def unit_of_track(self, column: str | None) -> np.ndarray:
         """[tracks] from 0: each track's label, or its value in a column such as the animal."""
         return rank_labels(track_units(self.table, self.order, column))[0]
-
-
-def _split_at(order: RowOrder, begins: np.ndarray) -> RowOrder:
-    """Start a new track at each marked row."""
-    starts = np.union1d(order.starts, np.flatnonzero(begins))
-    pieces = np.searchsorted(order.starts, starts[:-1], side="right") - 1
-    return replace(order, starts=starts, labels=[order.labels[piece] for piece in pieces])

@@ -2,11 +2,13 @@
 
 from dataclasses import dataclass, field
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from torch import Tensor
 
+from thmm_torch.data.dataset import Exposures
 from thmm_torch.data.exposure import NO_SOURCE, ExposureScale
 from thmm_torch.geometry.changes import Change
 from thmm_torch.geometry.scene import HEADING, Scene
@@ -40,6 +42,7 @@ class Surroundings:
     lacks_rows: bool = False  # whether rows were removed by their distance from sources that have a timetable
     # The tests of several groups share their draws, and the exposures that those give while there is room.
     drawn: dict[tuple, list[Change]] = field(default_factory=dict)
+    of_zones: dict[int, Any] = field(default_factory=dict)  # what each zone's tests share
     _kept: dict[Change, Redrawn] = field(default_factory=dict)
     _rows_within: dict[Change | None, np.ndarray] = field(default_factory=dict)
 
@@ -60,6 +63,10 @@ class Surroundings:
 
     def _count(self, change: Change | None, distances: np.ndarray) -> None:
         self._rows_within[change] = np.searchsorted(np.sort(distances), RADII_KM * self.units_a_km, side="right")
+
+    def borrowed(self, rows: Tensor) -> Exposures | None:
+        """Give the exposures when each row takes the sources of `rows` [samples, rows], unless they are those rows'."""
+        return None
 
     def redrawn(self, change: Change, scale: ExposureScale) -> Redrawn:
         found = self._kept.get(change) or self._work_out(change, scale)

@@ -2,13 +2,15 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from thmm_torch.combinations import in_use, refuse_conflicts
 from thmm_torch.errors import InputError
 from thmm_torch.options import check_choice, check_flag, check_number, settle_integer
+from thmm_torch.wording import group_phrase
 
 TRANSITIONS = "transitions"
 RESPONSE_OPTIONS = ("shape", "by_animal", "lingers", "affects")
@@ -106,6 +108,23 @@ class Threshold:
     @property
     def affects_emissions(self) -> bool:
         return self.affects != (TRANSITIONS,)
+
+    @property
+    def needs_sources(self) -> bool:
+        """Whether it is worked out from the sources and the positions, and not read from a column."""
+        return False
+
+    def to_plain(self) -> Any:
+        """Describe it in JSON's types, as `fit` takes it."""
+        return asdict(self)
+
+    def whose(self, *groups: str) -> str:
+        """Say which groups a sentence is about, with a leading space; or nothing, if there is only the one."""
+        return f" {group_phrase(self.by, *groups)}" if self.by else ""
+
+    def affecting(self, affects: Sequence[str]) -> "Threshold":
+        """Return the same threshold, with a disturbed regime that changes other things."""
+        return replace(self, affects=affects)
 
     def as_step(self) -> "Threshold":
         """Return this response with one sharp threshold for all animals, in the covariate as measured."""

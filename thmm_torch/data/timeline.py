@@ -54,6 +54,14 @@ class Timeline:
         """[animals] how many each has."""
         return np.bincount(self.animal)
 
+    def moments(self, longest: int) -> np.ndarray:
+        """Put all rows [rows] on one axis of time, with gaps cut down to just over `longest` steps."""
+        elapsed = np.diff(self.tick[self.sequence])
+        follows = (np.diff(self.animal[self.sequence]) == 0) & (elapsed >= 0)
+        moment = np.empty_like(self.sequence)
+        moment[self.sequence] = np.append(0, np.where(follows, elapsed.clip(1, longest + 1), longest + 1).cumsum())
+        return moment
+
     def take(self, rows: np.ndarray, animal: np.ndarray) -> "Timeline":
         """Give some rows to new animals [rows]. A repeat comes whole days later, and so shares no event."""
         rank, day = np.argsort(self.sequence)[rows], SECONDS_A_DAY / (self.step_seconds or _SHORTEST_USUAL_STEP)

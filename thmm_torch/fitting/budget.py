@@ -8,7 +8,6 @@ from thmm_torch.model.thmm import THMM
 _BYTES = 8
 # For a row and state: densities made in torch keep about 25 tensors for autograd, and the GPU kernel's scans 12.
 _PRECOMPUTED_TENSORS, _GPU_TENSORS = 25, 12
-_GATE_TENSORS = 30  # for a row, where the gate's logits are made in torch
 # For a fit: copies of its parameters, of its tracks' weights and values, and of its inverse Hessian in a BFGS step.
 _PARAMETER_COPIES, _TRACK_COPIES, _HESSIAN_COPIES = 8, 4, 10
 _SCAN_BYTES = 100_000  # a fit's gains at every fine cut, and what is made from them
@@ -19,8 +18,7 @@ _FEATURE_COPIES, _EXPOSURE_TENSORS = 3, 10
 def fits_at_once(model: THMM, data: Dataset, compute: Compute) -> int:
     tensors = _PRECOMPUTED_TENSORS * model.precomputes_densities + _GPU_TENSORS * (data.device.type == "cuda")
     by_row = data.tracks.rows * model.spec.states * model.emission_sets * tensors
-    if model.gate and model.gate.gives_logits:
-        by_row += data.tracks.rows * _GATE_TENSORS
+    by_row += model.gate.numbers_a_fit(data) if model.gate else 0
     numbers = by_row + _PARAMETER_COPIES * model.layout.size + _TRACK_COPIES * len(data.tracks)
     return max(1, int(compute.memory_gb * 2**30 // (_BYTES * numbers * model.classes_an_animal)))
 

@@ -21,12 +21,12 @@ def _starts(problem: Problem, steps: Fits) -> list[Fits]:
 
 def as_curves(problem: Problem, steps: Fits) -> Fits:
     """Fits of `problem.stepped` as the problem's own curves, at the shape that makes them steps if there is one."""
-    return steps if problem.model.is_step else _starts(problem, steps)[0]
+    return steps if problem.stepped is problem else _starts(problem, steps)[0]
 
 
 def fit_curves(problem: Problem, steps: Fits, tolerance: float, max_steps: int, rough: float = stages.ROUGH) -> Fits:
     """Fits of `problem.stepped` as fits of the problem itself. Each keeps its groups on or off as they are."""
-    if problem.model.is_step:
+    if problem.stepped is problem:
         return steps
     starts = _starts(problem, steps)
     disturbed = steps.on.any(1).nonzero()[:, 0]

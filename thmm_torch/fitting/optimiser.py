@@ -26,7 +26,7 @@ def optimise(problem: Problem, fits: Fits, tolerance: float, max_steps: int = 10
 def free_parameters(problem: Problem, fits: Fits) -> Tensor:
     """[fits, P] True where the optimiser may move."""
     free = problem.model.is_free.expand(len(fits), -1)
-    return fits.layout.put(free, {LOG_BETA: fits.on}) if problem.model.groups else free
+    return fits.layout.put(free & fits.layout.is_in_use(fits.on), {LOG_BETA: fits.on}) if problem.model.groups else free
 
 
 def closure(problem: Problem, fits: Fits, float32: bool = False) -> Closure:

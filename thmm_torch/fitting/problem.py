@@ -76,6 +76,8 @@ class Problem:
 
     def with_exposure_from(self, rows: Tensor) -> "Problem":
         """Make a sample for each line of `rows` [samples, rows], which names the row whose exposure each takes."""
+        if self.surroundings and (chosen := self.surroundings.borrowed(rows)):
+            return self.with_exposures(chosen)
         other = self.with_exposures(Exposures(*(tensor[0].take(rows) for tensor in self.data.exposures)))
         return other if self.model.lingering else replace(other, cuts=self.cuts.reordered(other.data.exposures, rows))
 
@@ -120,7 +122,7 @@ class Problem:
 
     @cached_property
     def bounds(self) -> ThresholdBounds | None:
-        if not self.is_bounded:
+        if not (self.is_bounded and self.model.gate and self.model.gate.has_cuts):
             return None
         return ThresholdBounds(self.cuts.fine.log_beta[..., 0], self.cuts.fine.log_beta[..., -1])
 
@@ -152,6 +154,8 @@ class Problem:
 
     def rows_beyond(self, fits: Fits) -> Tensor:
         """[fits, G] how many open rows lie beyond each threshold, on or off."""
+        if self.model.gate and not self.model.gate.has_cuts:
+            return self.model.gate.count_beyond(fits.layout.unpack(fits.theta), self.data)
         return self.cuts.rows_beyond(fits.log_beta, self.exposure_index(fits))
 
     def user_thresholds(self, log_beta: np.ndarray) -> np.ndarray:

@@ -89,13 +89,13 @@ def in_order(problem: Problem, fits: Fits) -> Fits:
     return fits.but(theta=theta, effects=effects)
 
 
-def with_refitted_smooths(problem: Problem, fits: Fits, max_steps: int) -> Fits:
+def with_refitted_smooths(problem: Problem, fits: Fits, max_steps: int, tolerance: float = FINAL) -> Fits:
     """A search keeps the plain HMM's smoothness and random effects. Fits with a threshold now get their own."""
     alive = fits.on.any(1).nonzero()[:, 0]
     if not problem.model.roughness.exists or not len(alive):
         return fits
     smoothed = with_measured_curvature(problem, smoothing.fit_smooths(problem, fits[alive]))
-    return fits.put(alive, polish(problem, with_fresh_gate_curvature(problem, smoothed), max_steps))
+    return fits.put(alive, polish(problem, with_fresh_gate_curvature(problem, smoothed), max_steps, tolerance))
 
 
 def climb(problem: Problem, fits: Fits, sharpness: float, max_steps: int, tolerance: float = ROUGH) -> Fits:
@@ -125,6 +125,8 @@ def qreml_round(problem: Problem, fits: Fits, max_steps: int) -> tuple[Fits, Ten
 
 def opens(problem: Problem, fits: Fits) -> Tensor:
     """[fits, G] the paper's rule of detection: the gate exceeds 0.001 on some row."""
+    if problem.model.gate and not problem.model.gate.has_cuts:
+        return fits.on
     logit = fits.sharpness[:, None] * (fits.beta * problem.cuts.highest - 1)
     return (logit > math.log(_DETECTED_GATE / (1 - _DETECTED_GATE))) & (problem.cuts.highest > fits.floor) & fits.on
 
@@ -205,10 +207,10 @@ def within_bounds(problem: Problem, fits: Fits) -> Fits:
     return fits.with_log_beta(bounds.clamp(fits.log_beta, problem.exposure_index(fits))) if bounds else fits
 
 
-def polish(problem: Problem, fits: Fits, max_steps: int) -> Fits:
+def polish(problem: Problem, fits: Fits, max_steps: int, tolerance: float = FINAL) -> Fits:
     """Converge fully those fits that have a threshold, strictly within its bounds if it has any."""
     alive = opens(problem, fits).any(1).nonzero()[:, 0]
-    polished = settle(problem, fits[alive], FINAL, max_steps)
+    polished = settle(problem, fits[alive], tolerance, max_steps)
     if problem.bounds:
         polished = optimise(problem, within_bounds(problem, polished), FINAL, max_steps, hold=thresholds_of(problem))
     return fits.put(alive, polished)

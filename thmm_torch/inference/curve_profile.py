@@ -58,16 +58,21 @@ def _trace(
             known |= {value: refits[[k]] for k, value in enumerate(new)}
         values = np.array(sorted(known))
         curve = Profile(values, np.array([float(known[x].log_likelihood) for x in values]), drop, is_smooth=True)
-        falls = (curve.log_likelihood.max() - curve.log_likelihood) / drop
-        further: list[float] = []
-        for (inside, outside), bound in zip(curve.brackets, bounds, strict=True):
-            if inside == outside:
-                beyond = [centre + (values[inside] - centre) * times for times in (2, 4)]
-                further += [bound] if number >= _ROUNDS - 2 else beyond
-            elif np.abs(falls[[inside, outside]] - 1).min() > _NEAR_ENOUGH:
-                further.append(curve.crossing(inside, outside))
-        wanted = np.array(further)
+        wanted = next_points(curve, centre, bounds, is_late=number >= _ROUNDS - 2)
     return curve
+
+
+def next_points(curve: Profile, centre: float, bounds: tuple[float, float], is_late: bool) -> np.ndarray:
+    """Choose where to refit next, for each end of the interval that is not yet found. If it `is_late`, try a bound."""
+    falls = (curve.log_likelihood.max() - curve.log_likelihood) / curve.drop
+    further: list[float] = []
+    for (inside, outside), bound in zip(curve.brackets, bounds, strict=True):
+        if inside == outside:
+            beyond = [centre + (curve.values[inside] - centre) * times for times in (2, 4)]
+            further += [bound] if is_late else beyond
+        elif np.abs(falls[[inside, outside]] - 1).min() > _NEAR_ENOUGH:
+            further.append(curve.crossing(inside, outside))
+    return np.array(further)
 
 
 def _refit(problem: Problem, starts: Fits, block: str, column: int, values: list[float]) -> Fits:

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from thmm_torch.fitting.fits import Fits
 from thmm_torch.fitting.problem import Problem
@@ -28,15 +29,25 @@ def expected_shares(problem: Problem, fit: Fits) -> np.ndarray:
     return state_shares(problem, fit, fit.theta, Stretches.whole(problem))[0].cpu().numpy()
 
 
-def impact(problem: Problem, fit: Fits, draws: ParameterDraws) -> Impact:
-    """The estimate uses every row. In a long table, a sample of stretches shows how far the draws depart from it."""
-    baseline, exposed = expected_shares(problem, fit)
+def impact(problem: Problem, fit: Fits, draws: ParameterDraws, group: int | None = None) -> Impact:
+    """Compare the data's exposure with none, or with the same but for one `group`.
+
+    The estimate uses every row. In a long table, a sample of stretches shows how far the draws depart from it.
+    """
+
+    def shares(at: Fits, theta: Tensor, over: Stretches, most_classes: int) -> Tensor:
+        found = state_shares(problem, at, theta, over, most_classes)
+        if group is not None:
+            others = at.but(on=at.on & (torch.arange(at.on.shape[1], device=theta.device) != group))
+            found[:, 0] = state_shares(problem, others, theta, over, most_classes)[:, 1]
+        return found
+
+    baseline, exposed = shares(fit, fit.theta, Stretches.whole(problem), 0)[0].cpu().numpy()
     cells = problem.model.spec.states**2 * min(problem.model.classes_an_animal, _MOST_CLASSES)
     over = Stretches.sample(problem, draws.settings, max(_FEWEST_ROWS, _CELLS_A_DRAW // cells))
-    shares = [state_shares(problem, fit, fit.theta, over, _MOST_CLASSES)]
-    for k, theta in enumerate(draws.theta):
-        shares.append(state_shares(problem, draws.settings[[k]], theta, over, _MOST_CLASSES))
-    changes = torch.cat(shares).diff(dim=1)[:, 0].cpu().numpy()  # [1 + draws, N]
+    drawn = [shares(fit, fit.theta, over, _MOST_CLASSES)]
+    drawn += [shares(draws.settings[[k]], theta, over, _MOST_CLASSES) for k, theta in enumerate(draws.theta)]
+    changes = torch.cat(drawn).diff(dim=1)[:, 0].cpu().numpy()  # [1 + draws, N]
     below, above = np.quantile(changes[1:] - changes[0], [0.025, 0.975], axis=0, method="weibull")
-    lower, upper = exposed - baseline + below.clip(max=0), exposed - baseline + above.clip(min=0)
-    return Impact(baseline, exposed, lower, upper)
+    change = exposed - baseline
+    return Impact(baseline, exposed, change + below.clip(max=0), change + above.clip(min=0))

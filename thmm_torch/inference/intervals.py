@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from thmm_torch.fitting.curvature import in_layout_of
 from thmm_torch.fitting.fits import Fits
 from thmm_torch.fitting.problem import Problem
 from thmm_torch.inference import curve_profile, profile
@@ -81,6 +82,20 @@ class Intervals:
             return profile.of_step(self.problem, self.fit, self.plain_fit, group, points or profile.POINTS, drop)
         return curve_profile.of_location(self.problem, self.fit, group, drop, points or gate.points_across)
 
+    def candidate_profile(self, group: int, best: Fits, points: int | None = None) -> Profile:
+        """Profile a group that is off, around the `best` step with all the groups."""
+        stepped = self.problem.stepped
+        return profile.of_step(stepped, in_layout_of(stepped, best), self.plain_fit, group, points or profile.POINTS)
+
+    @property
+    def profiled_groups(self) -> list[int]:
+        return self.problem.stepped.cuts.possible.nonzero()[:, 0].tolist()
+
+    @property
+    def is_smooth(self) -> bool:
+        """Whether the likelihood's curvature in the gate's parameters means anything."""
+        return self.is_a_curve
+
     def threshold(self, group: int, curve: Profile) -> Estimated:
         log_beta = float(self.fit.log_beta[0, group])
         lower, upper, reaches_an_end = curve.interval(log_beta)
@@ -89,9 +104,12 @@ class Intervals:
 
     def parameters(self, step_seconds: float | None = None) -> dict[str, Estimated]:
         """Estimate, by name, those that this kind of response has beside its thresholds."""
-        reported, found = self.problem.model.reported(step_seconds), {}
+        layout = self.fit.layout
+        is_in_use = layout.is_in_use(self.fit.on)[0].tolist()
+        reported = [row for row in self.problem.model.reported(step_seconds) if is_in_use[layout.indices(row.block)[0]]]
+        found = {}
         profiles = {block: self._profile(block) for block in dict.fromkeys(row.block for row in reported)}
-        for name, block, _, in_user_units in reported:
+        for name, block, _, in_user_units, _ in reported:
             value = float(self.fit.block(block))
             interval = profiles[block].interval(value)
             estimate, lower, upper = in_user_units(np.array([value, *interval[:2]])).tolist()

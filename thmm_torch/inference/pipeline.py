@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import torch
@@ -16,9 +16,10 @@ from thmm_torch.fitting.problem import Problem
 from thmm_torch.fitting.protocols import SearchSettings
 from thmm_torch.fitting.search import Search
 from thmm_torch.inference.detection import Detection, DetectionSettings, place_test_of
+from thmm_torch.inference.intervals import Intervals
 
 # Far under any standard error, and reached even where the curve is nearly a step and its shape hardly matters.
-_CURVE_TOLERANCE = 1e-5
+CURVE_TOLERANCE = 1e-5
 Runner = Callable[[str, Any], Any]  # it takes each long job, with a name, to its end
 
 
@@ -42,9 +43,22 @@ class Pipeline:
     run: Runner = lambda _, work: job.run(work)
     for_replicates: bool = False  # they get the protocol's quickest search, and keep the data's smooths
 
-    def search(self, plain_fits: Fits | None = None, floors: Tensor | None = None) -> Search:
-        search = Search(self.problem, self.search_settings, self.seeds, plain_fits, floors, self.for_replicates)
-        return self.run("search", search)
+    kind_of_search: ClassVar[type[Search]] = Search
+    kind_of_intervals: ClassVar[type[Intervals]] = Intervals
+
+    def search(
+        self, plain_fits: Fits | None = None, floors: Tensor | None = None, plain_starts: Tensor | None = None
+    ) -> Search:
+        given = plain_fits, floors, self.for_replicates, plain_starts
+        return self.run("search", self.kind_of_search(self.problem, self.search_settings, self.seeds, *given))
+
+    def finished_search(self, plain_fits: Fits, fits: Fits) -> Search:
+        """Take up a search whose fits were kept from earlier."""
+        return self.kind_of_search.finished(self.problem, self.search_settings, self.seeds, plain_fits, fits)
+
+    def tested_problems(self, plain_fit: Fits | None = None) -> list[Problem]:
+        """List the steps that are tested, each with some of the groups. Without a fit, go by the design alone."""
+        return [self.problem.for_tests]
 
     def test(self, plain_fits: Fits) -> Detection | None:
         if not self.problem.model.groups or self.test_settings.test == "none":
@@ -80,7 +94,7 @@ class Pipeline:
             final = stages.with_refitted_smooths(problem, final, settings.max_steps)
         step, best = (curves.as_curves(whole, fits) for fits in (final, best))
         final = curves.fit_curves(
-            whole, final, stages.ROUGH if self.for_replicates else _CURVE_TOLERANCE, settings.max_steps
+            whole, final, stages.ROUGH if self.for_replicates else CURVE_TOLERANCE, settings.max_steps
         )
         return Decision(final, step, best, torch.where(final.on, final.log_beta, candidates).cpu().numpy())
 

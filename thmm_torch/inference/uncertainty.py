@@ -51,7 +51,8 @@ def hessian(problem: Problem, fit: Fits) -> Tensor:
 
 def estimated(problem: Problem, fit: Fits) -> np.ndarray:
     """[P] the parameters that a fit estimates."""
-    layout, free = fit.layout, free_parameters(problem, fit)[0] | fit.layout.having(Role.DISCRETE)
+    layout = fit.layout
+    free = free_parameters(problem, fit)[0] | layout.having(Role.DISCRETE) & layout.is_in_use(fit.on)[0]
     return (free if fit.on.any() else free & ~layout.is_disturbed & ~layout.is_of_the_gate).cpu().numpy()
 
 

@@ -27,10 +27,11 @@ from thmm_torch.model.components.base import Component, LatentComponent, Reporte
 from thmm_torch.model.components.by_animal import ByAnimalGate
 from thmm_torch.model.components.chain import InitialState, Transitions
 from thmm_torch.model.components.emission import Emission
-from thmm_torch.model.components.gate import FINAL_SHARPNESS, GATES, StepGate
+from thmm_torch.model.components.gate import FINAL_SHARPNESS, GATES, ON, StepGate
 from thmm_torch.model.components.lingering import DURATION, Lingering
 from thmm_torch.model.components.mixture import Mixture
 from thmm_torch.model.components.position_error import PositionErrorGate
+from thmm_torch.model.components.zone import ZoneGate
 from thmm_torch.model.constraints import fixed_values
 from thmm_torch.model.encoding import Encoding
 from thmm_torch.model.grids import Grids
@@ -62,6 +63,8 @@ class Bound(NamedTuple):
 
 
 def _kind_of_gate(threshold: Threshold) -> type[StepGate]:
+    if threshold.needs_sources:
+        return ZoneGate
     if threshold.error is not None:
         return PositionErrorGate
     return ByAnimalGate if threshold.by_animal else GATES[threshold.shape]
@@ -155,7 +158,7 @@ class Assembly(nn.Module):
     @property
     def is_step(self) -> bool:
         """Whether any threshold is sharp in the measured covariate, and the same for all animals."""
-        return self.stepped is self
+        return self.stepped is self and (self.gate is None or self.gate.has_cuts)
 
     def with_response(self, threshold: Threshold, grids: Grids | None = None) -> Self:
         """Return the model with another kind of response to the same covariate."""
@@ -193,9 +196,9 @@ class Assembly(nn.Module):
         """`features` and `exposures` spare the work where an earlier binding has them."""
         if exposures is None:
             exposures = self.lingering.exposures(data) if self.lingering else data.exposures
-        covariate = self.gate.covariate(*exposures) if self.gate else exposures.value
+        covariate, group = self.gate.series(exposures, data.floor) if self.gate else exposures
         features = self.observation.features(data) if features is None else features
-        covariates, group = data.designs[self.spec.transitions], exposures.open_group(data.floor)
+        covariates = data.designs[self.spec.transitions]
         series = Series(data.tracks, features, covariates, covariate, group, self.observation.expression)
         return Bound(data, exposures, series, Animals.of(data))
 
@@ -219,9 +222,10 @@ class Assembly(nn.Module):
             track_slopes=self.transitions.track_slopes(parameters, data.fitted_animal),
         )
         if self.gate:
+            if self.gate.gives_logits:
+                parameters[ON] = floor < torch.inf
             terms = terms._replace(gate_logit=self.gate.logits(parameters, self._seen_by_gate(bound, index)))
-            as_covariate = self.gate.covariate(floor, torch.arange(self.groups, device=data.device))
-            floor = floor if as_covariate is floor else floor.where(floor.isinf(), as_covariate)
+            floor = self.gate.kernel_floor(floor)
         track_weights = of_sample(data.track_weights, controls.sample).expand(len(theta), -1)
         by_fit = Controls(controls.sample, index, floor, track_weights)
         classes = self.latent.latent_classes(parameters, terms) if self.latent else None

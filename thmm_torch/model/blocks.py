@@ -37,6 +37,7 @@ class Block:
     role: Role
     labels: np.ndarray  # each parameter's name, in the block's shape
     baseline: str | None = None  # for a block of the disturbed regime, the block whose place it takes
+    group: int = -1  # if it belongs to one group's threshold, and so is not estimated while that is off
 
     @classmethod
     def of(cls, name: str, role: Role, labels: list[str], *shape: int) -> "Block":

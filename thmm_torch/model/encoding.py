@@ -12,10 +12,14 @@ from thmm_torch.combinations import in_use, refuse_conflicts
 from thmm_torch.data.dataset import Dataset, Exposures
 from thmm_torch.data.exposure import NO_SOURCE, UNKNOWN, ExposureScale
 from thmm_torch.data.predictor import Predictor
+from thmm_torch.data.rows import Rows
 from thmm_torch.data.threshold import TRANSITIONS, Threshold
 from thmm_torch.data.timeline import Timeline
 from thmm_torch.data.tracks import Tracks
+from thmm_torch.data.zone import Zones
+from thmm_torch.data.zone_scale import ZoneDesign, ZoneScale
 from thmm_torch.errors import InputError
+from thmm_torch.geometry.scene import Scene
 from thmm_torch.model.families import Family, as_family, describe_family
 from thmm_torch.model.families.zero_mass import WithZeroMass, has_one_mass, with_masses, without_masses
 from thmm_torch.model.grids import Grids
@@ -40,7 +44,10 @@ class Encoding:
     example: pd.DataFrame  # one row of the formulas' covariates, from which `from_saved` can compile them again
 
     @classmethod
-    def learn(cls, spec: ModelSpec, table: Table, timeline: Timeline, track: str | None = None) -> "Encoding":
+    def learn(
+        cls, spec: ModelSpec, table: Table, timeline: Timeline, track: str | None = None, rows: Rows | None = None
+    ) -> "Encoding":
+        """Learn from a table. Zones also need its `rows`, which place it among the sources."""
         notes: list[str] = []
         if spec.known_states:
             table.column(spec.known_states)
@@ -65,8 +72,14 @@ class Encoding:
         named = [f"{stream}.{name}" for stream, family in families.items() for name in family.parameters()]
         for name in spec.threshold.affects:
             check_choice("A name in threshold.affects", name, [TRANSITIONS, *families, *named])
-        scale = ExposureScale.learn(spec.threshold, table)
-        grids = Grids.learn(scale.apply(table), scale.floor(scale.cutoff), timeline.rows_of_animal)
+        scale: ExposureScale
+        if isinstance(spec.threshold, Zones):
+            assert rows is not None and rows.scene is not None
+            scale = ZoneScale.learn_in(spec.threshold, table, rows.order.rows, rows.scene)
+            grids = Grids.of_durations(timeline.rows_of_animal)
+        else:
+            scale = ExposureScale.learn(spec.threshold, table)
+            grids = Grids.learn(scale.apply(table), scale.floor(scale.cutoff), timeline.rows_of_animal)
         return cls(spec, families, designs, scale, grids, timeline.names, timeline.column, notes + scale.notes, example)
 
     def to_saved(self) -> dict[str, Any]:
@@ -98,10 +111,15 @@ class Encoding:
             formula: Predictor.learn(formula, table, None, saved=saved["formulas"][formula])
             for formula in spec.formulas
         }
-        scale = ExposureScale.from_saved(spec.threshold, saved["exposure"]) if spec.threshold else None
+        kind_of_scale = ZoneScale if isinstance(spec.threshold, Zones) else ExposureScale
+        scale = kind_of_scale.from_saved(spec.threshold, saved["exposure"]) if spec.threshold else None
         grids = Grids(**saved["grids"])
         example = _example(designs, table)
         return cls(spec, families, designs, scale, grids, saved["animals"], saved["animal_column"], [], example)
+
+    @property
+    def zones(self) -> tuple[ZoneDesign, ...]:
+        return self.scale.designs if isinstance(self.scale, ZoneScale) else ()
 
     def with_response(self, threshold: Threshold, grids: Grids | None = None) -> "Encoding":
         """Return the encoding of another kind of response to the same covariate."""
@@ -122,18 +140,23 @@ class Encoding:
         is_comparable = (timeline.column is None) == (self.animal_column is None)
         return np.array([known.get(name, len(known)) if is_comparable else len(known) for name in timeline.names])
 
-    def encode(self, table: Table, order: RowOrder, timeline: Timeline) -> Dataset:
+    def encode(self, table: Table, order: RowOrder, timeline: Timeline, scene: Scene | None = None) -> Dataset:
+        """Turn a table into tensors, in fitting order. Zones also need its scene, in that order."""
+
         def ordered(values: np.ndarray) -> Tensor:
             return torch.from_numpy(np.ascontiguousarray(values[order.rows]))
 
         exposure, group = np.zeros(len(table)), np.full(len(table), NO_SOURCE)
+        gate_data = None
         if self.scale:
-            exposure, group = self.scale.apply(table)
+            (exposure, group), gate_data = self.scale.encode(table, order.rows, timeline, scene)
         observations = {}
         for stream in self.families:
             # Where the regime is unknown, so is the distribution of a stream that it affects.
             is_unusable = (group == UNKNOWN) & bool(self.affected(stream))
-            observations[stream] = ordered(np.where(is_unusable, np.nan, self._read(table, stream)))[None]
+            observations[stream] = ordered(self._read(table, stream)).masked_fill(
+                torch.from_numpy(is_unusable), torch.nan
+            )[None]
         if column := self.spec.known_states:
             observations[column] = ordered(self._read_known_states(table, column))[None]
         data = Dataset(
@@ -141,11 +164,11 @@ class Encoding:
             timeline,
             observations,
             {formula: ordered(design.matrix(table)) for formula, design in self.designs.items()},
-            Exposures(ordered(exposure)[None], ordered(group).long()[None]),
+            Exposures(torch.from_numpy(exposure)[None], torch.from_numpy(group).long()[None]),
             torch.from_numpy(self.scale.floor(self.scale.cutoff) if self.scale else np.zeros(0)),
             torch.ones(1, len(order.labels), dtype=torch.float64),
             torch.from_numpy(self.fitted_animals(timeline)[timeline.animal[order.starts[:-1]]]),
-            self.scale.gate_data(table, order.rows, group) if self.scale else None,
+            gate_data,
         )
         if column and table.find(column):
             self._check_known_moves(table, order, data, column)

@@ -28,8 +28,12 @@ class Grids:
         edges, levels = (
             [np.pad(x, (0, most - len(x)), "edge").tolist() for x in xs] for xs in zip(*cells, strict=True)
         )
-        # Half of a long record, so that rows are left in which to see the recovery.
-        return cls(_durations(int(np.clip(np.quantile(rows_of_animal, 0.9) // 2, 1, _LONGEST_DURATION))), edges, levels)
+        return replace(cls.of_durations(rows_of_animal), edges=edges, levels=levels)
+
+    @classmethod
+    def of_durations(cls, rows_of_animal: np.ndarray) -> "Grids":
+        """Go up to half of a long record, so that rows are left in which to see the recovery."""
+        return cls(_durations(int(np.clip(np.quantile(rows_of_animal, 0.9) // 2, 1, _LONGEST_DURATION))), [], [])
 
     def for_tests(self) -> "Grids":
         kept = [0]

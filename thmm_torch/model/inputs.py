@@ -15,6 +15,7 @@ from thmm_torch.data.rows import Rows
 from thmm_torch.errors import InputError
 from thmm_torch.model.assembly import Assembly, Bound
 from thmm_torch.model.batch import Batch
+from thmm_torch.model.reading import read_rows
 from thmm_torch.model.transforms import is_followed, on_values
 
 # Of a covariate, or of its standard deviation if that is less. It suits central differences of the first two orders.
@@ -36,8 +37,8 @@ class Encoded:
 
     @classmethod
     def _of(cls, model: Assembly, batch: Batch, table: Any) -> "Encoded":
-        rows = Rows.read(table, batch.options, model.spec.threshold)
-        data = model.encoding.encode(rows.table, rows.order, rows.timeline)
+        rows = read_rows(table, batch.options, model.spec.threshold)
+        data = model.encoding.encode(rows.table, rows.order, rows.timeline, rows.scene)
         data = model.gate.completed(data) if model.gate else data
         data = data.to(model.fixed.device, model.fixed.dtype)
         # These are kept once made, so they must not first be made under a transform or in inference mode.
@@ -57,7 +58,9 @@ class Encoded:
         observations = {name: x + find(name) if name in model.emissions else x for name, x in data.observations.items()}
         designs = {text: self._design(design, changes) for text, design in model.encoding.designs.items()}
         data = replace(data, observations=observations, designs=designs)
-        if model.gate and (threshold := model.spec.threshold):
+        if self.rows.scene is not None:
+            _refuse_derivatives_through_sources(model, self.rows, changes)
+        elif model.gate and (threshold := model.spec.threshold):
             data = replace(data, exposures=_changed_exposures(model, data.exposures, find(threshold.column)))
             if data.gate_data and isinstance(threshold.error, str):
                 data = replace(data, gate_data=ByRow(data.gate_data.tensors()[0] + find(threshold.error)))
@@ -74,6 +77,15 @@ class Encoded:
         if not columns:
             return matrix
         return matrix + _taylor_terms(design, self.rows, {name: changes[name] for name in columns})
+
+
+def _refuse_derivatives_through_sources(model: Assembly, rows: Rows, changes: dict[str, Tensor]) -> None:
+    """A zone's passages are found once, outside autograd."""
+    covariates = [name for design in model.encoding.designs.values() for name in design.covariates]
+    known = {rows.table.column(name) for name in (*model.emissions, *covariates)}
+    in_radius = {name for design in model.encoding.zones for name in design.formula.covariates.of_rows}
+    if refused := [name for name in changes if name not in known - in_radius]:
+        raise InputError(f"A Zone has no derivative by {refused[0]}. Detach that column.")
 
 
 def _change_of(changes: dict[str, Tensor], rows: Rows, name: str) -> Tensor | float:

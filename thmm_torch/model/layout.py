@@ -9,6 +9,7 @@ from itertools import accumulate
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
 from thmm_torch.model.blocks import Block, Parameters, Regression, Role
 
@@ -18,6 +19,7 @@ class Layout(nn.Module):
     is_disturbed: Tensor  # [P] whether the parameter belongs to the disturbed regime alone
     is_replaced: Tensor  # [P] whether it is a baseline parameter that the disturbed regime replaces
     baseline_index: Tensor  # [P] the parameter that each replaces, or else itself
+    group: Tensor  # [P] the group whose response it describes, or -1
 
     def __init__(self, blocks: Iterable[Block]) -> None:
         super().__init__()
@@ -37,6 +39,7 @@ class Layout(nn.Module):
             "is_disturbed": is_disturbed,
             "is_replaced": np.isin(np.arange(self.size), baseline_index[is_disturbed]),
             "baseline_index": baseline_index,
+            "group": np.array([block.group for block in ordered for _ in block.labels.flat], dtype=np.int64),
         }
         for name, values in buffers.items():
             self.register_buffer(name, torch.from_numpy(values), persistent=False)
@@ -78,6 +81,10 @@ class Layout(nn.Module):
     def is_of_the_gate(self) -> Tensor:
         """[P] bool"""
         return self.roles >= Role.THRESHOLD.value
+
+    def is_in_use(self, on: Tensor) -> Tensor:
+        """Mark [fits, P] all but the parameters of the groups that are not `on` [fits, G]."""
+        return pad(on, (1, 0), value=True).index_select(1, self.group + 1)
 
     def mask(self, *names: str) -> Tensor:
         """[P] True on the named blocks."""

@@ -78,10 +78,14 @@ class Bounds(Penalty):
     block: str
     lowest: float
     highest: float
+    column: int | None = None  # of the block, if the others are not bounded so
 
     def value_and_gradient(self, model: Penalised, theta: Tensor, state: PenaltyState) -> tuple[Tensor, Tensor]:
         values = model.layout.get(theta, self.block)
-        return _stiff_bound(model, theta, self.block, values - values.clamp(self.lowest, self.highest))
+        excess = values - values.clamp(self.lowest, self.highest)
+        if self.column is not None:
+            excess = excess * (torch.arange(values.shape[1], device=values.device) == self.column)
+        return _stiff_bound(model, theta, self.block, excess)
 
 
 @dataclass(frozen=True, eq=False)

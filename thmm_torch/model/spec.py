@@ -2,15 +2,16 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, field, fields
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 from thmm_torch.combinations import in_use, refuse_conflicts
 from thmm_torch.data.smooth_syntax import separate
 from thmm_torch.data.threshold import Threshold
+from thmm_torch.data.zone import as_threshold
 from thmm_torch.errors import InputError
 from thmm_torch.model.families import Family, as_family, describe_family
-from thmm_torch.options import build, check_choice, check_integer
+from thmm_torch.options import check_choice, check_integer
 
 MOST_STATES, _MOST_MIXTURES = 8, 8
 
@@ -40,7 +41,7 @@ class ModelSpec:
             "states": check_integer("states", self.states, 1, MOST_STATES),
             "mixtures": check_integer("mixtures", self.mixtures, 1, _MOST_MIXTURES),
             "transitions": self.transitions or "~ 1",
-            "threshold": None if self.threshold is None else build(Threshold, "threshold", self.threshold),
+            "threshold": None if self.threshold is None else as_threshold(self.threshold),
             "fixed": dict(self.fixed or {}),
             "forbidden": [self.forbidden] if isinstance(self.forbidden, str) else list(self.forbidden or ()),
         }
@@ -94,5 +95,5 @@ class ModelSpec:
         """Lists, mappings, numbers and text, from which `ModelSpec(**plain)` gives this again."""
         return {item.name: getattr(self, item.name) for item in fields(self)} | {
             "streams": {name: describe_family(family) for name, family in self.streams.items()},
-            "threshold": self.threshold and asdict(self.threshold),
+            "threshold": self.threshold and self.threshold.to_plain(),
         }

@@ -37,6 +37,7 @@ def _meaning(model: Assembly) -> dict[str, Any]:
         "streams": {stream: family.name for stream, family in model.spec.streams.items()},
         "formulas": model.spec.formulas,
         "threshold": threshold and [threshold.column, threshold.disturbed, threshold.by, threshold.shape],
+        "zones": [[design.zone.radius, design.zone.through_land] for design in model.encoding.zones],
         "parameters": model.layout.names,
     }
 

@@ -11,8 +11,9 @@ from torch import Tensor, nn
 
 from thmm_torch.combinations import in_use, refuse_conflicts
 from thmm_torch.data.dataset import ByRow, Dataset
-from thmm_torch.data.rows import RowOptions, Rows
+from thmm_torch.data.rows import RowOptions
 from thmm_torch.data.threshold import Threshold
+from thmm_torch.data.zone import Zone
 from thmm_torch.errors import InputError
 from thmm_torch.kernels.choice import choose_kernel
 from thmm_torch.kernels.contract import Kernel
@@ -26,6 +27,7 @@ from thmm_torch.model.families import Family
 from thmm_torch.model.inputs import Encoded
 from thmm_torch.model.networks import NetworkGate, logits_by_row, with_transition_logits
 from thmm_torch.model.penalties import LOG_BETA
+from thmm_torch.model.reading import read_rows
 from thmm_torch.model.spec import ModelSpec
 from thmm_torch.model.starts import random_starts
 from thmm_torch.model.transforms import in_transform
@@ -63,7 +65,7 @@ class THMM(Assembly):
         streams: Mapping[str, str | Family | Mapping[str, Any]],
         states: int = 3,
         transitions: str | nn.Module = "~ 1",
-        threshold: Threshold | Mapping[str, Any] | None = None,
+        threshold: Threshold | Zone | Mapping[str, Any] | Sequence[Any] | None = None,
         gate: nn.Module | None = None,
         mixtures: int = 1,
         slopes: str = "shared",
@@ -101,8 +103,8 @@ class THMM(Assembly):
         constraints = known_states, fixed or {}, forbidden
         spec = ModelSpec(streams, states, formula, threshold, slopes, initial, *constraints, mixtures)  # type: ignore[arg-type]
         _check_networks(spec, gate, network)
-        rows = Rows.read(batch.to_table(), batch.options, spec.threshold)
-        model = cls(Encoding.learn(spec, rows.table, rows.timeline, batch.options.track))
+        rows = read_rows(batch.to_table(), batch.options, spec.threshold)
+        model = cls(Encoding.learn(spec, rows.table, rows.timeline, batch.options.track, rows))
         model.row_options = batch.options
         data = Encoded.of(model, batch).bound.data
         model._assemble_with(model.encoding, gate, network)

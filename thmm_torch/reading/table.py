@@ -167,6 +167,17 @@ class Table:
         other.__dict__.pop("frame", None)
         return other
 
+    def with_numbers(self, column: str, values: np.ndarray) -> "Table":
+        """Add a column."""
+        other = copy.copy(self)
+        other.columns = [*self.columns, column]
+        other._cells = self._cells.assign(**{column: values})
+        if self._spelled:
+            other.frame = self.frame.assign(**{column: values})
+        else:
+            other.__dict__.pop("frame", None)
+        return other
+
     def error(self, column: str, rows: Any, problem: str, remedy: str) -> InputError:
         """The error for some rows (a mask or positions). `problem` follows the value: "is negative"."""
         given = np.atleast_1d(np.asarray(rows))

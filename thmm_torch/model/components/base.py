@@ -21,6 +21,7 @@ class Reported(NamedTuple):
     block: str
     unit: str
     in_user_units: Callable[[np.ndarray], np.ndarray]
+    to_working: Callable[[np.ndarray], np.ndarray] | None = None  # its inverse, unless another row has the same block
 
 
 class Found(NamedTuple):

@@ -14,16 +14,18 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from thmm_torch.data.dataset import Dataset
+from thmm_torch.data.dataset import Dataset, Exposures
 from thmm_torch.data.threshold import SHAPES
 from thmm_torch.geometry.scene import CLOSEST
 from thmm_torch.model.blocks import Block, Parameters, Role
 from thmm_torch.model.components.base import Component, Found, LatentComponent, Reported
 from thmm_torch.model.encoding import Encoding
+from thmm_torch.model.likelihood import Likelihood
 from thmm_torch.model.penalties import LOG_BETA, Bounds, Lasso, Penalty
 from thmm_torch.wording import number
 
 FINAL_SHARPNESS = 500.0
+ON = "on"  # [fits, G] among the parameters of a gate that works out its own logits: whether each group is on
 # How far the profile may fall inside a 95% interval: 3.68. A change point's likelihood ratio is not chi-squared. This
 # is the quantile of its own limiting distribution (Hansen 2000), which errs on the wide side for a large change.
 CHANGE_POINT_DROP = -math.log(1 - math.sqrt(0.95))
@@ -34,6 +36,7 @@ CHANGE_POINT_DROP = -math.log(1 - math.sqrt(0.95))
 LEAST_SHARE_REACHED = 0.85
 # About 1 / b of the rows beyond a threshold lie on its slope, and each of those tells 0.02 * b**2 of log beta.
 _INFORMATION_A_ROW_AND_SHARPNESS = 0.02
+_TENSORS_A_ROW = 30
 
 
 class CurveShape(NamedTuple):
@@ -66,6 +69,7 @@ class StepGate(Component):
     method = "Animals were in that regime when {column} was {side} a threshold"
     gives_chances = False  # whether a row may lie part way between the regimes
     gives_logits = False  # whether it works out each row's logit itself, in torch
+    has_cuts = True  # whether its thresholds are searched for, and kept, between the values of one exposure
     points_across = 0  # of the whole range, that a smooth profile adds to those near its estimate
 
     lowest: Tensor  # [G]
@@ -103,6 +107,29 @@ class StepGate(Component):
         """Return what a kernel multiplies beta by. It must rise with the exposure."""
         return exposure
 
+    def series(self, exposures: Exposures, floor: Tensor) -> tuple[Tensor, Tensor]:
+        """Give a kernel's covariate and group, each [exposures, rows]."""
+        return self.covariate(*exposures), exposures.open_group(floor)
+
+    def kernel_floor(self, floor: Tensor) -> Tensor:
+        """Put each fit's floor [fits, G] on the scale of the covariate."""
+        as_covariate = self.covariate(floor, torch.arange(len(self.groups), device=floor.device))
+        return floor if as_covariate is floor else floor.where(floor.isinf(), as_covariate)
+
+    def findings_of(self, group: int, found: Found) -> list[str]:
+        """Write any sentences of the summary that are about one detected group alone."""
+        return []
+
+    def count_beyond(self, parameters: Parameters, data: Dataset) -> Tensor:
+        """Count the rows [fits, G] beyond each threshold, on or off. A gate that `has_cuts` leaves it to those."""
+        raise NotImplementedError
+
+    def disturbed(self, likelihood: Likelihood, parameters: Parameters, data: Dataset) -> Tensor:
+        """Mark by group the rows [fits, G, rows] whose measured exposure lies beyond a threshold that is on."""
+        group = likelihood.series.group[likelihood.controls.exposure_index]
+        groups = torch.arange(len(self.groups), device=group.device)
+        return likelihood.is_beyond()[:, None] & (group[:, None] == groups[:, None])
+
     def beta_and_sharpness(self, parameters: Parameters, sharpness: Tensor) -> tuple[Tensor, Tensor]:
         """Return a kernel's two terms, each [fits, G], when the search has reached the sharpness b [fits]."""
         beta = parameters[LOG_BETA].exp()
@@ -114,6 +141,10 @@ class StepGate(Component):
         The data hold each fit's own exposure, or one for all.
         """
         return data.floor.new_zeros(len(parameters[LOG_BETA]), 0)
+
+    def numbers_a_fit(self, data: Dataset) -> int:
+        """Count, generously, the numbers that autograd keeps for one fit's logits."""
+        return _TENSORS_A_ROW * data.tracks.rows * self.gives_logits
 
     def gate_information(self, parameters: Parameters, sharpness: Tensor, rows_beyond: Tensor) -> Parameters:
         """This is `information` for each fit. `rows_beyond` is [fits, G]."""
@@ -207,7 +238,11 @@ class CurvedGate(StepGate):
     def reported(self, step_seconds: float | None) -> list[Reported]:
         shape, dose, unit = self.shape, self.threshold.dose, self.dose_unit**self.shape.power
         label = dose if shape.power > 0 else f"logit per {dose}"
-        return [Reported(shape.name, shape.block, label, lambda log_shape: np.exp(log_shape) * unit)]
+
+        def to_working(value: np.ndarray) -> np.ndarray:
+            return np.log((value / unit).clip(*shape.bounds))
+
+        return [Reported(shape.name, shape.block, label, lambda log_shape: np.exp(log_shape) * unit, to_working)]
 
     def findings(self, found: Found) -> list[str]:
         shape, threshold, values = self.shape, self.threshold, found.estimates[self.shape.name]

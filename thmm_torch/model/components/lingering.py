@@ -35,16 +35,13 @@ class Lingering(Component):
         return [Block.of(DURATION, Role.DISCRETE, [DURATION])]
 
     def reported(self, step_seconds: float | None) -> list[Reported]:
-        in_rows = Reported(DURATION, DURATION, "rows", np.asarray)
+        in_rows = Reported(DURATION, DURATION, "rows", np.asarray, np.asarray)
         if not step_seconds:
             return [in_rows]
         return [in_rows, Reported("duration_hours", DURATION, "hours", lambda rows: rows * (step_seconds / 3600))]
 
     def findings(self, found: Found) -> list[str]:
-        after = lasting(found.estimates[DURATION], found.step_seconds)
-        if found.estimates[DURATION][0]:
-            return [f"The response lasts for {after} after the exposure."]
-        return [f"The best estimate of any lingering is {after}."]
+        return [about_the_duration(found.estimates[DURATION], found.step_seconds)]
 
     def methods(self) -> list[str]:
         return ["The response outlasted the exposure by a time that we estimated."]
@@ -67,12 +64,7 @@ class Lingering(Component):
         from scipy.ndimage import maximum_filter1d
 
         value, group = exposure.cpu().numpy(), groups.cpu().numpy()
-        sequence, forgotten = timeline.sequence, self.candidates[-1] + 1
-        # One axis of time for all animals, with gaps cut down to what the longest duration could bridge.
-        elapsed = np.diff(timeline.tick[sequence])
-        follows = (np.diff(timeline.animal[sequence]) == 0) & (elapsed >= 0)
-        moment = np.empty_like(sequence)
-        moment[sequence] = np.append(0, np.where(follows, elapsed.clip(1, forgotten), forgotten).cumsum())
+        moment = timeline.moments(self.candidates[-1])
         # The running maximum of ranks names the row that holds it.
         by_strength = np.argsort(self.scale.unscaled(value, group), axis=1, kind="stable")
         ranks = np.full((len(value), moment.max() + 1), -1, dtype=np.int32)
@@ -83,3 +75,10 @@ class Lingering(Component):
         ]
         sample = np.arange(len(value))[:, None, None]
         return torch.from_numpy(by_strength[sample, np.stack(strongest, 1)]).to(exposure.device)
+
+
+def about_the_duration(rows: tuple[float, float, float], step_seconds: float | None) -> str:
+    """Put an estimated duration and its limits in a sentence."""
+    if rows[0]:
+        return f"The response lasts for {lasting(rows, step_seconds)} after the exposure."
+    return f"The best estimate of any lingering is {lasting(rows, step_seconds)}."
