@@ -28,7 +28,7 @@ if TYPE_CHECKING:
         WrappedCauchy,
     )
     from thmm_torch.model.thmm import THMM
-    from thmm_torch.preparation import prepare
+    from thmm_torch.preparation import Source, prepare
     from thmm_torch.preparation.example import write_example
     from thmm_torch.report import plots
     from thmm_torch.result import Result
@@ -38,12 +38,12 @@ __version__ = "0.4.0"
 __all__ = ["THMM", "Bernoulli", "Beta", "Categorical", "Exponential", "Family", "Gamma", "InputError", "LogNormal"]
 __all__ += ["NegativeBinomial", "Normal", "Poisson", "Result", "Scenario", "Threshold", "VonMises", "Weibull"]
 __all__ += ["WrappedCauchy", "compare_states", "fit", "load", "plots", "prepare", "write_example"]
-__all__ += ["Batch", "CurveShape", "CurvedGate", "ExposureNull", "Null", "forward"]
+__all__ += ["Batch", "CurveShape", "CurvedGate", "ExposureNull", "Null", "Source", "forward"]
 
 # Names are imported on first use, so that `thmm --help` does not wait for torch. The rest are emission families.
 _MODULES = {"THMM": "model.thmm", "Result": "result", "Scenario": "scenarios.scenario", "Threshold": "data.threshold"}
 _MODULES |= dict.fromkeys(("compare_states", "fit", "load"), "api")
-_MODULES |= {"prepare": "preparation", "write_example": "preparation.example"}
+_MODULES |= {"prepare": "preparation", "Source": "preparation", "write_example": "preparation.example"}
 _MODULES |= {"Batch": "model.batch", "forward": "kernels.forward"}
 _MODULES |= dict.fromkeys(("CurvedGate", "CurveShape"), "model.components.gate")
 _MODULES |= dict.fromkeys(("ExposureNull", "Null"), "inference.nulls.base")

@@ -34,6 +34,12 @@ def ranges(first: np.ndarray | int, sizes: np.ndarray) -> tuple[np.ndarray, np.n
     return owner, np.arange(len(owner)) + (first - np.cumsum(sizes) + sizes)[owner]
 
 
+def runs(labels: np.ndarray) -> list[slice]:
+    """The stretches of equal, neighbouring labels."""
+    edges = [0, *(np.flatnonzero(np.diff(labels)) + 1).tolist(), len(labels)]
+    return list(map(slice, edges[:-1], edges[1:])) if len(labels) else []
+
+
 def dot(one: np.ndarray, other: np.ndarray) -> np.ndarray:
     return np.einsum("...i,...i->...", one, other)
 

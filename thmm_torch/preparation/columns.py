@@ -15,7 +15,7 @@ from thmm_torch.geometry.space import Earth, Space
 from thmm_torch.preparation.coordinates import holds_hemispheres, signed_degrees
 from thmm_torch.preparation.ledger import Ledger
 from thmm_torch.preparation.local_time import check_zone
-from thmm_torch.preparation.space import to_lonlat
+from thmm_torch.preparation.space import about_utm_zones, to_lonlat, utm_zone_column, utm_zones
 from thmm_torch.reading import clocks
 from thmm_torch.reading.layers import is_layer, read_layer
 from thmm_torch.reading.makers import Maker, maker_of
@@ -41,6 +41,7 @@ class Columns:
     time: clocks.TimeColumns | None = None
     file_label: str | None = None  # what the file is called, if it is one of several
     others: list[str] = field(default_factory=list)  # headers with no role, to be read as levels
+    _utm_zones: set[int] = field(default_factory=set)  # that the rows have stated so far
     _pairing: str = ""
 
     def find(self, table: Table, role: str) -> str | None:
@@ -196,6 +197,8 @@ class Columns:
                     )
                 elif "lon" in pair:
                     self._find_hemispheres(table)
+                elif header := utm_zone_column(table):
+                    self.found["utm_zone"] = header
                 return
             self.found = {role: header for role, header in self.found.items() if role not in pair}
         raise self.absent(table, "a coordinate", *pairs[0])
@@ -248,6 +251,9 @@ class Columns:
 
     def place(self, table: Table, points: np.ndarray, space: Space, crs: Any, crs_option: str) -> np.ndarray:
         """The file's coordinates as points of the space. Those that are NaN stay so."""
+        if header := self.found.get("utm_zone"):
+            self._utm_zones |= utm_zones(table, header)
+            self.ledger.warn(*about_utm_zones(self._utm_zones, table.name, header, crs))
         if not isinstance(space, Earth):
             return points
         first, second = self._axes()

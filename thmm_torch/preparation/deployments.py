@@ -6,11 +6,13 @@ import numpy as np
 import pandas as pd
 
 from thmm_torch.errors import InputError
-from thmm_torch.geometry.arrays import DAY, EVER, length, union, within
+from thmm_torch.geometry.arrays import DAY, EVER, length, runs, union, within
 from thmm_torch.preparation import accuracy
 from thmm_torch.preparation.columns import Columns, spelled_like
-from thmm_torch.preparation.fixes import Positions, runs
+from thmm_torch.preparation.fixes import Positions
 from thmm_torch.preparation.ledger import Ledger
+from thmm_torch.preparation.local_time import check_zone
+from thmm_torch.preparation.periods import unused_times, whole_days
 from thmm_torch.preparation.settings import Settings
 from thmm_torch.reading import clocks
 from thmm_torch.reading.makers import Maker
@@ -85,25 +87,47 @@ def trim_to_deployments(fixes: Positions, settings: Settings, ledger: Ledger) ->
 def _periods(table: Table, columns: Columns) -> np.ndarray:
     """Return the first and last times [rows, 2]. An empty cell sets no limit, and a bare date counts whole."""
     periods = np.tile([-EVER, EVER], (len(table), 1))
+    used: set[str] = set()
     for side, role in enumerate(_USUAL):
         if header := next(filter(None, (spelled_like(table, name) for name in _MOVEBANK[role] + _USUAL[role])), None):
             time = clocks.named_time(table, header)
             if any(spelled_like(table, name) for name in _MOVEBANK[role]):
                 time = replace(time, zone="utc")
+            check_zone(table, time, False, columns.ledger)
             stamps = time.read(table)
             if (partial := np.isnat(stamps) & pd.notna(table.text(time.date))).any():
                 raise time.no_time(table, partial, "Fill it in, or leave the date empty too.")
-            whole_day = role == "end" and not time.clock and clocks.is_bare_date(table, time.date, len(table))
-            periods[~np.isnat(stamps), side] = stamps[~np.isnat(stamps)].view(np.int64) + (DAY - 1 if whole_day else 0)
+            rest_of_day = (DAY - 1) * whole_days(table, time, columns.ledger) if role == "end" else 0
+            periods[~np.isnat(stamps), side] = (stamps.view(np.int64) + rest_of_day)[~np.isnat(stamps)]
             columns.found[role] = time.date
+            used.update(time.headers)
     if not columns.found.keys() & _USUAL.keys():
         raise InputError(
             f"{table.name} has no column for a deployment's start or end. Call them start and end, or deploy-on-date "
             f"and deploy-off-date. Its columns are {', '.join(table.columns[:60])}."
         )
+    _warn_of_passed_over(table, columns, unused_times(table, used))
     if (backwards := periods[:, 1] < periods[:, 0]).any():
         raise table.error(columns.found["end"], backwards, "is before its start", "Correct it, or leave it empty.")
     return periods
+
+
+def _warn_of_passed_over(table: Table, columns: Columns, unused: list[str]) -> None:
+    """A table with one end may hold the other under another name, and a bare date its time of day."""
+    listed = ", ".join(map(repr, unused))
+    lacking = next((role for role in _USUAL if role not in columns.found), None)
+    if lacking and unused:
+        columns.ledger.warn(
+            f"The deployments of {table.name} have no {lacking}, so no fix is dropped on that side. It has {listed}, "
+            f"which was not used. Give it a column of dates called {lacking}, which may be empty."
+        )
+    elif any(clocks.holds_times_of_day(table, header) for header in unused):
+        columns.ledger.warn(
+            f"The deployments of {table.name} do not use {listed}. Call a time of day start_time or end_time, beside "
+            "start_date and end_date."
+        )
+    elif unused:
+        columns.ledger.note(f"The deployments of {table.name} do not use {listed}.")
 
 
 def warn_of_still_tags(fixes: Positions, ledger: Ledger) -> None:

@@ -28,7 +28,7 @@ from thmm_torch.reading.layers import read_layer
 from thmm_torch.reading.options import ReadOptions
 
 _Kind = TypeVar("_Kind", Fixed, Reports)
-_NEARER = 0.9  # a source in a gap is named if it would cut a row's distance to this share
+_SAME_KM = 0.001
 
 
 def read_land(space: Space, settings: Settings, ledger: Ledger) -> Fixed | None:
@@ -147,7 +147,7 @@ def _warn_of_gaps(sources: Sources, gaps: Reports, rows: Positions, ledger: Ledg
     windows = Windows.of(rows.space, rows.points[None, inside], rows.time[None, inside], 0)
     guessed = gaps.nearest(windows)
     nearer = guessed.distance < np.minimum(
-        _NEARER * sources.nearest(windows).distance, sources.max_distance_km or np.inf
+        sources.nearest(windows).distance - _SAME_KM, sources.max_distance_km or np.inf
     )
     if nearer.any():
         names = pd.unique(np.asarray(gaps.labels["source"][guessed.feature[nearer]]))

@@ -9,12 +9,17 @@ import numpy as np
 import pandas as pd
 
 from thmm_torch.errors import InputError
+from thmm_torch.geometry.arrays import runs
+from thmm_torch.geometry.attributes import Labels, as_labels
 from thmm_torch.geometry.space import Earth, Plane, Space
 from thmm_torch.preparation import accuracy, quality
 from thmm_torch.preparation.columns import Columns, refuse_beyond
+from thmm_torch.preparation.labelling import warn_of_unused_labels
 from thmm_torch.preparation.ledger import Ledger
+from thmm_torch.preparation.paths import Sightings
 from thmm_torch.preparation.settings import Settings, as_list
 from thmm_torch.preparation.space import about_overruled_system, is_projected
+from thmm_torch.reading import clocks, date_parts
 from thmm_torch.reading.names import about_look_alikes
 from thmm_torch.reading.ordering import rank_labels
 from thmm_torch.reading.table import Table
@@ -56,12 +61,6 @@ class Positions:
         )
 
 
-def runs(labels: np.ndarray) -> list[slice]:
-    """The stretches of equal, neighbouring labels."""
-    edges = [0, *(np.flatnonzero(np.diff(labels)) + 1).tolist(), len(labels)]
-    return list(map(slice, edges[:-1], edges[1:])) if len(labels) else []
-
-
 def file_labels(sources: list[Any]) -> list[str]:
     """Name the animal of each table, for tables with no column of animals: by its file, or else by its number."""
     paths = [PurePath(s if isinstance(s, str | os.PathLike) else str(n)) for n, s in enumerate(sources, 1)]
@@ -91,7 +90,12 @@ def read_fixes(source: Any, settings: Settings, ledger: Ledger) -> Positions:
         readers[0].columns.found.get("track"),
         pd.factorize(frame["segment"])[0] if "segment" in frame else None,
     )
-    fixes = fixes.take(np.lexsort((_likely_error(fixes), fixes.time, fixes.animal)))
+    order = np.lexsort((_likely_error(fixes), fixes.time, fixes.animal))
+    fixes = fixes.take(order)
+    others = dict.fromkeys(header for reader in readers for header in reader.columns.others)
+    unused: Labels = {name: as_labels(frame[f"other {name}"].to_numpy(dtype=object)[order]) for name in others}
+    if unused:
+        warn_of_unused_labels(Sightings(fixes.animal, fixes.time, fixes.points), unused, fixes.space, ledger)
     if not timed:
         return fixes
     fixes = fixes.take(ledger.sift("fixes", len(fixes), {"failed fix at 0, 0": _at_origin(fixes)}))
@@ -191,6 +195,8 @@ class _FixReader:
         self.rules.find(table, columns)
         if columns.maker.sensor_rows or (settings.summaries and not settings.sensor):
             self.ledger.expect("fixes", "no coordinates")
+        if "track" not in columns.found and not columns.declined("track"):
+            columns.others = _could_label(table, set(columns.found.values()))
         columns.found |= {f"keep {name}": table.column(name) for name in settings.keep}
 
     def usable(self, table: Table) -> pd.DataFrame:
@@ -226,6 +232,8 @@ class _FixReader:
             columns.refuse_shared_dates(table, part[["track", "time", "east", "north"]], "track")
         if accuracy.ELLIPSE[0] in found:
             part[list(accuracy.ELLIPSE)] = accuracy.read_ellipses(table, columns)
+        for header in columns.others:
+            part[f"other {header}"] = table.text(header)
         for name in self.settings.keep:
             part[f"keep {name}"] = self._kept_column(table, name)
         return part
@@ -236,6 +244,17 @@ class _FixReader:
         if labels.notna().any() and not self.numeric.setdefault(name, table.is_numeric(name)):
             return labels
         return pd.Series(table.numbers(name))
+
+
+def _could_label(table: Table, used: set[str]) -> list[str]:
+    """List the unused columns of text or whole numbers whose first rows repeat."""
+    head, headers = clocks.first_rows(table), []
+    for header in table.columns:
+        if header not in used and table.columns.count(header) == 1 and not clocks.holds_dates(head, header):
+            values = head.levels(header)[1]
+            if 2 * len(values) <= len(head) and (values.dtype == object or not np.any(values % 1 > 0)):
+                headers.append(header)
+    return [header for header in headers if not date_parts.unit_of(header)]
 
 
 def _likely_error(fixes: Positions) -> np.ndarray:

@@ -1,18 +1,21 @@
-"""Checking that each label of the reports is one source, by whether one source could have moved so."""
+"""Checking that each label is one source or one animal, by whether one could have moved so."""
 
 import numpy as np
 import pandas as pd
 
-from thmm_torch.geometry.arrays import HOUR, dot, length
+from thmm_torch.geometry.arrays import HOUR, dot, length, runs
 from thmm_torch.geometry.attributes import Labels, recoded, spelled
 from thmm_torch.geometry.space import Space
-from thmm_torch.preparation.fixes import runs
+from thmm_torch.preparation.ledger import Ledger
 from thmm_torch.preparation.paths import SLACK_KM, Sightings
 
 _SAMPLE = 20_000  # reports, from which a better label is judged
 _SHORTER = 1 / 3  # a column tells sources apart if it cuts the mean leg to this share
 _LEGS_LEFT = 0.6  # and leaves this share of the legs, which a column that differs in every row does not
+_JITTER_KM = 0.1  # a shorter leg may be an error of GPS
 _TO_AND_FRO = 0.4  # of a label's turns; a ferry that reports three times a crossing turns back at a third
+_FEWEST_FIXES = 10
+_BREAK = 3  # times the longer steps or pauses of a record
 _FASTER = 2  # a file continues another if the step between them is at most so much faster than their own
 
 
@@ -27,7 +30,7 @@ def better_label(sightings: Sightings, columns: Labels, space: Space) -> tuple[s
         return length(np.diff(places[order], axis=0))[np.diff(code[order]) == 0]
 
     now = legs(sample.source)
-    if np.count_nonzero(now > SLACK_KM) < 2:
+    if np.count_nonzero(now > _JITTER_KM) < 2:
         return None
     found = []
     for name, column in columns.items():
@@ -39,6 +42,33 @@ def better_label(sightings: Sightings, columns: Labels, space: Space) -> tuple[s
             rank = (round(10 * split.mean() / now.mean()), column.categories.dtype.kind == "f", -len(split))
             found.append((rank, name, bool(code.all() and alone.mean() < _SHORTER * now.mean())))
     return min(found)[1:] if found else None
+
+
+def warn_of_unused_labels(fixes: Sightings, columns: Labels, space: Space, ledger: Ledger) -> None:
+    """Name a column that seems to tell animals apart, in sorted fixes that were taken as one animal's."""
+    placed = ~np.isnan(fixes.points).any(axis=1)
+    if placed.sum() < _FEWEST_FIXES:
+        return
+    columns = {name: column[placed] for name, column in columns.items()}
+    fixes = fixes.take(placed)
+    better = better_label(fixes, columns, space)
+    steps = length(np.diff(space.embed(fixes.points), axis=0))
+    pauses = np.diff(fixes.time)
+    is_break = (steps > _BREAK * np.quantile(steps, 0.9)) | (pauses > _BREAK * np.quantile(pauses, 0.9))
+    in_turn = (name for name, column in columns.items() if _follow_in_turn(column.codes, is_break, fixes.source))
+    if name := better[0] if better else next(in_turn, None):
+        ledger.warn(
+            f"The fixes were taken as one animal's, but the column {name!r} seems to label several. Set "
+            f"track={name!r}, or set track to None (null on the command line) if there is one."
+        )
+
+
+def _follow_in_turn(codes: np.ndarray, is_break: np.ndarray, animal: np.ndarray) -> bool:
+    """Whether each label has one stretch of the record, and the record mostly breaks where the label changes."""
+    changes = (np.diff(codes) != 0) & (np.diff(animal) == 0)
+    if not changes.any() or (codes < 0).any() or is_break[changes].mean() <= 0.5:
+        return False
+    return len(pd.unique(animal * (int(codes.max()) + 1) + codes)) == changes.sum() + len(pd.unique(animal))
 
 
 def relabelled(names: pd.Categorical, column: pd.Categorical, is_enough: bool) -> pd.Categorical:

@@ -13,15 +13,15 @@ _FEWEST_INTERVALS = 3  # that show a rate
 _USUAL = (
     0.4  # the quantile that is taken as a source's interval; where passages and absences alternate, it is a passage
 )
-_NEIGHBOURS = np.arange(-2, 3)
+_NEIGHBOURS = np.array([[-2, -1], [1, 2]])  # the intervals on each side of a gap
 _SAMPLE = 1_000_000
 
 
 def within_own_rate(sightings: Sightings) -> np.ndarray:
     """Mark the sorted reports whose source reports again within an hour, or within three of its usual intervals.
 
-    The usual interval is the longer of the source's, and that of the reports around the gap, since a vessel at anchor
-    or out at sea is heard less often. A source with too few reports takes that of the others.
+    The usual interval is the source's, or if longer that on either side of the gap, since a vessel at anchor or out at
+    sea is heard less often. A source with too few reports takes that of the others.
     """
     linked = sightings.followed_within(USUAL_GAP)
     gaps = np.flatnonzero(sightings.followed_within(LONGEST_GAP - 1) & ~linked)
@@ -33,12 +33,10 @@ def within_own_rate(sightings: Sightings) -> np.ndarray:
     of_all = _usual(np.diff(time[:_SAMPLE])[np.diff(source[:_SAMPLE]) == 0]) or 0
     usual = np.array([_usual(np.diff(time[a:b])) or of_all for a, b in zip(first, stop, strict=True)])[of_gap]
 
-    around = gaps[:, None] + _NEIGHBOURS
-    is_own = (around >= first[of_gap, None]) & (around < stop[of_gap, None] - 1)
+    around = gaps[:, None, None] + _NEIGHBOURS
+    is_own = (around >= first[of_gap, None, None]) & (around < stop[of_gap, None, None] - 1)
     around = around.clip(0, len(time) - 2)
-    intervals = np.where(is_own, time[around + 1] - time[around], np.nan)
-    nearby = np.where(is_own.sum(axis=1) >= _FEWEST_INTERVALS, np.sort(intervals, axis=1)[:, 1], 0)
-    nearby = np.where(is_own.sum(axis=1) == _FEWEST_INTERVALS, np.nanmin(intervals, axis=1), nearby)
+    nearby = np.where(is_own, time[around + 1] - time[around], 0).min(axis=2).max(axis=1)
     linked[gaps] = time[gaps + 1] - time[gaps] <= _INTERVALS * np.maximum(usual, nearby)
     return linked
 

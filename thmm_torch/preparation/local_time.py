@@ -1,11 +1,12 @@
 """What `prepare` says when a column of times may not be in the zone in which it is read."""
 
 import re
+from collections.abc import Iterator
 
 from thmm_torch.errors import InputError
 from thmm_torch.preparation.ledger import Ledger
 from thmm_torch.reading import zones
-from thmm_torch.reading.clocks import TimeColumns
+from thmm_torch.reading.clocks import TimeColumns, first_cells
 from thmm_torch.reading.points import usual_column
 from thmm_torch.reading.table import Table
 
@@ -16,6 +17,8 @@ def check_zone(table: Table, time: TimeColumns, guessed: bool, ledger: Ledger) -
     """Refuse local time of an unknown zone in a column that was only guessed, and warn of any other doubt."""
     option, where = f"{table.options.prefix}.timezone", f"{table.name}, column {time.date!r}"
     remedy = f"Set {option} to its zone, such as America/Iqaluit, or to UTC."
+    if table.options.timezone and time.zone != "utc":
+        ledger.zones.setdefault((option, table.options.timezone), table.name)
     if time.zone == "utc":
         if table.options.timezone not in (None, "UTC"):
             ledger.warn(
@@ -35,7 +38,29 @@ def check_zone(table: Table, time: TimeColumns, guessed: bool, ledger: Ledger) -
         if guessed:
             raise InputError(f"{problem} {remedy}")
         ledger.warn(f"{problem} It was read as UTC. {remedy}")
-    elif header := usual_column(table.columns, "zone"):
-        stated = next((text for text in table.text(header) if text and not _UTC.fullmatch(text)), None)
-        if stated:
-            ledger.warn(f"{where} was read as UTC, though {header!r} says {stated!r}. {remedy}")
+    elif stated := next(_stated_zones(table), None):
+        ledger.warn(f"{where} was read as UTC, though {stated[0]!r} says {stated[1]!r}. {remedy}")
+    elif not str(table.options.time_format).startswith("unix"):
+        ledger.zones.setdefault((option, None), table.name)
+
+
+def _stated_zones(table: Table) -> Iterator[tuple[str, str]]:
+    """Yield each column of time zones that has one other than UTC, with that zone."""
+    usual = usual_column(table.columns, "zone")
+    for header in table.columns:
+        if table.columns.count(header) == 1:
+            cells = dict.fromkeys(table.text(header) if header == usual else first_cells(table, header))
+            others = [cell for cell in cells if cell and not _UTC.fullmatch(cell)]
+            if others and (header == usual or all(zones.is_zone(cell, header) for cell in others)):
+                yield header, others[0]
+
+
+def warn_of_lone_zone(ledger: Ledger) -> None:
+    """Warn of times that were read as UTC for want of a zone, while another input was given a local one."""
+    local = [(option, zone) for option, zone in ledger.zones if zone and not _UTC.fullmatch(zone)]
+    for (option, zone), name in ledger.zones.items():
+        if local and zone is None:
+            ledger.warn(
+                f"The times of {name} name no time zone and were read as UTC, though {local[0][0]} is {local[0][1]}. "
+                f"Each input has its own option: set {option} to that zone too, or to UTC."
+            )

@@ -5,10 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from thmm_torch.geometry.arrays import HOUR
+from thmm_torch.geometry.arrays import HOUR, runs
 from thmm_torch.geometry.nearest import BATCH
 from thmm_torch.geometry.space import Space
-from thmm_torch.preparation.fixes import runs
 
 SLACK_KM = 1.0  # a shorter jump is an error of position or of time, not another source
 _FEWEST_OF_A_SOURCE = 3  # fewer reports that lie apart are wild positions

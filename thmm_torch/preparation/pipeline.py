@@ -20,9 +20,11 @@ from thmm_torch.preparation.exposure import read_land, read_sources
 from thmm_torch.preparation.fixes import Positions, read_fixes
 from thmm_torch.preparation.inputs import input_files, kept_names
 from thmm_torch.preparation.ledger import Ledger
+from thmm_torch.preparation.local_time import warn_of_lone_zone
+from thmm_torch.preparation.plausibility import warn_of_fix_rate
 from thmm_torch.preparation.sensors import parse_summaries, summarise
 from thmm_torch.preparation.settings import Settings
-from thmm_torch.preparation.tracks import make_tracks
+from thmm_torch.preparation.tracks import make_tracks, usable_fixes
 from thmm_torch.reading.files import existing_file
 from thmm_torch.reading.names import POSITION_ERROR, name_key
 from thmm_torch.reading.table import Source
@@ -60,16 +62,20 @@ def prepare(
     settings = Settings.of({"interval": interval, "sources": sources, "land": land, **options})
     _check_before_reading(settings)
     ledger = Ledger()
-    rows, track = make_tracks(read_fixes(data, settings, ledger), settings, ledger)
+    fixes = usable_fixes(read_fixes(data, settings, ledger), settings, ledger)
+    rows, track = make_tracks(fixes, settings, ledger)
     if settings.summaries:
         rows = replace(rows, extra=pd.concat([rows.extra, summarise(data, rows, track, settings, ledger)], axis=1))
     shore = read_land(rows.space, settings, ledger)
     exposure, attrs = pd.DataFrame(), {}
     if settings.sources:
         found, known = read_sources(rows, shore, settings, ledger)
+        warn_of_fix_rate(fixes, found, settings.interval, ledger)
+        warn_of_lone_zone(ledger)  # before a refusal, which it may explain
         kept, track = _settle_unknown(known, track, settings, ledger)
         rows, track = rows.take(kept), track[kept]
         exposure, attrs["sources"] = _exposure(found, rows, track, known[kept], ledger)
+    warn_of_lone_zone(ledger)
     table = pd.concat([_movement(rows, track), rows.extra, exposure], axis=1)
     if shore:
         table["dtoshore"] = _distance_to_shore(shore, rows, ledger)
@@ -128,7 +134,13 @@ def _exposure(
 def _distance_to_shore(land: Fixed, rows: Positions, ledger: Ledger) -> pd.Series:
     assert land.areas is not None
     placed = np.flatnonzero(~np.isnan(rows.points).any(axis=1))
-    ledger.count("rows", "on land", len(np.unique(land.areas.containing(rows.points[placed])[0])))
+    on_land = len(np.unique(land.areas.containing(rows.points[placed])[0]))
+    ledger.count("rows", "on land", on_land)
+    if on_land > len(placed) / 2:
+        ledger.warn(
+            f"{on_land:,} of {len(placed):,} rows lie on land, where every path to a source is blocked. If the "
+            "polygons are of water, give the land around it instead."
+        )
     windows = Windows.of(rows.space, rows.points[None, placed], rows.time[None, placed], 0)
     return pd.Series(replace(land, areas=None).nearest(windows).distance, index=placed)
 

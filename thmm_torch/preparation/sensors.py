@@ -8,15 +8,17 @@ import numpy as np
 import pandas as pd
 
 from thmm_torch.errors import InputError
+from thmm_torch.geometry.arrays import runs
 from thmm_torch.preparation.columns import Columns, refuse_beyond
 from thmm_torch.preparation.fixes import Positions, file_labels
-from thmm_torch.preparation.ledger import Ledger
+from thmm_torch.preparation.ledger import Ledger, listed
 from thmm_torch.preparation.settings import HOUR, Settings, as_list
 from thmm_torch.reading.names import DEVICE_NAMES, letters, look_alikes
 from thmm_torch.reading.table import Table
 
 MAX_READINGS = 50_000_000
-STATISTICS = ("max", "min", "mean", "median", "sum", "sd", "count")
+STATISTICS = ("max", "min", "mean", "median", "sum", "sd", "count", "energy_mean")
+_LONGER = 5  # times an animal's other long silences, in rows
 
 
 def parse_summaries(summaries: dict[str, Any]) -> dict[str, tuple[str, str]]:
@@ -55,15 +57,43 @@ def summarise(data: Any, rows: Positions, track: np.ndarray, settings: Settings,
     used = ledger.counts["sensor"]["used"]
     ledger.expect("sensor", "no value")
     ledger.warn_of_losses("sensor", "readings", used, "Check that the labels and the time zone are those of the fixes.")
-    by_row = pd.concat(parts).groupby(level=0)
+    readings = pd.concat(parts)
+    by_row = readings.groupby(level=0)
     summaries = pd.DataFrame(index=range(len(rows)))
     for name, (statistic, column) in wanted.items():
         counts = by_row[column].count().reindex(summaries.index, fill_value=0)
-        # The sum of no readings is unknown, not zero.
-        values = by_row[column].agg("std" if statistic == "sd" else statistic).reindex(summaries.index)
-        summaries[name] = counts if statistic == "count" else values.where(counts > 0)
+        if statistic == "count":
+            summaries[name] = counts.where(_was_recording(counts.to_numpy(), rows, name, ledger))
+        elif statistic == "energy_mean":  # of decibels
+            summaries[name] = 10 * np.log10((10 ** (readings[column] / 10)).groupby(level=0).mean())
+        else:  # the sum of no readings is unknown, not zero
+            summaries[name] = by_row[column].agg("std" if statistic == "sd" else statistic).where(counts > 0)
         ledger.count("rows", f"without a reading for {name}", int((counts == 0).sum()))
     return summaries
+
+
+def _was_recording(counts: np.ndarray, rows: Positions, name: str, ledger: Ledger) -> np.ndarray:
+    """Mark the rows from each animal's first reading to its last, where no reading is a count of zero.
+
+    A long silence between them may be a fault or a response, so it is only warned of.
+    """
+    recording = np.zeros(len(counts), dtype=bool)
+    odd = []
+    for own in runs(rows.animal):
+        read = own.start + np.flatnonzero(counts[own])
+        if len(read):
+            recording[read[0] : read[-1] + 1] = True
+        silences = np.sort(np.append(np.diff(read) - 1, [1, 1]))
+        if silences[-1] > _LONGER * np.quantile(silences[silences > 0][:-1], 0.9):
+            odd.append(rows.names[rows.animal[own.start]])
+    if not recording.all():
+        ledger.note(f"{name} is missing, not 0, before an animal's first reading and after its last.")
+    if odd:
+        ledger.warn(
+            f"The sensor of {listed(odd)} has a silence far longer than its others, in which {name} is 0. If the "
+            "recorder was off, make those rows missing."
+        )
+    return recording
 
 
 def _step_ends(rows: Positions, track: np.ndarray, interval: int | None) -> np.ndarray:

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from thmm_torch.errors import InputError
+from thmm_torch.geometry.arrays import runs
 from thmm_torch.options import check_number
 from thmm_torch.preparation.accuracy import GPS, NO_CLASS, is_argos, usual_error_km
 from thmm_torch.preparation.chart import Chart
-from thmm_torch.preparation.fixes import Positions, runs
+from thmm_torch.preparation.fixes import Positions
 from thmm_torch.preparation.kalman import Kalman
 from thmm_torch.preparation.ledger import Ledger
 from thmm_torch.preparation.random_walk import Errors, FittedWalk, fit_walk

@@ -8,13 +8,14 @@ import pandas as pd
 
 from thmm_torch.errors import InputError
 from thmm_torch.geometry.areas import Areas
+from thmm_torch.geometry.arrays import runs
 from thmm_torch.geometry.attributes import Labels, as_labels
 from thmm_torch.geometry.fixed import Fixed, Outline
 from thmm_torch.geometry.space import Earth
 from thmm_torch.preparation import ais, motion
 from thmm_torch.preparation.columns import Columns
 from thmm_torch.preparation.details import Details
-from thmm_torch.preparation.fixes import Positions, file_labels, runs
+from thmm_torch.preparation.fixes import Positions, file_labels
 from thmm_torch.preparation.ledger import Ledger
 from thmm_torch.preparation.reports import ReportGatherer
 from thmm_torch.preparation.settings import Settings

@@ -105,7 +105,7 @@ class TimetableFinder:
             if names:
                 raise InputError(f"Events have a time and no {next(iter(names))}. Leave out source_events, or that.")
             return Timetable(table, {"start": self._event_time(table)}, self.ledger, self.settings.source_window)
-        plain = clocks.plain_times(table)
+        plain = [time for time in clocks.plain_times(table) if clocks.is_filled(table, time.date)]
         day = next((time.date for time in plain if time.bare), None)
         precise = next((time for time in plain if not time.bare), None)
         is_moving = not names and precise is not None

@@ -6,13 +6,14 @@ import numpy as np
 import pandas as pd
 
 from thmm_torch.errors import InputError
-from thmm_torch.geometry.arrays import DAY, ranges
+from thmm_torch.geometry.arrays import DAY, ranges, runs
 from thmm_torch.preparation import accuracy, smoothing
 from thmm_torch.preparation.columns import refuse_beyond
 from thmm_torch.preparation.deployments import trim_to_deployments, warn_of_still_tags
-from thmm_torch.preparation.fixes import Positions, runs
+from thmm_torch.preparation.fixes import Positions
 from thmm_torch.preparation.inputs import kept_names
 from thmm_torch.preparation.ledger import Ledger
+from thmm_torch.preparation.plausibility import warn_of_wild_fixes
 from thmm_torch.preparation.settings import HOUR, SECOND, Settings
 from thmm_torch.reading.names import name_key
 from thmm_torch.reading.ordering import GAP_STEPS, UNEVEN_SHARE, describe_duration
@@ -21,15 +22,23 @@ MAX_ROWS = 10_000_000
 _GAP_INTERVALS = 3  # the paper splits at 90 minutes on a grid of 30
 _WITNESSES = 4  # fixes on each side that judge which end of an impossible step is wrong
 _STRAY_FIXES, _STRAY_GAP = 10, 30 * DAY  # so few fixes, so long before the others, are a test of the tag
+_MOST_CODES = 20
 INTERPOLATED = "interpolated"
 
 
-def make_tracks(fixes: Positions, settings: Settings, ledger: Ledger) -> tuple[Positions, np.ndarray]:
-    """Return the rows of the result, and each row's track number."""
+def usable_fixes(fixes: Positions, settings: Settings, ledger: Ledger) -> Positions:
+    """Apply the deployments and the filters, and warn of fixes that are left but look wrong."""
     if settings.deployments is not None:
         fixes = trim_to_deployments(fixes, settings, ledger)
     fixes = _filter(fixes, settings, ledger)
     warn_of_still_tags(fixes, ledger)
+    if not settings.max_speed_kmh and settings.method != "crw":
+        warn_of_wild_fixes(fixes, ledger)
+    return fixes
+
+
+def make_tracks(fixes: Positions, settings: Settings, ledger: Ledger) -> tuple[Positions, np.ndarray]:
+    """Return the rows of the result, and each row's track number."""
     same_animal = np.diff(fixes.animal) == 0
     spacing = np.diff(fixes.time)
     usual = int(np.quantile(spacing[same_animal], 0.5, method="lower")) if same_animal.any() else 0
@@ -38,7 +47,7 @@ def make_tracks(fixes: Positions, settings: Settings, ledger: Ledger) -> tuple[P
     if gaps.any():
         ledger.note(f"Tracks were split at {gaps.sum():,} gap(s) longer than {_span(max_gap)} (max_gap).")
     if fixes.segment is not None and (ends := same_animal & (np.diff(fixes.segment) != 0)).any():
-        ledger.note(f"Tracks were split at {ends.sum():,} end(s) of a GPX segment or of a deployment.")
+        ledger.note(f"Tracks were split at {ends.sum():,} end(s) of a GPX segment, a burst or a deployment.")
         gaps |= ends
     track = np.append(0, np.cumsum(gaps | ~same_animal))
     first = np.flatnonzero(np.diff(track, prepend=-1))
@@ -165,6 +174,12 @@ def _leading_strays(elapsed: np.ndarray, skipped: int) -> int:
     return int(long[-1]) + 1 if len(long) else 0
 
 
+def _are_codes(values: np.ndarray) -> bool:
+    """Whether numbers stand for classes, such as known states, between which there is nothing."""
+    known = values[~np.isnan(values)]
+    return not np.any(known % 1) and 0 < len(pd.unique(known)) <= min(_MOST_CODES, len(known) / 2)
+
+
 def _interpolate(
     fixes: Positions, animal: np.ndarray, times: np.ndarray, interval: int, ledger: Ledger
 ) -> tuple[Positions, np.ndarray]:
@@ -183,7 +198,10 @@ def _interpolate(
     for name in extra.columns:
         if pd.api.types.is_float_dtype(extra[name]):
             values = fixes.extra[name].to_numpy()
-            extra[name] = values[before] + fraction * (values[after] - values[before])
+            if not _are_codes(values):
+                extra[name] = values[before] + fraction * (values[after] - values[before])
+            elif between.any():
+                ledger.note(f"{name!r} holds a few whole numbers, so each row has that of the fix before, as for text.")
     points = fixes.space.between(fixes.points[before], fixes.points[after], fraction)
     interpolated = (2 * (times - fixes.time[before]) > interval) & (2 * (fixes.time[after] - times) >= interval)
     grid = Positions(fixes.space, fixes.names, True, animal, times, points, extra, label_column=fixes.label_column)

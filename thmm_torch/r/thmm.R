@@ -80,7 +80,7 @@ thmm <- local({
     if (is.null(x) || inherits(x, "python.builtin.object")) return(x)
     if (inherits(x, "thmm_sources")) return(bridge$prepared$sources_named(x$fingerprint))
     if (inherits(x, "sfg")) x <- sf::st_sfc(x)
-    if (is.data.frame(x) || inherits(x, "sfc")) return(table_to_python(x))
+    if (is.data.frame(x) || inherits(x, c("sfc", "ltraj"))) return(table_to_python(x))
     if (inherits(x, "crs")) return(to_python(x$wkt))
     if (inherits(x, "bbox")) return(as.list(box_in_degrees(x)))
     if (inherits(x, "formula")) return(paste(trimws(deparse(x)), collapse = " "))

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import struct
 import warnings
 import zipfile
@@ -21,6 +22,7 @@ from thmm_torch.reading.options import ReadOptions
 from thmm_torch.reading.points import with_points
 
 LAYER_FORMATS = ("geojson", "gis", "geoparquet")
+_KML_DISPLAY = ["altitudeMode", "tessellate", "extrude", "visibility", "drawOrder", "icon"]
 
 
 @dataclass(frozen=True)
@@ -158,8 +160,20 @@ def _from_gdal(path: Path, options: ReadOptions, faults: Counter[str]) -> Layer:
     except (RuntimeError, ValueError, struct.error, shapely.errors.ShapelyError) as error:
         raise InputError(f"{path.name} cannot be read ({error}). Export it again, with its side files.") from error
     attributes = pd.DataFrame(dict(zip(meta["fields"], fields, strict=True)), index=range(len(shapes)))
+    if path.suffix.lower() == ".kml" or "altitudeMode" in attributes:
+        attributes = _kml_attributes(attributes, path)
     said = dict.fromkeys(str(warning.message) for warning in caught if warning.category is RuntimeWarning)
     return Layer(path.name, attributes, shapes, meta["crs"], [f"{path.name}: {text}" for text in list(said)[:3]])
+
+
+def _kml_attributes(attributes: pd.DataFrame, path: Path) -> pd.DataFrame:
+    """Leave out the fields that GDAL gives every KML file, unless the file fills them."""
+    if "begin" not in attributes and re.search(rb"<(\w+:)?Time(Span|Stamp)\b", path.read_bytes()):
+        raise InputError(f"{path.name} has times, which this build of GDAL cannot read. Export it as a GeoPackage.")
+    attributes = attributes.drop(columns=_KML_DISPLAY, errors="ignore").dropna(axis=1, how="all")
+    if "end" in attributes:  # GDAL gives a bare date a midnight with no zone
+        attributes["end"] = attributes["end"].astype(object).str.removesuffix("T00:00:00")
+    return attributes
 
 
 def _choose_layer(path: Path, options: ReadOptions) -> tuple[str, str]:

@@ -17,6 +17,7 @@ from thmm_torch.reading.r_tables import RTable, as_table
 from thmm_torch.reading.r_values import ATTRIBUTES, RValue
 
 _MOST_BYTES = 1_000_000_000
+_TABLES = ("data.frame", "sfc", "ltraj")
 _SHAPES = re.compile(rb"sfc_(?!POINT)")  # how the class of a column of lines or polygons begins
 
 
@@ -44,10 +45,10 @@ def read_r(path: Path, options: ReadOptions, max_bytes: int = _MOST_BYTES) -> RT
             f"{path.name} cannot be read as R data ({type(error).__name__}: {error}). In R, save the table alone "
             "with saveRDS, or write it with write.csv or sf::st_write."
         ) from error
-    tables = {name: value for name, value in objects if value.inherits("data.frame", "sfc")}
+    tables = {name: value for name, value in objects if value.inherits(*_TABLES)}
     if not tables:
         raise InputError(f"{path.name} holds no data frame. In R, save one with saveRDS(as.data.frame(x), ...).")
-    frames = [name for name, value in tables.items() if value.inherits("data.frame") or name == options.sheet]
+    frames = [name for name, value in tables.items() if not value.inherits("sfc") or name == options.sheet]
     table = as_table(tables[files.choose(frames or list(tables), "tables", path, options)], path.name, options.timezone)
     if len(table.frame) == 0:
         raise InputError(f"{path.name} has no rows.")
@@ -71,7 +72,7 @@ def _objects(rdata: Any, content: bytes, name: str, encoding: str | None) -> lis
     if is_workspace:
         return [(tag, converter.value(node)) for tag, node in converter.pairs(parsed.object)]
     saved = converter.value(parsed.object)
-    return [(name, saved)] if saved.inherits("data.frame", "sfc") else saved.members()
+    return [(name, saved)] if saved.inherits(*_TABLES) else saved.members()
 
 
 class _Converter:

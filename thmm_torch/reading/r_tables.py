@@ -1,4 +1,4 @@
-"""R's data frames as tables, with what the packages sf, move2 and amt keep in their attributes."""
+"""R's data frames as tables, with what the packages sf, move2, amt and adehabitatLT keep in their attributes."""
 
 import re
 from collections import Counter
@@ -28,6 +28,8 @@ class RTable(NamedTuple):
 
 def as_table(table: RValue, name: str, stated_zone: str | None = None) -> RTable:
     """Read a data frame, or a geometry on its own. `stated_zone` is the user's `read.timezone`."""
+    if table.inherits("ltraj"):
+        return _from_ltraj(table, name, stated_zone)
     notes: list[str] = []
     members = [("geometry", table)] if table.inherits("sfc") else table.members()
     geometries = {header: column for header, column in members if column.inherits("sfc")}
@@ -48,6 +50,27 @@ def as_table(table: RValue, name: str, stated_zone: str | None = None) -> RTable
     if roles := {role: header for role, header in (("track", track), ("time", time)) if header in frame.columns}:
         frame.attrs["roles"] = roles
     return RTable(frame, shapes, crs, notes)
+
+
+def _from_ltraj(bursts: RValue, name: str, stated_zone: str | None) -> RTable:
+    """adehabitatLT holds a data frame for each burst, with its animal and its other columns as attributes."""
+    notes: list[str] = []
+    frames = []
+    for burst in bursts.values:
+        members = [(header, column) for header, column in burst.members() if header in ("x", "y", "date")]
+        members = [(header, column) for header, column in members if header != "date" or column.inherits("POSIXt")]
+        if "infolocs" in burst.attributes:
+            taken = ("x", "y", "date", "id", "burst")
+            members += [member for member in burst.attributes["infolocs"].members() if member[0] not in taken]
+        frame = _frame(members, name, stated_zone, notes)
+        frames.append(frame.assign(id=burst.text("id"), burst=burst.text("burst")))
+    if not frames:
+        raise InputError(f"{name} is an ltraj with no bursts.")
+    frame = pd.concat(frames, ignore_index=True)
+    if crs := _crs(bursts.attributes.get("proj4string")):
+        frame = with_points(frame, frame[["x", "y"]].to_numpy(float), crs, name)
+    frame.attrs["roles"] = {"track": "id", "segment": "burst"} | ({"time": "date"} if "date" in frame else {})
+    return RTable(frame, None, crs, list(dict.fromkeys(notes)))
 
 
 def _frame(members: list[tuple[str, RValue]], name: str, stated_zone: str | None, notes: list[str]) -> pd.DataFrame:

@@ -14,6 +14,7 @@ from dateutil import tz
 ATTRIBUTES = (
     *("class", "names", "dim", "levels", "tzone", "units"),
     *("sf_column", "crs", "crs_", "projargs", "time_column", "track_id_column", "track_data"),
+    *("id", "burst", "infolocs", "proj4string"),
     *("minute", "hour", "day", "month", "year"),
 )
 _SECONDS_IN = {"secs": 1, "mins": 60, "hours": 3600, "days": 86_400, "weeks": 604_800}

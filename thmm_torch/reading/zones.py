@@ -44,6 +44,17 @@ def names_a_place(header: str) -> bool:
     return bool(words) and not words.isdisjoint(_places())
 
 
+def is_zone(cell: str, header: str) -> bool:
+    """Whether a cell names a time zone, as Europe/Oslo or UTC+2 does. For ART, the header must say so."""
+    if "/" in cell:
+        return all(part in _places() for part in cell.lower().split("/"))
+    is_plain = cell in _HOURS_AHEAD and cell.lower() not in _ALSO_WORDS
+    is_announced = bool(re.search("zone|tz|offset", letters(header))) and (
+        cell in (*_HOURS_AHEAD, *_AMBIGUOUS) or re.fullmatch(r"[+-]\d\d:?\d\d", cell) is not None
+    )
+    return is_plain or is_announced or _OFFSET.fullmatch(cell) is not None
+
+
 @cache
 def _places() -> set[str]:
     return {part.lower() for zone in zoneinfo.available_timezones() for part in zone.split("/")}
