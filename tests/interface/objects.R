@@ -16,6 +16,12 @@ for (container in containers) expect_same(prepare(container, read = oslo), plain
 unzoned <- transform(containers$midnight, Date = as.POSIXct("2024-01-20"))
 expect_same(prepare(unzoned, read = oslo), plain)
 
+ltraj <- file.path(folder, "ltraj.rds")
+expect_same(prepare(readRDS(ltraj), keep = "depth"), prepare(ltraj, keep = "depth"))
+bout <- data.frame(lon = 10, lat = 60, start = times[2], duration = as.difftime(2, units = "hours"))
+piling <- prepare(fixes, sources = list(thmm$Source(bout, name = "piling", drop_where = "lat < 50")))
+stopifnot(identical(which(!is.na(piling$distance_km)), 2:3))
+
 py_run_string("
 from thmm_torch.reading.table import read_table
 from thmm_torch.preparation.scenes import find_sources
@@ -51,9 +57,11 @@ stopifnot(nrow(prepare(fixes, sources = data.frame(lon = 10, lat = 60.1), covera
 planar <- data.frame(fixes[1:2], x = utm[, 1], y = utm[, 2])
 stopifnot(nrow(prepare(planar, units = "m", sources = planar[1, c("x", "y")], coverage_box = box)) == 4)
 
+import("warnings")$filterwarnings("ignore", "1 of the 3 features") # one road is only planned
 beside <- function(road, coast) prepare(points, sources = road, land = coast, source_columns = list(id = "name"))
-table <- beside(layers$road, layers$coast)
-expect_same(table, beside(file.path(folder, "road.rds"), file.path(folder, "coast.rds")))
+from_files <- beside(file.path(folder, "road.rds"), file.path(folder, "coast.rds"))
+table <- beside(layers$road, layers$coast) # of two tables with the same numbers, the later is recognised
+expect_same(table, from_files)
 
 # Each of two tables keeps its own sources, whatever is done to it.
 other <- prepare(fixes, sources = data.frame(lon = 10, lat = 60.1))

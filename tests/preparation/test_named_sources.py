@@ -93,6 +93,12 @@ def test_static_messages_give_each_report_the_latest_value_and_count_for_the_rul
     assert_array_equal(table["draught"], np.where(MINUTES < 700, 9.5, 7.0))
 
 
+def test_a_length_that_one_report_states_is_the_vessels_but_a_remark_is_not():
+    ships = SHIPS.assign(Length=SHIPS["Length"].where(SHIPS.index == 9), sonar=np.where(SHIPS.index == 9, "on", None))
+    table, _ = prepare(ships, source_keep=["length", "sonar"])
+    assert set(table["length"]) == {12} and table["sonar"].count() == 1
+
+
 def test_a_second_table_gives_static_data_and_names_whom_it_lacks():
     register = pd.DataFrame({"Nr": [219000002, 219000009], "tonnage": [40, 7], "kind": ["pilot", "tug"]})
     table, warned = prepare(Source(SHIPS, static=register, keep="tonnage"))

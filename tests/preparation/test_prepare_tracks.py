@@ -127,7 +127,8 @@ def test_a_sensor_is_summarised_over_the_step_that_leaves_each_row():
     for row in table.itertuples():
         during = (dives["time"] >= row.time) & (dives["time"] < row.time + pd.Timedelta("30min"))
         depth = dives["depth"][during & (dives["animal"] == row.animal)]
-        np.testing.assert_allclose([row.deep, row.total, row.n], [depth.max(), depth.sum(min_count=1), len(depth)])
+        expected = [depth.max(), depth.sum(min_count=1), len(depth) or np.nan]  # the record ends at 80 minutes
+        np.testing.assert_allclose([row.deep, row.total, row.n], expected)
     assert table.attrs["counts"]["sensor"]["dropped: animal has no fixes"] == 72
 
 

@@ -109,14 +109,12 @@ def chain_files(sightings: Sightings, is_file: np.ndarray, space: Space, is_one:
         places, times = space.embed(own.points[rows]), own.time[rows]
         speeds = length(np.diff(places, axis=0)) * HOUR / np.maximum(np.diff(times), 1)
         top = float(np.quantile(speeds, 0.95)) if len(speeds) else 0.0
-        reachable = [
-            (apart, code)
-            for code, (time, place, speed) in ends.items()
-            if (apart := float(length(places[0] - place)))
-            <= SLACK_KM + _FASTER * max(speed, top) * (times[0] - time) / HOUR
-            or is_one
-            if time <= times[0] and (time < times[0] or apart <= SLACK_KM)
-        ]
+        reachable = []
+        for code, (time, place, speed) in ends.items():
+            apart = float(length(places[0] - place))
+            hours = (times[0] - time) / HOUR
+            if hours >= 0 and (apart <= SLACK_KM + _FASTER * max(speed, top) * hours or (is_one and hours > 0)):
+                reachable.append((apart, code))
         code = min(reachable)[1] if reachable else int(own.source[rows.start])
         chain[own.source[rows.start]] = code
         ends[code] = (times[-1], places[-1], top)

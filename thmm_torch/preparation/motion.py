@@ -38,6 +38,7 @@ def about_standing_still(table: Table, columns: Columns) -> list[str]:
         return []
     remedy = "If that is right, set source_columns.time to None (null on the command line)."
     remedy += " If they move, give them as points, and name their time and their label in source_columns."
+    remedy += " If they come and go, name their start and end there, or set source_events."
     labels = pd.Series(columns.labels(table, "id"), dtype=object)
     for header in _time_like(table) if "id" in columns.found else []:
         if label := _changes(table, header, labels):

@@ -24,6 +24,13 @@ class Sightings(NamedTuple):
     def order(self) -> np.ndarray:
         return np.lexsort((self.time, self.source))
 
+    def sort(self) -> np.ndarray:
+        """Sort by source and time in place, which keeps the peak of memory low. Return the places before the sort."""
+        order = self.order().astype(np.int32)
+        for values in (self.source, self.time, *self.points.T):
+            values[:] = values[order]
+        return order
+
     def followed_within(self, longest: int) -> np.ndarray:
         """Mark the sorted reports whose source reports again within this time."""
         followed = np.zeros(len(self.time), dtype=bool)

@@ -127,9 +127,9 @@ class ReportGatherer:
         # One array at a time, and each list freed as it goes, to keep the peak of memory low.
         time, points, heard = (np.concatenate(self._parts.pop(name)) for name in list(self._parts))
         labels = self._completed(time)
-        if (reasons := self.details.dropped_by_attributes(labels)) and not (
-            kept := ledger.sift("sources", len(time), reasons)
-        ).all():
+        reasons = self.details.dropped_by_attributes(labels)
+        kept = ledger.sift("sources", len(time), reasons)
+        if not kept.all():
             ledger.expect("sources", *reasons)
             time, points = time[kept], points[kept]
             labels = {name: column[kept] for name, column in labels.items()}
@@ -175,6 +175,7 @@ class ReportGatherer:
             messages = ais.without_codes(join_labels([part for part, _ in self._messages]), is_ais, Ledger())
             sent = np.concatenate([times for _, times in self._messages])
             labels = static.with_messages(labels, time, messages, sent, self.ledger)
+        labels = static.with_own_values(labels, self.ledger)
         if self.settings.source_static is None or not len(time):
             return labels
         return ais.without_codes(self.details.with_registers(labels), is_ais, self.ledger)

@@ -1,5 +1,6 @@
 """What does not change from report to report, such as a vessel's length, taken from other rows or a second table."""
 
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -9,9 +10,13 @@ import pandas as pd
 from thmm_torch.errors import InputError
 from thmm_torch.geometry.attributes import Labels, join_columns, recoded, spelled
 from thmm_torch.preparation.ledger import Ledger, listed
-from thmm_torch.reading.names import USUAL_NAMES, name_key
+from thmm_torch.reading.names import USUAL_NAMES, letters, name_key
 from thmm_torch.reading.options import ReadOptions
 from thmm_torch.reading.table import Table, read_table
+
+_OF_THE_CRAFT = re.compile(
+    "^(ship|vessel)?(length|loa|width|beam|breadth|draught|draft|type|class|name|callsign|imo|flag|tonnage|gt|dwt)m?$"
+)
 
 
 def read_register(source: Any, options: ReadOptions) -> Table:
@@ -83,6 +88,22 @@ def with_messages(labels: Labels, time: np.ndarray, messages: Labels, sent: np.n
         filled = (labels[name].codes < 0) & (latest >= 0)
         ledger.count("sources", f"given {name} by a row with no position", filled)
         labels[name] = _filled(labels[name], given)
+    return labels
+
+
+def with_own_values(labels: Labels, ledger: Ledger) -> Labels:
+    """Fill what describes a craft from its other reports, where those agree. A blank in any other column stays one."""
+    source = labels["source"].codes
+    labels = dict(labels)
+    for name, column in labels.items():
+        if not _OF_THE_CRAFT.search(letters(name)) or (known := column.codes >= 0).all():
+            continue
+        value = np.full(len(labels["source"].categories), -1, dtype=column.codes.dtype)
+        value[source[known]] = column.codes[known]
+        value[source[known & (value[source] != column.codes)]] = -1
+        codes = np.where(known, column.codes, value[source])
+        ledger.count("sources", f"given {name} by their source's other reports", codes != column.codes)
+        labels[name] = pd.Categorical.from_codes(codes, dtype=column.dtype)
     return labels
 
 

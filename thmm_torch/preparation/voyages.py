@@ -64,8 +64,7 @@ class VoyageMaker:
     def as_paths(self, sightings: Sightings, names: pd.Index) -> tuple[Sightings, np.ndarray]:
         """Sort the reports by path and time. Return them with their places before the sort."""
         space = self.rows.space
-        order = sightings.order()
-        sightings = sightings.take(order)
+        order = sightings.sort()
         is_expected = self.is_ais or bool(self.settings.source_max_speed_kmh)
         if not is_expected:
             self._limit_kmh = linking.believable_speed(sightings, space, self._limit_kmh)
@@ -86,8 +85,7 @@ class VoyageMaker:
                 f"The reports of {listed(names[shared])} jump to and fro faster than {limit:g} km/h. They were taken "
                 "as those of several sources that share the label, and each was followed on its own."
             )
-        by_path = sightings.order()
-        return sightings.take(by_path), order[by_path]
+        return sightings, order[sightings.sort()]
 
     def links(self, sightings: Sightings, names: pd.Categorical) -> tuple[np.ndarray, Reports | None]:
         """Mark the sorted reports from which a path leads to the next. Also return the gaps that leave a doubt."""
