@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
@@ -59,6 +59,11 @@ class FittedModel:
     @property
     def view(self) -> "FittedModel":
         return self
+
+    @cached_property
+    def kept(self) -> dict[str, Any]:
+        """What the packages above this one have worked out from the fit, at some cost."""
+        return {}
 
     @property
     def settings(self) -> Settings:
@@ -272,7 +277,7 @@ class FittedModel:
 
     @cached_property
     def impact_by_zone(self) -> pd.DataFrame:
-        return cost_tables.impact_by_zone(self.problem, self.final, lambda: self._parameter_draws)
+        return cost_tables.impact_by_zone(self.problem, self.final, lambda: self.parameter_draws)
 
     def impact_of(self, data: Source | None, by: str | None = None) -> pd.DataFrame:
         assert self.scale
@@ -285,13 +290,13 @@ class FittedModel:
         for warning in cost_tables.extrapolations(self.setup, self.final, rows, problem) if self.is_detected else ():
             warnings.warn(warning, stacklevel=3)
         if by:
-            return cost_tables.impact_by_zone(problem, self.final, lambda: self._parameter_draws)
+            return cost_tables.impact_by_zone(problem, self.final, lambda: self.parameter_draws)
         return self._impact_in(problem)
 
     def _impact_in(self, problem: Problem) -> pd.DataFrame:
         if not (self.scale.threshold.affects_transitions and self.is_detected):
             return cost_tables.no_impact(problem, self.final)
-        return cost_tables.impact(problem, self.final, self._parameter_draws, self.threshold_intervals)
+        return cost_tables.impact(problem, self.final, self.parameter_draws, self.threshold_intervals)
 
     @property
     def threshold_intervals(self) -> np.ndarray:
@@ -304,7 +309,7 @@ class FittedModel:
         return upper_limit_divisor(self.problem)
 
     @cached_property
-    def _parameter_draws(self) -> ParameterDraws:
+    def parameter_draws(self) -> ParameterDraws:
         return cost_tables.parameter_draws(self.setup, self.findings, self.final, self.threshold_intervals)
 
     def avoidance(self) -> pd.DataFrame:

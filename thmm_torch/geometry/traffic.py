@@ -19,7 +19,7 @@ from thmm_torch.geometry.sources import Sources
 from thmm_torch.geometry.windows import Windows
 
 _KM_A_NAUTICAL_MILE = 1.852
-_LONGEST_HALF_WINDOW = 0.75  # usual steps; a longer one reaches into a gap in the track
+LONGEST_HALF_WINDOW = 0.75  # usual steps; a longer one reaches into a gap in the track
 _APART_KM = 1e7  # a fourth coordinate puts different steps of time further apart than any two places
 _MOST_STEPS_A_LEG = 100  # a longer leg is looked for at all times
 _ROWS_AT_ONCE = 4000  # which bounds the memory for pairs
@@ -57,11 +57,11 @@ class Traffic:
         if sources.reports:
             parts.append(_moving_legs(sources.reports, max(self.step // legs_a_step, 1), len(sources.fixed or ())))
         self.legs = Legs(*map(np.concatenate, zip(*parts, strict=True)))
-        self._kinds: list[Fixed] = []
+        self.kinds: list[Fixed] = []
         is_paired = self.legs.end > self.legs.start
         if sources.fixed:
             kind = _kinds_of_feature(sources, sources.fixed, attributes)
-            self._kinds = [_only(sources.fixed, kind == k) for k in np.unique(kind[kind >= 0])]
+            self.kinds = [_only(sources.fixed, kind == k) for k in np.unique(kind[kind >= 0])]
             is_paired[: len(kind)] &= kind < 0
         is_lasting = self.legs.end / self.step - self.legs.start / self.step > _MOST_STEPS_A_LEG
         chosen = {True: np.flatnonzero(is_paired & ~is_lasting), False: np.flatnonzero(is_paired & is_lasting)}
@@ -76,10 +76,14 @@ class Traffic:
             motions = motions.split(motions.abeam_share())
             motions = motions.split(motions.closest_share())
             parts.append(self._kept(Passages.of(motions), reach, change, *motions.middles()))
-        for kind in self._kinds:
+        for kind in self.kinds:
             for passages, animal, source in _passages_of_nearest(kind, windows, self.step, self.cuts):
                 parts.append(self._kept(passages, reach, change, animal, source))
         return Passages.join(parts)
+
+    def pairs(self, windows: Windows, reach: float) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Yield rows and legs, among which are all that come within reach. The `kinds` have no part in them."""
+        return (index.near(windows, slice(0, len(windows)), reach) for index in self._indexes if len(windows))
 
     def pairs_a_row(self, windows: Windows, reach: float) -> float:
         """Count the legs that pass within reach of a part of a row's window, on average."""
@@ -105,7 +109,7 @@ class Traffic:
         row = np.tile(row, windows.parts)
         leg = np.tile(leg, windows.parts)
         now = windows.times[windows.middle][row]
-        longest = int(_LONGEST_HALF_WINDOW * self.step)
+        longest = int(LONGEST_HALF_WINDOW * self.step)
         start = np.maximum(np.maximum(legs.start[leg], windows.start[part]), now - longest)
         end = np.minimum(np.minimum(legs.end[leg], windows.end[part]), now + longest)
         overlap = np.flatnonzero(start < end)
@@ -129,7 +133,7 @@ class _LegIndex:
         moment = np.zeros(len(chosen), dtype=np.int64)
         self.first_moment = 0
         if timed:
-            margin = int(_LONGEST_HALF_WINDOW * step)
+            margin = int(LONGEST_HALF_WINDOW * step)
             first = (legs.start[chosen] - margin) // step
             entry, moment = ranges(first, (legs.end[chosen] + margin) // step - first + 1)
             self.leg = chosen[entry]
@@ -253,7 +257,7 @@ def _knots(windows: Windows, step: int, cuts_a_side: int) -> tuple[list[np.ndarr
     for position in np.linspace(-1, 1, 2 * cuts_a_side + 1):
         end = 0 if position < 0 else -1
         elapsed = windows.times[end] - now
-        share = abs(position) * np.minimum(_LONGEST_HALF_WINDOW * step / np.abs(elapsed).clip(min=1), 1)
+        share = abs(position) * np.minimum(LONGEST_HALF_WINDOW * step / np.abs(elapsed).clip(min=1), 1)
         times.append(now + (share * elapsed).astype(np.int64))
         places.append(here + share[:, None] * (windows.embedded[end] - here))
     return times, places

@@ -30,24 +30,33 @@ def expected_shares(problem: Problem, fit: Fits) -> np.ndarray:
 
 
 def impact(problem: Problem, fit: Fits, draws: ParameterDraws, group: int | None = None) -> Impact:
-    """Compare the data's exposure with none, or with the same but for one `group`.
+    """Compare the data's exposure with none, or with the same but for one `group`. The estimate uses every row."""
+    baseline, exposed = _shares(problem, fit, fit.theta, Stretches.whole(problem), 0, group)[0].cpu().numpy()
+    below, above = reach_of(departures(problem, fit, draws, group))
+    change = exposed - baseline
+    return Impact(baseline, exposed, change + below, change + above)
 
-    The estimate uses every row. In a long table, a sample of stretches shows how far the draws depart from it.
-    """
 
-    def shares(at: Fits, theta: Tensor, over: Stretches, most_classes: int) -> Tensor:
-        found = state_shares(problem, at, theta, over, most_classes)
-        if group is not None:
-            others = at.but(on=at.on & (torch.arange(at.on.shape[1], device=theta.device) != group))
-            found[:, 0] = state_shares(problem, others, theta, over, most_classes)[:, 1]
-        return found
-
-    baseline, exposed = shares(fit, fit.theta, Stretches.whole(problem), 0)[0].cpu().numpy()
+def departures(problem: Problem, fit: Fits, draws: ParameterDraws, group: int | None = None) -> np.ndarray:
+    """Give each draw's impact less the estimate's, [draws, N]. In a long table, a sample of stretches shows it."""
     cells = problem.model.spec.states**2 * min(problem.model.classes_an_animal, _MOST_CLASSES)
     over = Stretches.sample(problem, draws.settings, max(_FEWEST_ROWS, _CELLS_A_DRAW // cells))
-    drawn = [shares(fit, fit.theta, over, _MOST_CLASSES)]
-    drawn += [shares(draws.settings[[k]], theta, over, _MOST_CLASSES) for k, theta in enumerate(draws.theta)]
+    drawn = [_shares(problem, fit, fit.theta, over, _MOST_CLASSES, group)]
+    for k, theta in enumerate(draws.theta):
+        drawn.append(_shares(problem, draws.settings[[k]], theta, over, _MOST_CLASSES, group))
     changes = torch.cat(drawn).diff(dim=1)[:, 0].cpu().numpy()  # [1 + draws, N]
-    below, above = np.quantile(changes[1:] - changes[0], [0.025, 0.975], axis=0, method="weibull")
-    change = exposed - baseline
-    return Impact(baseline, exposed, change + below.clip(max=0), change + above.clip(min=0))
+    return changes[1:] - changes[0]
+
+
+def _shares(problem: Problem, fit: Fits, theta: Tensor, over: Stretches, classes: int, group: int | None) -> Tensor:
+    found = state_shares(problem, fit, theta, over, classes)
+    if group is not None:
+        others = fit.but(on=fit.on & (torch.arange(fit.on.shape[1], device=theta.device) != group))
+        found[:, 0] = state_shares(problem, others, theta, over, classes)[:, 1]
+    return found
+
+
+def reach_of(departed: np.ndarray) -> np.ndarray:
+    """Say how far below and above an estimate [2, ...] its 95% interval reaches, from departures [draws, ...]."""
+    below, above = np.quantile(departed, [0.025, 0.975], axis=0, method="weibull")
+    return np.stack([below.clip(max=0), above.clip(min=0)])
