@@ -109,7 +109,7 @@ def test_a_move_that_was_never_seen_may_be_rare_but_not_common():
     result = fit_herd(herd(disturbed=[[0.4, 0.6], [0.0, 1.0]]).simulate(2), starts=3)
     view = result.view
     assert result.transitions().query("regime == 'disturbed' and from_state == 2")["estimate"].min() < 1e-3
-    chances = view.model.intercepts(view._parameter_draws.theta.flatten(0, 1)).softmax(-1)[:, 1, 1, 0]
+    chances = view.model.intercepts(view.parameter_draws.theta.flatten(0, 1)).softmax(-1)[:, 1, 1, 0]
     rule_of_three = 3 / result.thresholds["rows_exposed"].item()
     assert rule_of_three / 5 < chances.quantile(0.975) < 5 * rule_of_three
 
