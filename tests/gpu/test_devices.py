@@ -1,7 +1,10 @@
 """Work stays on the device that holds the data, and seldom makes the host wait. See fake_device.py."""
 
+from dataclasses import replace
+
 import pytest
 import torch
+from examples import set_up
 from gpu.backends import moved, needs_triton
 from gpu.fake_device import DEVICE, HOST, DeviceMixUp, StandInKernel, fake_device
 from gpu.problems import THRESHOLD, problem_on, two_state_table
@@ -10,6 +13,7 @@ from scipy.stats import ks_2samp
 from torch.testing import assert_close
 from torch.utils._pytree import tree_leaves
 
+from thmm_torch.analysis.job import Analysis
 from thmm_torch.fitting.bfgs import BatchedBFGS
 from thmm_torch.fitting.job import run
 from thmm_torch.fitting.optimiser import closure
@@ -167,3 +171,29 @@ def test_every_stage_of_a_search_runs_on_the_device(method):
     with fake_device():
         found = best(DEVICE, StandInKernel())
     assert_close(found, best(HOST, CpuKernel()))
+
+
+def test_what_a_task_logs_and_holds_comes_off_the_device(tmp_path):
+    from lightning.pytorch.loggers import TensorBoardLogger
+
+    from thmm_torch.training import board
+
+    model = {"streams": {"step": "gamma"}, "threshold": THRESHOLD | {"shape": "gradual"}}
+    setup = set_up(TABLE, **model)
+    setup = replace(setup, settings=replace(setup.settings, search=SearchSettings(starts=3, max_steps=3)))
+    logger = TensorBoardLogger(tmp_path)
+
+    def two_stages(device, kernel):
+        problem = problem_on(device, TABLE, kernel, **model)
+        analysis = Analysis(replace(setup, problem=problem), some_fits(problem.plain, 3).theta)
+        found = []
+        for step in range(2):
+            analysis.step()
+            board.log_stage([logger], analysis, "search", "a stage", step)
+            found += [board.metrics(analysis), analysis.ranked_fits().theta.cpu()]
+        return found
+
+    with fake_device():
+        found = two_stages(DEVICE, StandInKernel())
+    assert_close(found, two_stages(HOST, CpuKernel()))
+    logger.finalize("success")

@@ -37,10 +37,12 @@ class Setup:
     given_sources: Any = None  # `fit`'s argument as plain values, or True if it held objects
 
     @classmethod
-    def read(cls, data: Source, settings: Settings, compute: Compute, sources: Any = None) -> "Setup":
-        """Learn an encoding from a table, and find its sources."""
+    def read(
+        cls, data: Source, settings: Settings, compute: Compute, sources: Any = None, encoding: Encoding | None = None
+    ) -> "Setup":
+        """Read a table, find its sources, and learn an encoding from it unless one is given."""
         rows = settings.read_rows(data, sources)
-        encoding = Encoding.learn(settings.model, rows.table, rows.timeline, settings.track, rows)
+        encoding = encoding or Encoding.learn(settings.model, rows.table, rows.timeline, settings.track, rows)
         found, warning = surroundings.find(data, sources, rows, encoding)
         return replace(
             cls.of(rows, settings, compute, encoding, found), unused_sources=warning, given_sources=_as_plain(sources)

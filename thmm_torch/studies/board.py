@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from thmm_torch.reading.writing import remove_stale
+from thmm_torch.report.metrics import write_hparams
 from thmm_torch.studies.rules import RULES
 from thmm_torch.studies.shards import Record, Shard, Store
 
@@ -38,7 +39,7 @@ class RunningLog:
             self._log_histograms(f"{name}/p_values", p_values)
             if RULES[name].final_step not in self.store.request["steps"]:
                 self._log_rate(name, p_values <= self.store.settings["alpha"])
-        self.writer.add_scalar(f"datasets_done/{step}", len(self._records[step]), len(self._records[step]))
+        self.writer.add_scalar(f"so_far/datasets/{step}", len(self._records[step]), len(self._records[step]))
         self.writer.flush()
 
     def close(self) -> None:
@@ -98,7 +99,7 @@ def log_hyperparameters(store: Store, metrics: dict[str, float], swept: dict[str
     chosen = {key: str(value) for key, value in swept.items()} | chosen
     _remove_earlier_entries(store.folder / EVENTS)
     with _open_writer(store.folder / EVENTS) as writer:
-        writer.add_hparams(chosen, metrics, run_name=".")
+        write_hparams(writer, chosen, metrics)
 
 
 def _remove_earlier_entries(folder: Path) -> None:

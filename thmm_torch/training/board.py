@@ -14,7 +14,7 @@ from thmm_torch.fitting.search import Search
 from thmm_torch.inference.detection import Detection
 from thmm_torch.inference.nulls.base import JOINT
 from thmm_torch.report import plots
-from thmm_torch.report.metrics import result_metrics
+from thmm_torch.report.metrics import result_metrics, write_hparams
 from thmm_torch.result import Result
 
 IN_PROGRESS_BAR = ("gain/best", "gate/b")
@@ -82,7 +82,7 @@ def log_result(loggers: Sequence[Logger], result: Result, step: int) -> None:
     figures = {f"result/{name}": value for name, value in result_metrics(result.view).items() if np.isfinite(value)}
     for logger in loggers:
         if isinstance(logger, TensorBoardLogger):
-            logger.log_hyperparams(chosen, figures, step)
+            write_hparams(logger.experiment, chosen, figures, step)
             for tag, figure in _figures(result):
                 logger.experiment.add_image(tag, _pixels(figure), step, dataformats="HWC")
         else:

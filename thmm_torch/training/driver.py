@@ -48,7 +48,7 @@ def train(setup: Setup, folder: Path | None, progress: bool, callbacks: Any = No
         return any(isinstance(callback, kind) for callback in own_callbacks)
 
     with (
-        _quiet_lightning(),
+        quiet_lightning(),
         _as_rank_zero(),
         _ordinary_signals(),
         progress_bar(progress and not has(ProgressBar)) as bar,
@@ -181,7 +181,7 @@ def _ordinary_signals() -> Iterator[None]:
 
 
 @contextmanager
-def _quiet_lightning() -> Iterator[None]:
+def quiet_lightning() -> Iterator[None]:
     """Hush its banners and tips, which are about training networks. What a user's callbacks say still shows."""
     names = ("pytorch.utilities.rank_zero", "fabric.utilities.rank_zero", "pytorch.accelerators")
     loggers = [logging.getLogger(f"lightning.{name}") for name in names]

@@ -1,6 +1,6 @@
 """The LightningModule that both `Task` and `fit` run."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -42,20 +42,27 @@ class AnalysisModule(LightningModule):
         self.analysis: Analysis | None = None
         self._result: Result | None = None
         self._fingerprint = ""
-        self._checkpoint: Mapping[str, Any] | None = None  # one that waits for its data
+        self._checkpoint: dict[str, Any] = {}  # one that waits for its data
 
     def begin(self, setup: Setup, plain_starts: torch.Tensor | None = None, saved: SavedParts | None = None) -> None:
-        """Set up the work, from any checkpoint that the Trainer has loaded."""
-        self._fingerprint = fingerprint(setup)
-        if self._checkpoint and self._checkpoint["fingerprint"] != self._fingerprint:
+        """Set up the work. It goes on from any checkpoint that the Trainer loaded, or else from an earlier run."""
+        earlier = self._state()
+        if earlier and earlier["fingerprint"] != fingerprint(setup):
             raise InputError(
                 "The run that is being resumed had other data, options or number of fits. Use the same ones, or "
                 "start afresh with a new Task and no ckpt_path."
             )
-        self.analysis = Analysis(setup, plain_starts, self._checkpoint["parts"] if self._checkpoint else saved)
-        self.analysis.seconds = self._checkpoint["seconds"] if self._checkpoint else 0.0
-        self._checkpoint = None
+        self.analysis = Analysis(setup, plain_starts, earlier.get("parts", saved))
+        self.analysis.seconds = earlier.get("seconds", 0.0)
+        self._fingerprint = fingerprint(setup)
+        self._checkpoint = {}
         self._result = None
+
+    def _state(self) -> dict[str, Any]:
+        """Give what a checkpoint must hold for the work to go on, which is nothing before it has begun."""
+        if self._checkpoint or self.analysis is None:
+            return self._checkpoint
+        return {"parts": self.analysis.state_dict(), "fingerprint": self._fingerprint, "seconds": self.analysis.seconds}
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         return _StageOptimiser([self.model.theta], {})
@@ -93,17 +100,16 @@ class AnalysisModule(LightningModule):
         self.model.effects.copy_(fits.effects[rows])
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        if self._checkpoint:
-            checkpoint.update(self._checkpoint)
-        elif self.analysis:
-            checkpoint["parts"] = self.analysis.state_dict()
-            checkpoint["fingerprint"] = self._fingerprint
-            checkpoint["seconds"] = self.analysis.seconds
+        checkpoint.update(self._state())
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         if "parts" not in checkpoint:
             raise InputError("This checkpoint holds no stage of a thmm.Task. Give one that a Task's Trainer saved.")
         self._checkpoint = {key: checkpoint[key] for key in ("parts", "fingerprint", "seconds")}
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Make a saved or copied module like one that has loaded a checkpoint, with no data or compiled kernels."""
+        return super().__getstate__() | {"_checkpoint": self._state(), "analysis": None, "_result": None}
 
     def result(self) -> Result:
         """Give the `Result`, as `fit` does.
@@ -115,7 +121,9 @@ class AnalysisModule(LightningModule):
             InputError: If the Trainer has not run, or stopped before any threshold was fitted.
         """
         if self.analysis is None:
-            raise InputError("This Task has seen no data. Call trainer.fit(task, batch.loader()) first.")
+            raise InputError(
+                "This Task has seen no data. First call trainer.fit(task, batch.loader()), with any ckpt_path."
+            )
         if self._result is None:
             self._result = Result(FittedModel(self.analysis.setup, self.analysis.findings_so_far()))
             if self.analysis.done:
