@@ -57,6 +57,10 @@ def test_half_a_timetable_is_warned_of_and_the_remedy_works(columns, unused, nam
     assert not warned and present(table) == PILING
 
 
+def test_a_timetable_of_unix_times_under_unknown_names_is_warned_of():
+    assert "'on', 'off'" in prepare(pd.DataFrame({**PILE, "on": 1715655600, "off": 1715662800}))[1]
+
+
 def test_a_timetable_with_one_end_is_warned_of_unless_the_user_says_so():
     built = pd.DataFrame({**PILE, "built": STARTS})
     assert "stay for ever" in prepare(built)[1] and not prepare(built, source_columns={"end": None})[1]

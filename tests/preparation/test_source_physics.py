@@ -43,10 +43,16 @@ def test_vessels_are_told_apart_by_name_and_not_by_their_feed(header, feed):
     assert set(table["source"]) <= {"N", "S"}
 
 
-@pytest.mark.parametrize(("km", "cause"), [(10, "turns back"), (40, "faster than 150")])
+@pytest.mark.parametrize(("km", "cause"), [(10, "turning back"), (40, "faster than 150")])
 def test_two_boats_that_nothing_tells_apart_are_warned_of(km, cause):
     both = pd.concat([boat(km, EVERY_20), boat(-km, EVERY_20 + 10)])
     assert cause in prepare(both, source_columns={"id": None})[1]
+
+
+@pytest.mark.parametrize(("label", "minutes"), [({"mmsi": 219000001}, 20), ({"vessel": "tug"}, 120)])
+def test_a_label_that_two_slow_boats_share_is_warned_of(label, minutes):
+    both = pd.concat([boat(3, EVERY_20), boat(-3, range(-50, 1520, minutes))]).assign(**label)
+    assert "turning back" in prepare(both)[1]
 
 
 def test_an_aircraft_keeps_its_speed_and_a_wild_report_is_no_voyage():
@@ -70,6 +76,8 @@ def test_shots_are_not_joined_into_a_path():
     with pytest.raises(InputError, match="source_events"):
         prepare(shots)
     assert "source_events" in prepare(shots, source_columns={"id": None})[1]
+    assert "source_events" in prepare(shots.assign(name="Ola"))[1]
+    assert "source_events" in prepare(shots.assign(time=at([550, 580, 610, 640])), source_columns={"id": None})[1]
     table, warned = prepare(shots, source_events=True)
     assert not warned and table["exposure_known"].all()
     assert table["closest_km"].dropna().to_dict() == {18: 5, 20: 5, 26: 6, 28: 6}

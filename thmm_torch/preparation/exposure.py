@@ -93,7 +93,7 @@ def _as_input(name: str, files: list[int], tables: SourceTables, moving: Gathere
     parts = [part for file in files for part in tables.fixed.get(file, [])]
     fixed = Fixed.join(parts) if parts else None
     if fixed is not None and not len(fixed) and moving is None:
-        raise InputError(f"None of the sources of {name!r} has coordinates and passes source_drop_where.\n{ledger}")
+        raise InputError(f"None of the sources of {name!r} is left: each lacks coordinates or was dropped.\n{ledger}")
     if moving is None:
         periods = coverage.stated_periods(rows, settings)
     elif not len(moving.heard):

@@ -14,6 +14,9 @@ _SHORTER = 1 / 3  # a column tells sources apart if it cuts the mean leg to this
 _LEGS_LEFT = 0.6  # and leaves this share of the legs, which a column that differs in every row does not
 _JITTER_KM = 0.1  # a shorter leg may be an error of GPS
 _TO_AND_FRO = 0.4  # of a label's turns; a ferry that reports three times a crossing turns back at a third
+_NEARLY_ALL = 0.9
+_FEWEST_BACKS = 3
+_SPIKE = 3  # times the usual leg, and the leg that would pass the report by
 _FEWEST_FIXES = 10
 _BREAK = 3  # times the longer steps or pauses of a record
 _FASTER = 2  # a file continues another if the step between them is at most so much faster than their own
@@ -83,16 +86,27 @@ def relabelled(names: pd.Categorical, column: pd.Categorical, is_enough: bool) -
     return recoded(codes, np.array(texts, dtype=object))
 
 
-def to_and_fro(sightings: Sightings, linked: np.ndarray, space: Space) -> np.ndarray:
-    """Return the codes of the labels whose sorted reports mostly turn back after a long leg, as two sources' do."""
+def to_and_fro(sightings: Sightings, linked: np.ndarray, space: Space, is_ais: bool) -> np.ndarray:
+    """Return the codes of the labels whose sorted reports move as those of several sources would.
+
+    Either they mostly turn back after a long leg, or single reports keep lying far off the path of the others. An MMSI
+    is seldom shared, so it must do the first at nearly every report.
+    """
     sample = sightings.take(np.arange(min(len(linked), 50 * _SAMPLE)))
     legs = np.diff(space.embed(sample.points), axis=0)
-    is_long = linked[: len(legs)] & (length(legs) > SLACK_KM)
+    lengths = length(legs)
     is_turn = linked[: len(legs)][:-1] & linked[: len(legs)][1:]
-    is_back = is_long[:-1] & is_long[1:] & (dot(legs[:-1], legs[1:]) < 0)
+    shorter = np.minimum(lengths[:-1], lengths[1:])
+    is_back = is_turn & (shorter > SLACK_KM) & (dot(legs[:-1], legs[1:]) < 0)
     source = sample.source[1:-1]
     backs, turns = np.bincount(source, is_back), np.bincount(source, is_turn)
-    return np.flatnonzero((backs >= 3) & (backs >= _TO_AND_FRO * turns))
+    if is_ais:
+        return np.flatnonzero((backs >= _FEWEST_BACKS) & (backs >= _NEARLY_ALL * turns))
+    usual = pd.Series(lengths[1:]).groupby(source).transform("median").to_numpy()
+    is_spike = is_back & (shorter > _SPIKE * np.maximum(usual, length(legs[:-1] + legs[1:])))
+    is_restless = (backs >= _FEWEST_BACKS) & (backs >= _TO_AND_FRO * turns)
+    is_restless |= (backs > 0) & (2 * backs >= turns)  # as a few events do
+    return np.flatnonzero(is_restless | (np.bincount(source, is_spike) >= _FEWEST_BACKS))
 
 
 def chain_files(sightings: Sightings, is_file: np.ndarray, space: Space, is_one: bool) -> np.ndarray:

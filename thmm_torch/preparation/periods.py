@@ -18,6 +18,7 @@ _WORD = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+")
 _SAYS_DURATION = re.compile(r"duration|^dur|dauer|dur[eé]e|duraci|varighet|elapsed")
 _ON_A_CLOCK = re.compile(r"(?:(\d+) days?,? )?(\d+):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?")
 _AMOUNT_OF_TIME = re.compile(r"(\d[\d.]*\s*(s|secs?|seconds?|mins?|minutes?|h|hrs?|hours?|days?)\s*)+|\d+ days?,? .*")
+_UNIX_SECONDS = (1e9, 2.2e9)  # the years 2001 to 2039, above any MMSI
 _UNIT_WORDS = ("mins", "minutes", "hrs", "hours", "secs", "seconds", "days", "weeks")  # `min` may be a minimum
 
 
@@ -87,9 +88,14 @@ def _words(header: str) -> list[str]:
     return [word.lower() for word in _WORD.findall(header)]
 
 
+def _holds_unix_times(table: Table, header: str) -> bool:
+    values = pd.to_numeric(pd.Series(clocks.first_cells(table, header), dtype=object), errors="coerce")
+    return len(values) > 0 and any(values.between(*np.multiply(_UNIX_SECONDS, scale)).all() for scale in (1, 1000))
+
+
 def unused_times(table: Table, used: set[str]) -> list[str]:
-    """List the other columns that hold dates, times of day or durations."""
+    """List the other columns that hold dates, times of day, durations or Unix times."""
     head = clocks.first_rows(table)
-    tests = (clocks.holds_dates, clocks.holds_times_of_day, holds_durations)
+    tests = (clocks.holds_dates, clocks.holds_times_of_day, holds_durations, _holds_unix_times)
     others = [header for header in table.columns if header not in used and table.columns.count(header) == 1]
     return [header for header in others if any(test(head, header) for test in tests)]

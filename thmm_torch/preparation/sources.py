@@ -128,8 +128,9 @@ class SourceTables:
             return
         raise InputError(
             f"{table.name} has no column that is plainly the label of a moving source. Name it with "
-            "source_columns.id=... If each row is an event at an instant, such as a shot, set source_events. If each "
-            "file is the path of one source, set source_columns.id to None (null on the command line). "
+            "source_columns.id=... If each row is an event at an instant, such as a shot, set source_events. If it "
+            "is a bout, name source_columns.start and source_columns.end. If each file is the path of one source, set "
+            "source_columns.id to None (null on the command line). "
             f"Its columns are {', '.join(table.columns[:60])}."
         )
 

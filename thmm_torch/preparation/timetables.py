@@ -113,7 +113,7 @@ class TimetableFinder:
             if self._is_auto(role):
                 names |= self._usual(table, role, day, is_moving)
         lacks_end = "end" not in names and self._is_auto("duration") and self._is_auto("end") and self.timed
-        if lacks_end and ("start" in names or (precise and self._lists_bouts(table))):
+        if lacks_end and ("start" in names or (plain and self._lists_bouts(table))):
             names |= self._duration(table, is_plain="start" not in names)
         if "duration" in names and "start" not in names:
             if not plain:

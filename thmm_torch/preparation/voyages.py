@@ -13,6 +13,7 @@ from thmm_torch.preparation.paths import SLACK_KM, Sightings, part_shared_labels
 from thmm_torch.preparation.settings import Settings
 from thmm_torch.reading.ordering import describe_duration
 
+_IN_PIECES = 0.3  # with a smaller share of the reports inside a path, its pieces are mostly of one leg
 _SPARSE = 3 * HOUR  # in which a ship goes further than an animal's range is wide
 
 
@@ -110,19 +111,18 @@ class VoyageMaker:
         return linked, self._doubtful(sightings, gaps, linked, names)
 
     def _warn_of_odd_paths(self, sightings: Sightings, linked: np.ndarray, names: pd.Categorical) -> None:
-        if self.is_ais:
-            return
-        if len(codes := labelling.to_and_fro(sightings, linked, self.rows.space)):
+        is_in_pieces = np.mean(linked & np.roll(linked, 1)) < _IN_PIECES and len(linked) > 2 * len(names.categories)
+        if len(codes := labelling.to_and_fro(sightings, linked, self.rows.space, self.is_ais)):
             labels = pd.unique(np.asarray(names[np.searchsorted(sightings.source, codes)]))
             self.ledger.warn(
-                f"The path of {listed(labels)} turns back at most of its reports, as if it jumped between several "
+                f"The path of {listed(labels)} keeps turning back, as if it jumped between several "
                 "sources. If so, name their label with source_columns.id, or set source_events if each row is an "
                 "event. If it is one source, state its top speed with source_max_speed_kmh."
             )
-        elif self.files and np.mean(linked & np.roll(linked, 1)) < 0.5 and len(linked) > 2 * len(self.files):
+        elif is_in_pieces and not self.is_ais:
             self.ledger.warn(
-                "The rows with no label were joined into the path of one source, but few of them follow one another "
-                "closely. If each is an event at an instant, set source_events."
+                "The rows of each source were joined into a path, but few of them follow one another closely. If each "
+                "is an event at an instant, set source_events."
             )
 
     def _account_for_long_legs(self, sightings: Sightings, linked: np.ndarray) -> None:
