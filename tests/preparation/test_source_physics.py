@@ -77,7 +77,8 @@ def test_shots_are_not_joined_into_a_path():
         prepare(shots)
     assert "source_events" in prepare(shots, source_columns={"id": None})[1]
     assert "source_events" in prepare(shots.assign(name="Ola"))[1]
-    assert "source_events" in prepare(shots.assign(time=at([550, 580, 610, 640])), source_columns={"id": None})[1]
+    close_in_time = boat(0, [550, 580, 610, 640], x=[-5, 5, 8, -6])
+    assert "source_events" in prepare(close_in_time, source_columns={"id": None})[1]
     table, warned = prepare(shots, source_events=True)
     assert not warned and table["exposure_known"].all()
     assert table["closest_km"].dropna().to_dict() == {18: 5, 20: 5, 26: 6, 28: 6}
