@@ -4,16 +4,28 @@ from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 from scipy.integrate import quad
 from scipy.special import expit, ndtr
 
 import thmm_torch as thmm
-from experiments.calibration import additive, cost, false_sources, passing_ships, position_error, trials
+from experiments.calibration import (
+    additive,
+    cost,
+    false_sources,
+    passing_ships,
+    position_error,
+    pursuits,
+    rare_events,
+    short_studies,
+    trials,
+)
 from experiments.calibration.real_tracks import NARWHAL, real_tracks
 from experiments.calibration.trials import Cell, Outcome, options_of
 from experiments.scenarios import built_in_scenario
+from thmm_torch.inference.bootstrap import Bootstrap
 
 MISFITS = ("personality", "bouts", "drift", "daily", "weather")
 PLACEBOS = (
@@ -40,7 +52,9 @@ def scenario(name: str, seed: int, **changes: Any) -> thmm.Scenario:
 def placebo(name: str, nulls: tuple[str, ...], seed: int, folder: Path, **response: Any) -> Outcome:
     table, options, with_placebo = real_tracks(name, folder)
     options = options | {"threshold": replace(options["threshold"], **response)}
-    return trials.tested(with_placebo(table, np.random.default_rng(seed)), options, seed, nulls)
+    return trials.tested(
+        with_placebo(table, np.random.default_rng(seed)), options, seed, nulls, behaviour=f"all {name}"
+    )
 
 
 def made_up(
@@ -78,6 +92,16 @@ def coverage(name: str, seed: int, _: Path, **changes: Any) -> Outcome:
     """Untested, so that every data set has an interval."""
     own = scenario(name, seed, **changes)
     return trials.covered(trials.fitted(own.simulate(seed), options_of(own), seed), own)
+
+
+def bootstrap_coverage(seed: int, _: Path) -> Outcome:
+    """The paper's scenario 1.a, in 60 tracks. Its replicates are not tested, which would cost several times as much."""
+    own = _scenario("1a", rows=3000, tracks=60)
+    result = trials.fitted(own.simulate(seed), options_of(own), seed)
+    with patch.object(Bootstrap, "_test", lambda _, __, plain_fits: np.ones((len(plain_fits), 1), dtype=bool)):
+        lower, upper = result.bootstrap(99, progress=False).iloc[0][["lower", "upper"]]
+    width = np.ptp(result.thresholds.iloc[0][["lower", "upper"]])
+    return {"held": bool(lower <= own.truth["all"] <= upper), "times as wide": (upper - lower) / width}
 
 
 def curve(name: str, seed: int, _: Path) -> Outcome:
@@ -118,6 +142,9 @@ def advice(name: str, seed: int, _: Path) -> Outcome:
 
 CELLS = {
     **false_sources.CELLS,
+    **short_studies.CELLS,
+    **pursuits.CELLS,
+    **rare_events.CELLS,
     **passing_ships.CELLS,
     **cost.CELLS,
     **{name: Cell(*cell) for name, cell in position_error.CELLS.items()},
@@ -146,6 +173,7 @@ CELLS = {
     },
     **{f"coverage/{name}": Cell(100, partial(coverage, name, **AT_3_KM)) for name in ("clean", "personality", "drift")},
     **{f"kind/{name}": Cell(100, partial(curve, name)) for name in ("gradual", "spread")},
+    "bootstrap/1a": Cell(100, bootstrap_coverage),
     "kind/linger": Cell(100, partial(coverage, "linger")),
     "smooth/sd_0.7": Cell(50, partial(additive.recovery, 0.7)),
     "smooth/sd_0": Cell(30, partial(additive.recovery, 0.0)),

@@ -24,7 +24,6 @@ OPTIONS = {
 }
 # A ship is in sight for this many rows, and one comes this often.
 _CROSSING_ROWS, _ROWS_BETWEEN_SHIPS, _PILING_PERIODS = 8, 8, 40
-_RESPONDING = 0.3
 
 
 class Ground(NamedTuple):
@@ -85,11 +84,11 @@ def exposed(name: str, kind: str, seed: int, folder: Path) -> pd.DataFrame:
     return table
 
 
-def with_a_response(table: pd.DataFrame, share: float, seed: int) -> pd.DataFrame:
-    """Among the nearest share of rows, give 30% of the slow ones a real fast row's behaviour."""
+def with_a_response(table: pd.DataFrame, share: float, seed: int, chance: float = 0.3) -> pd.DataFrame:
+    """Among the nearest share of rows, give each slow one a real fast row's behaviour, with some chance."""
     rng, table = np.random.default_rng([seed, 1]), table.copy()
     is_near = table["distance_km"].rank(method="first") <= share * len(table)
-    changed = is_near & (table["step"] < table["step"].median()) & (rng.random(len(table)) < _RESPONDING)
+    changed = is_near & (table["step"] < table["step"].median()) & (rng.random(len(table)) < chance)
     fast = table.loc[table["step"] > table["step"].quantile(0.75), ["step", "angle"]].to_numpy()
     table.loc[changed, ["step", "angle"]] = fast[rng.integers(len(fast), size=changed.sum())]
     return table

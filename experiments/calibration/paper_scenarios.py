@@ -1,18 +1,13 @@
-"""In the paper's scenarios: both tests with the model's null, and the coverage of both kinds of interval. Resumable."""
+"""In the paper's scenarios: how often both tests reject, with the model's null. Resumable."""
 
 import argparse
 import subprocess
 import sys
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 
-import thmm_torch as thmm
 from experiments.calibration.__main__ import rate
-from experiments.scenarios import built_in_scenario
-from thmm_torch.model.simulation import child_seed
-from thmm_torch.reading.writing import write_table
 
 # Scenario, rows, data sets, replicates. With 39 replicates a test is still exact at 5%, and a little less powerful.
 TESTS = [
@@ -23,8 +18,7 @@ TESTS = [
     ("rare", 10_000, 50, 39),
     ("2b", 10_000, 50, 39),
 ]
-COVERAGE = {"1a, 3,000 rows in 60 tracks": {"name": "1a", "rows": 3000, "tracks": 60}}
-SEED, BOOTSTRAP_REPLICATES = 2, 99
+SEED = 2
 
 
 def rejections(out: Path) -> None:
@@ -44,46 +38,10 @@ def rejections(out: Path) -> None:
             print(f"| {' | '.join(map(str, cells + rates))} |", flush=True)
 
 
-def limits_of(scenario: thmm.Scenario, seed: int) -> dict[str, float]:
-    """Untested, so that every data set has limits, whether or not its threshold would be detected."""
-    spec = scenario.spec
-    model = {"streams": spec.streams, "states": spec.states, "threshold": spec.threshold}
-    result = thmm.fit(scenario.simulate(seed), track="ID", **model, starts=16, test="none", seed=seed, progress=False)
-    # The limits alone: `result.bootstrap` would also test every replicate, at several times the cost.
-    job = result.view.bootstrap_job(None, None, None)
-    draws = job.problem.user_thresholds(job.thresholds(*job.replicates(range(BOOTSTRAP_REPLICATES))))
-    percentile = np.quantile(draws, [0.025, 0.975], method="weibull")
-    values = [*result.thresholds.iloc[0][["lower", "upper"]], *percentile]
-    return dict(zip(["profile_lower", "profile_upper", "percentile_lower", "percentile_upper"], values, strict=True))
-
-
-def coverage(out: Path, datasets: int) -> None:
-    print("| Scenario | Data sets | Profile limits | Median width | Percentile limits | Median width |")
-    print("|---|---|---|---|---|---|")
-    for number, (label, design) in enumerate(COVERAGE.items()):
-        scenario = built_in_scenario(**design)
-        path = out / f"coverage-{number}.csv"
-        rows = pd.read_csv(path).to_dict("records") if path.exists() else []
-        for dataset in range(len(rows), datasets):
-            rows.append(limits_of(scenario, child_seed(SEED, "coverage", dataset)))
-            write_table(pd.DataFrame(rows), path)
-        table, truth, cells = pd.DataFrame(rows), scenario.truth["all"], []
-        for kind in ("profile", "percentile"):
-            lower, upper = table[f"{kind}_lower"], table[f"{kind}_upper"]
-            cells += [rate((lower <= truth) & (truth <= upper)), f"{(upper - lower).median():.2f}"]
-        print(f"| {label} | {len(table)} | {' | '.join(cells)} |", flush=True)
-
-
 def main() -> None:
     parser = argparse.ArgumentParser("python -m experiments.calibration.paper_scenarios", description=__doc__)
-    parser.add_argument("part", choices=["tests", "coverage"])
-    parser.add_argument("--datasets", type=int, default=100, help="for coverage")
     parser.add_argument("--out", type=Path, default=Path("runs/calibration"))
-    options = parser.parse_args()
-    if options.part == "tests":
-        rejections(options.out)
-    else:
-        coverage(options.out, options.datasets)
+    rejections(parser.parse_args().out)
 
 
 if __name__ == "__main__":

@@ -56,11 +56,12 @@ def tested(
         done = run(Detection(problem, plain, [seed], DetectionSettings(test, replicates=replicates, null=null)))
         names = [null] if problem.model.groups == 1 else [f"{null}: {group}" for group in problem.model.group_names]
         outcome |= dict(zip(names, done.group_p_values[0] <= 0.05, strict=True))
-        outcome |= (
-            {"shifted": done.nulls[0].name == "shift", "re-timed": done.nulls[0].name == "source"}
-            if null == "auto"
-            else {}
-        )
+        if null == "auto":
+            outcome |= {f"by {name}": done.nulls[0].name == name for name in ("source", "trial", "shift")}
+            outcome["not testable"] = any(done.why_not_testable[0])
+        if null == "model" and problem.model.groups == 1:
+            fallback = replace(done.nulls[0], why_chosen="no other null would do")
+            outcome["fallback"] = outcome[null] and not fallback.objections(plain)[0]
     return outcome
 
 
