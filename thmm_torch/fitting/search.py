@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from thmm_torch.fitting import quick_search, stages
+from thmm_torch.fitting.added_starts import with_added_starts
 from thmm_torch.fitting.curvature import with_carried_curvature
 from thmm_torch.fitting.fits import Fits
 from thmm_torch.fitting.problem import Problem
@@ -117,6 +118,7 @@ class Search:
         count = min(settings.starts, stages.PLAIN_STARTS) if self.problem.model.groups else settings.starts
         samples = torch.arange(len(self.seeds), device=plain.data.device)
         fits = stages.fit_plain(plain, samples, self.seeds, count, settings.max_steps, self._plain_starts)
+        fits = with_added_starts(plain, fits, self.seeds, settings.max_steps)
         best = stages.finish_plain(plain, fits, len(fits) // len(self.seeds), settings.max_steps)
         self._batches = {"fits": fits, "plain": best}
 
