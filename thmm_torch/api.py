@@ -96,8 +96,9 @@ def fit(
         test: "lr" is a Monte Carlo likelihood ratio test, "score" is quicker but weaker, and "none" gives only
             estimates. "auto" is "lr", but "none" with `method="paper"`.
         null: What the test compares the data with. "source" re-times the sources, "decoy" moves fixed ones, "shift"
-            moves the exposure in time against the real behaviour, and "model" simulates from the HMM. "auto" takes the
-            first of "source", "shift" and "model" that the design allows.
+            moves the exposure in time against the real behaviour, "trial" exchanges it between trials, and "model"
+            simulates from the HMM. "auto" takes the first of "source", "shift", "trial" and "model" that the design
+            allows, but puts "trial" before "shift" for a source that follows the animals.
         sources: The sources behind the distances, for a table that does not bring them from `prepare`. Give them as
             `prepare` takes them, or as its options, such as `{"sources": "roads.gpkg", "crs": "EPSG:25833"}`.
         alpha: The test's level, which is the chance of detecting any threshold that is not there.

@@ -70,7 +70,7 @@ def test_a_daily_cycle_is_kept_and_reaches_into_the_coverage():
     seen = scene.measure(["distance_km"], changes[0])["distance_km"].notna()
     assert set(scene.times[seen] // HOUR % 24) <= set(range(8, 19))
     short = Scene(Sources.on_plane(voyages=by_day, coverage=[0, 10 * DAY]), *herd(10))
-    assert "only 9 ways by whole days" in short.why_not_retimed()
+    assert short.why_not_retimed() is None and "Whole days of the timetable were shuffled" in short.about_retimings()
 
 
 def test_designs_that_cannot_be_retimed_are_told_apart():

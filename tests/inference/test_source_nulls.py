@@ -56,9 +56,9 @@ def near_the_turbine(place, _):
     return np.hypot(*(place - 5).T) < 4
 
 
-def on_patches(place, _):
-    """Four of them, alike, and the turbine stands in one."""
-    return near_the_turbine(place % 10, _)
+def on_patches(offset):
+    """Four of them, alike. They lie where they do whatever the turbine's place."""
+    return lambda place, hour: near_the_turbine((place + offset) % 10, hour)
 
 
 def on_the_lane(place, _):
@@ -110,16 +110,28 @@ def test_a_lane_is_blamed_for_its_ground_by_shifts_and_not_by_retiming():
     assert detected["auto"] <= 9 < 30 <= detected["shift"]  # a true 5% passes 9 of 60 in 1 run of 1,400
 
 
-def test_decoys_tell_a_source_from_ground_that_is_alike_elsewhere():
-    unique, common = (fit(prepared(ground, False), replicates=39) for ground in (near_the_turbine, on_patches))
-    for result in (unique, common):
-        assert result.tests["null"].item() == "shift" and result.thresholds["detected"].item()
-    assert unique.thresholds["p_place"].item() <= 0.05 < common.thresholds["p_place"].item()
-    assert "more than at decoy sites" in said(unique) and "cannot blame the source" in said(common)
-    deciding = fit(common.data, null="decoy", replicates=39).thresholds.iloc[0]
-    assert (
-        not deciding["detected"] and deciding["p_value"] == deciding["p_place"] == common.thresholds["p_place"].item()
-    )
+def p_place(is_stirred, seed):
+    problem = set_up(prepared(is_stirred, False, seed), STEP, threshold=NEAR).problem
+    plain_fits = run(Search(problem.plain, SearchSettings(starts=1), [seed])).plain_fits
+    return run(Detection(problem, plain_fits, [seed], DetectionSettings(replicates=19, null="decoy"))).p_values.item()
+
+
+def test_decoys_blame_a_source_that_stirs_the_animals_and_seldom_one_among_patches_that_do():
+    # A source at the very centre of a patch has an unusual place, and is rightly blamed. So the patches lie at random.
+    offsets = np.random.default_rng(0).uniform(0, 10, (8, 2))
+    by_source = sum(p_place(near_the_turbine, seed) <= 0.05 for seed in range(8))
+    by_ground = sum(p_place(on_patches(offset), seed) <= 0.05 for seed, offset in enumerate(offsets))
+    assert by_ground <= 3 < by_source  # true rates of 5% and 85% fail this in 1 run of 300
+
+
+def test_p_place_is_the_test_against_decoys_and_is_put_in_words():
+    result = fit(prepared(near_the_turbine, False), replicates=39)
+    assert result.tests["null"].item() == "shift" and result.thresholds["detected"].item()
+    deciding = fit(result.data, null="decoy", replicates=39).thresholds.iloc[0]
+    assert deciding["p_value"] == deciding["p_place"] == result.thresholds["p_place"].item()
+    for p_value, words in {0.05: "more than at decoy sites", 0.1: "cannot blame the source"}.items():
+        result.view.findings.thresholds["p_place"] = p_value
+        assert words in said(result)
 
 
 def test_with_distances_alone_place_is_untested():

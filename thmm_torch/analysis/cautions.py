@@ -10,10 +10,11 @@ from thmm_torch.analysis.data_cautions import about_uneven_steps
 from thmm_torch.analysis.setup import Setup
 from thmm_torch.fitting.bfgs import Status
 from thmm_torch.fitting.fits import Fits
-from thmm_torch.inference import advice
+from thmm_torch.fitting.splits import without_weakest_state
 from thmm_torch.inference.decoding import decode
 from thmm_torch.inference.detection import Detection
 from thmm_torch.inference.intervals import Intervals
+from thmm_torch.inference.misfit import correlated_streams
 from thmm_torch.inference.profile import Interval
 from thmm_torch.inference.uncertainty import Covariance
 from thmm_torch.model.blocks import Role
@@ -25,7 +26,6 @@ UNEVEN_TRANSITIONS = "The transitions vary"
 _ABOUT_AS_GOOD = 2.0  # log-likelihood
 _AGREEING = 0.5
 _FEWEST_AGREEING, _FEWEST_TRACKS = 3, 5
-_MOST_AUTOCORRELATION, _FEWEST_PAIRS = 0.2, 200
 _DIFFERENT_ROWS = 1.25  # thresholds are rivals if one exposes this many times the rows of the other
 _CLEAR_Z = 3.0
 _WIDEST_LOG_ODDS = 25.0  # between the 5% and 95% quantiles over the rows
@@ -122,33 +122,26 @@ def about_the_dependence(setup: Setup, intervals: Intervals, residuals: Mapping[
         missing = [term for sign, term in _SLOW_TERMS.items() if not re.search(sign, formula)]
         remedy = f" Terms such as {' or '.join(missing)} may take this up." if missing else ""
         yield f"{UNEVEN_TRANSITIONS} {' and '.join(causes)} more than the model allows. {harm}.{remedy}"
-    within_track, correlated = ~setup.problem.data.tracks.is_first[1:].cpu().numpy(), {}
-    for stream, values in residuals.items():
-        pairs = pd.DataFrame({"before": values[:-1], "after": values[1:]})[within_track].dropna()
-        if len(pairs) >= _FEWEST_PAIRS and (correlation := pairs.corr().iloc[0, 1]) > _MOST_AUTOCORRELATION:
-            correlated[stream] = f"{correlation:.2f}"
-    if correlated:
+    if correlated := {stream: f"{x:.2f}" for stream, x in correlated_streams(setup.problem, residuals).items()}:
         yield (
             f"Consecutive residuals of {joined([*correlated])} are correlated ({joined([*correlated.values()])}), so "
             "the confidence intervals of the states' parameters are too narrow. More states or a longer step may help."
         )
 
 
-def about_the_kind_of_response(setup: Setup, final: Fits, residuals: Mapping[str, np.ndarray]) -> Iterator[str]:
-    """Advice for a fit of the paper's model. It changes no decision."""
-    threshold, problem = setup.settings.model.threshold, setup.problem
-    if threshold is None or threshold.extensions() or not setup.settings.search.protocol.scans:
+def about_the_states(setup: Setup, plain_fit: Fits) -> Iterator[str]:
+    """Warn of a state that is empty or a duplicate even after the search has tried to split the others."""
+    plain = setup.problem.plain
+    spec = plain.model.spec
+    if spec.states == 1 or spec.labels_are_pinned or plain.model.mixture:
         return
-    if streams := advice.changed_streams(problem, residuals, setup.settings.seed):
+    gain = float(plain_fit.log_likelihood - without_weakest_state(plain, plain_fit)[0].log_likelihood)
+    parameters = 2 * (spec.states - 1) + sum(len(emission.links) for emission in plain.model.emissions.values())
+    if gain < parameters * np.log(plain.data.tracks.rows) / 2:  # as BIC would judge
+        remedy = "states=1, with the streams in affects" if spec.states == 2 and spec.threshold else "fewer states"
         yield (
-            f"Within states, {joined(streams)} {'change' if streams[1:] else 'changes'} with {threshold.column}, "
-            "which this fit cannot describe: it only lets animals switch between states. "
-            f"Try the threshold with affects={['transitions', *streams]}."
-        )
-    if final.on.any() and (better := advice.better_shape(problem, final)):
-        yield (
-            "Another kind of response fits clearly better, so this threshold and its confidence interval may "
-            f"mislead. Try the threshold with {better.option}."
+            f"The data may have fewer than {spec.states} states. One is nearly empty or much like another, and adds "
+            f"only {max(gain, 0):.1f} to the log-likelihood, so its transitions say little. Try {remedy}."
         )
 
 

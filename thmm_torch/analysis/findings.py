@@ -81,6 +81,7 @@ class Findings:
     smooths: pd.DataFrame
     animal_effects: pd.DataFrame
     comparison: str  # what the test compared the data with, in a sentence; empty with no test
+    other_ranges: list[str]  # a sentence for each other kind of response that fits clearly better
     is_blurred: bool  # whether position errors make the likelihood smooth
     overdispersion: float  # the factor on the profiles' critical values
     penalty_strength: float | None  # lambda

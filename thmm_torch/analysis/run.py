@@ -7,7 +7,16 @@ from importlib import metadata
 import pandas as pd
 
 from thmm_torch import __version__
-from thmm_torch.analysis import cautions, cost_tables, data_cautions, radii, response_tables, smooth_tables, tables
+from thmm_torch.analysis import (
+    cautions,
+    cost_tables,
+    data_cautions,
+    other_kinds,
+    radii,
+    response_tables,
+    smooth_tables,
+    tables,
+)
 from thmm_torch.analysis.findings import Estimate, Findings
 from thmm_torch.analysis.setup import Setup
 from thmm_torch.fitting import stages
@@ -48,14 +57,16 @@ def conclude(
     changes = changes if is_detected else [response_tables.not_detected(change) for change in changes]
     parameters = intervals.parameters(setup.rows.timeline.step_seconds) if is_detected else {}
     optima, residuals = tables.optima(search), pseudo_residuals(problem, final, seed=0, spread_zeros=True)
+    advice = other_kinds.advise(setup, final, search.plain_fits, residuals)
     warnings = [
         *cautions.about_the_choices(setup),
         *cautions.about_the_fit(setup, final),
+        *cautions.about_the_states(setup, search.plain_fits),
         *cautions.about_the_test(setup, thresholds, intervals, detection),
         *(data_cautions.about_the_distances(setup, thresholds) if has_gate else ()),
         *(cautions.about_the_thresholds(setup, thresholds, limits) if has_gate else ()),
         *radii.about_the_zones(problem, final, decision.best),
-        *cautions.about_the_kind_of_response(setup, final, residuals),
+        *advice.warnings,
         *(cautions.about_the_search(optima, problem.model.is_step) if is_detected or not has_gate else ()),
     ]
     # The test and the threshold's interval allow for these, or do not depend on them.
@@ -82,6 +93,7 @@ def conclude(
         smooths=smooths,
         animal_effects=animal_effects,
         comparison=detection.comparison if detection else "",
+        other_ranges=advice.ranges,
         is_blurred=intervals.is_blurred,
         overdispersion=intervals.overdispersion,
         penalty_strength=float(final.lasso_weight[0]) if is_detected else None,

@@ -40,6 +40,7 @@ _TABLES = (
 _BOOTSTRAP = ("bootstrap_limits", "bootstrap_draws")
 _PLAIN = (
     "comparison",
+    "other_ranges",
     "is_blurred",
     "overdispersion",
     "penalty_strength",

@@ -20,7 +20,12 @@ from thmm_torch.inference.pipeline import Decision
 from thmm_torch.inference.profile import Interval, Profile
 
 THRESHOLD_COLUMNS = ["group", "estimate", "detected", "p_value", "rows_exposed", "lower", "upper", "tracks_exposed"]
-THRESHOLD_COLUMNS += ["beta0", "note", "p_place"]
+THRESHOLD_COLUMNS += ["beta0", "note", "p_place", "answer", "smallest_p"]
+# The values of `answer`.
+RESPONSE = "response"
+NONE_DETECTED = "none detected"
+NOT_TESTABLE = "not testable"
+NOT_TESTED = "not tested"
 TEST_COLUMNS = ["null_hypothesis", "statistic", "p_value", "replicates", "null"]
 NULL_COLUMNS = ["null_hypothesis", "statistic"]
 PROFILE_COLUMNS = ["group", "threshold", "rows_exposed", "log_likelihood", "within_limits"]
@@ -39,6 +44,8 @@ def thresholds(
         disturbed_rows(problem.stepped, candidate.but(on=~candidates.isnan())),
         disturbed_rows(problem, decision.final),
     )
+    reasons = test.why_not_testable[0] if test else [""] * setup.model.groups
+    smallest_p = test.smallest_p_values if test else np.full(setup.model.groups, np.nan)
     for g, (group, estimate) in enumerate(zip(setup.scale.groups, problem.user_thresholds(log_beta), strict=True)):
         is_detected, limits, notes = bool(decision.final.on[0, g]), (np.nan, np.nan), []
         disturbed, group_of_row = by_detection[is_detected]
@@ -47,6 +54,8 @@ def thresholds(
             notes.append(
                 "the fit has no threshold here" if problem.cuts.possible[g] else "too few exposed rows for a threshold"
             )
+        elif reasons[g]:
+            notes.append(f"{NOT_TESTABLE}: {reasons[g]}")
         elif not is_detected:
             notes.append("not detected: this is the best candidate only, so it has no limits")
         elif g in intervals:
@@ -55,11 +64,20 @@ def thresholds(
         else:
             notes.append("the paper's method takes its limits from the bootstrap")
         if setup.settings.detection.test == "none":
-            notes.append("not tested")
+            notes.append(NOT_TESTED)
         exposure = int(exposed.sum()), *limits, len(np.unique(unit_of_row[exposed]))
         beta = np.nan_to_num(np.exp(log_beta[g]))
-        rows.append([group, estimate, is_detected, p_values[g], *exposure, beta, "; ".join(notes), p_place[g]])
+        verdict = p_place[g], _answer(test is not None, is_detected, reasons[g]), smallest_p[g]
+        rows.append([group, estimate, is_detected, p_values[g], *exposure, beta, "; ".join(notes), *verdict])
     return pd.DataFrame(rows, columns=THRESHOLD_COLUMNS)
+
+
+def _answer(is_tested: bool, is_detected: bool, why_not_testable: str) -> str:
+    if not is_tested:
+        return NOT_TESTED
+    if why_not_testable:
+        return NOT_TESTABLE
+    return RESPONSE if is_detected else NONE_DETECTED
 
 
 def optima(search: Search) -> pd.DataFrame:

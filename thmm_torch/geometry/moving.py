@@ -67,12 +67,17 @@ class Reports(Record):
             embedded[first : first + BATCH] = self.space.embed(self.points[first : first + BATCH])
         return embedded
 
-    @cached_property
+    @property
     def stand_still(self) -> bool:
         """Whether each source reports from one place, as a rig does."""
+        return self.extent < _STILL_KM
+
+    @cached_property
+    def extent(self) -> float:
+        """The furthest that any one source moves, in km."""
         first = np.flatnonzero(np.diff(self.labels["source"].codes, prepend=-2))
         extent = np.maximum.reduceat(self.embedded, first) - np.minimum.reduceat(self.embedded, first)
-        return bool((length(extent) < _STILL_KM).all())
+        return float(length(extent).max())
 
     @cached_property
     def _voyages(self) -> dict[int, "_Voyages"]:

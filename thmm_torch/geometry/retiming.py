@@ -8,6 +8,7 @@ import pandas as pd
 
 from thmm_torch.geometry.arrays import DAY, EVER, HOUR, SECOND, Record, around, intersection, union, within
 from thmm_torch.geometry.changes import Change
+from thmm_torch.geometry.day_shuffles import Days, count_shuffles
 from thmm_torch.geometry.sources import Sources
 from thmm_torch.geometry.windows import Windows
 from thmm_torch.reading.ordering import describe_duration
@@ -76,10 +77,30 @@ class Retimer:
     sources: Sources
     rows: Windows
 
-    def draw(self, count: int, rng: np.random.Generator) -> list[Change]:
+    def draw(self, count: int, rng: np.random.Generator, alpha: float = 0.05) -> list[Change]:
+        """Draw up to `count` re-timings for a test at `alpha`."""
+        if self._shuffles(alpha):
+            return self._days.shuffles(min(count, self.count(alpha)), rng)
+        return self._turns(count, rng)
+
+    def count(self, alpha: float) -> int:
+        """Count the re-timings that a test at `alpha` can draw from."""
+        return count_shuffles(self.distinct + 1) if self._shuffles(alpha) else self.distinct
+
+    def _shuffles(self, alpha: float) -> bool:
+        """Tell whether whole days give too few turns of the ring, and more shuffles."""
+        are_too_few = self.cycle.unit % DAY == 0 and (self.distinct + 1) * alpha < 1 - 1e-9
+        return are_too_few and count_shuffles(self.distinct + 1) > self.distinct
+
+    def _turns(self, count: int, rng: np.random.Generator) -> list[Change]:
         """With no change, all turns of the ring form a group, so any few drawn from it give an exact test."""
         chosen = rng.choice(self.distinct, min(count, self.distinct), replace=False)
         return [Retiming(self.cycle, int(units) + 1) for units in chosen]
+
+    @cached_property
+    def _days(self) -> Days:
+        times, closeness = self._probe(self.cycle.periods)
+        return Days.of(self.cycle.periods, self.cycle.unit, times, closeness.mean(axis=1))
 
     @cached_property
     def distinct(self) -> int:
@@ -98,8 +119,13 @@ class Retimer:
             cycle, margin = self._ring(days, margin), 2 * margin
         return cycle
 
-    def sentence(self) -> str:
+    def sentence(self, alpha: float) -> str:
         span = describe_duration((np.diff(self.cycle.periods).sum() + 1) / SECOND)
+        if self._shuffles(alpha):
+            return (
+                f"Whole days of the timetable were shuffled within the {span} covered, which keeps its daily cycle. "
+                "Only shuffles with spells like the real ones were used, and the sources' places stayed."
+            )
         by = f"a multiple of {describe_duration(self.cycle.unit / SECOND)}"
         if self.cycle.unit % DAY == 0:
             by = "whole days, which keeps its daily cycle"
@@ -113,13 +139,18 @@ class Retimer:
                 "timetable, and cannot be told from a change of season."
             )
         needed = f"A test at {alpha:g} needs {np.ceil(1 / alpha - 1e-9) - 1:.0f}."
-        if (self.distinct + 1) * alpha < 1 - 1e-9:
+        if (self.count(alpha) + 1) * alpha < 1 - 1e-9:
             reason = " by whole days, which keep its daily cycle" if self.cycle.unit % DAY == 0 else ""
-            return f"The timetable can be moved in only {self.distinct} ways{reason}. {needed}"
-        if self._repeats > alpha + 1e-9:
+            return f"The timetable can be moved in only {self.count(alpha)} ways{reason}. {needed}"
+        if not self._shuffles(alpha) and self._repeats > alpha + 1e-9:
             ways = np.ceil(1 / self._repeats) - 1
             return f"The timetable repeats itself, so it has about {ways:.0f} re-timings that differ. {needed}"
-        return self._trial
+        return _always_there(*self._trial) or self.pursuit
+
+    @cached_property
+    def pursuit(self) -> str | None:
+        """Say so if the sources seem to seek the animals."""
+        return _pursuit(*self._trial) if self.distinct else None
 
     @cached_property
     def _repeats(self) -> float:
@@ -141,12 +172,13 @@ class Retimer:
         return (1 + self.distinct * repeats / len(turns)) / (1 + self.distinct)
 
     @cached_property
-    def _trial(self) -> str | None:
+    def _trial(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the distances of a sample of rows: the real ones [rows], and after a few turns [draws, rows]."""
         rng = np.random.default_rng(0)
         sample = self.rows.take(np.sort(rng.permutation(len(self.rows))[:_TRIAL_ROWS]))
-        changes = [Change(), *self.draw(_TRIALS, rng)]
+        changes = [Change(), *self._turns(_TRIALS, rng)]
         distances = np.array([self.sources.nearest(change.seen_by_sources(sample)).distance for change in changes])
-        return _judge(distances[0], distances[1:])
+        return distances[0], distances[1:]
 
     @property
     def _times(self) -> np.ndarray:
@@ -173,8 +205,10 @@ class Retimer:
 
     @cached_property
     def _probed(self) -> tuple[np.ndarray, np.ndarray]:
+        return self._probe(self._ring(self._step, 0).periods)
+
+    def _probe(self, periods: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return regular times, and how close sources then come to a few of the rows [times, rows], from 0 to 1."""
-        periods = self._ring(self._step, 0).periods
         cell = int(min(HOUR, max(self._step, np.diff(periods).sum() // (_PROBES // 4))))
         times = np.concatenate([np.arange(start, end + 1, cell) for start, end in periods])
         rows = np.random.default_rng(0).integers(len(self.rows), size=np.clip(_PROBES // len(times), 2, 16))
@@ -203,16 +237,21 @@ class Retimer:
         return False
 
 
-def _judge(real: np.ndarray, retimed: np.ndarray) -> str | None:
-    """Say what is wrong with distances [draws, rows] after re-timing, given the real ones [rows]."""
-    order = np.argsort(real)[: np.isfinite(real).sum()]
-    near = order[: max(len(real) // 10, 1)]
+def _always_there(real: np.ndarray, retimed: np.ndarray) -> str | None:
+    """Say so if distances [draws, rows] after re-timing are mostly the real ones [rows], where those are short."""
+    near = np.argsort(real)[: min(np.isfinite(real).sum(), max(len(real) // 10, 1))]
     unchanged = np.isclose(retimed[:, near], real[near], rtol=0.05, atol=0.001).mean(axis=0) > 0.9
     if 2 * unchanged.sum() > len(near):
         return (
             f"Re-timing leaves {unchanged.mean():.0%} of the shortest distances as they are: the nearest source is "
             "mostly one that is always there, or that does the same every day."
         )
+    return None
+
+
+def _pursuit(real: np.ndarray, retimed: np.ndarray) -> str | None:
+    """Say so if far fewer distances [draws, rows] are short after re-timing than of the real ones [rows]."""
+    order = np.argsort(real)[: np.isfinite(real).sum()]
     for cut in real[order[19::20]][2 ** np.arange(int(len(order) // 20).bit_length()) - 1]:
         count, counts = (real <= cut).sum(), (retimed <= cut).sum(axis=1)
         if count > max(4 * counts.mean(), 2 * counts.max()):

@@ -88,10 +88,25 @@ class Scene(Record):
                 )
         return None
 
-    @property
+    @cached_property
     def is_fixed(self) -> bool:
         """Whether the layout stands still, with or without a timetable, so that decoys apply."""
-        return not self.sources.reports or self.sources.reports.stand_still
+        reports = self.sources.reports
+        if not reports or not reports.stand_still:
+            return not reports
+        # On a scale of metres, a source that follows the animals moves no more than a rig's reports scatter.
+        distances = self.sources.nearest(self.instants).distance
+        distances = distances[np.isfinite(distances)]
+        return not len(distances) or bool(reports.extent <= np.median(distances))
+
+    @property
+    def seeks_the_animals(self) -> bool:
+        """Whether the sources come far closer to the animals than they would at other times."""
+        return self._can_be_retimed and self._retimer.pursuit is not None
+
+    @property
+    def _can_be_retimed(self) -> bool:
+        return self.sources.has_timetable and len(self.known) > 0
 
     def why_not_retimed(self, alpha: float = 0.05) -> str | None:
         """Say what speaks against re-timing these sources for a test at `alpha`, judged from places and times alone."""
@@ -99,18 +114,19 @@ class Scene(Record):
             return "The sources are always there, so they have no timetable to move."
         return self._retimer.objection(alpha) if len(self.known) else "The sources cover none of the rows."
 
-    def retimings(self, count: int, seed: Any) -> list[Change]:
-        """Draw different moves of the whole timetable. There may be fewer than `count`."""
-        if not self.sources.has_timetable or not len(self.known):
-            return []
-        return self._retimer.draw(count, np.random.default_rng(seed))
+    def retimings(self, count: int, seed: Any, alpha: float = 0.05) -> list[Change]:
+        """Draw different re-timings of the whole timetable, for a test at `alpha`. There may be fewer than `count`."""
+        return self._retimer.draw(count, np.random.default_rng(seed), alpha) if self._can_be_retimed else []
+
+    def count_retimings(self, alpha: float = 0.05) -> int:
+        return self._retimer.count(alpha) if self._can_be_retimed else 0
 
     def decoys(self, count: int, seed: Any) -> list[Change]:
         """Draw other placings of the layout. There are none if no source is ever there."""
         return decoys.draw_decoys(self.sources, self.instants, count, np.random.default_rng(seed))
 
-    def about_retimings(self) -> str:
-        return self._retimer.sentence()
+    def about_retimings(self, alpha: float = 0.05) -> str:
+        return self._retimer.sentence(alpha)
 
     def about_decoys(self) -> str:
         return decoys.SENTENCE

@@ -9,14 +9,17 @@ import torch
 from torch import Tensor
 
 from thmm_torch.combinations import conflicts
+from thmm_torch.data.threshold import Threshold
 from thmm_torch.fitting import curves, stages, sweeps
 from thmm_torch.fitting.curvature import in_layout_of
 from thmm_torch.fitting.fits import Fits
 from thmm_torch.fitting.grid import Grid
 from thmm_torch.fitting.optimiser import optimise
 from thmm_torch.fitting.problem import Problem
+from thmm_torch.inference.decoding import state_probabilities
 from thmm_torch.inference.monte_carlo import MonteCarloTest, Sequential
 from thmm_torch.inference.nulls.base import JOINT
+from thmm_torch.inference.nulls.exchanged import TrialNull
 from thmm_torch.inference.nulls.shifted import ShiftNull
 from thmm_torch.model.families.base import ANGLE
 from thmm_torch.model.simulation import child_seed
@@ -25,14 +28,16 @@ from thmm_torch.model.simulation import child_seed
 _CLEAR_GAIN = 3.3
 _TOLERANCE, _MOST_STEPS = 0.1, 12
 FEWEST_ANIMALS = 3
-# The largest of 24 nested sums of independent residuals passes this in about 1 data set of 300.
-_CLEAR_Z = 3.7
+# The largest of 24 nested sums of independent scores passes this in about 1 data set of 1,000.
+_CLEAR_Z = 4.0
+_NUDGE = 1e-4  # for a central difference, on a log or logit scale
 _SHIFTS = Sequential(most=99, enough=3, early_looks=(9, 27, 54))
 
 
 class Alternative(NamedTuple):
     option: str  # as a user writes it
     gain: float  # in log-likelihood
+    threshold: Threshold
 
 
 def better_shape(problem: Problem, final: Fits) -> Alternative | None:
@@ -51,7 +56,7 @@ def better_shape(problem: Problem, final: Fits) -> Alternative | None:
             fit = _best_lingering(other, in_layout_of(other, final))
         else:
             fit = curves.fit_curves(other, final, _TOLERANCE, _MOST_STEPS, rough=_TOLERANCE)
-        found.append(Alternative(option, float(fit.log_likelihood - final.log_likelihood)))
+        found.append(Alternative(option, float(fit.log_likelihood - final.log_likelihood), kind))
     best = max(found, key=lambda alternative: alternative.gain)
     return best if best.gain > _CLEAR_GAIN else None
 
@@ -64,51 +69,78 @@ def _best_lingering(problem: Problem, step: Fits) -> Fits:
 
 @dataclass(frozen=True, eq=False)
 class _OffCentre:
-    """The `Statistic` of a stream: the standardised sum of its values beyond the most striking cut."""
+    """The `Statistic` of a stream: the largest standardised sum of any of its scores, beyond any cut."""
 
-    values: Tensor  # [rows]
+    scores: list[Tensor]  # each [rows], and NaN where the stream is missing
     grid: Grid
 
     def measure(self, samples: Tensor) -> np.ndarray:
         """Measure each sample, which is given as its rows' bins [samples, rows]."""
-        present = (~self.values.isnan()).to(self.values.dtype)
-        centred = (self.values - self.values.nanmean()).nan_to_num()
-        standard = centred / (centred.square().sum() / present.sum()).sqrt().clamp(min=1e-300)
-        sums = self._beyond(standard, samples)
-        rows = self._beyond(present, samples)
-        spread = (rows * (1 - rows / present.sum())).clamp(min=1).sqrt()
-        return (sums.abs() / spread).flatten(1).amax(1, keepdim=True).cpu().numpy()
+        return torch.stack([self._largest_z(x, samples) for x in self.scores]).amax(0)[:, None].cpu().numpy()
 
     def pool(self, measures: np.ndarray) -> np.ndarray:
         return measures[:, 0]
+
+    def _largest_z(self, values: Tensor, bin_of_row: Tensor) -> Tensor:
+        present = (~values.isnan()).to(values.dtype)
+        centred = (values - values.nanmean()).nan_to_num()
+        standard = centred / (centred.square().sum() / present.sum()).sqrt().clamp(min=1e-300)
+        rows = self._beyond(present, bin_of_row)
+        # A few rare events in a small cut would outdo any real change, were they not counted in its variance too.
+        variance = rows.maximum(self._beyond(standard.square(), bin_of_row)) * (1 - rows / present.sum())
+        return (self._beyond(standard, bin_of_row).abs() / variance.clamp(min=1).sqrt()).flatten(1).amax(1)
 
     def _beyond(self, values: Tensor, bin_of_row: Tensor) -> Tensor:
         empty = values.new_zeros(len(bin_of_row), self.grid.bins.size)
         return self.grid.cumulate(empty.scatter_add(1, bin_of_row, values.expand_as(bin_of_row)))
 
 
-def changed_streams(problem: Problem, residuals: Mapping[str, np.ndarray], seed: int) -> list[str]:
-    """List the streams whose pseudo-residuals are off centre beyond some threshold, by more than shifts give."""
+def changed_streams(problem: Problem, final: Fits, residuals: Mapping[str, np.ndarray], seed: int) -> list[str]:
+    """List the streams that the fit misses beyond some threshold, by more than it does when the exposure is moved."""
     grid = problem.cuts.coarse
     bin_of_row = grid.bins.of_row[:1]
-    null = ShiftNull(problem, JOINT, 0.05)
+    nulls = ShiftNull(problem, JOINT, 0.05), TrialNull(problem, JOINT, 0.05)
 
-    def shifted(numbers: range) -> Tensor:
-        return bin_of_row.take(null.rows(child_seed(seed, "advice"), numbers))
-
-    def beats_the_shifts(statistic: _OffCentre) -> bool:
-        if null.unsuitable:
+    def beats_the_draws(statistic: _OffCentre) -> bool:
+        null = next((null for null in nulls if not null.unsuitable), None)
+        if null is None:
             return True
-        rule = replace(_SHIFTS, most=min(_SHIFTS.most, round(null.plan.combinations) - 1))
-        test = MonteCarloTest.run(bin_of_row, shifted, statistic, rule)
+        rule = replace(_SHIFTS, most=int(min(_SHIFTS.most, null.distinct - 1)))
+        stream = child_seed(seed, "advice")
+        test = MonteCarloTest.run(bin_of_row, lambda k: bin_of_row.take(null.rows(stream, k)), statistic, rule)
         return not rule.is_settled(test.observed, test.draws)
 
+    probabilities = state_probabilities(problem, final)
     changed = []
-    for stream, array in residuals.items():
-        values = torch.tensor(array).to(bin_of_row.device)
-        # An angle may turn to one side, or straighten.
-        views = [values, values.abs()] if problem.model.encoding.families[stream].support is ANGLE else [values]
-        statistic = max((_OffCentre(view, grid) for view in views), key=lambda x: x.measure(bin_of_row).item())
-        if statistic.measure(bin_of_row).item() >= _CLEAR_Z and beats_the_shifts(statistic):
+    for stream, family in problem.model.encoding.families.items():
+        if family.support is ANGLE:
+            # It may turn to one side, or straighten. Near-uniform angles have no scores to show either.
+            values = torch.tensor(residuals[stream]).to(bin_of_row.device)
+            statistic = _OffCentre([values, values.abs()], grid)
+        else:
+            statistic = _OffCentre(_scores(problem, final, stream, probabilities), grid)
+        if statistic.measure(bin_of_row).item() >= _CLEAR_Z and beats_the_draws(statistic):
             changed.append(stream)
     return changed
+
+
+def _scores(problem: Problem, fit: Fits, stream: str, probabilities: Tensor) -> list[Tensor]:
+    """Give for each of a stream's parameters the score [rows] of a change that all states share.
+
+    Residuals will not do: those of counts and zeros are spread at random, which drowns a change in rare events.
+    """
+    emission = problem.model.emissions[stream]
+    observed = problem.data.observations[stream][0]
+    x = observed.nan_to_num(emission.family.harmless)[:, None]
+    by_row = problem.model.emission_parameters_by_row(fit.theta, fit.effects, stream, problem.data)
+    natural = {name: values[0, 0] for name, values in by_row.items()}  # each [rows or 1, N]
+    scores = []
+    for name, link in emission.links.items():
+        working = link.to_working(natural[name])
+        up, down = (
+            emission.family.log_density(x, **natural | {name: link.to_natural(working + nudge)})
+            for nudge in (_NUDGE, -_NUDGE)
+        )
+        by_state = (probabilities * (up - down) / (2 * _NUDGE)).nan_to_num(0, 0, 0)
+        scores.append(by_state.sum(1).masked_fill(observed.isnan(), torch.nan))
+    return scores

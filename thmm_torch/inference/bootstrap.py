@@ -15,7 +15,7 @@ from thmm_torch.fitting.protocols import SearchSettings
 from thmm_torch.inference import replicates
 from thmm_torch.inference.detection import Comparison, Detection, DetectionSettings, familywise, nulls_of
 from thmm_torch.inference.monte_carlo import StoppingRule
-from thmm_torch.inference.nulls.base import Draws, ExposureNull, Null
+from thmm_torch.inference.nulls.base import Draws, Null
 from thmm_torch.inference.pipeline import Pipeline
 from thmm_torch.model.simulation import child_seed
 
@@ -30,6 +30,13 @@ class _OfReplicates(Null):
         super().__init__(inner.problem, inner.hypothesis, inner.alpha, inner.replicates)
         self.inner = inner
         self.replicated = replicated
+
+    @property
+    def distinct(self) -> float:
+        return self.inner.distinct
+
+    def objections(self, plain_fits: Fits) -> list[str]:
+        return self.inner.objections(plain_fits)
 
     def samples(self, fits: Fits, draws: Sequence[Draws]) -> Problem:
         seeds = [seed for of_case in draws for seed in of_case.seeds]
@@ -85,7 +92,7 @@ class Bootstrap:
         settings = replace(settings, replicates=max(count, settings.replicates) if settings.test == "score" else count)
         comparisons = []
         for null in nulls_of(problem, settings):
-            is_simulated_already = self.is_parametric and not isinstance(null, ExposureNull)
+            is_simulated_already = self.is_parametric and not null.changes_the_exposure
             of_replicates = null if is_simulated_already else _OfReplicates(null, self._replicated)
             comparison = Comparison.against(of_replicates, settings.test, type(null))
             comparisons.append(comparison._replace(rule=StoppingRule(null.replicates)))
@@ -98,4 +105,5 @@ class Bootstrap:
         for column, (_, statistic, _) in enumerate(shared.comparisons):
             measures = statistic.measure(statistic.of_data(problem.for_tests, plain_fits))
             p_values.append([shared.tests[0, column].with_data(own).p_value for own in measures])
-        return familywise(np.transpose(p_values), shared.problem.cuts.possible.cpu().numpy()) <= self.detection.alpha
+        by_group = familywise(np.transpose(p_values), shared.problem.cuts.possible.cpu().numpy())
+        return (by_group <= self.detection.alpha) & (shared.why_not_testable == "")

@@ -46,16 +46,21 @@ def disturbed_rows(problem: Problem, fit: Fits) -> tuple[np.ndarray, np.ndarray]
     return given.is_beyond()[0].cpu().numpy(), group.cpu().numpy()
 
 
-def decode(problem: Problem, fit: Fits) -> Decoded:
+def state_probabilities(problem: Problem, fit: Fits) -> Tensor:
+    """[rows, N] P(state | the whole track)."""
     terms, controls = problem.likelihood(fit.theta, fit.controls).weighted_by_posterior(problem.kernel)
     if not terms.log_density.shape[2]:
         classes, sets, _, states = terms.log_density.shape
         terms = terms._replace(log_density=terms.weights.new_zeros(classes, sets, problem.data.tracks.rows, states))
     # The derivative of the log-likelihood by a row's log density is that state's probability there.
-    probabilities = problem.kernel.value_and_gradient(problem.series, terms, controls)[1].log_density.sum((0, 1))
+    return problem.kernel.value_and_gradient(problem.series, terms, controls)[1].log_density.sum((0, 1)).clamp(0, 1)
+
+
+def decode(problem: Problem, fit: Fits) -> Decoded:
+    probabilities = state_probabilities(problem, fit)
     given = _with_decoded_animals(problem, fit)
     path, nu = scans.most_likely_path(_transitions_and_steps(given)[1]), given.gate_logits()[0].sigmoid()
-    return Decoded(*(x.cpu().numpy() for x in (path, probabilities.clamp(0, 1), given.is_beyond()[0], nu)))
+    return Decoded(*(x.cpu().numpy() for x in (path, probabilities, given.is_beyond()[0], nu)))
 
 
 def predicted_probabilities(problem: Problem, fit: Fits) -> Tensor:

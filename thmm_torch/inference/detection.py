@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -47,7 +47,7 @@ class DetectionSettings:
             raise InputError(f"With replicates={self.replicates} the test can detect nothing. Use {fewest} or more.")
 
     def fewest_replicates(self, problem: Problem) -> int:
-        to_reach_alpha = math.ceil(max(1, int(problem.cuts.possible.sum()) - 1) / self.alpha - 1e-9) - 1
+        to_reach_alpha = math.ceil(1 / self.alpha - 1e-9) - 1
         # The score's covariance, over all moves, is estimated from at least half of the draws.
         return max(to_reach_alpha, 2 * len(problem.model.transitions.moves) + 2 if self.test == "score" else 1)
 
@@ -62,10 +62,24 @@ def nulls_of(problem: Problem, settings: DetectionSettings) -> list[Null]:
     """Choose one for the joint hypothesis and, if there are several groups, one for each."""
     groups = problem.cuts.possible.nonzero()[:, 0].tolist()
     hypotheses = [JOINT, *groups] if len(groups) > 1 else [JOINT]
-    return [
-        choose_null(problem, hypothesis, settings.null, settings.alpha, settings.replicates)
-        for hypothesis in hypotheses
-    ]
+    nulls = [choose_null(problem, each, settings.null, settings.alpha, settings.replicates) for each in hypotheses]
+    for null in nulls:
+        null.replicates = _enough_draws(null)
+    return nulls
+
+
+def _enough_draws(null: Null) -> int:
+    """Raise the number of draws until the test can reach its level, if the null has enough that differ."""
+    count = null.replicates
+    while null.can_reach_its_level and (1 + count // null.distinct) / (1 + count) > null.level * (1 + 1e-9):
+        count += 1
+    return count
+
+
+def _too_few(null: Null) -> str:
+    if null.can_reach_its_level:
+        return ""
+    return f"the design allows only {null.distinct - 1:.0f} different {null.draws_name}"
 
 
 class Comparison(NamedTuple):
@@ -80,10 +94,17 @@ class Comparison(NamedTuple):
         """Choose the usual statistic and rule. A null that wraps another takes the statistic of that `kind`."""
         # A draw of one group's exposure does not change the fit without that group.
         shares_fits = null.hypothesis != JOINT and null.keeps_behaviour
-        statistic = statistic_for(test, kind or type(null), null.problem.model, null.hypothesis, shares_fits)
+        model = null.problem.model
+        statistic = statistic_for(test, kind or type(null), model.spec)(model, null.hypothesis, shares_fits)
         if statistic.stops_early:
             return cls(null, statistic, Sequential.at_level(null.alpha, null.replicates))
         return cls(null, statistic, StoppingRule(null.replicates))
+
+    @property
+    def smallest_p(self) -> float:
+        """The p-value of data that beat every draw, except those that are the data themselves."""
+        is_the_data = np.arange(1, self.rule.most + 1) % float(self.null.distinct) == 0
+        return self.rule.p_value(1.0, is_the_data.astype(float))
 
 
 def familywise(p_values: np.ndarray, possible: np.ndarray) -> np.ndarray:
@@ -97,7 +118,7 @@ def familywise(p_values: np.ndarray, possible: np.ndarray) -> np.ndarray:
     factors = np.minimum(np.arange(count, 0, -1), max(count - 1, 1))
     stepped = np.maximum.accumulate(np.take_along_axis(by_group, order, 1) * factors, 1)
     adjusted[:, possible] = np.maximum(joint, np.take_along_axis(stepped, order.argsort(1), 1)).clip(max=1)
-    return adjusted
+    return adjusted.round(15)  # so that a p-value at the level passes it, whatever its factor
 
 
 class Detection:
@@ -137,7 +158,11 @@ class Detection:
             for null, text in zip(self.nulls, texts, strict=True)
             if null.name != self.nulls[0].name
         ]
-        return f"The data were compared with {texts[0]}{''.join(exceptions)}. {self.nulls[0].details()}".strip()
+        sentences = [f"The data were compared with {texts[0]}{''.join(exceptions)}."]
+        sentences += dict.fromkeys(null.details() for null in self.nulls)
+        if (most := max(null.replicates for null in self.nulls)) > self.settings.replicates:
+            sentences.append(f"The draws were raised to {most:,}, as {self.settings.replicates:,} were too few.")
+        return " ".join(filter(None, sentences))
 
     def _each(self, quantity: Callable[[MonteCarloTest[Samples]], float], unstarted: float) -> np.ndarray:
         """Tabulate a quantity of every test, [cases, hypotheses]."""
@@ -172,8 +197,41 @@ class Detection:
 
     @property
     def group_p_values(self) -> np.ndarray:
-        """[cases, G]"""
-        return familywise(self.p_values, self.problem.cuts.possible.cpu().numpy())
+        """[cases, G], and NaN where a null that the group needs cannot be trusted."""
+        is_trusted = self._objections == ""
+        p_values = familywise(np.where(is_trusted, self.p_values, 1), self._possible)
+        return np.where(self._of_groups(self._objections) == "", p_values, np.nan)
+
+    @property
+    def smallest_p_values(self) -> np.ndarray:
+        """[G] the least that each group's p-value could be. It follows from the design alone."""
+        return familywise(np.array([[comparison.smallest_p for comparison in self.comparisons]]), self._possible)[0]
+
+    @property
+    def why_not_testable(self) -> np.ndarray:
+        """[cases, G] a clause for each group that the test cannot judge, and else empty text."""
+        reasons = self._of_groups(self._objections)
+        too_few = self._of_groups(np.array([[_too_few(null) for null in self.nulls]], dtype=object))[0]
+        for group in np.flatnonzero(self.smallest_p_values > self.settings.alpha):
+            least = f"no p-value could be under {self.smallest_p_values[group]:.2g}"
+            reasons[:, group] = ", so ".join(filter(None, [too_few[group], least]))
+        reasons[:, ~self._possible] = "too few rows are exposed"
+        return reasons
+
+    @property
+    def _possible(self) -> np.ndarray:
+        return self.problem.cuts.possible.cpu().numpy()
+
+    @cached_property
+    def _objections(self) -> np.ndarray:
+        """[cases, hypotheses] text."""
+        return np.array([null.objections(self.plain_fits) for null in self.nulls], dtype=object).T
+
+    def _of_groups(self, texts: np.ndarray) -> np.ndarray:
+        """Turn texts [cases, hypotheses] into [cases, G]: the joint test's if it has one, and else the group's own."""
+        own = np.full((len(texts), len(self._possible)), "", dtype=object)
+        own[:, self._possible] = texts[:, 1:] if texts.shape[1] > 1 else texts
+        return np.where(texts[:, :1] == "", own, texts[:, :1])
 
     @property
     def _open(self) -> np.ndarray:

@@ -14,6 +14,7 @@ from thmm_torch.fitting.problem import Problem
 from thmm_torch.inference.nulls.base import JOINT, Null
 from thmm_torch.inference.score import deviances, largest_standardised, scores, scores_by_cut
 from thmm_torch.model.blocks import Role
+from thmm_torch.model.spec import ModelSpec
 from thmm_torch.model.thmm import THMM
 
 # Five times the optimiser's own error. A smaller ratio is 0, and so ties with every draw.
@@ -38,6 +39,7 @@ class Samples:
 class ThresholdStatistic:
     """A `Statistic` of `Samples`, for one hypothesis. A subclass writes `measure` and `pool`."""
 
+    model: THMM
     hypothesis: int
     shares_fits: bool = False  # whether the draws have the data's own fit under a group's hypothesis
 
@@ -107,11 +109,8 @@ class RatioAndDeviance(LikelihoodRatio):
         return scaled(super().pool(measures), measures[:, 1:])
 
 
-@dataclass(frozen=True)
 class RatioAndScores(LikelihoodRatio):
     """The ratio plus the centred scores at the worst cut, each over its mean. It suits sources that keep a place."""
-
-    moves: int = 1
 
     label = "scaled likelihood ratio"
 
@@ -121,16 +120,12 @@ class RatioAndScores(LikelihoodRatio):
         return np.column_stack([ratios, by_cut.reshape(len(ratios), -1)])
 
     def pool(self, measures: np.ndarray) -> np.ndarray:
-        by_cut = measures[:, 1:].reshape(len(measures), -1, self.moves)
+        by_cut = measures[:, 1:].reshape(len(measures), -1, len(self.model.spec.moves))
         return scaled(super().pool(measures), centred_squares(by_cut))
 
 
-@dataclass(frozen=True)
 class Score(ThresholdStatistic):
     """The largest standardised score over the cuts. It refits nothing."""
-
-    moves: int = 1
-    transition_parameters: int = 1
 
     label = "score"
     stops_early = False  # it estimates a covariance from the draws
@@ -140,22 +135,18 @@ class Score(ThresholdStatistic):
         return np.concatenate([by_cut.reshape(len(whole), -1), whole], 1)
 
     def pool(self, measures: np.ndarray) -> np.ndarray:
-        by_cut, whole = np.split(measures, [-self.transition_parameters], 1)
-        return largest_standardised(by_cut.reshape(len(whole), -1, self.moves), whole)
+        transition_parameters = int(self.model.layout.having(Role.TRANSITION).sum())
+        by_cut, whole = np.split(measures, [-transition_parameters], 1)
+        return largest_standardised(by_cut.reshape(len(whole), -1, len(self.model.spec.moves)), whole)
 
 
-def statistic_for(
-    test: str, null: type[Null], model: THMM, hypothesis: int = JOINT, shares_fits: bool = False
-) -> ThresholdStatistic:
+def statistic_for(test: str, null: type[Null], spec: ModelSpec) -> type[ThresholdStatistic]:
     """Choose the statistic that the option `test` stands for, against one kind of null."""
-    moves = len(model.spec.moves)
     if test == "score":
-        return Score(hypothesis, shares_fits, moves, int(model.layout.having(Role.TRANSITION).sum()))
-    if not null.needs_scaling or not moves:  # one state has no transitions to misfit
-        return LikelihoodRatio(hypothesis, shares_fits)
-    if null.rules_out_place:
-        return RatioAndScores(hypothesis, shares_fits, moves)
-    return RatioAndDeviance(hypothesis, shares_fits)
+        return Score
+    if not null.needs_scaling or not spec.moves:  # one state has no transitions to misfit
+        return LikelihoodRatio
+    return RatioAndScores if null.rules_out_place else RatioAndDeviance
 
 
 def centred_squares(by_cut: np.ndarray) -> np.ndarray:

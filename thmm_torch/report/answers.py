@@ -9,6 +9,7 @@ import pandas as pd
 
 from thmm_torch.analysis.cautions import UNEVEN_TRANSITIONS
 from thmm_torch.analysis.fitted import FittedModel
+from thmm_torch.analysis.tables import NOT_TESTABLE
 from thmm_torch.inference.nulls.base import NULLS
 from thmm_torch.report import changes, costs
 from thmm_torch.wording import capitalised, confidence_interval, counted, distinct_numbers, group_phrase, joined, number
@@ -28,10 +29,11 @@ def answers(fit: FittedModel) -> list[Answer]:
         shares = [f"{row.share:.0%} in {fit.state_labels[row.state - 1]}" for row in fit.time_budget().itertuples()]
         text = f"This is a plain HMM, with no threshold. It puts the rows {', '.join(shares)}."
         return [Answer("How is the time spent?", text)]
+    how_far = "At what range?" if fit.scale.threshold.is_distance else "At what level?"
     sentences = {
         "Is there a response?": [*_response(fit), *costs.displacement(fit)],
         "Could it be the place?": _place(fit) if fit.is_detected else [],
-        "At what range?" if fit.scale.threshold.is_distance else "At what level?": _range(fit),
+        how_far: [*_range(fit), *fit.findings.other_ranges],
         "What changes?": _changes(fit) if fit.is_detected else [],
         "What does it cost?": costs.cost(fit, _rules_out_place(fit)),
         "What next?": list(islice(_next_steps(fit), _MOST_STEPS)),
@@ -62,7 +64,8 @@ def _with_p_values(fit: FittedModel, rows: pd.DataFrame, conjunction: str = "and
 
 def _only_the_joint_test_rejects(fit: FittedModel) -> bool:
     p_values = fit.findings.tests["p_value"]
-    return not fit.is_detected and len(p_values) > 1 and p_values.iloc[0] <= fit.settings.detection.alpha
+    is_trusted = fit.thresholds["p_value"].notna().any()
+    return not fit.is_detected and is_trusted and len(p_values) > 1 and p_values.iloc[0] <= fit.settings.detection.alpha
 
 
 def _response(fit: FittedModel) -> Iterator[str]:
@@ -79,11 +82,20 @@ def _response(fit: FittedModel) -> Iterator[str]:
             f"The data show some threshold (p = {fit.findings.tests['p_value'].iloc[0]:.2g} over all groups), but no "
             "one group can be shown to have it."
         )
-    if len(undetected := table[~table["detected"] & table["estimate"].notna()]):
+    untestable = _untestable(fit)
+    for note, rows in untestable.groupby("note", sort=False):
+        where = f" {group_phrase(threshold.by, *rows['group'])}" if threshold.by else ""
+        yield f"This cannot be tested{where}: {str(note).removeprefix(f'{NOT_TESTABLE}: ')}."
+    if len(undetected := table[~table["detected"] & table["estimate"].notna()].drop(untestable.index)):
         where = _with_p_values(fit, undetected, "or")
         yield f"No threshold was detected{where}, which does not show that there is none."
     for row in table[table["estimate"].isna()].itertuples():
         yield f"No threshold was found{_where(fit, row)} ({row.note})."
+
+
+def _untestable(fit: FittedModel) -> pd.DataFrame:
+    """Return the groups that have an estimate, but no test that could decide."""
+    return fit.thresholds[(fit.thresholds["answer"] == NOT_TESTABLE) & fit.thresholds["estimate"].notna()]
 
 
 def _rules_out_place(fit: FittedModel) -> bool:
@@ -126,12 +138,15 @@ def _range(fit: FittedModel) -> list[str]:
                 f"This rests on {counted(row.rows_exposed, 'exposed time step')} in "
                 f"{counted(row.tracks_exposed, 'track')}."
             )
+    untestable = _untestable(fit)
+    estimates = [threshold.phrase(number(row.estimate)) + _where(fit, row) for row in untestable.itertuples()]
+    untested = [f"The best estimate is a change {joined(estimates)}, but it is untested."] if estimates else []
     if fit.is_detected:
-        return [*sentences, *fit.response_findings()]
-    rows = fit.thresholds.dropna(subset=["estimate"]).itertuples()
+        return [*sentences, *fit.response_findings(), *untested]
+    rows = fit.thresholds.dropna(subset=["estimate"]).drop(untestable.index).itertuples()
     candidates = [threshold.phrase(number(row.estimate)) + _where(fit, row) for row in rows]
     best = [f"The best candidate was a change {joined(candidates)}, but any data give one."] if candidates else []
-    return ["None can be given.", *best]
+    return [*(untested or ["None can be given."]), *best]
 
 
 def _changes(fit: FittedModel) -> list[str]:
@@ -144,6 +159,8 @@ def _next_steps(fit: FittedModel) -> Iterator[str]:
         yield "Fit again with test='lr' before you quote any of this."
     if _only_the_joint_test_rejects(fit):
         yield "Try a fit without `by`, which pools the groups."
+    if len(_untestable(fit)):
+        yield "Do not report an untestable design as showing no response. It needs a longer record, or more trials."
     p_place = fit.thresholds["p_place"][fit.thresholds["detected"]]
     if (p_place > fit.settings.detection.alpha).any() and not _rules_out_place(fit):
         yield "Do not quote this as the source's effect. Data from times when it was absent or off could settle that."

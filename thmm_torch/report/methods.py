@@ -46,7 +46,7 @@ def references(fit: FittedModel) -> list[str]:
 
 def statistic_name(fit: FittedModel, null: str) -> str:
     """Name what was compared with this null's draws."""
-    return f"{statistic_for(fit.settings.detection.test, NULLS[null], fit.model).label} statistic"
+    return f"{statistic_for(fit.settings.detection.test, NULLS[null], fit.settings.model).label} statistic"
 
 
 def _data_and_states(fit: FittedModel) -> str:
@@ -98,7 +98,7 @@ def _response(fit: FittedModel) -> list[str]:
 
 def _search(fit: FittedModel) -> str:
     search = fit.settings.search
-    starts = counted(search.starts, "start")
+    starts = counted(int(fit.findings.optima["starts"].sum()), "start")
     if fit.settings.model.threshold is None:
         return f"We maximised the likelihood from {starts}."
     return f"{search.protocol.sentence}, from {starts}."
@@ -112,7 +112,7 @@ def _test(fit: FittedModel) -> str:
     allowance = " The p-values allow for the number of groups." if len(tests) > 1 else ""
     return (
         f"We tested for a response at the {detection.alpha:g} level by a Monte Carlo test of the {statistic}, "
-        f"maximised over sharp thresholds, with up to {detection.replicates:,} draws. "
+        f"maximised over sharp thresholds, with up to {max(detection.replicates, *tests['replicates']):,} draws. "
         f"{fit.findings.comparison}{allowance}"
     )
 

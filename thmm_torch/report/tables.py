@@ -33,7 +33,7 @@ def _cells(frame: pd.DataFrame, formats: Mapping[str, Callable[[Any], str]] | No
 
 
 def thresholds(fit: FittedModel) -> Block:
-    columns = ["group", "detected", "estimate", "lower", "upper", "p_value", "p_place"]
+    columns = ["group", "answer", "estimate", "lower", "upper", "p_value", "p_place"]
     columns += ["rows_exposed", "tracks_exposed", "note"]
     threshold = fit.scale.threshold
     caption = (

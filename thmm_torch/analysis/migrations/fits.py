@@ -45,7 +45,15 @@ def migrate(document: dict[str, Any], arrays: dict[str, np.ndarray], table: Tabl
 
 def _from_format_3(document: dict[str, Any]) -> dict[str, Any]:
     """Add what format 4 holds and format 3 lacked."""
-    return document | {"format": 4}
+    return _with_answers(document) | {"format": 4, "other_ranges": []}
+
+
+def _with_answers(document: dict[str, Any]) -> dict[str, Any]:
+    """Earlier tests had two answers, and did not work out their smallest p-value."""
+    answers = [tables.NONE_DETECTED, tables.RESPONSE] if document["tests"] else [tables.NOT_TESTED] * 2
+    rows = [row | {"answer": answers[row["detected"]], "smallest_p": None} for row in document["thresholds"]]
+    kinds = [*document["tables"]["thresholds"], ["answer", "O"], ["smallest_p", "f"]]
+    return document | {"thresholds": rows, "tables": document["tables"] | {"thresholds": kinds}}
 
 
 def _from_format_2(document: dict[str, Any]) -> dict[str, Any]:

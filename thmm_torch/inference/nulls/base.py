@@ -1,12 +1,18 @@
 """What every null distribution says about itself."""
 
-from collections.abc import Iterator, Sequence
+import math
+import zlib
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import ClassVar, NamedTuple
 
+import numpy as np
+import torch
 from torch import Tensor
 
 from thmm_torch.data.dataset import Exposures
+from thmm_torch.data.exposure import NO_SOURCE, UNKNOWN
 from thmm_torch.fitting.fits import Fits
 from thmm_torch.fitting.problem import Problem
 from thmm_torch.model.simulation import child_seed
@@ -44,6 +50,7 @@ class Null:
     name: ClassVar[str]
     draws_name: ClassVar[str]  # on a plot
     rules_out_place: ClassVar[bool] = False  # as a cause, because every draw keeps the sources in their places
+    changes_the_exposure: ClassVar[bool] = False  # and not the behaviour
     needs_scaling: ClassVar[bool] = False  # whether slow changes would let wide thresholds set the bar for narrow ones
 
     def __init_subclass__(cls) -> None:
@@ -79,6 +86,25 @@ class Null:
         return ""
 
     @property
+    def level(self) -> float:
+        """The p-value that this test must reach: Holm's first step lowers it among three groups or more."""
+        groups = 1 if self.hypothesis == JOINT else int(self.problem.cuts.possible.sum())
+        return self.alpha / max(1, groups - 1)
+
+    @property
+    def distinct(self) -> float:
+        """How many samples differ, with the data as one. Where they are few, the draws go round them all in turn."""
+        return math.inf
+
+    @property
+    def can_reach_its_level(self) -> bool:
+        return self.distinct * self.level > 1 - 1e-9
+
+    def objections(self, plain_fits: Fits) -> list[str]:
+        """Say for each case why its behaviour makes the p-value untrustworthy, if it does."""
+        return [""] * len(plain_fits)
+
+    @property
     def identity(self) -> str:
         """It tells whether the draws in a checkpoint are of this distribution."""
         return self.name
@@ -91,6 +117,8 @@ class Null:
 
 class ExposureNull(Null):
     """The real behaviour and covariates, against other exposures."""
+
+    changes_the_exposure = True
 
     @property
     def keeps_behaviour(self) -> bool:
@@ -114,3 +142,35 @@ class ExposureNull(Null):
         if data.samples == 1:
             return problem
         return problem.with_observations({name: x[sample] for name, x in data.observations.items()})
+
+
+class RowNull(ExposureNull):
+    """Each row takes the exposure of another row."""
+
+    def rows(self, seed: int, numbers: Iterable[int]) -> Tensor:
+        """[draws, rows] the row whose exposure each takes, in some of a seed's draws."""
+        raise NotImplementedError
+
+    def exposed(self, fits: Fits, draws: Sequence[Draws]) -> Problem:
+        return self.problem.with_exposure_from(torch.cat([self.rows(own.stream, own.numbers) for own in draws]))
+
+    @cached_property
+    def strength(self) -> np.ndarray:
+        """[rows] the exposure, on a scale that all groups share."""
+        data = self.problem.data
+        scale = self.problem.model.encoding.scale
+        assert scale is not None
+        open_group = data.exposures.open_group(data.floor)
+        return scale.unscaled(data.exposures.value[0].cpu().numpy(), open_group[0].cpu().numpy())
+
+    @cached_property
+    def is_moved(self) -> np.ndarray:
+        """[rows] To test one group, only its rows and those with no source move: the others keep any response."""
+        group = self.problem.data.exposures.group[0].cpu().numpy()
+        possible = self.problem.cuts.possible.nonzero()[:, 0].tolist()
+        tested = possible[0] if self.hypothesis == JOINT and len(possible) == 1 else self.hypothesis
+        return group != UNKNOWN if tested == JOINT else np.isin(group, (tested, NO_SOURCE))
+
+    @cached_property
+    def identity(self) -> str:
+        return f"{self.name} {zlib.crc32(self.rows(0, [0]).cpu().numpy().tobytes())}"

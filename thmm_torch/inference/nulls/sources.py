@@ -74,7 +74,7 @@ class SourceNull(ExposureNull):
 
     def change(self, seed: int, number: int) -> Change | None:
         """The data are the draw with no change, so where the changes run out they come round again."""
-        key, drawn = (self.name, self.replicates, seed), self.surroundings.drawn
+        key, drawn = (self.name, self.replicates, self.level, seed), self.surroundings.drawn
         if key not in drawn:
             drawn[key] = self.changes(self.surroundings, child_seed(seed, self.name))
         return [*drawn[key], None][number % (len(drawn[key]) + 1)]
@@ -105,21 +105,27 @@ class RetimedNull(SourceNull):
     name, draws_name, verb, rules_out_place = "source", "re-timings", "re-timed", True
 
     def changes(self, surroundings: Surroundings, seed: int) -> list[Change]:
-        return surroundings.scene.retimings(self.replicates, seed)
+        return surroundings.scene.retimings(self.replicates, seed, self.level)
 
     def objection(self, surroundings: Surroundings) -> str | None:
-        return surroundings.scene.why_not_retimed(self.alpha)
+        return surroundings.scene.why_not_retimed(self.level)
+
+    @property
+    def distinct(self) -> float:
+        return self.surroundings.scene.count_retimings(self.level) + 1
 
     def describe(self) -> str:
         return f"copies in which the sources came at other times, and {self.column} was worked out again"
 
     def details(self) -> str:
-        return self.surroundings.scene.about_retimings()
+        return self.surroundings.scene.about_retimings(self.level)
 
     def cautions(self, detects_all: bool, is_overdispersed: bool) -> Iterator[str]:
-        count = len(self.changes(self.surroundings, 0))
-        if not detects_all and (count + 1) * self.alpha < 2 and count < self.replicates:
-            yield f"The sources can be re-timed in only {count} ways, so no p-value can be under {1 / (count + 1):.2g}."
+        if not detects_all and self.distinct * self.level < 2 and self.distinct <= self.replicates:
+            yield (
+                f"The sources can be re-timed in only {self.distinct - 1} ways, so no p-value can be under "
+                f"{self.alpha / self.level / self.distinct:.2g}."
+            )
 
 
 class DecoyNull(SourceNull):
