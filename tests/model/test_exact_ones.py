@@ -36,6 +36,7 @@ def test_two_states_are_recovered_saved_simulated_and_drawn(zeros, tmp_path):
     result = thmm.load(quick_fit(proportions(zeros), streams={"dry": "beta"}, starts=3).save(tmp_path))
     masses = result.emissions.query("parameter == 'one_mass'")
     assert masses["estimate"].to_numpy() == pytest.approx(ONES, abs=0.04)
+    assert stats.kstest(result.residuals(spread_zeros=True)["dry"], "norm").pvalue > 0.01
     drawn = result.simulate()
     assert (drawn["dry"] == 1).groupby(drawn["true_state"]).mean().to_numpy() == pytest.approx(ONES, abs=0.06)
     assert "Ones of dry" in thmm.plots.densities(result).texts[0].get_text()

@@ -10,7 +10,7 @@ from thmm_torch.fitting.fits import Fits
 from thmm_torch.fitting.problem import Problem
 from thmm_torch.kernels import reference, scans
 from thmm_torch.model.families.base import ANGLE
-from thmm_torch.model.families.zero_mass import WithZeroMass
+from thmm_torch.model.families.zero_mass import WithZeroMass, has_one_mass
 from thmm_torch.model.likelihood import Likelihood
 
 _TAIL = 1e-15  # keeps the residual of an extreme outlier finite, at about 8
@@ -86,6 +86,9 @@ def pseudo_residuals(problem: Problem, fit: Fits, seed: int, spread_zeros: bool)
             share = below + rng.random(len(x)) * (share - below)
         elif spread_zeros and isinstance(family, WithZeroMass):
             share = np.where(x == 0, rng.random(len(x)) * share, share)
+        if has_one_mass(family):  # or else each one would have an infinite residual
+            below = (predicted * family.cdf(np.minimum(x, np.nextafter(1, 0))[:, None], **parameters)).sum((0, 2))
+            share = np.where(x == 1, below + rng.random(len(x)) * (1 - below), share)
         at_the_seam = (family.support is ANGLE) & (np.abs(x) == np.pi)
         residuals[stream] = np.where(np.isnan(observed) | at_the_seam, np.nan, ndtri(share.clip(_TAIL, 1 - _TAIL)))
     return residuals
