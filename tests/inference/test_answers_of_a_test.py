@@ -1,5 +1,7 @@
 """A response, none detected, or not testable; and the advice that a default fit gives."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -57,7 +59,7 @@ def test_the_papers_scenario_passes_the_checks_and_is_detected():
 
 @pytest.mark.parametrize("stream", [{"dive": "bernoulli"}, {"depth": "gamma"}], ids=str)
 @pytest.mark.parametrize("factor", [0.2, 1])
-def test_a_drop_in_rare_events_is_pointed_to_with_its_level(stream, factor):
+def test_a_drop_in_rare_events_is_pointed_to(stream, factor):
     rng, tracks, rows = np.random.default_rng(1), 40, 500
     level = rng.uniform(90, 150, tracks * rows // 10).repeat(10)
     rate = 0.03 * np.exp(rng.normal(0, 1, tracks)).repeat(rows) * np.where(level > 130, factor, 1)
@@ -66,14 +68,16 @@ def test_a_drop_in_rare_events_is_pointed_to_with_its_level(stream, factor):
     table["depth"] = dive * rng.gamma(5, 100, len(dive))
     result = quick_fit(table, streams=stream, threshold=thmm.Threshold("level_db"), starts=4)
     assert any("Try the threshold with affects" in warning for warning in result.warnings) == (factor < 1)
-    if factor < 1:
-        level = said(result).split("which fits clearly better")[1].split("above ")[1].split()[0]
-        assert float(level) == pytest.approx(130, abs=2)
 
 
-def test_the_summary_gives_the_range_of_a_kind_that_fits_better():
-    table = herd(slope=2.0, rows=8000).simulate(1)
+@pytest.mark.parametrize(
+    ("truth", "kind"), [({"slope": 2.0}, {"shape": "gradual"}), ({"duration": 6}, {"lingers": True})], ids=str
+)
+def test_the_summary_gives_the_range_of_a_kind_that_fits_better(truth, kind):
+    table = herd(**truth, rows=8000).simulate(1)
     default = quick_fit(table, advised=True, streams={"step": "gamma"}, threshold=NEAR)
-    row = fit_herd(table, shape="gradual").thresholds.iloc[0]
-    expected = f"within {row['estimate']:.2f} km (95% confidence interval {row['lower']:.2f} to {row['upper']:.2f})"
-    assert f"With shape='gradual', which fits clearly better, half respond {expected}" in said(default)
+    ((option, value),) = kind.items()
+    sentence = said(default).split(f"With {option}={value!r}, which fits clearly better")[1]
+    given = [float(text) for text in re.findall(r"\d+\.\d+", sentence)[:3]]
+    refitted = fit_herd(table, **kind).thresholds.iloc[0]
+    assert given == pytest.approx(refitted[["estimate", "lower", "upper"]].tolist(), rel=0.02)

@@ -1,21 +1,15 @@
 """Advice for a fit of the paper's model: another kind of response that fits clearly better, and its range."""
 
-from collections.abc import Iterator, Mapping
-from dataclasses import replace
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 
 from thmm_torch.analysis.setup import Setup
-from thmm_torch.combinations import conflicts
-from thmm_torch.data.threshold import TRANSITIONS, Threshold
+from thmm_torch.data.threshold import TRANSITIONS
 from thmm_torch.fitting.fits import Fits
 from thmm_torch.inference import advice
-from thmm_torch.inference.intervals import Intervals
-from thmm_torch.inference.pipeline import Pipeline
 from thmm_torch.wording import confidence_interval, distinct_numbers, group_phrase, joined
-
-_STARTS = 12  # as in the calibration of each kind's intervals
 
 
 class Advice(NamedTuple):
@@ -29,7 +23,7 @@ def advise(setup: Setup, final: Fits, plain_fit: Fits, residuals: Mapping[str, n
     if threshold is None or threshold.extensions() or not setup.settings.search.protocol.scans:
         return Advice([], [])
     warnings = []
-    kinds = []
+    ranges = []
     if streams := advice.changed_streams(setup.problem, final, residuals, setup.settings.seed):
         affects = [TRANSITIONS, *streams]
         warnings.append(
@@ -37,34 +31,25 @@ def advise(setup: Setup, final: Fits, plain_fit: Fits, residuals: Mapping[str, n
             "which this fit cannot describe: it only lets animals switch between states. "
             f"Try the threshold with affects={affects}."
         )
-        kinds.append(replace(threshold, affects=affects))
     if final.on.any() and (better := advice.better_shape(setup.problem, final)):
         warnings.append(
             "Another kind of response fits clearly better, so this threshold and its confidence interval may "
             f"mislead. Try the threshold with {better.option}."
         )
-        kinds.append(better.threshold)
-    return Advice(warnings, [sentence for kind in kinds for sentence in _range(setup, kind, final, plain_fit)])
+        ranges.append(_range(setup, better, final, plain_fit))
+    return Advice(warnings, ranges)
 
 
-def _range(setup: Setup, kind: Threshold, final: Fits, plain_fit: Fits) -> Iterator[str]:
-    """Fit another kind in the detected groups, or in all if there are none, and say where its thresholds lie."""
-    settings = setup.settings
-    if conflicts(settings.model.chosen | settings.search.chosen | kind.extensions()):
-        return
-    search = replace(settings.search, starts=_STARTS)
-    problem = search.penalised(setup.problem.with_model(setup.model.with_response(kind)))
-    pipeline = Pipeline(problem, [settings.seed], search, settings.detection)
-    p_values = np.where(final.on.cpu().numpy(), 0.0, 1.0) if final.on.any() else None
-    decision = pipeline.decide(pipeline.search(plain_fit), p_values)
-    intervals = Intervals(problem, decision.final, decision.step, plain_fit)
+def _range(setup: Setup, better: advice.Alternative, final: Fits, plain_fit: Fits) -> str:
+    """Finish the fit of another kind, and say where its thresholds lie."""
+    intervals = better.finished(setup.problem, final, plain_fit, setup.settings.search.max_steps)
+    gate = intervals.problem.model.gate
+    assert gate is not None
+    threshold = setup.scale.threshold
     places = []
-    for group in decision.final.on[0].nonzero()[:, 0].tolist():
+    for group in intervals.fit.on[0].nonzero()[:, 0].tolist():
         found = intervals.threshold(group, intervals.threshold_profile(group))
         estimate, lower, upper = distinct_numbers(found.estimate, found.interval.lower, found.interval.upper)
-        where = f" {group_phrase(kind.by, setup.scale.groups[group])}" if kind.by else ""
-        places.append(f"{kind.phrase(estimate)} ({confidence_interval(lower, upper)}){where}")
-    if places and problem.model.gate:
-        (option,) = kind.extensions().values()
-        untested = "" if final.on.any() else " but was not tested"
-        yield f"With {option}, which fits clearly better{untested}, {problem.model.gate.claim} {joined(places)}."
+        where = f" {group_phrase(threshold.by, setup.scale.groups[group])}" if threshold.by else ""
+        places.append(f"{threshold.phrase(estimate)} ({confidence_interval(lower, upper)}){where}")
+    return f"With {better.option}, which fits clearly better, {gate.claim} {joined(places)}."

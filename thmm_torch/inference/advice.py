@@ -17,6 +17,7 @@ from thmm_torch.fitting.grid import Grid
 from thmm_torch.fitting.optimiser import optimise
 from thmm_torch.fitting.problem import Problem
 from thmm_torch.inference.decoding import state_probabilities
+from thmm_torch.inference.intervals import Intervals
 from thmm_torch.inference.monte_carlo import MonteCarloTest, Sequential
 from thmm_torch.inference.nulls.base import JOINT
 from thmm_torch.inference.nulls.exchanged import TrialNull
@@ -31,13 +32,25 @@ FEWEST_ANIMALS = 3
 # The largest of 24 nested sums of independent scores passes this in about 1 data set of 1,000.
 _CLEAR_Z = 4.0
 _NUDGE = 1e-4  # for a central difference, on a log or logit scale
-_SHIFTS = Sequential(most=99, enough=3, early_looks=(9, 27, 54))
+_SHIFTS = Sequential(most=99, enough=3, early_looks=tuple(range(9, 99, 9)))
 
 
 class Alternative(NamedTuple):
     option: str  # as a user writes it
     gain: float  # in log-likelihood
     threshold: Threshold
+    fit: Fits  # rough
+
+    def finished(self, stepped: Problem, final: Fits, plain_fit: Fits, max_steps: int) -> Intervals:
+        """Take the rough fit on to its optimum, ready for its intervals. `final` is the fitted step."""
+        problem = stepped.with_model(stepped.model.with_response(self.threshold))
+        if not problem.model.lingering:
+            fit = optimise(problem, self.fit, stages.RANKING, max_steps)
+            return Intervals(problem, fit, curves.as_curves(problem, final), plain_fit)
+        # The rough fit had only the test's few durations.
+        fit = problem.evaluate(in_layout_of(problem, self.fit))
+        fit = stages.try_neighbours(problem, fit, plain_fit, final.on[0], max_steps)
+        return Intervals(problem, fit, fit, plain_fit)
 
 
 def better_shape(problem: Problem, final: Fits) -> Alternative | None:
@@ -56,7 +69,7 @@ def better_shape(problem: Problem, final: Fits) -> Alternative | None:
             fit = _best_lingering(other, in_layout_of(other, final))
         else:
             fit = curves.fit_curves(other, final, _TOLERANCE, _MOST_STEPS, rough=_TOLERANCE)
-        found.append(Alternative(option, float(fit.log_likelihood - final.log_likelihood), kind))
+        found.append(Alternative(option, float(fit.log_likelihood - final.log_likelihood), kind, fit))
     best = max(found, key=lambda alternative: alternative.gain)
     return best if best.gain > _CLEAR_GAIN else None
 
@@ -76,19 +89,21 @@ class _OffCentre:
 
     def measure(self, samples: Tensor) -> np.ndarray:
         """Measure each sample, which is given as its rows' bins [samples, rows]."""
-        return torch.stack([self._largest_z(x, samples) for x in self.scores]).amax(0)[:, None].cpu().numpy()
+        present = (~self.scores[0].isnan()).to(self.scores[0].dtype)
+        rows = self._beyond(present, samples)
+        rest = 1 - rows / present.sum()
+        largest = []
+        for values in self.scores:
+            centred = (values - values.nanmean()).nan_to_num()
+            standard = centred / (centred.square().sum() / present.sum()).sqrt().clamp(min=1e-300)
+            # A few rare events in a small cut would outdo any real change, were they not in its variance too.
+            variance = rows.maximum(self._beyond(standard.square(), samples)) * rest
+            z = self._beyond(standard, samples).abs() / variance.clamp(min=1).sqrt()
+            largest.append(z.flatten(1).amax(1))
+        return torch.stack(largest).amax(0)[:, None].cpu().numpy()
 
     def pool(self, measures: np.ndarray) -> np.ndarray:
         return measures[:, 0]
-
-    def _largest_z(self, values: Tensor, bin_of_row: Tensor) -> Tensor:
-        present = (~values.isnan()).to(values.dtype)
-        centred = (values - values.nanmean()).nan_to_num()
-        standard = centred / (centred.square().sum() / present.sum()).sqrt().clamp(min=1e-300)
-        rows = self._beyond(present, bin_of_row)
-        # A few rare events in a small cut would outdo any real change, were they not counted in its variance too.
-        variance = rows.maximum(self._beyond(standard.square(), bin_of_row)) * (1 - rows / present.sum())
-        return (self._beyond(standard, bin_of_row).abs() / variance.clamp(min=1).sqrt()).flatten(1).amax(1)
 
     def _beyond(self, values: Tensor, bin_of_row: Tensor) -> Tensor:
         empty = values.new_zeros(len(bin_of_row), self.grid.bins.size)

@@ -116,9 +116,11 @@ def familywise(p_values: np.ndarray, possible: np.ndarray) -> np.ndarray:
     joint, by_group = p_values[:, :1], p_values[:, 1:] if p_values.shape[1] > 1 else p_values
     count, order = by_group.shape[1], by_group.argsort(1, kind="stable")
     factors = np.minimum(np.arange(count, 0, -1), max(count - 1, 1))
-    stepped = np.maximum.accumulate(np.take_along_axis(by_group, order, 1) * factors, 1)
+    rising = np.take_along_axis(by_group, order, 1)
+    # Rounded, so that a product that is exactly the level passes it.
+    stepped = np.maximum.accumulate(np.where(factors > 1, (rising * factors).round(15), rising), 1)
     adjusted[:, possible] = np.maximum(joint, np.take_along_axis(stepped, order.argsort(1), 1)).clip(max=1)
-    return adjusted.round(15)  # so that a p-value at the level passes it, whatever its factor
+    return adjusted
 
 
 class Detection:
