@@ -23,6 +23,7 @@ COMMANDS = {
     "fit": "Fit a threshold HMM or a plain HMM. With no options, run the demo.",
     "prepare": "Turn raw fixes, sensors, vessel positions and land into a table to fit.",
     "decode": "Write a table back with the states that a saved fit gives it.",
+    "compare": "Forecast what plans, such as a speed limit, would change for a saved fit.",
     "report": "Write the HTML report of a saved fit.",
     "simulate": "Draw a data set from a scenario or a saved fit.",
     "bootstrap": "Bootstrap a saved fit, whole or in shards.",

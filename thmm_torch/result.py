@@ -18,9 +18,10 @@ from thmm_torch.model.thmm import THMM
 from thmm_torch.options import check_integer, check_path
 from thmm_torch.reading.table import Source
 from thmm_torch.report import methods, summary
+from thmm_torch.result_forecasts import Forecasts
 
 
-class Result:
+class Result(Forecasts):
     """What `fit` and `load` return. The Python reference describes every table's columns.
 
     Attributes:

@@ -1,0 +1,169 @@
+"""A fit's animals as they move: how they flee, what they would do under plans, and how true that is to life."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from thmm_torch.analysis.fitted import FittedModel
+from thmm_torch.forecast.chain import Chain
+from thmm_torch.forecast.check import compare_with_life
+from thmm_torch.forecast.ground import Land, as_places, as_tensor, unit
+from thmm_torch.forecast.movement import Movement, Steps
+from thmm_torch.forecast.nearby import CannotMove, Nearby
+from thmm_torch.forecast.senses import Sense, senses_of
+from thmm_torch.forecast.simulation import Herd, Outcome, Schedule
+from thmm_torch.forecast.tagged import Tagged
+from thmm_torch.geometry.sources import Sources
+from thmm_torch.inference.uncertainty import Z_95
+from thmm_torch.model.simulation import child_seed
+
+# So many rows are simulated for an estimate, which leaves about 0.02 hours a day of noise in the port's plans.
+_ROWS_FOR_ESTIMATE, _FEWEST_COPIES, _MOST_COPIES = 250_000, 4, 128
+_DRAWS_A_SETTING = 2  # of the draws that `impact` uses
+_COPIES_TO_A_DRAW = 8  # a draw has this many times fewer copies than the estimate
+_FURTHEST_KM = 1500  # from the middle of the map, where it shortens distances by 3%
+_FEWEST_STEPS = 100
+_MOST_ON_LAND = 0.1  # of the real fixes, if land is to be a barrier
+_CLEAR_FLIGHT = 3.0  # standard errors
+
+
+class Flight(NamedTuple):
+    """How much further from the sources one encounter takes an animal, in km."""
+
+    km: float
+    standard_error: float
+
+    @property
+    def is_clear(self) -> bool:
+        return self.km > _CLEAR_FLIGHT * self.standard_error
+
+    @property
+    def interval(self) -> tuple[float, float]:
+        return self.km - Z_95 * self.standard_error, self.km + Z_95 * self.standard_error
+
+
+class MovingAnimals:
+    """Anything here raises `CannotMove` if the fit does not allow it."""
+
+    def __init__(self, fit: FittedModel, tagged: Tagged) -> None:
+        self.fit = fit
+        self.tagged = tagged
+        self.device = fit.problem.data.device
+        self.copies = int(np.clip(_ROWS_FOR_ESTIMATE // tagged.row.size, _FEWEST_COPIES, _MOST_COPIES))
+
+    @cached_property
+    def flight(self) -> Flight:
+        km, error = self.movement.flight_km()
+        fright = self._exposure[0]
+        spell = np.cumsum(fright == 0)
+        encounters = max(pd.Series(fright).groupby(spell).max().sum(), 1)  # each by its chance of a response
+        return Flight(km / encounters, error / encounters)
+
+    @cached_property
+    def movement(self) -> Movement:
+        tagged = self.tagged
+        fright, away = self._exposure
+        last_heading = tagged.last_move / np.abs(tagged.last_move).clip(min=1e-12)
+        steps = Steps(
+            tagged.animal, tagged.place, tagged.move, last_heading, away, fright, self.fit.decoded.probabilities
+        )
+        is_usual = ~np.isnan(tagged.move)
+        if is_usual.sum() < max(_FEWEST_STEPS, len(is_usual) / 2):
+            raise CannotMove("too few of their steps have both positions and the usual duration")
+        return Movement.fit(Steps(*(values[is_usual] for values in steps)), tagged.mean_place, tagged.range_km)
+
+    @cached_property
+    def today(self) -> Outcome:
+        """A short run with the sources as they are."""
+        return self.simulate([self.tagged.scene.sources], copies=self.copies // 2)
+
+    @cached_property
+    def check(self) -> pd.DataFrame:
+        real = self._exposure[0], self.fit.decoded.probabilities
+        return compare_with_life(self.tagged, *real, self.today, self.fit.state_labels)
+
+    def changes(self, plans: Sequence[Sources]) -> tuple[np.ndarray, np.ndarray]:
+        """Return the shares of time [1 + plans, N] less those with no exposure, today's first.
+
+        Also return the standard error [plans, N] of each plan's difference from today.
+        """
+        theta = self.fit.parameter_draws.theta[:, :_DRAWS_A_SETTING].flatten(0, 1)
+        each = max(self.copies // _COPIES_TO_A_DRAW, 2)
+        change = self.simulate([self.tagged.scene.sources, *plans], self.copies, theta, each).change
+        differences = change[1:] - change[0]
+        by_draw = differences[:, self.copies :].reshape(len(plans), len(theta), each, -1)
+        noise = by_draw.var(2, ddof=1).mean(1)  # of one life
+        of_parameters = (by_draw.mean(2).var(1, ddof=1) - noise / each).clip(min=0)
+        return change[:, : self.copies].mean(1), np.sqrt(of_parameters + noise / self.copies)
+
+    def simulate(self, plans: Sequence[Sources], copies: int, draws: Tensor | None = None, each: int = 0) -> Outcome:
+        """Follow `copies` of every animal at the estimate, and run `each` more at every one of the draws [draws, P]."""
+        fit, tagged = self.fit, self.tagged
+        theta = fit.final.theta if draws is None else torch.cat([fit.final.theta, draws])
+        rng = np.random.default_rng(child_seed(fit.settings.seed, "forecast"))
+        headings = self.movement.draws(len(theta) - 1, rng)
+        schedules = [self._schedule(sense, plans) for sense in senses_of(fit, theta)]
+        chain = Chain.along(tagged, fit.problem, fit.final, theta)
+        draw = np.repeat(np.arange(len(theta)), [copies, *[each] * (len(theta) - 1)])
+        herd = Herd(tagged, chain, headings, self.movement.step_km, draw, *self._land)
+        return herd.live([schedule for schedule in schedules if schedule], len(plans), copies, rng)
+
+    @cached_property
+    def _exposure(self) -> tuple[np.ndarray, np.ndarray]:
+        """Give the real animals' fright and way to flee [rows], as a simulated animal would feel them."""
+        tagged = self.tagged
+        if np.nanmax(np.abs(tagged.place)) > _FURTHEST_KM:
+            raise CannotMove(f"the tracks reach more than {_FURTHEST_KM:,} km from their middle")
+        place = as_tensor(np.nan_to_num(tagged.place)[:, None], self.device)
+        last_move = as_tensor(tagged.last_move[:, None], self.device)
+        hazard = torch.zeros_like(place[0])
+        away = torch.zeros_like(place)
+        for sense in senses_of(self.fit, self.fit.final.theta):
+            finder = sense.finder(self.fit, tagged, tagged.scene.sources)
+            assert finder is not None
+            nearby = finder.on_the_tracks(sense.widest_km(finder)).to(self.device)
+            own_hazard, push = sense.feel(nearby, place, last_move, None, self._land[0])
+            hazard += own_hazard
+            away += push
+        return -np.expm1(-hazard.cpu().numpy()[:, 0].astype(float)), as_places(unit(away))[:, 0]
+
+    @cached_property
+    def _land(self) -> tuple[Land | None, bool]:
+        """Grid the land, and say whether the real animals keep off it."""
+        tagged, areas = self.tagged, self.tagged.scene.sources.land
+        if areas is None:
+            return None, False
+        middles = tagged.grid.middles()
+        is_land = np.zeros(len(middles), bool)
+        is_land[areas.containing(tagged.chart.points(middles))[0]] = True
+        visited = tagged.grid.cell(as_tensor(tagged.place[tagged.is_placed], torch.device("cpu"))).numpy()
+        keeps_off = bool(is_land[visited].mean() <= _MOST_ON_LAND)
+        if keeps_off:
+            is_land[visited] = False  # a cell on the shore is partly water
+        return Land(tagged.grid, torch.from_numpy(is_land).to(self.device)), keeps_off
+
+    def _schedule(self, sense: Sense, plans: Sequence[Sources]) -> Schedule | None:
+        tagged = self.tagged
+        steps, stretches = tagged.row.shape
+        cell_of_row = np.zeros(len(tagged.place), np.int64)
+        cell_of_row[tagged.row[tagged.is_real]] = np.flatnonzero(tagged.is_real)
+        parts, step_of_pair, maps = [], [], list[Tensor]()
+        for number, sources in enumerate(plans):
+            if finder := sense.finder(self.fit, tagged, sources):
+                nearby, own_maps = finder.in_the_ranges(sense.widest_km(finder), len(maps))
+                step, stretch = np.divmod(cell_of_row[nearby.slot.numpy()], stretches)
+                parts.append(nearby._replace(slot=torch.from_numpy(number * stretches + stretch)))
+                step_of_pair.append(step)
+                maps += own_maps
+        if not parts:
+            return None
+        step = np.concatenate(step_of_pair)
+        order = np.argsort(step, kind="stable")
+        nearby = Nearby.join(parts).select(torch.from_numpy(order)).to(self.device)
+        first = np.searchsorted(step[order], np.arange(steps + 1))
+        return Schedule(sense, nearby, first, torch.stack(maps, 1).to(self.device) if maps else None)
