@@ -40,12 +40,12 @@ def run_cell(name: str, datasets: int, data: Path, out: Path, code: str) -> None
 
 
 def described(outcomes: Outcomes) -> str:
-    columns = {name: pd.Series([x for x in values if x is not None]) for name, values in outcomes.columns.items()}
+    columns = {name: pd.Series(outcomes.values(name)) for name in (*outcomes.columns, *outcomes.printed)}
     figures = (
         f"{name} {rate(own) if own.dtype == bool else f'{own.median():.3g} (mean {own.mean():.3g})'}"
         for name, own in columns.items()
     )
-    return f"{len(outcomes)} data sets, by {outcomes.code}: {'; '.join(figures)}"
+    return f"{max(map(len, columns.values()))} data sets, by {outcomes.code}: {'; '.join(figures)}"
 
 
 def main(arguments: list[str] | None = None) -> None:

@@ -8,7 +8,7 @@ interval or its number of data sets, a count, or a median.
 import hashlib
 import json
 import re
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from fnmatch import fnmatch
 from pathlib import Path
 
@@ -41,7 +41,8 @@ class Outcomes:
 
     code: str
     columns: dict[str, list]  # a value for each data set, in order
-    note: str = ""
+    # Release 0.3.0 kept no outcomes, only what it printed: by column, a count and its number of data sets, or a median.
+    printed: dict[str, list[int] | float] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return max(map(len, self.columns.values()), default=0)
@@ -54,6 +55,13 @@ class Outcomes:
         path.parent.mkdir(parents=True, exist_ok=True)
         with atomic_write(path) as temporary:
             temporary.write_text(json.dumps(asdict(self), separators=(",", ":")) + "\n", encoding="utf-8")
+
+    def values(self, column: str) -> list:
+        """List a column's values, or as many values as would give the printed figure."""
+        if column not in self.printed:
+            return [value for value in self.columns[column] if value is not None]
+        figure = self.printed[column]
+        return [k < figure[0] for k in range(figure[1])] if isinstance(figure, list) else [figure]
 
     def add(self, outcome: dict) -> None:
         """Add one data set. A column that it lacks, or that the others lacked, gets None there."""
@@ -71,7 +79,7 @@ def values_of(patterns: str, column: str, folder: Path = FOLDER) -> list:
     cells = [Outcomes.read(path) for name, path in paths.items() if any(fnmatch(name, x) for x in patterns.split(","))]
     if not cells:
         raise LookupError(f"No outcomes are kept for {patterns}.")
-    return [value for cell in cells for value in cell.columns[column] if value is not None]
+    return [value for cell in cells for value in cell.values(column)]
 
 
 def with_current_figures(text: str, folder: Path = FOLDER) -> str:

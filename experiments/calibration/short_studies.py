@@ -92,7 +92,7 @@ CELLS = {
     "fortnight/steady": Cell(400, blamed),
     "fortnight/spells": Cell(400, partial(blamed, spells=True)),
     "fortnight/own_weather": Cell(300, partial(blamed, spells=True, weather="own")),
-    "fortnight/own_weather_free_shuffles": Cell(300, partial(blamed, spells=True, weather="own", freely=True)),
+    "fortnight/own_weather_free_shuffles": Cell(200, partial(blamed, spells=True, weather="own", freely=True)),
     "fortnight/shared_weather": Cell(100, partial(blamed, spells=True, weather="shared")),
     "fortnight/power_5": Cell(90, partial(blamed, responding=0.05)),
     "fortnight/power_20": Cell(90, partial(blamed, responding=0.2)),

@@ -12,10 +12,14 @@ import thmm_torch as thmm
 from thmm_torch.analysis.settings import Settings
 from thmm_torch.analysis.setup import Setup
 from thmm_torch.fitting.compute import Compute
+from thmm_torch.fitting.fits import Fits
 from thmm_torch.fitting.job import run
+from thmm_torch.fitting.problem import Problem
 from thmm_torch.fitting.protocols import SearchSettings
 from thmm_torch.fitting.search import Search
 from thmm_torch.inference.detection import Detection, DetectionSettings
+from thmm_torch.inference.monte_carlo import Sequential
+from thmm_torch.inference.statistics import LikelihoodRatio
 from thmm_torch.model.spec import ModelSpec
 
 Outcome = dict[str, Any]
@@ -53,7 +57,7 @@ def tested(
         _plain_fits[behaviour] = run(Search(problem.plain, settings.search, [1 if behaviour else seed])).plain_fits
     plain, outcome = _plain_fits[behaviour], {}
     for null in nulls:
-        done = run(Detection(problem, plain, [seed], DetectionSettings(test, replicates=replicates, null=null)))
+        done = run(_quickest(problem, plain, seed, DetectionSettings(test, replicates=replicates, null=null)))
         names = [null] if problem.model.groups == 1 else [f"{null}: {group}" for group in problem.model.group_names]
         outcome |= dict(zip(names, done.group_p_values[0] <= 0.05, strict=True))
         if null == "auto":
@@ -63,6 +67,16 @@ def tested(
             fallback = replace(done.nulls[0], why_chosen="no other null would do")
             outcome["fallback"] = outcome[null] and not fallback.objections(plain)[0]
     return outcome
+
+
+def _quickest(problem: Problem, plain_fit: Fits, seed: int, settings: DetectionSettings) -> Detection:
+    """Set up the test. A bare ratio that one of 19 draws has reached cannot pass, so it stops there."""
+    test = Detection(problem, plain_fit, [seed], settings)
+    joint, *groups = test.comparisons
+    if groups or settings.replicates != REPLICATES or type(joint.statistic) is not LikelihoodRatio:
+        return test
+    rule = Sequential(REPLICATES, enough=1, early_looks=(4,))
+    return Detection(problem, plain_fit, [seed], settings, [joint._replace(rule=rule)])
 
 
 def fitted(table: pd.DataFrame, options: dict[str, Any], seed: int, **more: Any) -> thmm.Result:
