@@ -1,6 +1,7 @@
 """Optional dependencies."""
 
 import importlib
+from importlib import metadata
 from types import ModuleType
 
 import numpy as np
@@ -21,3 +22,10 @@ def require(module: str, extra: str) -> ModuleType:
             f"This needs {package}, which is installed but cannot be imported ({error}). Install a version of it "
             f"that suits NumPy {np.__version__}, or run {install}."
         ) from error
+
+
+def installed_version(package: str) -> str:
+    try:
+        return metadata.version(package)
+    except metadata.PackageNotFoundError:
+        return "not installed"

@@ -2,7 +2,6 @@
 
 import platform
 import time
-from importlib import metadata
 
 import pandas as pd
 
@@ -19,6 +18,7 @@ from thmm_torch.analysis import (
 )
 from thmm_torch.analysis.findings import Estimate, Findings
 from thmm_torch.analysis.setup import Setup
+from thmm_torch.extras import installed_version
 from thmm_torch.fitting import stages
 from thmm_torch.fitting.search import Search
 from thmm_torch.inference.decoding import pseudo_residuals
@@ -106,7 +106,7 @@ def conclude(
 
 def _describe_run(setup: Setup, seconds: float) -> dict:
     packages = ("torch", "lightning", "llvmlite", "numpy", "pandas", "formulaic")
-    installed = {name: _version(name) for name in packages}
+    installed = {name: installed_version(name) for name in packages}
     return {
         "data": setup.rows.table.name,
         "sources": setup.given_sources,
@@ -116,10 +116,3 @@ def _describe_run(setup: Setup, seconds: float) -> dict:
         "seconds": round(seconds, 1),
         "versions": {"python": platform.python_version(), "thmm-torch": __version__} | installed,
     }
-
-
-def _version(package: str) -> str:
-    try:
-        return metadata.version(package)
-    except metadata.PackageNotFoundError:
-        return "not installed"
