@@ -31,6 +31,7 @@ model:
     affects: [transitions]
     missing: no_source
     error: null
+  zones: null # in place of a threshold, a list such as [{name: ships, radius: "~ log(sog)"}]
   slopes: shared
   initial: shared
   known_states: null

@@ -16,6 +16,7 @@ _REFUSED = {
     ("regime_slopes", "streams_only"): "{0} needs 'transitions' in threshold.affects. Add it, or leave slopes out.",
     ("regime_initial", "streams_only"): "{0} needs 'transitions' in threshold.affects. Add it, or leave initial out.",
     ("score", "stream_affected"): "{0} looks at the transitions alone, and would miss {1}. Use 'lr'.",
+    ("ladder", "zone"): "{0} sharpens a step, and {1} has none. Leave it out.",
     ("gate_network", "threshold"): "{0} and {1} each say which rows are disturbed. Give one of them.",
     **{
         ("transitions_network", name): "{0} gives every row's matrix itself, so it cannot have {1}. Leave that out."

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from derivatives import check_two_derivatives
 from examples import fit_herd, herd
 from numpy.testing import assert_allclose
 from scipy import stats
@@ -127,24 +128,6 @@ def test_forward_is_the_sum_over_all_paths_with_every_derivative():
     assert thmm.forward(torch.zeros(1), torch.zeros(1, 1), torch.full((200, 1), -torch.inf)) == -torch.inf
     with pytest.raises(thmm.InputError, match=r"forward takes.*\[4, 3, 3, 3\]"):
         thmm.forward(initial, moves[:, 1:], densities, mask)
-
-
-def differences(gradient, x, nudge=1e-5):
-    steps = torch.eye(x.numel(), dtype=x.dtype).view(-1, *x.shape) * nudge
-    return torch.stack([(gradient(x + step) - gradient(x - step)).flatten() / (2 * nudge) for step in steps])
-
-
-def check_two_derivatives(function, x, kept=slice(None)):
-    def gradient(at):
-        return torch.autograd.grad(function(at.requires_grad_()), at)[0]
-
-    slopes = differences(lambda at: function(at).detach(), x)[kept, 0]
-    for found in (gradient(x.clone()), torch.func.grad(function)(x)):
-        assert_allclose(found.detach().flatten()[kept], slopes, atol=1e-6, rtol=1e-6)
-    expected = differences(gradient, x)[kept][:, kept]
-    assert expected.abs().max() > 0.01
-    for found in (torch.autograd.functional.hessian(function, x), torch.func.hessian(function)(x)):
-        assert_allclose(found.detach().view(x.numel(), -1)[kept][:, kept], expected, atol=2e-5, rtol=1e-5)
 
 
 MODELS = {name: {"threshold": near(**kind)} for name, kind in KINDS.items()} | {

@@ -89,7 +89,7 @@ def extrapolations(setup: Setup, final: Fits, rows: Rows, problem: Problem) -> I
     (seen, seen_group), (value, group) = (
         [x[0].cpu().numpy() for x in p.data.exposures] for p in (setup.problem, problem)
     )
-    was_disturbed, is_disturbed = (disturbed_rows(each, final)[0] for each in (setup.problem, problem))
+    was_disturbed, is_disturbed = (disturbed_rows(each, final) for each in (setup.problem, problem))
     if setup.model.encoding.zones:
         yield from radii.extrapolations(setup, problem)
     for g, is_on in enumerate([] if setup.model.encoding.zones else final.on[0].tolist()):

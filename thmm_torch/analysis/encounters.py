@@ -32,12 +32,17 @@ class Encounters(NamedTuple):
 
 def encounters(setup: Setup, findings: Findings) -> Encounters:
     """Use the detected thresholds, or with none the best candidates."""
-    problem, table = setup.problem.for_tests, findings.thresholds
+    table = findings.thresholds
     estimates = table["estimate"].where(table["detected"]) if table["detected"].any() else table["estimate"]
     if estimates.isna().all():
         raise InputError("The fit has no threshold, and so no encounters. The note in result.thresholds says why.")
-    cuts = setup.scale.to_exposure(estimates.to_numpy(float))
-    lingering = findings.response["estimate"][findings.response["parameter"] == DURATION].dropna()
+    steps = setup.pipeline.tested_problems()
+    shown = int(estimates.notna().argmax()) if steps[1:] else 0  # of several zones, the first that has a radius
+    problem = steps[shown]
+    scale = problem.model.encoding.scale
+    assert scale is not None
+    cuts = scale.to_exposure(estimates[shown : shown + problem.model.groups].to_numpy(float))
+    lingering = findings.response["estimate"][findings.response["parameter"].str.endswith(DURATION)].dropna()
     reach = int(np.clip(2 * max(lingering, default=0), _USUAL_REACH, _LONGEST_REACH))
     lags, track = np.arange(-reach, reach + 1), problem.data.tracks.track_of_row.cpu().numpy()
 
@@ -49,7 +54,7 @@ def encounters(setup: Setup, findings: Findings) -> Encounters:
         data = null.samples(undisturbed, draws).data if draws else problem.data
         value, group = (x[0].cpu().numpy() for x in data.exposures)
         is_near = (group >= 0) & (value > cuts[group.clip(min=0)])
-        peaks = strongest_rows(setup.scale.unscaled(value, group), is_near, track)
+        peaks = strongest_rows(scale.unscaled(value, group), is_near, track)
         streams = {name: _averaged(name, families[name], data.observations[name][0].cpu().numpy()) for name in families}
         counts.append(len(peaks))
         averages.append({name: mean_around(values, peaks, lags, track) for name, (_, values) in streams.items()})

@@ -29,12 +29,13 @@ from thmm_torch.inference import decoding
 from thmm_torch.inference.avoidance import why_no_avoidance
 from thmm_torch.inference.bootstrap import Bootstrap
 from thmm_torch.inference.checks import simulation_check
-from thmm_torch.inference.intervals import upper_limit_divisor
+from thmm_torch.inference.intervals import threshold_drop, upper_limit_divisor
 from thmm_torch.inference.parameter_draws import ParameterDraws
 from thmm_torch.inference.parameters import AVERAGE, ParameterTables
 from thmm_torch.inference.uncertainty import estimated
 from thmm_torch.model.components.base import Found
 from thmm_torch.model.components.gate import StepGate
+from thmm_torch.model.components.zone import TIME_TO_RESPOND, allows_no_delay
 from thmm_torch.model.families import Family
 from thmm_torch.model.thmm import THMM
 from thmm_torch.options import check_choice, check_integer
@@ -148,6 +149,14 @@ class FittedModel:
 
     def radius(self, at: object, zone: str | None) -> pd.DataFrame:
         return radii.radius(self.setup, self.findings, at, radii.zone_number(self.setup, zone))
+
+    def threshold_drop(self, group: str) -> float:
+        """Say how far a group's profile may fall inside its interval. Each zone has a critical value of its own."""
+        is_curve = self.findings.is_a_curve
+        if self.zones:
+            delay = self._found.estimates[f"{group}.{TIME_TO_RESPOND}"]
+            is_curve = not allows_no_delay(delay, self.rows.timeline.step_seconds)
+        return threshold_drop(is_curve, self.findings.overdispersion)
 
     def null_of(self, group: str) -> str | None:
         """Name the null that a group was tested against, if it was."""

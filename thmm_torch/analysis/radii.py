@@ -59,10 +59,10 @@ def radius_with_limits(setup: Setup, findings: Findings, zone: int, frame: pd.Da
     formula = setup.model.encoding.zones[zone].formula
     slopes = zone_gate(setup.model.gate).slope_blocks(zone)
     positions = [layout.indices(LOG_BETA)[zone], *(layout.indices(name)[0] for name in slopes)]
-    weights = np.column_stack([-np.ones(len(frame)), formula.terms(frame)])  # [rows, 1 + K] of the log radius
+    weights = np.column_stack([np.ones(len(frame)), formula.terms(frame)])  # [rows, 1 + K] of the log radius
     theta = np.array((findings.final if findings.final.on[zone] else findings.best).theta)[positions]
     of_slopes = findings.response.set_index("parameter").loc[slopes, ["lower", "upper"]].to_numpy(float)
-    of_radius = -np.log(findings.thresholds.loc[zone, ["upper", "lower"]].to_numpy(float))
+    of_radius = np.log(findings.thresholds.loc[zone, ["lower", "upper"]].to_numpy(float))
     below, above = np.abs(np.vstack([of_radius, of_slopes * formula.design.sd[:, None]]).T - theta)
     covariance = findings.covariance.matrix[np.ix_(positions, positions)]
     errors = np.sqrt(np.diag(covariance).clip(min=1e-300))

@@ -10,7 +10,7 @@ from thmm_torch.analysis.findings import Findings
 from thmm_torch.analysis.setup import Setup
 from thmm_torch.errors import InputError
 from thmm_torch.fitting.fits import Fits
-from thmm_torch.inference.decoding import class_probabilities, disturbed_rows
+from thmm_torch.inference.decoding import class_probabilities, disturbed_by_group
 from thmm_torch.inference.dose_response import DoseResponse
 from thmm_torch.inference.intervals import Estimated
 from thmm_torch.inference.profile import Interval
@@ -115,7 +115,7 @@ def animals(setup: Setup, final: Fits, findings: Findings) -> pd.DataFrame:
     table = pd.DataFrame({"animal": timeline.names, "rows": timeline.rows_of_animal})
     if gate is None:
         return table
-    disturbed, open_group = disturbed_rows(problem, final)
+    disturbed = disturbed_by_group(problem, final)
     group = problem.data.exposures.group[0].cpu().numpy()
     values = pd.Series(setup.rows.table.numbers(gate.scale.threshold.column)[setup.rows.order.rows])
 
@@ -125,7 +125,7 @@ def animals(setup: Setup, final: Fits, findings: Findings) -> pd.DataFrame:
         return {name: strongest.to_numpy(), "rows_exposed": np.bincount(timeline.animal, exposed).astype(np.int64)}
 
     if not gate.latent:
-        return table.assign(**exposure(group >= 0, disturbed))
+        return table.assign(**exposure(group >= 0, np.asarray(disturbed.any(0))))
     parts, posterior = [], class_probabilities(problem, final).cpu().numpy()
     index = problem.exposure_index(final)[0]
     series_group = problem.series.group[index]
@@ -140,7 +140,7 @@ def animals(setup: Setup, final: Fits, findings: Findings) -> pd.DataFrame:
                 # Animals that may not differ are each known no better than the population.
                 part["lower"] = part["lower"].clip(upper=population.lower)
                 part["upper"] = part["upper"].clip(lower=population.upper)
-        part = part.assign(**exposure(group == g, disturbed & (open_group == g)))
+        part = part.assign(**exposure(group == g, disturbed[g]))
         was_in_none = np.bincount(timeline.animal, group >= 0) == 0
         parts.append(part[(np.bincount(timeline.animal, group == g) > 0) | (was_in_none & (g == 0))])
     table = pd.concat(parts).sort_index(kind="stable").reset_index(drop=True)

@@ -11,11 +11,9 @@ from thmm_torch.fitting.bfgs import Status
 from thmm_torch.fitting.curvature import in_layout_of
 from thmm_torch.fitting.fits import Fits
 from thmm_torch.fitting.search import SAME_OPTIMUM, Search
-from thmm_torch.inference import profile
-from thmm_torch.inference.decoding import disturbed_rows
+from thmm_torch.inference.decoding import disturbed_by_group
 from thmm_torch.inference.detection import Detection
 from thmm_torch.inference.intervals import Intervals
-from thmm_torch.inference.nulls.base import JOINT
 from thmm_torch.inference.pipeline import Decision
 from thmm_torch.inference.profile import Interval, Profile
 
@@ -41,15 +39,14 @@ def thresholds(
     candidates = torch.from_numpy(decision.log_beta).to(decision.best.theta)
     candidate = in_layout_of(problem.stepped, decision.best).with_log_beta(candidates.nan_to_num())
     by_detection = (
-        disturbed_rows(problem.stepped, candidate.but(on=~candidates.isnan())),
-        disturbed_rows(problem, decision.final),
+        disturbed_by_group(problem.stepped, candidate.but(on=~candidates.isnan())),
+        disturbed_by_group(problem, decision.final),
     )
     reasons = test.why_not_testable[0] if test else [""] * setup.model.groups
     smallest_p = test.smallest_p_values if test else np.full(setup.model.groups, np.nan)
     for g, (group, estimate) in enumerate(zip(setup.scale.groups, problem.user_thresholds(log_beta), strict=True)):
         is_detected, limits, notes = bool(decision.final.on[0, g]), (np.nan, np.nan), []
-        disturbed, group_of_row = by_detection[is_detected]
-        exposed = disturbed & (group_of_row == g)
+        exposed = by_detection[is_detected][g]
         if np.isnan(estimate):
             notes.append(
                 "the fit has no threshold here" if problem.cuts.possible[g] else "too few exposed rows for a threshold"
@@ -103,16 +100,11 @@ def optima(search: Search) -> pd.DataFrame:
     return frame[first].sort_values("collapsed", kind="stable").reset_index(drop=True)
 
 
-def _hypothesis_names(detection: Detection) -> list[str]:
-    groups, hypotheses = detection.problem.model.group_names, (null.hypothesis for null in detection.nulls)
-    return ["no threshold" if h == JOINT else f"none in group {groups[h]}, given the rest" for h in hypotheses]
-
-
 def tests(detection: Detection | None) -> pd.DataFrame:
     if detection is None:
         return pd.DataFrame(columns=TEST_COLUMNS)
     nulls = [null.name for null in detection.nulls]
-    columns = _hypothesis_names(detection), detection.observed[0], detection.p_values[0], detection.drawn[0], nulls
+    columns = detection.hypotheses, detection.observed[0], detection.p_values[0], detection.drawn[0], nulls
     return pd.DataFrame(dict(zip(TEST_COLUMNS, columns, strict=True)))
 
 
@@ -120,7 +112,7 @@ def null_draws(detection: Detection | None) -> pd.DataFrame:
     if detection is None:
         return pd.DataFrame(columns=NULL_COLUMNS)
     draws = detection.draws[0]
-    columns = np.repeat(_hypothesis_names(detection), draws.shape[1]), draws.ravel()
+    columns = np.repeat(detection.hypotheses, draws.shape[1]), draws.ravel()
     return pd.DataFrame(dict(zip(NULL_COLUMNS, columns, strict=True))).dropna().reset_index(drop=True)
 
 
@@ -129,11 +121,10 @@ def profiles(setup: Setup, curves: dict[int, Profile], final: Fits, best: Fits) 
     for g, curve in curves.items():
         log_beta = torch.from_numpy(curve.values).to(final.theta)[:, None].expand(-1, problem.model.groups)
         around = final if final.on[0, g] else best
-        index = problem.exposure_index(around).expand(len(log_beta))
         columns = (
             setup.scale.groups[g],
             setup.scale.to_user(np.exp(-curve.values), g),
-            problem.cuts.rows_beyond(log_beta, index)[:, g].cpu().numpy(),
+            problem.rows_beyond(around.repeat(len(log_beta)).with_log_beta(log_beta))[:, g].cpu().numpy(),
             curve.log_likelihood + float(problem.model.roughness(around.theta, around.effects)),
             curve.accepted,
         )
@@ -143,10 +134,8 @@ def profiles(setup: Setup, curves: dict[int, Profile], final: Fits, best: Fits) 
 
 def profile_curves(intervals: Intervals, best: Fits, points: int | None = None) -> dict[int, Profile]:
     """Profile each group around the final model if it is in it, else around the best step with all groups."""
-    stepped = intervals.problem.stepped
+    on = intervals.fit.on[0]
     return {
-        g: intervals.threshold_profile(g, points)
-        if intervals.fit.on[0, g]
-        else profile.of_step(stepped, in_layout_of(stepped, best), intervals.plain_fit, g, points or profile.POINTS)
-        for g in stepped.cuts.possible.nonzero()[:, 0].tolist()
+        g: intervals.threshold_profile(g, points) if on[g] else intervals.candidate_profile(g, best, points)
+        for g in intervals.profiled_groups
     }

@@ -4,6 +4,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, open_dict
 
 from thmm_torch import api
@@ -18,14 +19,19 @@ from thmm_torch.data.threshold import RESPONSE_OPTIONS
 from thmm_torch.errors import InputError
 from thmm_torch.fitting.protocols import SearchSettings
 from thmm_torch.model.spec import MOST_STATES
-from thmm_torch.options import build, check_integer, check_number
+from thmm_torch.options import check_integer, check_number
+from thmm_torch.preparation.scenes import sources_file
 from thmm_torch.reading.files import existing_file, file_digest
 from thmm_torch.reading.table import Table, read_table
 from thmm_torch.reading.writing import write_table
 from thmm_torch.report.metrics import OF_A_GROUP, OF_THE_FIT, result_metrics
 from thmm_torch.result import Result
-from thmm_torch.scenarios.scenario import TRACK, Scenario
+from thmm_torch.scenarios.port import Port
+from thmm_torch.scenarios.scenario import TRACK, Scenario, read_scenario
 from thmm_torch.wording import number
+
+# Overrides that a zone cannot serve.
+_OF_THRESHOLD_ALONE = ("model.threshold", "method=paper", "ladder=", "separation=", "cutoffs=")
 
 
 def run(config: DictConfig) -> float | None:
@@ -51,9 +57,12 @@ def _fit(config: DictConfig, options: dict[str, Any], folder: Path) -> Result | 
     source = data.pop("path")
     response = _response(model["threshold"]) if source is None else {}
     model["threshold"] = _threshold(model["threshold"], response)
-    truth: dict[str, float | None] = {}
-    if source is None:
-        source, truth = _simulated(scenario, options["seed"], data, model, response)
+    zones = model.pop("zones")
+    made_up = read_scenario(scenario) if source is None else None
+    if zones is not None:
+        model["threshold"] = _zones_or_threshold(zones, model["threshold"], source, options["sources"])
+    if made_up:
+        source = _simulated(made_up, options["seed"], data, model, response)
     else:
         refuse_unused(("scenario",), "with data.path, nothing is simulated")
         with open_dict(config):
@@ -85,7 +94,8 @@ def _fit(config: DictConfig, options: dict[str, Any], folder: Path) -> Result | 
             advice = f"The fit is saved in {folder}. For the rest, repeat the command with {out}"
             raise KeyboardInterrupt(advice) from None
         write_config(config, folder, digest)  # last, as it tells a repeated sweep that this job is done
-    _show_truth(result, truth)
+    if made_up:
+        _show_truth(result, made_up)
     print(f"\nSaved in {folder}. Open {folder / 'report.html'}.")
     return result
 
@@ -111,6 +121,24 @@ def _threshold(given: Any, used_elsewhere: dict[str, Any]) -> Any:
     return given
 
 
+def _zones_or_threshold(zones: Any, threshold: Any, path: str | None, sources: Any) -> Any:
+    """A config may hold both, as the ships preset does. Its threshold then serves wherever the zones cannot."""
+    if threshold is None:
+        return zones
+    given = [override.lstrip("+~") for override in HydraConfig.get().overrides.task]
+    changed = [key for key in given if key.startswith(_OF_THRESHOLD_ALONE)]
+    if changed and any(key.startswith("model.zones") for key in given):
+        raise InputError(f"model.zones and {changed[0].split('=')[0]} cannot be used together. Drop one.")
+    if changed:
+        reason = f"{changed[0]} was given"
+    elif path is not None and sources is None and not sources_file(path).is_file():
+        reason = "the table brings no sources"
+    else:
+        return zones
+    print(f"Fitting a threshold in {threshold['column']}, and no zone, since {reason}.\n")
+    return threshold
+
+
 def _check_later_work(
     table: Table, threshold: Any, method: str, bootstrap: dict[str, Any], cutoffs: Any, compared: Any
 ) -> None:
@@ -133,19 +161,20 @@ def _check_later_work(
 
 
 def _simulated(
-    values: Any, seed: int, data: dict[str, Any], model: dict[str, Any], response: dict[str, Any]
-) -> tuple[Any, dict]:
+    scenario: Scenario | Port, seed: int, data: dict[str, Any], model: dict[str, Any], response: dict[str, Any]
+) -> Any:
     """The scenario's data. Its own model fills in whatever the user has not set."""
-    scenario = build(Scenario, "scenario", values)
     if model["streams"] or data["track"]:
         raise InputError("data.path needs a value: add data.path=your_file.csv to the command.")
     print(f"No data.path was given: fitting {scenario.rows:,} rows simulated with a known threshold.\n")
     data["track"] = TRACK
     assert scenario.spec.threshold is not None
+    if response and scenario.spec.threshold.needs_sources:
+        raise InputError(f"This scenario is fitted with zones, which have no {next(iter(response))}. Set model.zones.")
     model["threshold"] = model["threshold"] or replace(scenario.spec.threshold, **response)
     for key in ("streams", "states"):
         model[key] = getattr(scenario.spec, key) if model[key] is None else model[key]
-    return scenario.simulate(seed), scenario.truth
+    return scenario.simulate(seed)
 
 
 def _show(table: Any, path: Path) -> None:
@@ -153,7 +182,10 @@ def _show(table: Any, path: Path) -> None:
     print(f"\n{table.to_string(index=False)}")
 
 
-def _show_truth(result: Result, truth: dict[str, float | None]) -> None:
+def _show_truth(result: Result, scenario: Scenario | Port) -> None:
+    zones = result.view.zones
+    typical = zones[0].formula.typical if zones else {}
+    truth = scenario.truth_for(typical) if isinstance(scenario, Port) else scenario.truth
     for row in result.thresholds[result.thresholds["group"].isin(list(truth))].itertuples():
         value = truth[row.group]
         group = f" of group {row.group}" if len(truth) > 1 else ""

@@ -14,8 +14,9 @@ from thmm_torch.errors import InputError
 from thmm_torch.fitting.compute import Compute
 from thmm_torch.fitting.protocols import PROTOCOLS, SearchSettings
 from thmm_torch.inference.detection import DetectionSettings
-from thmm_torch.options import build, check_integer, check_path
-from thmm_torch.scenarios.scenario import Scenario
+from thmm_torch.options import check_integer, check_path
+from thmm_torch.scenarios.port import Port
+from thmm_torch.scenarios.scenario import read_scenario
 from thmm_torch.studies import collecting, populations
 from thmm_torch.studies.rules import choose_rules
 from thmm_torch.studies.shards import Shard
@@ -71,7 +72,10 @@ def _population(options: dict[str, Any], shard: Shard) -> populations.Population
     if options["run"] is None:
         if options["unit"] is not None:
             raise InputError("unit names a column of a saved fit. Add run=its_folder, or leave unit out.")
-        scenario = build(Scenario, "scenario", options["scenario"])
+        scenario = read_scenario(options["scenario"])
+        if isinstance(scenario, Port):
+            refuse_unused(("threshold", "response"), "a port's truth is set by scenario.radius_km and the like")
+            return populations.of_port(scenario, compute, options["rows"], options["tags"])
         return populations.of_scenario(scenario, compute, options["rows"], **changes, response=options["response"])
     refuse_unused(("scenario", "response"), "with run, the data sets are drawn from the saved fit")
     if options["rows"] is not None:

@@ -17,6 +17,7 @@ from thmm_torch.reading.names import name_key
 from thmm_torch.reading.table import Table, read_table
 
 SPEED, APPROACHING = "speed_knots", "approaching"
+_MOST_LEVELS = 60  # of a factor, each of which must be among the passages that are learned from
 _MOST_LEARNED = 20_000  # passages; more would hardly change a formula's scaling
 
 
@@ -78,6 +79,7 @@ class RadiusFormula:
     typical: dict[str, Any]  # the median of the sources' medians, or the commonest label
     seen: dict[str, list[Any]]  # each number's lowest and highest value, or a label's levels
     least: dict[str, float]  # for a column whose log is taken, the lowest positive value, which stands in for 0
+    with_zeros: tuple[str, ...] = ()  # those of them in which it did, when the formula was learned
 
     @classmethod
     def learn(cls, formula: str, covariates: Covariates, frame: pd.DataFrame, source: np.ndarray) -> "RadiusFormula":
@@ -97,12 +99,12 @@ class RadiusFormula:
             return cls(Design.learn(formula, cls.as_table(frame)), covariates, typical, seen, least)
         unscaled = cls(Design.learn("~ 1", cls.as_table(frame)), covariates, typical, seen, least)
         distinct = unscaled.filled(frame)[0].drop_duplicates()
-        labels = [name for name in distinct if distinct[name].dtype.kind not in "fM"]
+        labels = [name for name in distinct if distinct[name].nunique() <= _MOST_LEVELS]
         is_kept = np.arange(len(distinct)) % (len(distinct) // _MOST_LEARNED + 1) == 0
         for name in labels:
             is_kept |= ~distinct[name].duplicated().to_numpy()
         design = Design.learn(formula, cls.as_table(distinct[is_kept]), rotates=False)
-        return cls(design, covariates, typical, seen, least)
+        return cls(design, covariates, typical, seen, least, tuple(name for name in least if (frame[name] == 0).any()))
 
     def to_saved(self) -> dict[str, Any]:
         learned = {"typical": self.typical, "seen": self.seen, "least": self.least}
@@ -118,15 +120,19 @@ class RadiusFormula:
     def names(self) -> list[str]:
         return self.design.names
 
+    @property
+    def levels(self) -> dict[str, list[str]]:
+        """Those of each covariate that the formula takes as a factor."""
+        return {self.design.columns[alias]: labels for alias, labels in self.design.levels.items()}
+
     def is_number(self, name: str) -> bool:
         return isinstance(self.typical[name], float)
 
     def filled(self, frame: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
         """Give each unknown value the typical one. Return the covariates, and where that was done."""
         is_unknown = frame.isna()
-        levels = {self.design.columns[alias]: labels for alias, labels in self.design.levels.items()}
-        for name in set(levels) & set(self.covariates.of_sources):
-            is_unknown[name] |= ~pd.Series(self.as_table(frame[[name]]).text(name)).isin(levels[name]).to_numpy()
+        for name in set(self.levels) & set(self.covariates.of_sources):
+            is_unknown[name] |= ~pd.Series(self.as_table(frame[[name]]).text(name)).isin(self.levels[name]).to_numpy()
         filled = frame.copy()
         for name in is_unknown.columns[is_unknown.any()]:
             filled[name] = frame[name].mask(is_unknown[name], self.typical[name])

@@ -221,7 +221,7 @@ def _legs_a_step(coarse: Traffic, coarse_passages: int) -> int:
 
 @dataclass(frozen=True, eq=False)
 class ZoneScale(ExposureScale):
-    """The exposure is the inverse of a distance in km, unscaled, so log beta is minus a typical source's log radius."""
+    """The exposure is the inverse of a distance in km, unscaled, so beta is a typical source's radius."""
 
     designs: tuple[ZoneDesign, ...] = ()
 
@@ -288,6 +288,8 @@ def _notes(zones: Zones, designs: list[ZoneDesign], scene: Scene) -> list[str]:
             notes.append(
                 f"The traffic{whose} is dense, so each source kept at most {design.legs_a_step} reports a step."
             )
-        for name, least in design.formula.least.items():
-            notes.append(f"In the radius{whose}, any {name} of 0 counts as the lowest other, {least:g}.")
+        for name in design.formula.with_zeros:
+            notes.append(
+                f"In the radius{whose}, a {name} of 0 counts as the lowest other, {design.formula.least[name]:g}."
+            )
     return notes

@@ -74,7 +74,9 @@ class SearchSettings:
     @property
     def chosen(self) -> dict[str, str]:
         """The options that `combinations` has rules for."""
-        return {self.method: f"method={self.method!r}"} | in_use(separation=bool(self.separation) and "separation")
+        return {self.method: f"method={self.method!r}"} | in_use(
+            separation=bool(self.separation) and "separation", ladder=bool(self.ladder) and "ladder"
+        )
 
     def penalised(self, problem: Problem) -> Problem:
         """Return the problem with the penalties that these settings ask for, and no others."""

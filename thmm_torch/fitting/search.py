@@ -50,13 +50,18 @@ class Search:
         self._unsettled = torch.zeros(0, dtype=torch.int64)  # positions that the current stage must visit again
         self._first_lasso_weight = torch.zeros(0)
         self._plan: _Plan = [] if plain_fits else [("plain HMM", self._plain)]
+        if problem.model.groups:
+            self._plan += self.plan_for_thresholds(for_replicates)
+
+    def plan_for_thresholds(self, for_replicates: bool) -> _Plan:
+        """List the stages that follow the plain HMM's."""
+        protocol = self.settings.protocol
         later = {"qREML": self._qreml, "sweep": self._sweep, "neighbouring thresholds": self._neighbours}
         named: dict[str, _Plan] = {name: [(name, work)] for name, work in later.items()}
         named |= {"polish": [("polish", self._polish)], "scan": [("scan", self._scan)]}
-        named["ladder"] = [(f"sharpness b = {b:g}", partial(self._climb, b)) for b in settings.rungs]
-        if problem.model.groups:
-            names = settings.protocol.replicate_stages if for_replicates else settings.protocol.stages
-            self._plan += [stage for name in names for stage in named[name]]
+        named["ladder"] = [(f"sharpness b = {b:g}", partial(self._climb, b)) for b in self.settings.rungs]
+        names = protocol.replicate_stages if for_replicates else protocol.stages
+        return [stage for name in names for stage in named[name]]
 
     @property
     def plain_fits(self) -> Fits:

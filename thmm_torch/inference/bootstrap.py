@@ -13,10 +13,10 @@ from thmm_torch.fitting.memory import Chunks
 from thmm_torch.fitting.problem import Problem
 from thmm_torch.fitting.protocols import SearchSettings
 from thmm_torch.inference import replicates
+from thmm_torch.inference.choice import pipeline_for
 from thmm_torch.inference.detection import Comparison, Detection, DetectionSettings, familywise, nulls_of
 from thmm_torch.inference.monte_carlo import StoppingRule
 from thmm_torch.inference.nulls.base import Draws, Null
-from thmm_torch.inference.pipeline import Pipeline
 from thmm_torch.model.simulation import child_seed
 
 FEWEST_UNITS = 10
@@ -70,7 +70,7 @@ class Bootstrap:
         seeds = [child_seed(self.seed, "bootstrap", number) for number in numbers]
         problem = self._replicated(self.problem, seeds)
         plain_fits = quick_search.refit_plain(problem, self.plain_fit.repeat(len(numbers)))
-        pipeline = Pipeline(problem, seeds, self.search, self.detection, for_replicates=True)
+        pipeline = pipeline_for(problem)(problem, seeds, self.search, self.detection, for_replicates=True)
         decision = pipeline.decide(pipeline.search(plain_fits))
         is_tested = self.search.protocol.test != "none"
         detected = self._test(problem, plain_fits) if is_tested else decision.final.on.cpu().numpy()
@@ -83,9 +83,12 @@ class Bootstrap:
         return replicates.resampled(problem, self.unit_of_track, seeds)
 
     @cached_property
-    def _calibration(self) -> Detection:
+    def _calibrations(self) -> list[Detection]:
+        pipeline = pipeline_for(self.problem)(self.problem, [self.seed], self.search, self.detection)
+        return [self._calibration(step) for step in pipeline.tested_problems(self.plain_fit)]
+
+    def _calibration(self, problem: Problem) -> Detection:
         """The fit's own test, with draws that vary as replicates do: repeated tracks about double the ratio."""
-        problem = self.problem.for_tests
         settings = replace(self.detection, test="lr") if self.detection.test == "none" else self.detection
         count = max(_CALIBRATION_REPLICATES, settings.fewest_replicates(problem))
         # The score needs many draws for its covariance, and they are cheap.
@@ -100,10 +103,14 @@ class Bootstrap:
 
     def _test(self, problem: Problem, plain_fits: Fits) -> np.ndarray:
         """Set each replicate against draws that all replicates share, and return its detections [replicates, G]."""
-        shared = self._calibration
+        return np.hstack([self._detections(shared, problem, plain_fits) for shared in self._calibrations])
+
+    def _detections(self, shared: Detection, problem: Problem, plain_fits: Fits) -> np.ndarray:
+        step = shared.problem.with_observations(problem.data.observations)
+        step = step.with_track_weights(problem.data.track_weights)
         p_values = []
         for column, (_, statistic, _) in enumerate(shared.comparisons):
-            measures = statistic.measure(statistic.of_data(problem.for_tests, plain_fits))
+            measures = statistic.measure(statistic.of_data(step, plain_fits))
             p_values.append([shared.tests[0, column].with_data(own).p_value for own in measures])
         by_group = familywise(np.transpose(p_values), shared.problem.cuts.possible.cpu().numpy())
         return (by_group <= self.detection.alpha) & (shared.why_not_testable == "")

@@ -9,6 +9,7 @@ from torch import Tensor
 from thmm_torch.fitting.fits import Fits
 from thmm_torch.fitting.problem import Problem
 from thmm_torch.kernels import reference, scans
+from thmm_torch.model.components.gate import ON
 from thmm_torch.model.families.base import ANGLE
 from thmm_torch.model.families.zero_mass import WithZeroMass, has_one_mass
 from thmm_torch.model.likelihood import Likelihood
@@ -39,11 +40,20 @@ def class_probabilities(problem: Problem, fit: Fits) -> Tensor:
     return problem.likelihood(fit.theta, fit.controls).log_joint(problem.kernel)[0].softmax(0)
 
 
-def disturbed_rows(problem: Problem, fit: Fits) -> tuple[np.ndarray, np.ndarray]:
-    """[rows] whether each row lies beyond its threshold, and its group."""
-    given = _with_decoded_animals(problem, fit)
-    group = given.series.group[given.controls.exposure_index[0]]
-    return given.is_beyond()[0].cpu().numpy(), group.cpu().numpy()
+def disturbed_by_group(problem: Problem, fit: Fits) -> np.ndarray:
+    """Mark the rows [G, rows] that lie beyond each group's threshold. Only zones can share a row."""
+    return _disturbed(problem, fit, _with_decoded_animals(problem, fit)).cpu().numpy()
+
+
+def disturbed_rows(problem: Problem, fit: Fits) -> np.ndarray:
+    """Mark the rows [rows] that lie beyond any threshold."""
+    return np.asarray(disturbed_by_group(problem, fit).any(0))
+
+
+def _disturbed(problem: Problem, fit: Fits, given: Likelihood) -> Tensor:
+    if problem.model.gate is None:
+        return fit.on.new_zeros(0, problem.data.tracks.rows)
+    return problem.model.gate.disturbed(given, fit.layout.unpack(fit.theta) | {ON: fit.on}, problem.data)[0]
 
 
 def state_probabilities(problem: Problem, fit: Fits) -> Tensor:
@@ -60,7 +70,7 @@ def decode(problem: Problem, fit: Fits) -> Decoded:
     probabilities = state_probabilities(problem, fit)
     given = _with_decoded_animals(problem, fit)
     path, nu = scans.most_likely_path(_transitions_and_steps(given)[1]), given.gate_logits()[0].sigmoid()
-    return Decoded(*(x.cpu().numpy() for x in (path, probabilities, given.is_beyond()[0], nu)))
+    return Decoded(*(x.cpu().numpy() for x in (path, probabilities, _disturbed(problem, fit, given).any(0), nu)))
 
 
 def predicted_probabilities(problem: Problem, fit: Fits) -> Tensor:

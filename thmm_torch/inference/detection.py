@@ -152,6 +152,13 @@ class Detection:
         return [comparison.null for comparison in self.comparisons]
 
     @property
+    def hypotheses(self) -> list[str]:
+        """Name each null hypothesis."""
+        groups = self.problem.model.group_names
+        tested = [null.hypothesis for null in self.nulls]
+        return ["no threshold" if h == JOINT else f"none in group {groups[h]}, given the rest" for h in tested]
+
+    @property
     def comparison(self) -> str:
         """A sentence on what the data were compared with. A group is named only where its null is of another kind."""
         texts = [null.describe() + (f" ({null.why_chosen})" if null.why_chosen else "") for null in self.nulls]

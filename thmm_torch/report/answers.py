@@ -51,8 +51,7 @@ def main_warnings(fit: FittedModel) -> list[str]:
 
 
 def _where(fit: FittedModel, row: Any) -> str:
-    by = fit.scale.threshold.by
-    return f" {group_phrase(by, row.group)}" if by else ""
+    return fit.scale.threshold.whose(row.group)
 
 
 def _with_p_values(fit: FittedModel, rows: pd.DataFrame, conjunction: str = "and") -> str:
@@ -99,15 +98,26 @@ def _untestable(fit: FittedModel) -> pd.DataFrame:
 
 
 def _rules_out_place(fit: FittedModel) -> bool:
-    return not fit.findings.tests.empty and NULLS[fit.findings.tests["null"].iloc[0]].rules_out_place
+    """Whether the test of every detected group, or with none of every group, kept the sources in their places."""
+    table = fit.thresholds
+    return all(_keeps_places(fit, group) for group in table["group"][table["detected"] | (not fit.is_detected)])
+
+
+def _keeps_places(fit: FittedModel, group: str) -> bool:
+    null = fit.null_of(group)
+    return null is not None and NULLS[null].rules_out_place
 
 
 def _place(fit: FittedModel) -> list[str]:
     threshold, detected = fit.scale.threshold, fit.thresholds[fit.thresholds["detected"]]
     if _rules_out_place(fit):
         return ["The place does not explain this: sources in the same places at other times give no such change."]
+    is_ruled_out = detected["group"].map(lambda group: _keeps_places(fit, group)).astype(bool)
+    whose = threshold.whose(*detected["group"][is_ruled_out])
+    ruled_out = [f"The place does not explain it{whose}."] if is_ruled_out.any() else []
+    detected = detected[~is_ruled_out]
     if detected["p_place"].notna().all():
-        return [*(_against_decoys(fit, row) for row in detected.itertuples()), _DECOYS]
+        return [*ruled_out, *(_against_decoys(fit, row) for row in detected.itertuples()), _DECOYS]
     if not threshold.is_distance:
         return [f"Place is untested: {threshold.column} may be high just where animals would behave so anyway."]
     if fit.surroundings and fit.findings.tests.empty:
@@ -138,6 +148,7 @@ def _range(fit: FittedModel) -> list[str]:
                 f"This rests on {counted(row.rows_exposed, 'exposed time step')} in "
                 f"{counted(row.tracks_exposed, 'track')}."
             )
+            sentences += fit.findings_of(row.group)
     untestable = _untestable(fit)
     estimates = [threshold.phrase(number(row.estimate)) + _where(fit, row) for row in untestable.itertuples()]
     untested = [f"The best estimate is a change {joined(estimates)}, but it is untested."] if estimates else []

@@ -9,11 +9,11 @@ from thmm_torch.wording import HOURS_A_DAY, capitalised, confidence_interval, jo
 
 
 def cost(fit: FittedModel, rules_out_place: bool) -> list[str]:
-    sentences = [_time_lost(fit, rules_out_place)]
+    sentences = [_time_lost(fit, rules_out_place), *_by_zone(fit)]
     if _keeps_away(fit):
         sentences.append("The ground that the animals give up is a cost too, which no figure here includes.")
     elif len(table := fit.findings.avoidance):
-        sentences.append(f"There is no clear sign that animals shun the sources (p = {table['p_value'][0]:.2g}).")
+        sentences.append(f"There is no clear sign that animals shun the sources (p = {table['p_value'].min():.2g}).")
     return sentences
 
 
@@ -41,6 +41,22 @@ def _time_lost(fit: FittedModel, rules_out_place: bool) -> str:
     return (capitalised(claim) if rules_out_place else f"If {cause} is the cause, then {claim}") + note
 
 
+def _by_zone(fit: FittedModel) -> list[str]:
+    """Say what removing each zone would give back of the state that loses most."""
+    if len(fit.zones) < 2 or fit.thresholds["detected"].sum() < 2 or not fit.scale.threshold.affects_transitions:
+        return []
+    state = fit.impact["state"][fit.impact["estimate"].idxmin()]
+    table = fit.impact_by_zone.dropna(subset=["estimate"])
+    table = table[table["state"] == state]
+    saved = table.assign(estimate=-table["estimate"], lower=-table["upper"], upper=-table["lower"])
+    in_minutes = saved["hours_a_day"].abs().max() < 1
+    label = fit.state_labels[state - 1]
+    sentences = [
+        f"Removing {row.zone} would give {_change_a_day(row, label, in_minutes)}." for row in saved.itertuples()
+    ]
+    return [*sentences, "Such savings need not add up, since sources can disturb an animal at the same time."]
+
+
 def _change_a_day(row: Any, label: str, in_minutes: bool) -> str:
     unit, a_day = ("minutes", 60 * HOURS_A_DAY) if in_minutes else ("hours", HOURS_A_DAY)
     size, lower, upper = (number(abs(share) * a_day, 2) for share in (row.estimate, row.lower, row.upper))
@@ -62,8 +78,10 @@ def displacement(fit: FittedModel) -> list[str]:
     if not _keeps_away(fit):
         return []
     table = fit.findings.avoidance
+    table = table[table["p_value"] == table["p_value"].min()]
     row = table.loc[(np.sqrt(table["expected"]) - np.sqrt(table["observed"])).idxmax()]
     near = fit.scale.threshold.phrase(f"{row['distance']:g}")
+    near += f" of {row['zone']}" if len(fit.zones) > 1 else ""
     return [
         f"There is displacement: the animals keep away from the sources (p = {row['p_value']:.2g}), and spent "
         f"{percent(1 - row['ratio'])} less time than expected {near}. Animals that leave are never seen to respond, "

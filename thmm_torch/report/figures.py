@@ -11,6 +11,7 @@ from thmm_torch.report.blocks import Block, Image
 from thmm_torch.report.plots.canvas import Plot
 from thmm_torch.report.plots.chain import covariates
 from thmm_torch.report.plots.decoded import positions
+from thmm_torch.report.plots.radius import panels_of
 from thmm_torch.report.plots.smooths import how_animals_differ
 
 _PIXELS_AN_INCH = 100
@@ -63,6 +64,11 @@ def _detected_groups(fit: FittedModel) -> list[str]:
 def dose_response(fit: FittedModel) -> Block:
     caption = "The chance of a response at each exposure, with its 95% band. Where the marks thin out, so do the data."
     return _block("Dose and response", caption, (partial(plots.dose_response, fit, g) for g in _detected_groups(fit)))
+
+
+def radius(fit: FittedModel) -> Block:
+    caption = "How far a source acts, over the values that were seen. All else is as for a typical source."
+    return _block("The range", caption, (partial(plots.radius, fit, name, zone=zone) for zone, name in panels_of(fit)))
 
 
 def animals(fit: FittedModel) -> Block:

@@ -27,6 +27,14 @@ _REFERENCES = {
         "restricted maximum likelihood. arXiv:2411.11498."
     ),
 }
+_OF_A_ZONE = (
+    " The thresholds were in the closest approach, divided by each source's relative radius. Any terms of that radius "
+    "were chosen afresh in every draw."
+)
+_OF_SEVERAL_ZONES = (
+    " The zones were tested in turn from the strongest, leaving out the time steps that a detected one disturbed, with "
+    "no allowance for their number."
+)
 
 
 def paragraph(fit: FittedModel) -> str:
@@ -101,6 +109,8 @@ def _search(fit: FittedModel) -> str:
     starts = counted(int(fit.findings.optima["starts"].sum()), "start")
     if fit.settings.model.threshold is None:
         return f"We maximised the likelihood from {starts}."
+    if fit.zones:
+        return "We maximised the likelihood from several starts around each zone's best sharp threshold."
     return f"{search.protocol.sentence}, from {starts}."
 
 
@@ -110,6 +120,8 @@ def _test(fit: FittedModel) -> str:
         return "We did not test for the presence of a threshold."
     statistic = statistic_name(fit, tests["null"].iloc[0])
     allowance = " The p-values allow for the number of groups." if len(tests) > 1 else ""
+    if fit.zones:
+        allowance = _OF_A_ZONE + (_OF_SEVERAL_ZONES if len(tests) > 1 else "")
     return (
         f"We tested for a response at the {detection.alpha:g} level by a Monte Carlo test of the {statistic}, "
         f"maximised over sharp thresholds, with up to {max(detection.replicates, *tests['replicates']):,} draws. "
@@ -155,6 +167,8 @@ def _intervals(fit: FittedModel) -> list[str]:
     sentences = []
     if np.isfinite(fit.thresholds["lower"]).any():
         critical = "chi-squared" if fit.findings.is_a_curve else "a change point (Hansen 2000)"
+        if fit.zones and not fit.findings.is_a_curve:
+            critical += " where the data allowed a response at once, and else of chi-squared"
         sentences.append(
             f"The threshold's 95% confidence interval is from the profile likelihood, with the critical value of "
             f"{critical}."

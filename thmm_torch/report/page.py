@@ -36,10 +36,13 @@ def write_page(fit: FittedModel, path: Path) -> Path:
 
 def _sections(fit: FittedModel) -> list[Section]:
     from thmm_torch.report import figures  # a notebook's view need not wait for matplotlib
+    from thmm_torch.report.plots.radius import panels_of
 
     has_moves = fit.settings.model.states > 1
     threshold = [figures.profile(fit), tables.thresholds(fit)] if fit.settings.model.threshold else []
-    if fit.is_detected and not fit.is_step:
+    if panels_of(fit):
+        threshold.insert(0, figures.radius(fit))
+    elif fit.is_detected and not (fit.is_step or fit.zones):
         threshold.insert(0, figures.dose_response(fit))
     threshold += [tables.response(fit)] if len(fit.findings.response) else []
     if fit.is_detected and fit.gate.latent:
@@ -50,6 +53,7 @@ def _sections(fit: FittedModel) -> list[Section]:
     evidence = [figures.tracks(fit)]
     evidence += [figures.encounters(fit)] if fit.thresholds["estimate"].notna().any() else []
     cost = [tables.impact(fit)] if fit.is_detected and has_moves else []
+    cost += [tables.impact_by_zone(fit)] if cost and len(fit.zones) > 1 else []
     cost += [figures.avoidance(fit), tables.avoidance(fit)] if len(fit.findings.avoidance) else []
     behaviour = [figures.densities(fit)]
     estimates = [tables.states(fit)]

@@ -14,7 +14,8 @@ def fit_call(fit: FittedModel) -> str:
     plain = fit.settings.to_plain()
     model, usual_reading = plain["model"], ReadOptions()
     model["streams"] = {name: _family(family) for name, family in model["streams"].items()}
-    model["threshold"] = model["threshold"] and _given(model["threshold"])
+    threshold = model["threshold"]
+    model["threshold"] = list(map(_given, threshold)) if fit.zones else threshold and _given(threshold)
     read = {name: value for name, value in _given(plain["read"]).items() if value != getattr(usual_reading, name, None)}
     options = _given({"track": plain["track"], "read": read}) | {
         name: plain[name] for name in ("animal", "time")

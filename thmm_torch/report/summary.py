@@ -10,7 +10,7 @@ from thmm_torch.inference.parameters import REGIMES
 from thmm_torch.inference.uncertainty import Note
 from thmm_torch.report import changes
 from thmm_torch.report.answers import answers, lesser_warnings, main_warnings
-from thmm_torch.wording import confidence_interval, counted, distinct_numbers, group_phrase, number
+from thmm_torch.wording import confidence_interval, counted, distinct_numbers, number
 
 _WIDTH = 110
 _UNBROKEN_EQUALS = "\N{NO-BREAK SPACE}=\N{NO-BREAK SPACE}"
@@ -92,11 +92,12 @@ def _smooths(fit: FittedModel) -> list[str]:
 def _bootstrap(fit: FittedModel) -> list[str]:
     if fit.bootstrap_limits is None:
         return []
-    by, detected, lines = fit.scale.threshold.by, fit.thresholds.set_index("group")["detected"], []
+    detected = fit.thresholds.set_index("group")["detected"]
+    lines = []
     for row in fit.bootstrap_limits.itertuples():
         # The best candidates of an undetected threshold can agree closely, and would pass for a precise estimate.
         has_interval = detected[row.group] and not np.isnan(row.lower)
         limits = confidence_interval(number(row.lower), number(row.upper)) if has_interval else "no interval"
-        name = f"The threshold {group_phrase(by, row.group)}" if by else "The threshold"
+        name = f"The threshold{fit.scale.threshold.whose(row.group)}"
         lines.append(f"{name}: {limits}; detected in {row.detection_rate:.0%} of {row.replicates} ({row.resampling}).")
     return lines

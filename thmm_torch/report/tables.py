@@ -11,6 +11,7 @@ from thmm_torch.report import summary
 from thmm_torch.report.blocks import Block, Cells
 from thmm_torch.report.methods import statistic_name
 from thmm_torch.report.reproduction import fit_call
+from thmm_torch.wording import HOURS_A_DAY
 
 _MOST_OPTIMA, _MOST_ANIMALS = 10, 40
 # 39 draws are the fewest that can give a two-sided p-value of 0.05.
@@ -69,6 +70,16 @@ def impact(fit: FittedModel) -> Block:
     formats = dict.fromkeys(["with no exposure", "as exposed"], "{:.1%}".format)
     formats |= dict.fromkeys(["change", "lower", "upper"], "{:+.2%}".format)
     return Block("Time gained and lost", caption, cells=_cells(table, formats | {"hours a day": "{:+.2f}".format}))
+
+
+def impact_by_zone(fit: FittedModel) -> Block:
+    caption = "The change that each kind of source makes, given the others. Such costs need not add up."
+    table = fit.impact_by_zone
+    table = table.assign(state=[fit.state_labels[state - 1] for state in table["state"]])
+    limits = {name: table[name] * HOURS_A_DAY for name in ("lower", "upper")}
+    table = table[["zone", "state", "hours_a_day"]].assign(**limits).dropna()
+    formats = dict.fromkeys(["hours a day", "lower", "upper"], "{:+.2f}".format)
+    return Block("The cost of each zone", caption, cells=_cells(table, formats))
 
 
 def avoidance(fit: FittedModel) -> Block:
@@ -161,7 +172,7 @@ def optima(fit: FittedModel) -> Block:
         "Where the starts of the search ended, best first. If many starts reach the best, or come close to it, a "
         "better one is unlikely. Optima within about 2 of it in log-likelihood fit the data about as well."
     )
-    if not fit.is_step:
+    if not (fit.is_step or fit.zones):
         caption += " They are of one sharp threshold, from which the curve was then fitted."
     if len(fit.findings.optima) > _MOST_OPTIMA:
         caption += f" These are the first {_MOST_OPTIMA} of the {len(fit.findings.optima):,} in result.optima."

@@ -7,10 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from thmm_torch.data.zone import Zone, Zones
 from thmm_torch.errors import InputError
 from thmm_torch.geometry import Sources
 from thmm_torch.geometry.scene import CLOSEST, DISTANCE, HEADING
+from thmm_torch.model.families import Gamma, VonMises
 from thmm_torch.model.simulation import child_seed
+from thmm_torch.model.spec import ModelSpec
 from thmm_torch.options import build, check_choice, check_integer, check_number, settle_integer
 from thmm_torch.scenarios import traffic, walks
 from thmm_torch.scenarios.designs import DISTURBED, MINUTES_A_DAY, STATE, clock_times
@@ -73,6 +76,25 @@ class Port:
     @property
     def rows(self) -> int:
         return self.tracks * self._fixes
+
+    @property
+    def spec(self) -> ModelSpec:
+        """The model that fits this scenario: a zone for each kind of source, with the terms that vary."""
+        vessels = self.fleet.values()
+        varies = {"log(sog)": [own.knots for own in vessels], "log(length)": [own.length for own in vessels]}
+        terms = [term for term, ranges in varies.items() if np.ptp(ranges) > 0]
+        zones = [Zone(SHIPS, f"~ {' + '.join(terms) or 1}")]
+        if self.piling is not None:
+            zones.append(Zone(PILING, lingers=True))
+        return ModelSpec({"step": Gamma(), "angle": VonMises(), "dive": Gamma()}, 2, threshold=Zones.of(zones))
+
+    def truth_for(self, typical: Mapping[str, float]) -> dict[str, float | None]:
+        """Give each zone's true radius for a fit's typical vessel, or None if it has no effect."""
+        middling = self.typical.iloc[0]
+        radii = {SHIPS: self.radius(*(typical.get(name, middling[name]) for name in ("sog", "length")))}
+        if self.piling is not None:
+            radii[PILING] = self.piling.radius_km
+        return {name: float(radius) or None for name, radius in radii.items()}
 
     def resized(self, rows: int | None = None, tags: int | None = None) -> "Port":
         """Change the rows in all, or the number of tracks. These keep their length, unless `rows` is given too."""

@@ -13,16 +13,20 @@ from thmm_torch.analysis import storage
 from thmm_torch.analysis.settings import Settings
 from thmm_torch.analysis.setup import Setup
 from thmm_torch.data.exposure import ExposureScale
+from thmm_torch.data.surroundings import Surroundings
 from thmm_torch.data.threshold import RESPONSE_OPTIONS
 from thmm_torch.errors import InputError
 from thmm_torch.fitting.compute import Compute
 from thmm_torch.fitting.problem import Problem
+from thmm_torch.geometry.arrays import ranges
+from thmm_torch.geometry.scene import Scene
 from thmm_torch.inference import replicates
 from thmm_torch.model.simulation import child_seed
 from thmm_torch.model.spec import ModelSpec
 from thmm_torch.model.thmm import THMM
 from thmm_torch.options import check_choice, check_integer, check_keys, check_number
 from thmm_torch.scenarios.designs import TRACK
+from thmm_torch.scenarios.port import Port
 from thmm_torch.scenarios.scenario import Scenario
 from thmm_torch.studies.shards import fit_identity
 
@@ -133,6 +137,22 @@ def of_scenario(
     )
 
 
+def of_port(port: Port, compute: Compute, rows: int | None = None, tags: int | None = None) -> Population:
+    """A data set is `port.simulate(seed)`. All are scaled as one example is, so that they share its typical vessel."""
+    port = port.resized(rows, tags)
+    settings = Settings(port.spec, track=TRACK)
+    setup = Setup.read(port.simulate(0), settings, compute)
+    setup.rows.table.name = "The scenario"
+    encoding = setup.model.encoding
+
+    def draw(seeds: Sequence[int]) -> Problem:
+        (seed,) = seeds
+        return Setup.read(port.simulate(seed), settings, compute, encoding=encoding).problem
+
+    truth = port.truth_for(encoding.zones[0].formula.typical)
+    return Population(setup, draw, truth, {}, {"scenario": asdict(port)}, shares_exposure=False)
+
+
 def _fitted_as(spec: ModelSpec, response: Any) -> ModelSpec:
     if not isinstance(response or {}, Mapping):
         raise InputError(
@@ -176,19 +196,35 @@ def of_saved_fit(
         "threshold": thresholds,
     }
     unit_of_track = setup.rows.unit_of_track(unit)
+    zones = problem.model.encoding.zones
     if problem.surroundings and problem.surroundings.heading_stream:  # simulated headings follow from no source
+        if zones:
+            raise InputError("A study cannot re-time a Zone's sources with source_heading as a stream. Fit without it.")
         problem = replace(problem, surroundings=None)
     if tags is not None:
         by_tag = _tracks_of_tags(unit_of_track, check_integer("tags", tags, 1, 100_000))
-        problem = Problem.of(problem.model, problem.data.of_tags(by_tag), compute)
+        surroundings = _of_tags(problem, by_tag) if zones else None
+        problem = Problem.of(problem.model, problem.data.of_tags(by_tag), compute, surroundings=surroundings)
 
     def draw(seeds: Sequence[int]) -> Problem:
         return replicates.simulated(problem, truth, [[child_seed(seed, "simulate") for seed in seeds]])
 
     emissions = {name: float(value) for name, value in emission_estimates(problem.model, truth.theta).items()}
-    reported = problem.model.reported()
+    is_in_use = truth.layout.is_in_use(on)[0]
+    reported = [row for row in problem.model.reported() if is_in_use[truth.layout.indices(row.block)[0]]]
     response = {row.name: float(row.in_user_units(np.array(float(truth.block(row.block))))) for row in reported}
     return Population(replace(setup, problem=problem), draw, thresholds, emissions, description, response)
+
+
+def _of_tags(problem: Problem, tracks_of_tag: list[np.ndarray]) -> Surroundings:
+    """Put the tags among the fit's sources. A repeated one follows the same path at the same times."""
+    whole = problem.surroundings
+    assert whole is not None
+    tracks = np.concatenate(tracks_of_tag)
+    track, rows = ranges(problem.data.tracks.starts[tracks], problem.data.tracks.lengths[tracks])
+    scene = whole.scene
+    scene = Scene(scene.sources, scene.points[rows], None if scene.times is None else scene.times[rows], track)
+    return Surroundings(scene, whole.distance, whole.units_a_km, None, np.zeros_like(rows), None, whole.objection)
 
 
 def _exposure(scale: ExposureScale, threshold: float, group: int) -> float:

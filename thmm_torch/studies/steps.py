@@ -11,9 +11,8 @@ from thmm_torch.fitting import stages
 from thmm_torch.fitting.fits import Fits
 from thmm_torch.fitting.problem import Problem
 from thmm_torch.fitting.protocols import SearchSettings
-from thmm_torch.fitting.search import Search
+from thmm_torch.inference.choice import pipeline_for
 from thmm_torch.inference.detection import DetectionSettings
-from thmm_torch.inference.intervals import Intervals
 from thmm_torch.inference.pipeline import Pipeline
 from thmm_torch.studies.populations import emission_estimates
 from thmm_torch.studies.rules import PLAIN, RULES, Rule
@@ -39,12 +38,12 @@ class Batch:
         return self._final(RULES[name]) if kind == "final" else self._limits(RULES[name])
 
     def _pipeline(self, method: str, test: str = "none") -> Pipeline:
-        return Pipeline(
+        return pipeline_for(self.problem)(
             self.problem, self.seeds, replace(self.search, method=method), replace(self.detection, test=test)
         )
 
     def _plain(self) -> list[Record]:
-        search = Search(self.problem, self.search, self.seeds)
+        search = pipeline_for(self.problem).kind_of_search(self.problem, self.search, self.seeds)
         search.step()
         return [
             {"fits": _packed(search.plain_fits[[case]], curvature=True), "log_likelihood": value}
@@ -52,7 +51,8 @@ class Batch:
         ]
 
     def _search(self, method: str) -> list[Record]:
-        search, starts = self._pipeline(method).search(self._fits(PLAIN, self.problem)), self.search.starts
+        search = self._pipeline(method).search(self._fits(PLAIN, self.problem))
+        starts = len(search.fits) // len(self.seeds)
         problem = search.problem
         fits = search.fits
         baseline = search.plain_fits.log_likelihood.repeat_interleave(starts)
@@ -83,7 +83,7 @@ class Batch:
         plain_fits, starts = self._fits(PLAIN, problem), self._fits(rule.search_step, problem.stepped)
         if rule.test != "none":
             p_values = np.array([record["p_value"] for record in self.saved(rule.test_step)])
-        search = Search.finished(problem, pipeline.search_settings, self.seeds, plain_fits, starts)
+        search = pipeline.finished_search(plain_fits, starts)
         final, step, best, log_beta = pipeline.decide(search, p_values)
         records = _records(
             {
@@ -109,7 +109,9 @@ class Batch:
         plain_fits, final = self._fits(PLAIN, problem), self._fits(rule.final_step, problem)
         step = final if problem.model.is_step else self._fits(rule.final_step, problem, "step")
         for case, on in enumerate(final.on.tolist()):
-            intervals = Intervals(problem, final[[case]], step[[case]], plain_fits[[case]])
+            intervals = pipeline_for(problem).kind_of_intervals(
+                problem, final[[case]], step[[case]], plain_fits[[case]]
+            )
             limits, parameters = np.full((len(on), 2), np.nan), intervals.parameters() if any(on) else {}
             for group in np.flatnonzero(on).tolist():
                 limits[group] = intervals.threshold(group, intervals.threshold_profile(group)).interval[:2]

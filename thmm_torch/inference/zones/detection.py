@@ -58,7 +58,7 @@ class _OneCase:
         self.waiting.pop(0)
         if self.waiting and test.group_p_values[0, 0] <= test.settings.alpha:
             step = quick_search.locate(test.problem, self.plain_fit, test.problem.cuts.possible)
-            self.is_left_out = self.is_left_out | disturbed_rows(test.problem, step)[0]
+            self.is_left_out = self.is_left_out | disturbed_rows(test.problem, step)
             for later in self.waiting:
                 self.given[later].append(zone)
                 self.detections[later] = self._detection(later)

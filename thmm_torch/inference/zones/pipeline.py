@@ -4,7 +4,7 @@ import numpy as np
 import torch
 
 from thmm_torch.fitting import stages
-from thmm_torch.fitting.curvature import as_undisturbed
+from thmm_torch.fitting.curvature import as_undisturbed, with_carried_curvature
 from thmm_torch.fitting.fits import Fits
 from thmm_torch.fitting.problem import Problem
 from thmm_torch.fitting.search import Search
@@ -54,8 +54,8 @@ class ZonePipeline(Pipeline):
         final = best.but(on=on)
         if not self.for_replicates:
             partly = (on.any(1) & ~on.all(1)).nonzero()[:, 0]
-            if len(partly):
-                final = final.put(partly, refreshed(problem, final[partly], plain_fits[partly]))
+            final = with_carried_curvature(problem, final, plain_fits)
+            final = final.put(partly, refreshed(problem, final, plain_fits)[partly])
             alive = on.any(1).nonzero()[:, 0]
             if len(alive):
                 final = final.put(alive, self._finished(problem, final[alive], max_steps))

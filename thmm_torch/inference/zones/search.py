@@ -23,7 +23,7 @@ from thmm_torch.model.penalties import LOG_BETA
 # Each start is a change in the step's log radius, and kappa in steps. A graze draws few responses, so the step mostly
 # lies inside the zone, and the more so the longer an animal takes to respond.
 _STARTS = ((0.1, 0.3), (0.3, 1.0), (0.0, 0.05), (-0.4, 0.3))
-_STARTS_OF_A_REPLICATE = 1
+_STARTS_A_REFIT = 25  # a zone's refit costs about as much as so many of a step's starts
 _ROUGH_STEPS = 40
 _DURATION_ROUNDS = 3
 _WORTH_A_MOVE = 0.01  # log-likelihood
@@ -32,14 +32,15 @@ _LARGEST_CHANGE = 4.0
 
 
 class ZoneSearch(Search):
-    """A Job, with the plain HMM's stage and the saved state of any search. Each case has a few starts, not `starts`."""
+    """A Job, with the plain HMM's stage and the saved state of any search."""
 
     def __init__(self, *arguments: Any, **options: Any) -> None:
         super().__init__(*arguments, **options)
         self.allowed = torch.ones_like(self.allowed)
 
     def plan_for_thresholds(self, for_replicates: bool) -> list[tuple[str, Any]]:
-        self._starts = _STARTS[: _STARTS_OF_A_REPLICATE if for_replicates else None]
+        self._is_quick = for_replicates
+        self._starts = starts_for(1 if for_replicates else self.settings.starts)
         return [("each zone as a step", self._screen), ("radii", self._fit_radii)]
 
     def _screen(self) -> None:
@@ -53,10 +54,10 @@ class ZoneSearch(Search):
         steps, slopes = zip(*best_steps(*of_sample(problem, plain_fit)), strict=True)
         leader = max(steps, key=lambda step: float(step.log_likelihood))
         log_nearest = leader.theta.new_tensor([math.log(design.nearest) for design in gate.designs])
-        log_beta = torch.cat([step.log_beta for step in steps], 1) - log_nearest
+        log_beta = torch.cat([step.log_beta for step in steps], 1) + log_nearest
         shift, kappa = leader.theta.new_tensor(self._starts).split(1, 1)
         bounds = leader.theta.new_tensor([gate.log_beta_bounds(zone) for zone in range(len(steps))])
-        blocks: Parameters = {LOG_BETA: (log_beta - shift).clamp(*bounds.T)}
+        blocks: Parameters = {LOG_BETA: (log_beta + shift).clamp(*bounds.T)}
         for zone, step in enumerate(steps):
             blocks[gate.kappa_block(zone)] = kappa.log()
             blocks |= dict(zip(gate.slope_blocks(zone), leader.theta.new_tensor(slopes[zone]), strict=True))
@@ -71,8 +72,16 @@ class ZoneSearch(Search):
         fits = optimise(self.problem, self.fits, stages.ROUGH, min(_ROUGH_STEPS, self.settings.max_steps))
         each = len(fits) // len(self.seeds)
         best = fits.log_likelihood.view(-1, each).argmax(1) + each * torch.arange(len(self.seeds)).to(fits.sample)
-        tolerance = stages.ROUGH if each == _STARTS_OF_A_REPLICATE else stages.RANKING
+        tolerance = stages.ROUGH if self._is_quick else stages.RANKING
         self._batches["fits"] = fits.put(best, settled(self.problem, fits[best], tolerance, self.settings.max_steps))
+
+
+def starts_for(asked: int) -> np.ndarray:
+    """List the changes of the step's log radius, and the kappas, from which to start [starts, 2]."""
+    more = max(0, asked // _STARTS_A_REFIT - len(_STARTS))
+    rng = np.random.default_rng(0)  # they are to cover the range, and owe nothing to the data
+    drawn = np.column_stack([rng.uniform(-1.5, 1.5, more), np.exp(rng.uniform(-4, 1, more))])
+    return np.vstack([_STARTS[:asked], drawn])
 
 
 def best_steps(problem: Problem, plain_fit: Fits) -> list[tuple[Fits, np.ndarray]]:

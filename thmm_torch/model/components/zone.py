@@ -1,6 +1,6 @@
 """Zones: each source has a radius, and the chance of a response grows with the time spent within any of them.
 
-    log radius  = -log beta[zone] + slopes[zone] . the source's terms
+    log radius  = log beta[zone] + slopes[zone] . the source's terms
     tau[zone,t] = the time, from half a step before row t to half a step after, within some source's radius
     nu[t]       = 1 - exp(-sum over zones of tau[zone, t] / kappa[zone])
 
@@ -34,7 +34,8 @@ LOG_KAPPA_BOUNDS = math.log(0.005), math.log(20.0)
 SLOPE_BOUNDS = -3.0, 3.0
 _INFORMATION_A_ROW = 0.5  # of a log radius, for each row within it: about what fits of simulated ships show
 _TENSORS_A_PASSAGE = 40
-_TIME_TO_RESPOND = "time_to_respond"
+TIME_TO_RESPOND = "time_to_respond"
+_AT_A_BOUND = 0.01
 _LEAST_HAZARD = 1e-30  # kernels take its chance for none
 
 
@@ -71,7 +72,7 @@ class ZoneGate(StepGate):
 
     def log_beta_bounds(self, zone: int) -> tuple[float, float]:
         """A typical source may be harmless, so its radius may be less than any distance that was seen."""
-        return -math.log(self.designs[zone].reach), -math.log(self.designs[zone].nearest / 2)
+        return math.log(self.designs[zone].nearest / 2), math.log(self.designs[zone].reach)
 
     def penalties(self) -> list[Penalty]:
         zones = range(len(self.groups))
@@ -87,7 +88,7 @@ class ZoneGate(StepGate):
                 rows.append(Reported(name, name, "log radius", partial(np.multiply, 1 / sd), partial(np.multiply, sd)))
             rows.append(
                 Reported(
-                    f"{group}.{_TIME_TO_RESPOND}",
+                    f"{group}.{TIME_TO_RESPOND}",
                     self.kappa_block(zone),
                     unit,
                     partial(_unlogged, a_step),
@@ -108,9 +109,9 @@ class ZoneGate(StepGate):
         for term, name in zip(formula.names, self.slope_blocks(zone), strict=True):
             sentences.append(zone_words.about_a_term(formula, term, found.estimates[name]))
         unit, a_step = _unit_of_time(found.step_seconds)
-        lowest, highest = a_step * np.exp(LOG_KAPPA_BOUNDS)
-        kappa = found.estimates[f"{self.groups[zone]}.{_TIME_TO_RESPOND}"]
-        sentences += zone_words.about_the_delay(kappa, (lowest, highest), unit)
+        kappa = found.estimates[f"{self.groups[zone]}.{TIME_TO_RESPOND}"]
+        has_upper = np.log(kappa[2] / a_step) < LOG_KAPPA_BOUNDS[1] - _AT_A_BOUND
+        sentences += zone_words.about_the_delay(kappa, not allows_no_delay(kappa, found.step_seconds), has_upper, unit)
         for name in self.duration_blocks(zone):
             sentences.append(about_the_duration(found.estimates[name], found.step_seconds))
         return sentences
@@ -156,7 +157,7 @@ class ZoneGate(StepGate):
         """Give a typical source's log radius [fits], and the slopes of the scaled terms [fits, K]."""
         log_beta = parameters[LOG_BETA]
         slopes = torch.cat([log_beta[:, :0], *(parameters[name] for name in self.slope_blocks(zone))], 1)
-        return -log_beta[:, zone], slopes
+        return log_beta[:, zone], slopes
 
     def rows_within(self, parameters: Parameters, data: Dataset) -> Tensor:
         """Mark the rows [fits, G, rows] that come within each zone or linger after it, whether it is on or off."""
@@ -210,6 +211,11 @@ def logit_of_hazard(hazard: Tensor) -> Tensor:
 def zone_gate(gate: StepGate | None) -> ZoneGate:
     """Give the gate of a model that is known to have zones."""
     return cast(ZoneGate, gate)
+
+
+def allows_no_delay(kappa: tuple[float, float, float], step_seconds: float | None) -> bool:
+    """Say whether a reported time to respond, with its limits, could be as short as any that was tried."""
+    return bool(np.log(kappa[1] / _unit_of_time(step_seconds)[1]) < LOG_KAPPA_BOUNDS[0] + _AT_A_BOUND)
 
 
 def _unit_of_time(step_seconds: float | None) -> tuple[str, float]:

@@ -43,17 +43,14 @@ def _change(formula: RadiusFormula, term: str) -> tuple[str, float]:
     if term == APPROACHING:
         return "Heading towards the animal, and not away,", 1.0
     if (level := re.fullmatch(r"(?:C\()?([^()\[]+)\)?\[T\.(.+)\]", term)) and level[1] in formula.typical:
-        alias = next(alias for alias, column in formula.design.columns.items() if column == level[1])
-        return f"A {level[1]} of {level[2]}, in place of {formula.design.levels[alias][0]},", 1.0
+        return f"A {level[1]} of {level[2]}, in place of {formula.levels[level[1]][0]},", 1.0
     size = float(f"{formula.design.sd[formula.names.index(term)]:.1g}")
     return f"A rise of {size:g} in {plain_name(term)}", size
 
 
-def about_the_delay(kappa: Estimate, bounds: tuple[float, float], unit: str) -> Iterator[str]:
+def about_the_delay(kappa: Estimate, has_lower: bool, has_upper: bool, unit: str) -> Iterator[str]:
     """The time to respond trades against the strength of the response, so often only one of its limits is known."""
     estimate, lower, upper = (number(value, 2) for value in kappa)
-    has_lower = kappa[1] > 1.01 * bounds[0]
-    has_upper = kappa[2] < 0.99 * bounds[1]
     if has_lower and has_upper:
         yield f"Within it, they take about {estimate} {unit} to respond ({confidence_interval(lower, upper)})."
     elif has_upper:

@@ -6,6 +6,7 @@ from thmm_torch.report.plots.emissions import densities
 from thmm_torch.report.plots.encounters import avoidance, encounters
 from thmm_torch.report.plots.inputs import inputs
 from thmm_torch.report.plots.pseudo_residuals import residuals
+from thmm_torch.report.plots.radius import radius
 from thmm_torch.report.plots.response import animals, dose_response, null_distribution
 from thmm_torch.report.plots.smooths import smooths
 from thmm_torch.report.plots.thresholds import bootstrap, profile
@@ -20,6 +21,7 @@ __all__ = [
     "inputs",
     "null_distribution",
     "profile",
+    "radius",
     "residuals",
     "smooths",
     "time_budget",

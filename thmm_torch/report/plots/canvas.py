@@ -17,8 +17,8 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
+from thmm_torch.data.threshold import Threshold
 from thmm_torch.options import check_choice
-from thmm_torch.wording import group_phrase
 
 # Okabe and Ito's colours, which stay apart under each kind of colour blindness. The first three are moveHMM's too.
 STATE_COLOURS = ("#E69F00", "#56B4E9", "#009E73", "#0072B2", "#D55E00", "#CC79A7", "#F0E442", "#000000")
@@ -155,12 +155,13 @@ def name_axes(axes: Axes, x: str, y: str, title: str = "") -> None:
     axes.set_title(literal(short(title, int(axes.bbox.width / axes.figure.dpi * _LETTERS_AN_INCH))))
 
 
-def group_title(by: str | None, group: str, remark: str = "") -> str:
+def group_title(threshold: Threshold, group: str, remark: str = "") -> str:
     """Name a panel by its group, in the summary's words, and leave room for the remark."""
-    if not by:
+    by = threshold.by
+    name = threshold.whose(group).strip().removeprefix("for ")
+    if not name:
         return remark
-    name = group_phrase(by, group)
-    if by in name:  # the summary has no words of its own for this column
+    if by and by in name:  # the summary has no words of its own for this column
         name = f"{short(by, 12 if remark else 24)} = {short(group, 14)}"
     return f"{name}: {remark}" if remark else name
 

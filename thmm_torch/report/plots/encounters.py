@@ -46,14 +46,17 @@ def encounters(result: HasView, stream: str | None = None) -> Plot:
 def avoidance(result: HasView) -> Plot:
     """The time spent within each distance of a source, as a share of that with the sources re-timed."""
     fit = result.view
-    table = fit.avoidance()
+    whole = fit.avoidance()
+    parts = dict(list(whole.groupby("zone", sort=False))) if fit.zones else {"": whole}
     legend = {"observed": canvas.key(ACCENT), "expected": canvas.key(GREY, linestyle=":")}
-    figure, (axes,) = canvas.grid(1, legend, size=_SIZE)
-    axes.axhline(1, color=GREY, lw=0.8, linestyle=":")
-    axes.plot(table["distance"].to_numpy(), table["ratio"].to_numpy(), color=ACCENT, marker="o", ms=3, label="observed")
-    axes.set_ylim(0, 1.15 * max(1, table["ratio"].max()))
-    axes.yaxis.set_major_formatter(PercentFormatter(1))
-    canvas.use_log_scale(axes)
-    title = f"over all distances, p = {table['p_value'][0]:.2g}"
-    canvas.name_axes(axes, f"within this {fit.scale.threshold.column}", "time, against expected", title)
+    figure, places = canvas.grid(len(parts), legend, size=_SIZE, columns=2)
+    for axes, (zone, table) in zip(places, parts.items(), strict=True):
+        axes.axhline(1, color=GREY, lw=0.8, linestyle=":")
+        axes.plot(*table[["distance", "ratio"]].to_numpy().T, color=ACCENT, marker="o", ms=3, label="observed")
+        axes.set_ylim(0, 1.15 * max(1, table["ratio"].max()))
+        axes.yaxis.set_major_formatter(PercentFormatter(1))
+        canvas.use_log_scale(axes)
+        title = f"over all distances, p = {table['p_value'].iloc[0]:.2g}"
+        title = canvas.group_title(fit.scale.threshold, zone, title) if zone else title
+        canvas.name_axes(axes, f"within this {fit.scale.threshold.column}", "time, against expected", title)
     return figure

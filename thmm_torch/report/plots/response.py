@@ -48,7 +48,7 @@ def dose_response(result: HasView, group: object = None) -> Plot:
         axes.yaxis.set_major_formatter(PercentFormatter(1))
         if threshold.is_distance:
             canvas.use_log_scale(axes)
-        canvas.name_axes(axes, threshold.column, fit.gate.share_of, canvas.group_title(threshold.by, name))
+        canvas.name_axes(axes, threshold.column, fit.gate.share_of, canvas.group_title(threshold, name))
     return figure
 
 
@@ -90,7 +90,7 @@ def animals(result: HasView, group: object = None) -> Plot:
         axes.set_yticks(shown, [canvas.literal(canvas.short(label, 8)) for label in ranked["animal"][shown]], size=6.5)
         if threshold.is_distance:
             canvas.use_log_scale(axes)
-        canvas.name_axes(axes, f"threshold in {threshold.column}", "", canvas.group_title(threshold.by, name))
+        canvas.name_axes(axes, f"threshold in {threshold.column}", "", canvas.group_title(threshold, name))
     return figure
 
 

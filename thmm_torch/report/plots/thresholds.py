@@ -10,7 +10,6 @@ from matplotlib.patches import Patch
 
 from thmm_torch.analysis.fitted import FittedModel, HasView
 from thmm_torch.errors import InputError
-from thmm_torch.inference.intervals import threshold_drop
 from thmm_torch.report.plots import canvas
 from thmm_torch.report.plots.canvas import ACCENT, GREY, INK, PALE, TINT, Plot
 
@@ -33,7 +32,7 @@ def profile(result: HasView, group: object = None, *, curve: pd.DataFrame | None
     curve = fit.profile() if curve is None else curve
     if not isinstance(curve, pd.DataFrame) or not {"group", "threshold", "log_likelihood"} <= set(curve.columns):
         raise InputError("curve must be a table from result.profile(), without cutoffs.")
-    sound = fit.findings.optima[~fit.findings.optima["collapsed"] & (not fit.findings.is_a_curve)]
+    sound = fit.findings.optima[~fit.findings.optima["collapsed"] & (not (fit.findings.is_a_curve or fit.zones))]
     curves = {name: curve[curve["group"] == name] for name in groups}
     optima = {name: sound.dropna(subset=[f"threshold[{name}]"]) for name in groups}
     groups = [name for name in groups if len(curves[name]) or len(optima[name])]
@@ -51,14 +50,14 @@ def profile(result: HasView, group: object = None, *, curve: pd.DataFrame | None
             gain = points["log_likelihood"].to_numpy(float) - fit.findings.plain.log_likelihood
             axes.plot(points["threshold"].to_numpy(float), gain, color=INK, lw=1.2, label="profile")
             if row["detected"]:
-                cut = gain.max() - threshold_drop(fit.findings.is_a_curve, fit.findings.overdispersion)
+                cut = gain.max() - fit.threshold_drop(name)
                 axes.axhline(cut, color=GREY, lw=0.8, linestyle=":", label="cut")
         at, gains = rivals[f"threshold[{name}]"], rivals["log_likelihood"] - fit.findings.plain.log_likelihood
         axes.plot(at.to_numpy(), gains.to_numpy(), ls="", color=_OPTIMUM_COLOUR, label="optima", **_OPTIMUM)
         _mark_estimate(axes, row, row["detected"])
         if _is_wide(fit, np.append(points["threshold"].to_numpy(float), at)):
             canvas.use_log_scale(axes)
-        title = canvas.group_title(fit.scale.threshold.by, name, "" if row["detected"] else "not detected")
+        title = canvas.group_title(fit.scale.threshold, name, "" if row["detected"] else "not detected")
         canvas.name_axes(axes, _axis_name(fit), "log-likelihood gain", title)
     return figure
 
@@ -98,7 +97,7 @@ def bootstrap(result: HasView, group: object = None) -> Plot:
             canvas.use_log_scale(axes)
         axes.locator_params("y", integer=True)
         rate = f"detected in {row['detection_rate']:.0%} of {row['replicates']:,}"
-        canvas.name_axes(axes, _axis_name(fit), "replicates", canvas.group_title(fit.scale.threshold.by, name, rate))
+        canvas.name_axes(axes, _axis_name(fit), "replicates", canvas.group_title(fit.scale.threshold, name, rate))
     return figure
 
 
@@ -129,4 +128,4 @@ def _is_wide(fit: FittedModel, values: np.ndarray) -> bool:
 
 
 def _axis_name(fit: FittedModel) -> str:
-    return f"threshold in {fit.scale.threshold.column}"
+    return "a typical source's range (km)" if fit.zones else f"threshold in {fit.scale.threshold.column}"
