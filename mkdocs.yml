@@ -36,6 +36,7 @@ nav:
       - From raw files to a report: tutorial.md
       - A study of reindeer and roads: reindeer.md
       - From R: from-r.md
+      - pytorch.md
   - Your questions:
       - statistics.md
       - place.md

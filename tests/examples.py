@@ -16,6 +16,8 @@ from thmm_torch.model.spec import ModelSpec
 
 STREAMS = {"step": "gamma", "angle": "vonmises"}
 NEAR = thmm.Threshold("distance_km", disturbed="below")
+# Warnings that any module gets from a plain Trainer.
+LIGHTNINGS_TIPS = ("ignore::lightning.pytorch.utilities.warnings.PossibleUserWarning", "ignore:.*LeafSpec.*")
 
 
 def ships(**changes):

@@ -58,6 +58,7 @@ ANALYSES = {
     for analysis in (
         Analysis("readme", ("README.md",)),
         Analysis("tutorial", ("docs/tutorial.md", "docs/report.md"), report="docs/example-report.html"),
+        Analysis("pytorch", ("docs/pytorch.md",)),
         Analysis("from-r", ("docs/from-r.md",)),
         Analysis("reindeer", ("docs/reindeer.md",)),
     )

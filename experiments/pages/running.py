@@ -10,6 +10,8 @@ from typing import Any
 
 import pandas as pd
 
+from thmm_torch.training.driver import quiet_lightning
+
 ROOT = Path(__file__).parents[2]
 _END_OF_BLOCK = "<end of block>"
 
@@ -18,7 +20,8 @@ def run_python(blocks: list[str], folder: Path, names: dict[str, Any]) -> list[s
     """The blocks leave their variables in `names`."""
     printed = []
     # Otherwise a table's layout would follow the terminal's width.
-    with contextlib.chdir(folder), pd.option_context("display.width", 100, "display.max_columns", 20):
+    layout = pd.option_context("display.width", 100, "display.max_columns", 20)
+    with contextlib.chdir(folder), layout, quiet_lightning():
         for block in blocks:
             with contextlib.redirect_stdout(screen := io.StringIO()), contextlib.redirect_stderr(screen):
                 exec(block, names)

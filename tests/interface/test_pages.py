@@ -39,6 +39,14 @@ def test_readme(tmp_path, monkeypatch):
     assert result.view.state_names[depths.argmax()] == "deep diving"
 
 
+def test_as_a_pytorch_module(tmp_path):
+    names = run_and_compare("pytorch", tmp_path)
+    thresholds = names["result"].thresholds
+    assert thresholds["lower"].item() < 5 < thresholds["upper"].item()
+    assert names["draws"].quantile(0.025) < 5 < names["draws"].quantile(0.975)
+    assert names["r_hat"] < 1.05
+
+
 @pytest.mark.slow
 def test_reindeer(tmp_path, shared):
     for name in REINDEER_FILES:

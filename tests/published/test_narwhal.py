@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from examples import set_up
+from examples import LIGHTNINGS_TIPS, set_up
 from numpy.testing import assert_allclose
 
 import thmm_torch as thmm
@@ -78,3 +78,27 @@ def test_global_search_finds_the_best_known_optimum(narwhal):
     result = thmm.fit(pd.read_csv(narwhal), **MODEL, threshold=THRESHOLD, test="none", progress=False)
     assert -result.log_likelihood <= 51601.70
     assert_allclose(result.thresholds["estimate"], [22.47, 6.70], atol=0.01)
+
+
+@pytest.mark.filterwarnings(*LIGHTNINGS_TIPS, "ignore:The dirpath has changed")
+def test_a_plain_trainer_gives_the_papers_threshold_and_again_after_a_stop(narwhal, tmp_path, monkeypatch):
+    from lightning import Trainer
+
+    monkeypatch.chdir(tmp_path)
+    batch = thmm.Batch.from_table(narwhal, track="ID")
+
+    def new_task():
+        model = thmm.THMM.build(batch, streams=STREAMS, transitions="~ dtoshore", threshold=THRESHOLD, fits=64)
+        return thmm.Task(model, method="paper")
+
+    straight = new_task()
+    Trainer().fit(straight, batch.loader())
+    assert straight.result().thresholds["estimate"][1] == pytest.approx(3.413, abs=0.0005)
+    assert straight.model.thresholds()[0, 1].item() == pytest.approx(3.413, abs=0.0005)
+    assert straight.model(batch)[0].item() == pytest.approx(-51611.035, abs=0.001)
+
+    stopped = Trainer(max_epochs=6)
+    stopped.fit(new_task(), batch.loader())
+    resumed = new_task()
+    Trainer().fit(resumed, batch.loader(), ckpt_path=stopped.checkpoint_callback.best_model_path)
+    pd.testing.assert_frame_equal(resumed.result().thresholds, straight.result().thresholds, check_exact=True)
