@@ -32,38 +32,41 @@ plugins:
             docstring_options: {warn_missing_types: false}
 nav:
   - Home: index.md
-  - First steps:
-      - From raw files to a report: tutorial.md
-      - A study of reindeer and roads: reindeer.md
+  - Three ways in:
+      - From raw files to a plan: tutorial.md
       - From R: from-r.md
       - pytorch.md
   - Your questions:
       - statistics.md
       - place.md
       - range.md
-      - What does it cost?: cost.md
+      - cost.md
       - responses.md
       - smooths.md
+      - A study of reindeer and roads: reindeer.md
       - design.md
       - studies.md
-      - clusters.md
       - writing.md
+  - How far to trust it:
+      - The test: trust.md
+      - The range: trust-range.md
+      - The cost: trust-cost.md
+      - narwhal.md
+      - paper-study.md
   - Reference:
       - prepare.md
       - files.md
       - models.md
       - report.md
       - commands.md
+      - clusters.md
       - api.md
       - reference.md
       - glossary.md
       - bibliography.md
-  - Method and evidence:
+  - How it works:
       - method.md
-      - narwhal.md
-      - paper-study.md
       - speed.md
       - gpu.md
-  - Contributors:
-      - CONTRIBUTING.md
       - architecture.md
+      - CONTRIBUTING.md
