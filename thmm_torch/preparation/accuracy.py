@@ -16,7 +16,8 @@ _RADIUS_68 = float(np.sqrt(-2 * np.log(1 - 0.68)))  # of a circular Gaussian, in
 _GPS_KM = 0.03  # between a collar's and a Fastloc snapshot's; a prior is wide enough for both
 _AS_NUMBERS = {"-1": "A", "-2": "B", "-3": "Z", "-9": "Z"}  # as the Sea Mammal Research Unit's tags write them
 _GPS = re.compile(r"g|.*gps.*|fastloc.*", re.IGNORECASE)
-GPS, NO_CLASS = "GPS", "none"
+GPS = "GPS"
+NO_CLASS = "none"
 ELLIPSE = ("semi_major", "semi_minor", "orientation")
 
 
@@ -35,7 +36,10 @@ def is_argos(label: str) -> bool:
 
 
 def find_classes(table: Table, columns: Columns) -> None:
-    """A column called just `quality` or `class` counts only if it has Argos' letters: 1 to 3 could be anything."""
+    """Find the column of location classes.
+
+    One called just `quality` or `class` counts only if it has Argos' letters: 1 to 3 could be anything.
+    """
     if columns.find(table, "location_class") is None and not columns.declined("location_class"):
         for header in filter(None, map(table.find, ("quality", "class", "lq"))):
             labels = {argos_class(label) for label in table.text(header) if label and not _GPS.fullmatch(label)}
@@ -50,12 +54,10 @@ def read_classes(table: Table, columns: Columns) -> pd.Series:
     labels = pd.Series(table.text(columns.found["location_class"]), dtype=object).fillna(NO_CLASS)
     if "fix_type" in columns.found:  # a GPS fix among Argos ones has no class, or its number of satellites
         kinds = pd.Series(table.text(columns.found["fix_type"]), dtype=object)
-        classed = [
-            label for label in labels.unique() if argos_class(label) in {*_ARGOS_68_KM, "Z"} or _GPS.fullmatch(label)
-        ]
-        labels[
-            kinds.isin([kind for kind in kinds.dropna().unique() if _GPS.fullmatch(kind)]) & ~labels.isin(classed)
-        ] = GPS
+        known = {*_ARGOS_68_KM, "Z"}
+        classed = [label for label in labels.unique() if argos_class(label) in known or _GPS.fullmatch(label)]
+        gps_kinds = [kind for kind in kinds.dropna().unique() if _GPS.fullmatch(kind)]
+        labels[kinds.isin(gps_kinds) & ~labels.isin(classed)] = GPS
     return labels
 
 
@@ -71,9 +73,10 @@ def find_ellipses(table: Table, columns: Columns) -> None:
 
 
 def read_ellipses(table: Table, columns: Columns) -> np.ndarray:
-    """[fixes, 3]: the standard deviations in km along the two axes, and the first's bearing in radians; or NaN.
+    """Read each fix's error ellipse, as [fixes, 3], with NaN where it has none.
 
-    Argos' semi-axes are sqrt(2) standard deviations long. It writes 0 where it has no ellipse.
+    The columns are the standard deviations in km along the two axes, and the first's bearing in radians. Argos'
+    semi-axes are sqrt(2) standard deviations long. It writes 0 where it has no ellipse.
     """
     headers = [columns.found[role] for role in ELLIPSE]
     ellipses = np.column_stack([table.numbers(header) for header in headers])

@@ -48,13 +48,13 @@ def not_vessels(table: Table, mmsi: str, message_type: str | None, unplaced: np.
 
 
 def holds_message_types(table: Table, column: str) -> bool:
-    """A `message_id` may also count the rows, and then it passes 27, which is the last type, or never repeats."""
+    """Whether a column holds AIS message types. One that counts the rows passes 27, the last type, or never repeats."""
     types = pd.Series(_whole_numbers(table, column)).dropna()
     return not (types > 27).any() and not (len(types) > 3 and types.is_unique and types.is_monotonic_increasing)
 
 
 def position_not_available(lonlat: np.ndarray) -> np.ndarray:
-    """A transponder with no fix sends longitude 181 and latitude 91, or if it is faulty 0 and 0."""
+    """Mark the reports with no fix. A transponder then sends longitude 181 and latitude 91, or if faulty 0 and 0."""
     lon, lat = lonlat.T
     return (np.abs(lat) > 90) | (lon == 181) | (lon < -180) | (lon > 360) | ((lon == 0) & (lat == 0))
 
@@ -78,6 +78,7 @@ def without_codes(labels: Labels, is_ais: bool, ledger: Ledger) -> Labels:
 
 
 def _codes_in(name: str, column: pd.Categorical, source: pd.Categorical, is_ais: bool) -> list[float]:
+    """List the values of a column that stand for "not available"."""
     levels = column.categories
     for pattern, codes in _NOT_AVAILABLE.items():
         if re.search(pattern, letters(name)):

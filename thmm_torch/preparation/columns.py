@@ -45,6 +45,7 @@ class Columns:
     _pairing: str = ""
 
     def find(self, table: Table, role: str) -> str | None:
+        """Find the header that has a role, and remember it in `found`."""
         name = self.named.get(role, "auto")
         if name == "auto":
             header = next(self.candidates(table, role), None)
@@ -61,7 +62,7 @@ class Columns:
                 yield header
 
     def find_animal(self, table: Table, known: list[str] | None = None) -> str | None:
-        """As `find`, but passing over what plainly labels no animal. `known` are the labels to look for, if any."""
+        """Find the column of animals, passing over what plainly labels none. `known` are the labels to look for."""
         if self.named.get("track", "auto") != "auto":
             return self.find(table, "track")
         usable = []
@@ -81,14 +82,15 @@ class Columns:
                     break
         # An empty column is the last resort, so that the error can point at it.
         empty = (header for header in self._animal_candidates(table) if not clocks.is_filled(table, header))
-        if chosen := usable[0] if usable else next(empty, None):
+        chosen = usable[0] if usable else next(empty, None)
+        if chosen:
             self.found["track"] = chosen
             if len(chosen) == _SHAPEFILE_LETTERS and table.find(f"{chosen[:-2]}_1"):
                 raise self.absent(table, "the animal, since several headers were cut to the same letters", "track")
         return chosen
 
     def find_source(self, table: Table) -> str | None:
-        """As `find`, but an `id` that counts the reports, or a `source` that names their feed, gives way."""
+        """Find the sources' labels. An `id` that counts the reports, or a `source` that names their feed, gives way."""
         header = self.find(table, "id")
         if not header or letters(header) not in ("id", "source") or self.named.get("id", "auto") != "auto":
             return header
@@ -112,16 +114,21 @@ class Columns:
         return labels
 
     def _animal_candidates(self, table: Table) -> Iterator[str]:
-        """A name for the animal itself beats the maker's for the tag. Where the maker has one, `id` is never it."""
+        """Yield the headers that could name the animal, best first.
+
+        A name for the animal itself beats the maker's for the tag. Where the maker has one, `id` is never it.
+        """
         usual = USUAL_NAMES["track"]
         of_maker = [name for name in self.maker.columns.get("track", ()) if spelled_like(table, name)]
-        before, after = usual[: usual.index("id")], usual[usual.index("id") + bool(of_maker) :]
+        before = usual[: usual.index("id")]
+        after = usual[usual.index("id") + bool(of_maker) :]
         return filter(None, (table.find(name) or spelled_like(table, name) for name in (*before, *of_maker, *after)))
 
     def declined(self, role: str) -> bool:
         return self.named.get(role, "auto") is None
 
     def absent(self, table: Table, what: str, *roles: str) -> InputError:
+        """Make the error for a column that was not found."""
         options = " and ".join(f"{self.prefix}{role}=..." for role in roles)
         return InputError(
             f"{table.name} has no column that is plainly {what}. Name it with {options} "
@@ -129,21 +136,22 @@ class Columns:
         )
 
     def find_time(self, table: Table, role: str = "time") -> str | None:
-        """The time, which may be spread over a date and a time of day. `role` picks among the maker's times."""
+        """Find the time, which may be spread over a date and a time of day. `role` picks among the maker's times."""
         name = self.named.get("time", "auto")
         if name is None:
             return None
-        if guessed := name == "auto":
+        guessed = name == "auto"
+        if guessed:
             names = (*self.maker.columns.get(role, ()), *self.maker.columns.get("time", ()))
             name = next(filter(None, (spelled_like(table, header) for header in names)), None)
         time = clocks.named_time(table, name) if name else next(iter(clocks.plain_times(table)), None)
-        if (time is None or time.bare or not time.dated) and (parts := clocks.time_in_parts(table, time)):
-            is_meant = guessed or (time is not None and not time.parts and time.date in parts.headers)
-            time = parts if is_meant else time
+        if time is None or time.bare or not time.dated:
+            parts = clocks.time_in_parts(table, time)
+            if parts and (guessed or (time is not None and not time.parts and time.date in parts.headers)):
+                time = parts
         self.time = time
         if time is None:
-            once = [header for header in table.columns if table.columns.count(header) == 1]
-            if any(clocks.holds_dates(table, header) for header in once):
+            if any(clocks.holds_dates(table, header) for header in table.unrepeated_columns):
                 what = "the time, though some hold dates (None or null says that none is)"
                 if self.prefix == "source_columns.":  # where None would make a source that comes and goes stay for ever
                     what = (
@@ -159,13 +167,15 @@ class Columns:
         return time.date
 
     def find_marks(self, table: Table, of_positions: bool = True) -> None:
-        """The columns in which the maker marks rows as unusable, and perhaps positions as failed."""
+        """Find the columns in which the maker marks rows as unusable, and perhaps positions as failed."""
         names = [name for _, name, _ in self.maker.unusable]
         if of_positions:
             names += [name for _, name, _ in self.maker.failed]
         if self.maker.overruled_by and spelled_like(table, self.maker.overruled_by):
             names = [self.maker.overruled_by]
-        self.found |= {f"mark {name}": header for name in names if (header := spelled_like(table, name))}
+        for name in names:
+            if header := spelled_like(table, name):
+                self.found[f"mark {name}"] = header
 
     def marked(self, table: Table) -> dict[str, np.ndarray]:
         """The rows that the maker marks as unusable, by reason."""
@@ -183,7 +193,7 @@ class Columns:
         return reasons
 
     def find_position(self, table: Table, projected: bool) -> None:
-        """Longitude and latitude, unless the user names x and y or says that the coordinates are projected."""
+        """Find longitude and latitude, or x and y if the user names those or says that they are projected."""
         chosen = {role for role in ("lon", "lat", "x", "y") if self.named.get(role, "auto") not in ("auto", None)}
         pairs = [("lon", "lat"), ("x", "y")]
         if chosen & {"x", "y"} or (projected and not chosen):
@@ -204,7 +214,7 @@ class Columns:
         raise self.absent(table, "a coordinate", *pairs[0])
 
     def _find_hemispheres(self, table: Table) -> None:
-        """By name; or by their letters, if such a column follows each of the two coordinates."""
+        """Find the columns of hemispheres: by name, or by their letters if one follows each of the two coordinates."""
         beside = {}
         for axis, role in _HEMISPHERES.items():
             named = (letters(self.found[axis]) + ending for ending in ("ns", "ew", "dir", "hem", "hemisphere"))
@@ -265,10 +275,12 @@ class Columns:
             f"{self.prefix}x and {self.prefix}y and set {crs_option}."
         )
         lon, lat = points.T
-        if (off := present & ~(np.abs(lat) <= 90)).any():
-            raise table.error(second, off, "gives no latitude between -90 and 90", remedy)
-        if (off := present & ~((lon >= -180) & (lon <= 360))).any():
-            raise table.error(first, off, "gives no longitude between -180 and 360", remedy)
+        bad_latitude = present & ~(np.abs(lat) <= 90)
+        if bad_latitude.any():
+            raise table.error(second, bad_latitude, "gives no latitude between -90 and 90", remedy)
+        bad_longitude = present & ~((lon >= -180) & (lon <= 360))
+        if bad_longitude.any():
+            raise table.error(first, bad_longitude, "gives no longitude between -180 and 360", remedy)
         return np.where(present[:, None], np.column_stack([np.where(lon > 180, lon - 360, lon), lat]), np.nan)
 
     def read(self, source: Any, options: ReadOptions, recognise: Callable[[Table], None]) -> Iterator[Table]:
@@ -290,7 +302,7 @@ class Columns:
         return read_chunks(source, options, select)
 
     def _take_stated_roles(self, table: Table) -> None:
-        """A table of move2 or amt says which columns are its track and time. Only the user overrules it."""
+        """Take the track and time that a table of move2 or amt states, unless the user names others."""
         stated = dict(table.stated_roles)
         if "track" in stated:
             stated["id"] = stated["track"]

@@ -41,7 +41,7 @@ def _letters(axis: str) -> str:
 
 
 def _with_letters(table: Table, column: str, axis: str) -> np.ndarray | None:
-    """Cells such as 41.5S or W 73.5; None if there is no such cell."""
+    """Read cells such as 41.5S or W 73.5. None if there is no such cell."""
     codes, texts = pd.factorize(table.text(column))
     values = np.full(len(texts) + 1, np.nan)
     for index, text in enumerate(texts):

@@ -32,7 +32,8 @@ def covered_periods(moving: Gathered, rows: Positions, name: str, settings: Sett
     if stated is not None:
         return stated
     silent = np.union1d(np.flatnonzero(is_silent), outages)
-    begins, ends = heard[np.append(0, silent + 1)], heard[np.append(silent, -1)]
+    begins = heard[np.append(0, silent + 1)]
+    ends = heard[np.append(silent, -1)]
     periods = union(np.column_stack([begins - settings.source_window, ends + settings.source_window]))
     if not within(periods, rows.time).all():
         breaks = f", with {len(silent)} silence(s) (source_max_silence)" if len(silent) else ""
@@ -50,7 +51,8 @@ def _outages(moving: Gathered, lone_source: bool) -> np.ndarray:
     The signs are that the same sources are there on both sides of the silence, or that a crowd stops and begins at
     once. With `lone_source`, any gap of an input's only source is one too.
     """
-    reports, heard = moving.reports, moving.heard
+    reports = moving.reports
+    heard = moving.heard
     pauses = np.flatnonzero(np.diff(heard) > moving.usual_gap)
     if not len(pauses) or not reports.linked.any():
         return pauses[:0]
@@ -61,7 +63,8 @@ def _outages(moving: Gathered, lone_source: bool) -> np.ndarray:
     source = reports.labels["source"].codes
     if source.min() == source.max():
         return pauses[(heard[pauses] >= reports.time.min()) & (heard[pauses] < reports.time.max()) & lone_source]
-    reach = int(_AT_ONCE * np.quantile(intervals[reports.linked[:-1]][:: len(intervals) // 100_000 + 1], 0.9))
+    sampled = intervals[reports.linked[:-1]][:: len(intervals) // 100_000 + 1]
+    reach = int(_AT_ONCE * np.quantile(sampled, 0.9))
     stopping = _sources_between(reports, ~reports.linked, heard[pauses] - reach, heard[pauses])
     beginning = _sources_between(reports, ~np.roll(reports.linked, 1), heard[pauses + 1], heard[pauses + 1] + reach)
     is_outage = [
@@ -73,9 +76,11 @@ def _outages(moving: Gathered, lone_source: bool) -> np.ndarray:
 
 def _sources_between(reports: Reports, marked: np.ndarray, starts: np.ndarray, ends: np.ndarray) -> list[set[int]]:
     """List the sources that have a marked report in each period."""
-    time, source = reports.time[marked], reports.labels["source"].codes[marked]
+    time = reports.time[marked]
+    source = reports.labels["source"].codes[marked]
     order = np.argsort(time)
-    first, stop = np.searchsorted(time[order], starts), np.searchsorted(time[order], ends, side="right")
+    first = np.searchsorted(time[order], starts)
+    stop = np.searchsorted(time[order], ends, side="right")
     return [set(source[order[a:b]].tolist()) for a, b in zip(first, stop, strict=True)]
 
 
@@ -106,6 +111,7 @@ def stamp(nanoseconds: int) -> str:
 
 
 def stated_periods(rows: Positions, settings: Settings) -> np.ndarray | None:
+    """Read the user's `coverage` as periods [periods, 2], in nanoseconds."""
     if settings.coverage is None:
         return None
     limits = [limit for period in as_list(settings.coverage) for limit in as_list(period)]

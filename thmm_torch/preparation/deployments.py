@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 
 from thmm_torch.errors import InputError
-from thmm_torch.geometry.arrays import DAY, EVER, length, runs, union, within
+from thmm_torch.geometry.arrays import DAY, length, runs, union, within
 from thmm_torch.preparation import accuracy
 from thmm_torch.preparation.columns import Columns, spelled_like
 from thmm_torch.preparation.fixes import Positions
 from thmm_torch.preparation.ledger import Ledger
 from thmm_torch.preparation.local_time import check_zone
-from thmm_torch.preparation.periods import unused_times, whole_days
+from thmm_torch.preparation.periods import no_limits, read_limits, refuse_backwards, unused_times, whole_days
 from thmm_torch.preparation.settings import Settings
 from thmm_torch.reading import clocks
 from thmm_torch.reading.makers import Maker
@@ -36,9 +36,13 @@ _USUAL = {
     ),
     "end": ("end", "end-date", "end-time", "end-datetime", "deploy-off", "retrieved", "deployment-end", "to"),
 }
-_STILL_TIME, _STILL_FIXES = 2 * DAY, 10  # the least for which a tag must lie still
-_SCATTER_KM, _ARGOS_SCATTER_KM = 0.05, 3.0  # the most that a still tag's fixes lie from their centre, at the median
-_SCATTERS, _LEAST_RADIUS_KM = 4, 0.03  # a fix within so many such medians has not left the spot
+# These decide only whether a tag is warned of. Looser ones find more dropped tags, and name more animals that rest.
+_STILL_TIME = 2 * DAY  # the least for which a tag must lie still
+_STILL_FIXES = 10  # and the fewest fixes in that time
+_SCATTER_KM = 0.05  # the most that a still tag's fixes lie from their centre, at the median
+_ARGOS_SCATTER_KM = 3.0  # the same for the worst Argos fixes
+_SCATTERS = 4  # a fix within so many such medians has not left the spot
+_LEAST_RADIUS_KM = 0.03  # nor has one within this distance
 _STAYING = 0.85  # the share of a stay's fixes that lie on the spot; the others are wild
 _LEAVING = 3  # so many fixes in a row off the spot are a trip
 
@@ -56,22 +60,28 @@ def trim_to_deployments(fixes: Positions, settings: Settings, ledger: Ledger) ->
             f"No column of {table.name} names the animals of the fixes ({', '.join(fixes.names[:5])}). "
             f"Call it animal, and spell them alike. Its columns are {', '.join(table.columns[:60])}."
         )
-    labels, periods = table.text(header), _periods(table, columns)
+    labels = table.text(header)
+    periods = _read_deployments(table, columns)
     ledger.note(columns.describe(table))
 
-    deployed, deployment, unlisted = np.ones(len(fixes), dtype=bool), np.zeros(len(fixes), dtype=np.int64), []
+    deployed = np.ones(len(fixes), dtype=bool)
+    deployment = np.zeros(len(fixes), dtype=np.int64)
+    unlisted = []
     for rows in runs(fixes.animal):
         name = fixes.names[fixes.animal[rows.start]]
-        if len(of_animal := union(periods[labels == name])):
+        of_animal = union(periods[labels == name])
+        if len(of_animal):
             deployed[rows] = within(of_animal, fixes.time[rows])
             deployment[rows] = np.searchsorted(of_animal[:, 1], fixes.time[rows])
         else:
             unlisted.append(name)
     if unlisted:
         ledger.warn(f"{table.name} has no row for {', '.join(unlisted[:20])}, so all their fixes were kept.")
-    if (animal := next(columns.candidates(table, "track"), header)) != header:
-        worn = pd.Series(table.text(animal)).groupby(labels).nunique().loc[lambda counts: counts > 1]
-        if reused := [label for label in worn.index if label in fixes.names]:
+    animal = next(columns.candidates(table, "track"), header)
+    if animal != header:
+        wearers = pd.Series(table.text(animal)).groupby(labels).nunique()
+        reused = [label for label in wearers.index[wearers > 1] if label in fixes.names]
+        if reused:
             ledger.warn(
                 f"The fixes are labelled by tag, and several animals of {table.name} wore {', '.join(reused[:20])}. "
                 "Each such tag still counts as one animal. Label the fixes by animal to tell them apart."
@@ -84,36 +94,44 @@ def trim_to_deployments(fixes: Positions, settings: Settings, ledger: Ledger) ->
     return replace(fixes, segment=segment).take(kept)
 
 
-def _periods(table: Table, columns: Columns) -> np.ndarray:
+def _read_deployments(table: Table, columns: Columns) -> np.ndarray:
     """Return the first and last times [rows, 2]. An empty cell sets no limit, and a bare date counts whole."""
-    periods = np.tile([-EVER, EVER], (len(table), 1))
+    periods = no_limits(len(table))
     used: set[str] = set()
-    for side, role in enumerate(_USUAL):
-        if header := next(filter(None, (spelled_like(table, name) for name in _MOVEBANK[role] + _USUAL[role])), None):
-            time = clocks.named_time(table, header)
-            if any(spelled_like(table, name) for name in _MOVEBANK[role]):
-                time = replace(time, zone="utc")
-            check_zone(table, time, False, columns.ledger)
-            stamps = time.read(table)
-            if (partial := np.isnat(stamps) & pd.notna(table.text(time.date))).any():
-                raise time.no_time(table, partial, "Fill it in, or leave the date empty too.")
-            rest_of_day = (DAY - 1) * whole_days(table, time, columns.ledger) if role == "end" else 0
-            periods[~np.isnat(stamps), side] = (stamps.view(np.int64) + rest_of_day)[~np.isnat(stamps)]
-            columns.found[role] = time.date
-            used.update(time.headers)
+    for role in _USUAL:
+        time = _find_limit(table, role)
+        if time is None:
+            continue
+        check_zone(table, time, False, columns.ledger)
+        is_given = read_limits(table, time, role, periods)
+        if role == "end":
+            periods[is_given & whole_days(table, time, columns.ledger), 1] += DAY - 1
+        columns.found[role] = time.date
+        used.update(time.headers)
     if not columns.found.keys() & _USUAL.keys():
         raise InputError(
             f"{table.name} has no column for a deployment's start or end. Call them start and end, or deploy-on-date "
             f"and deploy-off-date. Its columns are {', '.join(table.columns[:60])}."
         )
     _warn_of_passed_over(table, columns, unused_times(table, used))
-    if (backwards := periods[:, 1] < periods[:, 0]).any():
-        raise table.error(columns.found["end"], backwards, "is before its start", "Correct it, or leave it empty.")
+    if "end" in columns.found:
+        refuse_backwards(table, columns.found["end"], periods)
     return periods
 
 
+def _find_limit(table: Table, role: str) -> clocks.TimeColumns | None:
+    """Find the columns of the deployments' start or end. Movebank's are in UTC."""
+    headers = (spelled_like(table, name) for name in _MOVEBANK[role] + _USUAL[role])
+    header = next(filter(None, headers), None)
+    if header is None:
+        return None
+    time = clocks.named_time(table, header)
+    is_movebank = any(spelled_like(table, name) for name in _MOVEBANK[role])
+    return replace(time, zone="utc") if is_movebank else time
+
+
 def _warn_of_passed_over(table: Table, columns: Columns, unused: list[str]) -> None:
-    """A table with one end may hold the other under another name, and a bare date its time of day."""
+    """Name the unused columns of times, which may hold a missing start or end, or a bare date's time of day."""
     listed = ", ".join(map(repr, unused))
     lacking = next((role for role in _USUAL if role not in columns.found), None)
     if lacking and unused:
@@ -134,7 +152,8 @@ def warn_of_still_tags(fixes: Positions, ledger: Ledger) -> None:
     """Name each tag whose fixes end on one spot, where it stays longer than its animal ever stayed before."""
     if not fixes.timed:
         return
-    animals, still = runs(fixes.animal), []
+    animals = runs(fixes.animal)
+    still = []
     for rows in animals:
         scatter = _SCATTER_KM
         if fixes.location_class is not None:
@@ -160,7 +179,8 @@ def _still_from(places: np.ndarray, times: np.ndarray, most_scatter: float) -> i
     if last_fixes < 0:
         return None
     offsets = length(places - np.median(places[last_fixes:], axis=0))
-    if (scatter := np.median(offsets[last_fixes:])) > most_scatter:
+    scatter = np.median(offsets[last_fixes:])
+    if scatter > most_scatter:
         return None
     radius = max(_SCATTERS * scatter, _LEAST_RADIUS_KM)
     away = offsets > radius

@@ -68,11 +68,17 @@ class Details:
     def wanted_headers(self, table: Table) -> dict[str, str]:
         """Find the columns that are kept for the table, and those of the rules."""
         self._see(table)
-        found = {f"keep {name}": header for name in self.settings.source_keep if (header := table.find(name))}
+        found = {}
+        for name in self.settings.source_keep:
+            if header := table.find(name):
+                found[f"keep {name}"] = header
         for name in self.settings.source_keep:
             if not any(one.find(name) for one in (table, *self._registers)):
                 self.ledger.note(f"{table.name} has no column {name!r}, so it is missing for those sources.")
-        return found | {f"rule {rule}": header for rule in self.rules if (header := table.find(rule.column))}
+        for rule in self.rules:
+            if header := table.find(rule.column):
+                found[f"rule {rule}"] = header
+        return found
 
     def attribute_headers(self, table: Table, found: dict[str, str]) -> list[str]:
         """List the columns that describe a source: all but those of its place and its times."""
@@ -104,7 +110,8 @@ class Details:
 
     def dropped(self, table: Table) -> dict[str, np.ndarray]:
         """Mark, by rule, the rows to drop."""
-        return {str(rule): rule.rows(table, header) for rule in self.rules if (header := table.find(rule.column))}
+        headers = {rule: table.find(rule.column) for rule in self.rules}
+        return {str(rule): rule.rows(table, header) for rule, header in headers.items() if header}
 
     def dropped_by_attributes(self, labels: Labels) -> dict[str, np.ndarray]:
         """As `dropped`, for rows whose attributes have been completed from other rows or files."""
@@ -129,7 +136,7 @@ class Details:
                 del self.missing[option]
 
     def _spelled(self, header: str) -> str:
-        """Files that spell a header in different ways still fill one attribute."""
+        """The name of a header's attribute, so that files that spell the header differently still fill one."""
         return self._spellings.setdefault(name_key(header), header)
 
     def _option(self, role: str) -> str:

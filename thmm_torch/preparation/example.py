@@ -17,11 +17,14 @@ from thmm_torch.reading.writing import atomic_write, write_table
 
 THRESHOLD_KM = 4.0
 _FILES = ("fixes.csv", "dives.csv", "ais.csv", "coast.geojson")
-_WHALES, _STEPS, _STEP_MINUTES = 12, 200, 30
+_WHALES = 12
+_STEPS = 200
+_STEP_MINUTES = 30
 _SOUND_REACH_KM = 6.0
 _START = np.datetime64("2017-08-01T00:00:00")
 # By state: diving on the spot, then travelling near the surface.
-_STEP_KM, _DEPTH_M = np.array([0.15, 1.2]), np.array([300.0, 40.0])
+_STEP_KM = np.array([0.15, 1.2])
+_DEPTH_M = np.array([300.0, 40.0])
 _LEAVING = {"baseline": (0.05, 0.3), "disturbed": (0.7, 0.05)}
 
 
@@ -31,11 +34,13 @@ def write_example(folder: str | os.PathLike, *, seed: int = 1, between_fixes: bo
     The whales stop diving and travel within 4 km of the ferry, unless the island lies between. They heed it
     only every half hour, as `distance_km` does, or with `between_fixes` at every minute, as `closest_km` does.
     """
-    shapely, folder = require("shapely", "geo"), check_path("folder", folder)
+    shapely = require("shapely", "geo")
+    folder = check_path("folder", folder)
     check_flag("between_fixes", between_fixes)
     if taken := [name for name in _FILES if (folder / name).exists()]:
         raise InputError(f"{folder} already holds {', '.join(taken)}. Choose another folder.")
-    rng, island = np.random.default_rng(check_integer("seed", seed, 0)), shapely.box(-0.3, -5, 0.3, 5)
+    rng = np.random.default_rng(check_integer("seed", seed, 0))
+    island = shapely.box(-0.3, -5, 0.3, 5)
     chart = partial(pyproj.Proj(proj="aeqd", lon_0=-80, lat_0=72, ellps="WGS84", units="km"), inverse=True)
     tags = [_tag(f"W{k + 1:02}", *_swim(island, between_fixes, rng), chart, rng) for k in range(_WHALES)]
     for name, tables in zip(_FILES, zip(*tags, strict=True), strict=False):
@@ -56,9 +61,11 @@ def _ferry(minutes: Any) -> tuple[Any, Any]:
 
 
 def _swim(island: Any, between_fixes: bool, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-    """Return places [steps, 2] in km, and states [steps]."""
+    """Simulate one whale, and return its places [steps, 2] in km and its states [steps]."""
     line = require("shapely", "geo").LineString
-    place, state, states = np.array([rng.choice([-3.0, 3.0]), rng.uniform(-4, 4)]), 0, []
+    place = np.array([rng.choice([-3.0, 3.0]), rng.uniform(-4, 4)])
+    state = 0
+    states = []
     places: list[np.ndarray] = []
     for minute in _STEP_MINUTES * np.arange(_STEPS):
         path = line([place, _ferry(minute)])
@@ -82,7 +89,10 @@ def _swim(island: Any, between_fixes: bool, rng: np.random.Generator) -> tuple[n
 def _tag(
     name: str, places: np.ndarray, states: np.ndarray, chart: Callable, rng: np.random.Generator
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Fixes about every ten minutes, with 10 m of error, of which one in twenty fails; and depth every five."""
+    """Make what a whale's tag records: its fixes, and its depth every five minutes.
+
+    Fixes come about every ten minutes with 10 m of error, and one in twenty fails.
+    """
     minutes = np.r_[0, 10 * np.arange(1, 3 * _STEPS - 3) + rng.uniform(-0.5, 0.5, 3 * _STEPS - 4)]
     seen = [np.interp(minutes, _STEP_MINUTES * np.arange(_STEPS), axis) for axis in places.T]
     failed = (rng.random(len(minutes)) < 0.05) & (minutes > 0)

@@ -28,7 +28,7 @@ from thmm_torch.reading.layers import read_layer
 from thmm_torch.reading.options import ReadOptions
 
 _Kind = TypeVar("_Kind", Fixed, Reports)
-_SAME_KM = 0.001
+_SAME_KM = 0.001  # a source that is nearer by less is the same source
 
 
 def read_land(space: Space, settings: Settings, ledger: Ledger) -> Fixed | None:
@@ -39,7 +39,8 @@ def read_land(space: Space, settings: Settings, ledger: Ledger) -> Fixed | None:
     land = Shapes(layer, space, settings.land_crs, settings.crs, "land", ledger)
     if len(land.others) or not len(land.polygons):
         raise InputError(f"{land.name} holds lines or points, which do not show which side is land. Use polygons only.")
-    if not len((outline := land.outline()).points):
+    outline = land.outline()
+    if not len(outline.points):
         raise InputError(f"{land.name} covers the whole Earth, so it has no shore. Use polygons of the land only.")
     return Fixed(space, outline, land.areas(), np.array([[-EVER, EVER]]), {})
 
@@ -82,14 +83,18 @@ def _read(batch: Batch, rows: Positions, ledger: Ledger) -> SourceTables:
 
 
 def _files_of_inputs(batch: Batch, tables: SourceTables) -> list[list[int]]:
-    """A `Source` is one input. Of the other files, each that stands still is one, and those that move are one."""
+    """Group the files into inputs.
+
+    A `Source` is one input. Of the other files, each that stands still is one, and those that move are one.
+    """
     if batch.source:
         return [list(range(len(batch.places)))]
     return sorted(filter(None, [tables.moving_files, *([file] for file in tables.fixed)]))
 
 
 def _as_input(name: str, files: list[int], tables: SourceTables, moving: Gathered | None, ledger: Ledger) -> Sources:
-    rows, settings = tables.rows, tables.settings
+    rows = tables.rows
+    settings = tables.settings
     parts = [part for file in files for part in tables.fixed.get(file, [])]
     fixed = Fixed.join(parts) if parts else None
     if fixed is not None and not len(fixed) and moving is None:
@@ -146,9 +151,8 @@ def _warn_of_gaps(sources: Sources, gaps: Reports, rows: Positions, ledger: Ledg
         return
     windows = Windows.of(rows.space, rows.points[None, inside], rows.time[None, inside], 0)
     guessed = gaps.nearest(windows)
-    nearer = guessed.distance < np.minimum(
-        sources.nearest(windows).distance - _SAME_KM, sources.max_distance_km or np.inf
-    )
+    to_beat = np.minimum(sources.nearest(windows).distance - _SAME_KM, sources.max_distance_km or np.inf)
+    nearer = guessed.distance < to_beat
     if nearer.any():
         names = pd.unique(np.asarray(gaps.labels["source"][guessed.feature[nearer]]))
         ledger.warn(

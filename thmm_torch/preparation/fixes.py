@@ -25,7 +25,7 @@ from thmm_torch.reading.ordering import rank_labels
 from thmm_torch.reading.table import Table
 
 MAX_FIXES = 10_000_000
-_FAR_FROM_ORIGIN_DEGREES = 5
+_FAR_FROM_ORIGIN_DEGREES = 5  # an animal that comes nearer to 0, 0 than this may really have been there
 _UNKNOWN_ERROR_KM = 1.0  # ranks a fix of no class below Argos' classes 3 to 1, and above those that promise nothing
 
 
@@ -119,10 +119,12 @@ def read_fixes(source: Any, settings: Settings, ledger: Ledger) -> Positions:
 def _usable_rows(sources: list[Any], settings: Settings, ledger: Ledger) -> tuple[pd.DataFrame, list["_FixReader"]]:
     if not sources:
         raise InputError("No table of fixes was given. Name a file, or a list with at least one.")
-    rules, numeric = quality.QualityRules(settings.drop_where), dict[str, bool]()
+    rules = quality.QualityRules(settings.drop_where)
+    numeric = dict[str, bool]()
     labels: list[Any] = file_labels(sources) if len(sources) > 1 else [None]
     readers = [_FixReader(settings, ledger, rules, numeric, label) for label in labels]
-    parts, size = [], 0
+    parts = []
+    size = 0
     for source, reader in zip(sources, readers, strict=True):
         for table in reader.columns.read(source, settings.read, reader.recognise):
             reader.check_like(readers[0])
@@ -145,7 +147,10 @@ class _FixReader:
         numeric: dict[str, bool],
         file_label: str | None,
     ) -> None:
-        self.settings, self.ledger, self.rules, self.numeric = settings, ledger, rules, numeric
+        self.settings = settings
+        self.ledger = ledger
+        self.rules = rules
+        self.numeric = numeric
         roles = ("track", "time", "lon", "lat", "x", "y", "location_class")
         named = {role: getattr(settings, role) for role in roles}
         if settings.error_ellipse != "auto":
@@ -159,7 +164,10 @@ class _FixReader:
             raise InputError(f"Only one of {first.name} and {self.name} has times. Give both the same columns.")
 
     def recognise(self, table: Table) -> None:
-        settings, columns, self.name = self.settings, self.columns, table.name
+        """Find the columns in a table's first rows, and refuse options that do not suit them."""
+        settings = self.settings
+        columns = self.columns
+        self.name = table.name
         if table.layer and (larger := table.layer.count_larger()):
             raise InputError(
                 f"{table.name} holds {larger:,} line(s), polygon(s) or group(s) of points, but a fix is "
@@ -200,7 +208,9 @@ class _FixReader:
         columns.found |= {f"keep {name}": table.column(name) for name in settings.keep}
 
     def usable(self, table: Table) -> pd.DataFrame:
-        columns, found = self.columns, self.columns.found
+        """Read a part of the table, without the rows that are unusable."""
+        columns = self.columns
+        found = columns.found
         self.ledger.count("fixes", "read", len(table))
         coordinates = columns.coordinates(table)
         part = pd.DataFrame({"track": columns.labels(table, "track")})
@@ -214,11 +224,13 @@ class _FixReader:
         if columns.maker.undeployed_rows:
             reasons["tag on no animal"] = part["track"].isna().to_numpy()
         if "location_class" in found:
-            part["class"] = classes = accuracy.read_classes(table, columns)
+            classes = accuracy.read_classes(table, columns)
+            part["class"] = classes
             invalid = [label for label in classes.unique() if accuracy.argos_class(label) == "Z"]
             reasons["location class Z"] = classes.isin(invalid).to_numpy()
         kept = self.ledger.sift("fixes", len(table), reasons | self.rules.dropped(table, columns))
-        table, part = table.take(kept), part[kept].reset_index(drop=True)
+        table = table.take(kept)
+        part = part[kept].reset_index(drop=True)
         self.rules.count_doubtful(table, columns)
 
         if part["track"].hasnans:
@@ -239,7 +251,7 @@ class _FixReader:
         return part
 
     def _kept_column(self, table: Table, name: str) -> pd.Series:
-        """Numbers or labels, as the first part of the file that has any values shows."""
+        """Read a kept column as numbers or as labels, as the first part of the file that has any values shows."""
         labels = pd.Series(table.text(name), dtype=object)
         if labels.notna().any() and not self.numeric.setdefault(name, table.is_numeric(name)):
             return labels
@@ -248,9 +260,10 @@ class _FixReader:
 
 def _could_label(table: Table, used: set[str]) -> list[str]:
     """List the unused columns of text or whole numbers whose first rows repeat."""
-    head, headers = clocks.first_rows(table), []
-    for header in table.columns:
-        if header not in used and table.columns.count(header) == 1 and not clocks.holds_dates(head, header):
+    head = clocks.first_rows(table)
+    headers = []
+    for header in table.unrepeated_columns:
+        if header not in used and not clocks.holds_dates(head, header):
             values = head.levels(header)[1]
             if 2 * len(values) <= len(head) and (values.dtype == object or not np.any(values % 1 > 0)):
                 headers.append(header)
@@ -258,7 +271,7 @@ def _could_label(table: Table, used: set[str]) -> list[str]:
 
 
 def _likely_error(fixes: Positions) -> np.ndarray:
-    """In km, to choose among fixes of one time. Ties keep the file's order."""
+    """Each fix's likely error in km, by which one is chosen among fixes of one time."""
     errors = np.full(len(fixes), np.nan)
     if fixes.location_class is not None:
         codes, labels = pd.factorize(fixes.location_class)
@@ -269,7 +282,7 @@ def _likely_error(fixes: Positions) -> np.ndarray:
 
 
 def _at_origin(fixes: Positions) -> np.ndarray:
-    """Many tags write 0, 0 for a failed fix. It is a real place only for an animal that lives near it."""
+    """Mark the fixes at 0, 0, which many tags write for a failed one, unless the animal lives near there."""
     zero = (np.count_nonzero(fixes.points, axis=1) == 0) & isinstance(fixes.space, Earth)
     for rows in runs(fixes.animal):
         others = fixes.points[rows][~zero[rows]]

@@ -34,7 +34,9 @@ class Kalman:
     """Both passes over one animal's times. `precision` is [times, 2, 2]: the inverse of each fix's error, or zero."""
 
     def __init__(self, walk: Walk, hours: np.ndarray, positions: np.ndarray, precision: np.ndarray) -> None:
-        self._walk, self._elapsed, self._origin = walk, np.diff(hours, append=hours[-1]), positions[0]
+        self._walk = walk
+        self._elapsed = np.diff(hours, append=hours[-1])
+        self._origin = positions[0]
         self._seen = precision[:, 0, 0] > 0
         terms = _transitions(walk, self._elapsed)
         move = _matrices(terms)[0]
@@ -55,7 +57,8 @@ class Kalman:
         r = _recur(back, np.pad(self._pulls, ((0, 0), (0, 2), (0, 0)))[::-1], np.matmul)[::-1]
         padded = np.pad(self._f_inverse, ((0, 0), (0, 2), (0, 2)))
         n = _recur(back, padded[::-1], lambda a, x: a @ x @ _transposed(a))[::-1]
-        r_after, n_after = (np.concatenate([x[1:], np.zeros_like(x[:1])]) for x in (r, n))
+        r_after = np.concatenate([r[1:], np.zeros_like(r[:1])])
+        n_after = np.concatenate([n[1:], np.zeros_like(n[:1])])
         u = self._pulls - _transposed(self._gain) @ r_after
         d = self._f_inverse + _transposed(self._gain) @ n_after @ self._gain
         return _Backward(self._predicted + self._p @ r, n, r_after, n_after, u, d)
@@ -75,12 +78,14 @@ class Kalman:
         return (covariance @ self._back.u)[:, :, 0], covariance
 
     def error_score(self) -> np.ndarray:
-        """[times, 2, 2]: the log-likelihood's gradient by the covariance of each fix's error."""
+        """The log-likelihood's gradient by the covariance of each fix's error, as [times, 2, 2]."""
         return (self._back.u @ _transposed(self._back.u) - self._back.d) / 2
 
     def walk_score(self) -> np.ndarray:
         """The log-likelihood's gradient by the logs of the persistence and of the velocity's standard deviation."""
-        walk, r, n = self._walk, self._back.r_after, self._back.n_after
+        walk = self._walk
+        r = self._back.r_after
+        n = self._back.n_after
         by_noise = (r @ _transposed(r) - n) / 2
         by_move = r @ _transposed(self._back.states) - n @ self._l @ self._p
         up, down = (
@@ -95,7 +100,7 @@ class Kalman:
 
 
 def determinant(matrices: np.ndarray) -> np.ndarray:
-    """Of 2 by 2 matrices, for which the formula is many times quicker than LAPACK. So is `inverse`."""
+    """The determinants of 2 by 2 matrices. The formula is many times quicker than LAPACK, as is `inverse`."""
     return matrices[..., 0, 0] * matrices[..., 1, 1] - matrices[..., 0, 1] * matrices[..., 1, 0]
 
 
@@ -105,9 +110,13 @@ def inverse(matrices: np.ndarray) -> np.ndarray:
 
 
 def _recur(maps: np.ndarray, pushes: np.ndarray, apply: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> np.ndarray:
-    """y[t] = apply(maps[t], y[t - 1]) + pushes[t], from zero. Joining steps in pairs leaves no loop over time."""
+    """Run the recursion y[t] = apply(maps[t], y[t - 1]) + pushes[t], from zero.
+
+    Joining steps in pairs leaves no loop over time.
+    """
     values = pushes.copy()
-    if (paired := len(pushes) // 2 * 2) > 0:
+    paired = len(pushes) // 2 * 2
+    if paired:
         second = maps[1::2]
         values[1::2] = _recur(second @ maps[:paired:2], apply(second, pushes[:paired:2]) + pushes[1::2], apply)
         values[2::2] += apply(maps[2::2], values[1:-1:2])
@@ -115,8 +124,12 @@ def _recur(maps: np.ndarray, pushes: np.ndarray, apply: Callable[[np.ndarray, np
 
 
 def _transitions(walk: Walk, elapsed: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Per step: how far a unit of velocity carries, how much of it is left, and the noise's 00, 01 and 11 entries."""
-    tau, variance = walk.persistence, walk.velocity_sd**2
+    """Work out each step's terms of the transition and its noise, along one axis.
+
+    They are how far a unit of velocity carries, how much of it is left, and the noise's 00, 01 and 11 entries.
+    """
+    tau = walk.persistence
+    variance = walk.velocity_sd**2
     u = elapsed / tau
     lost = -np.expm1(-u)
     # The closed form cancels to nothing for short steps.
@@ -125,7 +138,7 @@ def _transitions(walk: Walk, elapsed: np.ndarray) -> tuple[np.ndarray, ...]:
 
 
 def _matrices(terms: tuple[np.ndarray, ...]) -> np.ndarray:
-    """[2, times, 4, 4]: each step's transition and its noise. The two axes move alike and apart."""
+    """Each step's transition and its noise, as [2, times, 4, 4]. The two axes move alike and apart."""
     carry, left, q00, q01, q11 = terms
     one_axis = np.array([[[np.ones_like(carry), carry], [np.zeros_like(carry), left]], [[q00, q01], [q01, q11]]])
     both = np.zeros((2, len(carry), 4, 4))
@@ -138,7 +151,8 @@ def _predicted_covariances(walk: Walk, terms: tuple[np.ndarray, ...], precision:
 
     Its blocks are a for the position, c for the velocity and b between them; w is the fix's precision.
     """
-    a00, a01, a11, b00, b01, b10, b11, c01 = START_VARIANCE, 0.0, START_VARIANCE, 0.0, 0.0, 0.0, 0.0, 0.0
+    a00 = a11 = START_VARIANCE
+    a01 = b00 = b01 = b10 = b11 = c01 = 0.0
     c00 = c11 = walk.velocity_sd**2
     flat: list[float] = []
     columns = (column.tolist() for column in (*terms, precision[:, 0, 0], precision[:, 0, 1], precision[:, 1, 1]))
@@ -146,25 +160,40 @@ def _predicted_covariances(walk: Walk, terms: tuple[np.ndarray, ...], precision:
         flat += (a00, a01, a11, b00, b01, b10, b11, c00, c01, c11)
         if w00:
             # g = (1 + a w)^-1 shrinks a and b with no subtraction, which a precise fix after a gap would not survive.
-            m00, m01 = 1 + a00 * w00 + a01 * w01, a00 * w01 + a01 * w11
-            m10, m11 = a01 * w00 + a11 * w01, 1 + a01 * w01 + a11 * w11
+            m00 = 1 + a00 * w00 + a01 * w01
+            m01 = a00 * w01 + a01 * w11
+            m10 = a01 * w00 + a11 * w01
+            m11 = 1 + a01 * w01 + a11 * w11
             scale = 1 / (m00 * m11 - m01 * m10)
-            g00, g01, g10, g11 = m11 * scale, -m01 * scale, -m10 * scale, m00 * scale
+            g00 = m11 * scale
+            g01 = -m01 * scale
+            g10 = -m10 * scale
+            g11 = m00 * scale
             a00, a01, a11 = g00 * a00 + g01 * a01, g00 * a01 + g01 * a11, g10 * a01 + g11 * a11
-            h00, h01, h10, h11 = (
-                b00 * w00 + b10 * w01,
-                b00 * w01 + b10 * w11,
-                b01 * w00 + b11 * w01,
-                b01 * w01 + b11 * w11,
-            )
+            h00 = b00 * w00 + b10 * w01
+            h01 = b00 * w01 + b10 * w11
+            h10 = b01 * w00 + b11 * w01
+            h11 = b01 * w01 + b11 * w11
             b00, b10 = g00 * b00 + g01 * b10, g10 * b00 + g11 * b10
             b01, b11 = g00 * b01 + g01 * b11, g10 * b01 + g11 * b11
-            c00, c01, c11 = c00 - h00 * b00 - h01 * b10, c01 - h00 * b01 - h01 * b11, c11 - h10 * b01 - h11 * b11
-        e00, e01, e10, e11 = b00 + carry * c00, b01 + carry * c01, b10 + carry * c01, b11 + carry * c11
-        a00, a01, a11 = a00 + carry * (b00 + e00) + q00, a01 + carry * (b01 + e10), a11 + carry * (b11 + e11) + q00
-        b00, b01, b10, b11 = left * e00 + q01, left * e01, left * e10, left * e11 + q01
+            c00 = c00 - h00 * b00 - h01 * b10
+            c01 = c01 - h00 * b01 - h01 * b11
+            c11 = c11 - h10 * b01 - h11 * b11
+        e00 = b00 + carry * c00
+        e01 = b01 + carry * c01
+        e10 = b10 + carry * c01
+        e11 = b11 + carry * c11
+        a00 = a00 + carry * (b00 + e00) + q00
+        a01 = a01 + carry * (b01 + e10)
+        a11 = a11 + carry * (b11 + e11) + q00
+        b00 = left * e00 + q01
+        b01 = left * e01
+        b10 = left * e10
+        b11 = left * e11 + q01
         kept = left * left
-        c00, c01, c11 = kept * c00 + q11, kept * c01, kept * c11 + q11
+        c00 = kept * c00 + q11
+        c01 = kept * c01
+        c11 = kept * c11 + q11
     return np.array(flat).reshape(-1, 10)[:, [[0, 1, 3, 4], [1, 2, 5, 6], [3, 5, 7, 8], [4, 6, 8, 9]]].copy()
 
 

@@ -9,15 +9,16 @@ from thmm_torch.geometry.space import Space
 from thmm_torch.preparation.ledger import Ledger
 from thmm_torch.preparation.paths import SLACK_KM, Sightings
 
+# Rules of thumb. Stricter ones miss more labels that are shared, and looser ones doubt more that are sound.
 _SAMPLE = 20_000  # reports, from which a better label is judged
 _SHORTER = 1 / 3  # a column tells sources apart if it cuts the mean leg to this share
 _LEGS_LEFT = 0.6  # and leaves this share of the legs, which a column that differs in every row does not
 _JITTER_KM = 0.1  # a shorter leg may be an error of GPS
 _TO_AND_FRO = 0.4  # of a label's turns; a ferry that reports three times a crossing turns back at a third
-_NEARLY_ALL = 0.9
-_FEWEST_BACKS = 3
+_NEARLY_ALL = 0.9  # the same share for an MMSI, which is seldom shared
+_FEWEST_BACKS = 3  # turns back, or spikes, that show a pattern
 _SPIKE = 3  # times the usual leg, and the leg that would pass the report by
-_FEWEST_FIXES = 10
+_FEWEST_FIXES = 10  # that can show a column to label several animals
 _BREAK = 3  # times the longer steps or pauses of a record
 _FASTER = 2  # a file continues another if the step between them is at most so much faster than their own
 
@@ -59,7 +60,8 @@ def warn_of_unused_labels(fixes: Sightings, columns: Labels, space: Space, ledge
     pauses = np.diff(fixes.time)
     is_break = (steps > _BREAK * np.quantile(steps, 0.9)) | (pauses > _BREAK * np.quantile(pauses, 0.9))
     in_turn = (name for name, column in columns.items() if _follow_in_turn(column.codes, is_break, fixes.source))
-    if name := better[0] if better else next(in_turn, None):
+    name = better[0] if better else next(in_turn, None)
+    if name:
         ledger.warn(
             f"The fixes were taken as one animal's, but the column {name!r} seems to label several. Set "
             f"track={name!r}, or set track to None (null on the command line) if there is one."
@@ -99,7 +101,8 @@ def to_and_fro(sightings: Sightings, linked: np.ndarray, space: Space, is_ais: b
     shorter = np.minimum(lengths[:-1], lengths[1:])
     is_back = is_turn & (shorter > SLACK_KM) & (dot(legs[:-1], legs[1:]) < 0)
     source = sample.source[1:-1]
-    backs, turns = np.bincount(source, is_back), np.bincount(source, is_turn)
+    backs = np.bincount(source, is_back)
+    turns = np.bincount(source, is_turn)
     if is_ais:
         return np.flatnonzero((backs >= _FEWEST_BACKS) & (backs >= _NEARLY_ALL * turns))
     usual = pd.Series(lengths[1:]).groupby(source).transform("median").to_numpy()
@@ -120,7 +123,8 @@ def chain_files(sightings: Sightings, is_file: np.ndarray, space: Space, is_one:
     chain = np.arange(len(is_file))
     ends: dict[int, tuple[int, np.ndarray, float]] = {}  # each chain's last time, place and top speed
     for rows in sorted(runs(own.source), key=lambda rows: own.time[rows.start]):
-        places, times = space.embed(own.points[rows]), own.time[rows]
+        places = space.embed(own.points[rows])
+        times = own.time[rows]
         speeds = length(np.diff(places, axis=0)) * HOUR / np.maximum(np.diff(times), 1)
         top = float(np.quantile(speeds, 0.95)) if len(speeds) else 0.0
         reachable = []

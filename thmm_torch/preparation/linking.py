@@ -10,11 +10,10 @@ USUAL_GAP = HOUR  # is always bridged, unless the user sets source_max_gap
 LONGEST_GAP = DAY  # is never bridged, unless the user does
 _INTERVALS = 3  # a source may miss two reports in a row, as an animal may miss two fixes
 _FEWEST_INTERVALS = 3  # that show a rate
-_USUAL = (
-    0.4  # the quantile that is taken as a source's interval; where passages and absences alternate, it is a passage
-)
+# The quantile that is taken as a source's interval. Where passages and absences alternate, it is a passage.
+_USUAL = 0.4
 _NEIGHBOURS = np.array([[-2, -1], [1, 2]])  # the intervals on each side of a gap
-_SAMPLE = 1_000_000
+_SAMPLE = 1_000_000  # reports, from which the rate and the speed of all sources are judged
 
 
 def within_own_rate(sightings: Sightings) -> np.ndarray:
@@ -27,9 +26,11 @@ def within_own_rate(sightings: Sightings) -> np.ndarray:
     gaps = np.flatnonzero(sightings.followed_within(LONGEST_GAP - 1) & ~linked)
     if not len(gaps):
         return linked
-    source, time = sightings.source, sightings.time
+    source = sightings.source
+    time = sightings.time
     codes, of_gap = np.unique(source[gaps], return_inverse=True)
-    first, stop = np.searchsorted(source, codes), np.searchsorted(source, codes, side="right")
+    first = np.searchsorted(source, codes)
+    stop = np.searchsorted(source, codes, side="right")
     of_all = _usual(np.diff(time[:_SAMPLE])[np.diff(source[:_SAMPLE]) == 0]) or 0
     usual = np.array([_usual(np.diff(time[a:b])) or of_all for a, b in zip(first, stop, strict=True)])[of_gap]
 
@@ -65,7 +66,8 @@ def has_left(sightings: Sightings, gaps: np.ndarray, linked: np.ndarray, rows: n
     reach = np.quantile(length(rows - centre), 0.5)
     left = linked[gaps - 1] & linked[gaps + 1]
     for end, inner in ((gaps, gaps - 1), (gaps + 1, (gaps + 2).clip(max=len(linked) - 1))):
-        place, before = space.embed(sightings.points[end]), space.embed(sightings.points[inner])
+        place = space.embed(sightings.points[end])
+        before = space.embed(sightings.points[inner])
         outwards = length(place - centre) - length(before - centre)
         left &= (length(place - centre) > reach + SLACK_KM) & (outwards > np.maximum(length(place - before) / 2, 0.05))
     return left

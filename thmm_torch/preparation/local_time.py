@@ -15,7 +15,8 @@ _UTC = re.compile(r"(etc/)?(utc|gmt|z)?[+-]?[0:.]*", re.IGNORECASE)
 
 def check_zone(table: Table, time: TimeColumns, guessed: bool, ledger: Ledger) -> None:
     """Refuse local time of an unknown zone in a column that was only guessed, and warn of any other doubt."""
-    option, where = f"{table.options.prefix}.timezone", f"{table.name}, column {time.date!r}"
+    option = f"{table.options.prefix}.timezone"
+    where = f"{table.name}, column {time.date!r}"
     remedy = f"Set {option} to its zone, such as America/Iqaluit, or to UTC."
     if table.options.timezone and time.zone != "utc":
         ledger.zones.setdefault((option, table.options.timezone), table.name)
@@ -47,12 +48,11 @@ def check_zone(table: Table, time: TimeColumns, guessed: bool, ledger: Ledger) -
 def _stated_zones(table: Table) -> Iterator[tuple[str, str]]:
     """Yield each column of time zones that has one other than UTC, with that zone."""
     usual = usual_column(table.columns, "zone")
-    for header in table.columns:
-        if table.columns.count(header) == 1:
-            cells = dict.fromkeys(table.text(header) if header == usual else first_cells(table, header))
-            others = [cell for cell in cells if cell and not _UTC.fullmatch(cell)]
-            if others and (header == usual or all(zones.is_zone(cell, header) for cell in others)):
-                yield header, others[0]
+    for header in table.unrepeated_columns:
+        cells = dict.fromkeys(table.text(header) if header == usual else first_cells(table, header))
+        others = [cell for cell in cells if cell and not _UTC.fullmatch(cell)]
+        if others and (header == usual or all(zones.is_zone(cell, header) for cell in others)):
+            yield header, others[0]
 
 
 def warn_of_lone_zone(ledger: Ledger) -> None:

@@ -12,7 +12,7 @@ from thmm_torch.geometry.space import Space
 from thmm_torch.geometry.windows import Windows
 from thmm_torch.preparation.paths import Sightings
 
-_SAME_KM = 0.01
+_SAME_KM = 0.01  # a lost source must be nearer by more than this to count as the nearest
 
 
 @dataclass(frozen=True)
@@ -27,21 +27,27 @@ class LostReports:
     def of(
         cls, lost: Sightings, no_fix: np.ndarray, usable: Sightings, space: Space, max_gap: int, window: int
     ) -> "LostReports | None":
-        """`no_fix` marks reports that say that their source has no fix. In a wide area there are always some,
-        so they open no period while other sources are placed.
+        """Find the stretches that lost reports leave open. None if usable reports bridge them all.
+
+        `no_fix` marks reports that say that their source has no fix. In a wide area there are always some, so they open
+        no period while other sources are placed.
         """
         beside = usable.take(np.isin(usable.source, lost.source))
         both = Sightings(*map(np.concatenate, zip(beside, lost, strict=True)))
         order = both.order()
-        both, is_lost = both.take(order), order >= len(beside.time)
+        both = both.take(order)
+        is_lost = order >= len(beside.time)
         before, after = _usable_neighbours(both.source, is_lost)
         bridged = (before >= 0) & (after >= 0) & (both.time[after] - both.time[before] <= max_gap)
-        if not (open_rows := is_lost & ~bridged).any():
+        open_rows = is_lost & ~bridged
+        if not open_rows.any():
             return None
 
-        start, end = np.where(before < 0, after, before), np.where(after < 0, before, after)
+        start = np.where(before < 0, after, before)
+        end = np.where(after < 0, before, after)
         rows = np.flatnonzero(open_rows & (start >= 0) & np.isnan(both.points).any(axis=1))
-        start, end = start[rows], end[rows]
+        start = start[rows]
+        end = end[rows]
         fraction = (both.time[rows] - both.time[start]) / np.maximum(both.time[end] - both.time[start], 1)
         both.points[rows] = space.between(both.points[start], both.points[end], fraction * (start != end))
 
@@ -50,9 +56,9 @@ class LostReports:
         excused &= within(around(usable.time, max_gap), both.time)
         blind = open_rows & ~excused
         spans = np.flatnonzero(linked & (blind | np.roll(blind, -1)))
-        periods = np.vstack(
-            [both.time[blind, None] + [-window, window], both.time[np.column_stack([spans, spans + 1])]]
-        )
+        around_reports = both.time[blind, None] + [-window, window]
+        between_reports = both.time[np.column_stack([spans, spans + 1])]
+        periods = np.vstack([around_reports, between_reports])
 
         placed = ~np.isnan(both.points).any(axis=1)
         linked &= placed & np.roll(placed, -1)
@@ -69,7 +75,8 @@ class LostReports:
     def leave_open(self, sources: Sources, points: np.ndarray, times: np.ndarray) -> np.ndarray:
         """Mark the rows that would have no source in range, and those to which a lost one was probably the nearest."""
         windows = Windows.of(sources.space, points[None], times[None], 0)
-        distance, limit = sources.nearest(windows).distance, sources.max_distance_km or np.inf
+        distance = sources.nearest(windows).distance
+        limit = sources.max_distance_km or np.inf
         unknown = within(self.periods, times) & (np.isinf(distance) | (distance > limit))
         if len(self.guessed):
             unknown |= self.guessed.nearest(windows).distance < np.minimum(distance - _SAME_KM, limit)
@@ -78,13 +85,16 @@ class LostReports:
 
 def times_by_order(stamps: np.ndarray, codes: np.ndarray) -> np.ndarray:
     """Guess each missing time from the rows around it: those of its source, or else those of the file."""
-    if not (missing := np.isnat(stamps)).any() or missing.all():
+    missing = np.isnat(stamps)
+    if not missing.any() or missing.all():
         return stamps
     known = pd.Series(np.where(missing, np.nan, stamps.view(np.int64)))
     by_source = known.groupby(codes)
-    before, after = by_source.ffill(), by_source.bfill()
+    before = by_source.ffill()
+    after = by_source.bfill()
     rank = by_source.cumcount().astype(float)
-    first, last = rank.mask(missing).groupby(codes).ffill(), rank.mask(missing).groupby(codes).bfill()
+    first = rank.mask(missing).groupby(codes).ffill()
+    last = rank.mask(missing).groupby(codes).bfill()
     guesses = before + (after - before) * (rank - first) / (last - first).clip(lower=1)
     guesses = guesses.fillna(known.interpolate(limit_direction="both"))
     return np.where(missing, guesses.to_numpy().astype(np.int64).view("datetime64[ns]"), stamps)

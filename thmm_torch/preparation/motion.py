@@ -58,6 +58,7 @@ def _changes(table: Table, header: str, labels: pd.Series) -> str | None:
 
 
 def _time_like(table: Table) -> list[str]:
+    """List the columns that may hold a time, by their header or their cells."""
     head = table.take(np.arange(min(len(table), SAMPLE_ROWS)))
 
     def counts_seconds(header: str) -> bool:
@@ -66,12 +67,9 @@ def _time_like(table: Table) -> list[str]:
 
     return [
         header
-        for header in table.columns
-        if table.columns.count(header) == 1
-        and (
-            _SOUNDS_LIKE_TIME.search(letters(header))
-            or clocks.holds_dates(head, header)
-            or clocks.holds_times_of_day(head, header)
-            or counts_seconds(header)
-        )
+        for header in table.unrepeated_columns
+        if _SOUNDS_LIKE_TIME.search(letters(header))
+        or clocks.holds_dates(head, header)
+        or clocks.holds_times_of_day(head, header)
+        or counts_seconds(header)
     ]

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from thmm_torch.errors import InputError
-from thmm_torch.geometry.arrays import SECOND
+from thmm_torch.geometry.arrays import EVER, SECOND
 from thmm_torch.preparation.ledger import Ledger
 from thmm_torch.preparation.settings import SECONDS_IN, duration
 from thmm_torch.reading import clocks, times
@@ -20,6 +20,35 @@ _ON_A_CLOCK = re.compile(r"(?:(\d+) days?,? )?(\d+):([0-5]\d)(?::([0-5]\d(?:\.\d
 _AMOUNT_OF_TIME = re.compile(r"(\d[\d.]*\s*(s|secs?|seconds?|mins?|minutes?|h|hrs?|hours?|days?)\s*)+|\d+ days?,? .*")
 _UNIX_SECONDS = (1e9, 2.2e9)  # the years 2001 to 2039, above any MMSI
 _UNIT_WORDS = ("mins", "minutes", "hrs", "hours", "secs", "seconds", "days", "weeks")  # `min` may be a minimum
+
+
+def no_limits(rows: int) -> np.ndarray:
+    """Make periods [rows, 2] that have always begun and never end."""
+    return np.tile([-EVER, EVER], (rows, 1))
+
+
+def read_limits(
+    table: Table, time: clocks.TimeColumns, role: str, periods: np.ndarray, required: bool = False
+) -> np.ndarray:
+    """Read the "start" or the "end" of each period into `periods`, and mark the rows that give one.
+
+    An empty cell sets no limit, unless one is `required`.
+    """
+    stamps = time.read(table)
+    empty = np.isnat(stamps)
+    if required and empty.any():
+        raise time.no_time(table, empty, "Fill it in or remove the row.")
+    partial = empty & pd.notna(table.text(time.date))
+    if partial.any():
+        raise time.no_time(table, partial, "Fill it in, or leave the date empty too.")
+    periods[~empty, int(role == "end")] = stamps[~empty].view(np.int64).clip(-EVER, EVER)
+    return ~empty
+
+
+def refuse_backwards(table: Table, end_header: str, periods: np.ndarray) -> None:
+    backwards = periods[:, 1] < periods[:, 0]
+    if backwards.any():
+        raise table.error(end_header, backwards, "is before its start", "Correct it, or leave the cell empty.")
 
 
 def whole_days(table: Table, time: clocks.TimeColumns, ledger: Ledger) -> np.ndarray:
@@ -79,6 +108,7 @@ def _seconds(cell: str, header: str) -> float:
 
 
 def _seconds_in(header: str) -> float | None:
+    """The seconds in the unit that a header names, as `duration_min` does."""
     words = [word for word in _words(header) if word not in ("t", "us")]
     units = (SECONDS_IN.get(word) or SECONDS_IN.get(word.removesuffix("s")) for word in reversed(words))
     return next(filter(None, units), None)
@@ -97,5 +127,5 @@ def unused_times(table: Table, used: set[str]) -> list[str]:
     """List the other columns that hold dates, times of day, durations or Unix times."""
     head = clocks.first_rows(table)
     tests = (clocks.holds_dates, clocks.holds_times_of_day, holds_durations, _holds_unix_times)
-    others = [header for header in table.columns if header not in used and table.columns.count(header) == 1]
+    others = [header for header in table.unrepeated_columns if header not in used]
     return [header for header in others if any(test(head, header) for test in tests)]

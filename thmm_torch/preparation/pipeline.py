@@ -67,20 +67,23 @@ def prepare(
     if settings.summaries:
         rows = replace(rows, extra=pd.concat([rows.extra, summarise(data, rows, track, settings, ledger)], axis=1))
     shore = read_land(rows.space, settings, ledger)
-    exposure, attrs = pd.DataFrame(), {}
+    exposure = pd.DataFrame()
+    attrs = {}
     if settings.sources:
         found, known = read_sources(rows, shore, settings, ledger)
         warn_of_fix_rate(fixes, found, settings.interval, ledger)
         warn_of_lone_zone(ledger)  # before a refusal, which it may explain
         kept, track = _settle_unknown(known, track, settings, ledger)
-        rows, track = rows.take(kept), track[kept]
+        rows = rows.take(kept)
+        track = track[kept]
         exposure, attrs["sources"] = _exposure(found, rows, track, known[kept], ledger)
     warn_of_lone_zone(ledger)
     table = pd.concat([_movement(rows, track), rows.extra, exposure], axis=1)
     if shore:
         table["dtoshore"] = _distance_to_shore(shore, rows, ledger)
     ledger.count("rows", f"in the result: {table['ID'].nunique():,} track(s)", len(table))
-    if lost := [rows.names[index] for index in np.setdiff1d(np.arange(len(rows.names)), rows.animal)]:
+    lost = [rows.names[index] for index in np.setdiff1d(np.arange(len(rows.names)), rows.animal)]
+    if lost:
         ledger.note(f"No row is left of {len(lost)} animal(s): {', '.join(lost[:20])}.")
     table.attrs = ledger.as_attrs() | attrs
     if settings.quiet:  # which silences the account, but not these

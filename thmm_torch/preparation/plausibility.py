@@ -11,13 +11,14 @@ from thmm_torch.preparation.fixes import Positions
 from thmm_torch.preparation.ledger import Ledger
 from thmm_torch.reading.ordering import describe_duration
 
+# Rules of thumb that decide only a warning. Lower ones find more wild fixes, and doubt more real dashes.
 _FEWEST_STEPS = 10  # that show how far an animal goes
 _LONG = 0.9  # the quantile of its steps that stands for a long one, and that a few wild fixes do not move
 _SPIKE = 20  # a fix is wild if the steps to it and back are so many long steps, in length and in speed
-_SPIKE_KM = 2.0
+_SPIKE_KM = 2.0  # and longer than this
 _RETURN = 4  # the fixes on either side of it are so many times nearer to each other
 _LEAP = 100  # one step of so many is enough, as at the end of a track
-_LEAP_KM = 50.0
+_LEAP_KM = 50.0  # if it is longer than this
 _FASTEST_KMH = 300.0  # over more than _LEAP_KM; swifts and geese in a gale stay under it
 
 _SHARES = (0.01, 0.02, 0.05, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9)  # of the fixes, nearest first, that are compared
@@ -25,7 +26,7 @@ _CHANGE = 1.5  # the least ratio of intervals that matters
 _CLEAR_Z = 5.0  # of the rank test; chance does not reach it in ten cuts
 _FEWEST_FIXES = 20  # on each side of a cut
 _FIXES_A_STEP = 10  # with so many even at the slower rate, a row hardly depends on the rate
-_SAMPLE = 20_000
+_SAMPLE = 20_000  # fixes whose distance to a source is measured: more would cost time, and show smaller changes
 
 
 def warn_of_wild_fixes(fixes: Positions, ledger: Ledger) -> None:
@@ -78,7 +79,8 @@ def warn_of_fix_rate(fixes: Positions, sources: Sources, interval: int | None, l
     found = []
     for cut in np.unique(cuts):
         is_near = distance <= cut
-        near, far = np.count_nonzero(is_near), np.count_nonzero(~is_near)
+        near = np.count_nonzero(is_near)
+        far = np.count_nonzero(~is_near)
         if min(near, far) >= _FEWEST_FIXES:
             z = abs(ranks[is_near].mean() - ranks[~is_near].mean()) / (ranks.std() * np.sqrt(1 / near + 1 / far))
             change = abs(np.median(relative[is_near]) - np.median(relative[~is_near]))

@@ -20,7 +20,7 @@ _COMPARISONS |= {"<": operator.lt, ">": operator.gt, "=": operator.eq}
 _RULE = re.compile(rf"\s*(.+?)\s*({'|'.join(_COMPARISONS)})\s*(\S.*?)\s*")
 _YEAR = 366 * DAY
 _MOST_STRAYS = 2  # more fixes together may be a track
-_SMALL_SHARE = 0.1
+_SMALL_SHARE = 0.1  # of an animal's largest group of fixes; a smaller group a year from it is warned of
 
 
 @dataclass(frozen=True)
@@ -62,9 +62,10 @@ class QualityRules:
         self.doubtful: Counter[Rule] = Counter()
 
     def find(self, table: Table, columns: Columns) -> None:
-        """A rule of the user's on a column takes the place of the maker's."""
+        """Find the columns of the rules. A rule of the user's on a column takes the place of the maker's."""
         find = table.find if columns.file_label else table.column  # of a list of tables, one with the column is enough
-        chosen = {f"rule {rule}": header for rule in self.chosen if (header := find(rule.column))}
+        headers = {rule: find(rule.column) for rule in self.chosen}
+        chosen = {f"rule {rule}": header for rule, header in headers.items() if header}
         for rule in map(Rule.of, columns.maker.doubtful):
             if (header := spelled_like(table, rule.column)) and header not in chosen.values():
                 columns.found[f"doubt {rule}"] = header
@@ -100,7 +101,8 @@ def strays(animal: np.ndarray, time: np.ndarray, names: list[str], ledger: Ledge
     The fixes are sorted by animal and time. A larger group that is a small part of the animal's is only warned of.
     """
     group = np.append(0, np.cumsum((np.diff(animal) != 0) | (time[1:] - _YEAR > time[:-1])))
-    sizes, first = np.bincount(group), np.flatnonzero(np.diff(group, prepend=-1))
+    sizes = np.bincount(group)
+    first = np.flatnonzero(np.diff(group, prepend=-1))
     largest = pd.Series(sizes).groupby(animal[first]).transform("max").to_numpy()
     is_small = sizes <= _SMALL_SHARE * largest
     is_stray = (sizes <= _MOST_STRAYS) & (largest > 2 * sizes)

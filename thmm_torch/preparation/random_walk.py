@@ -14,16 +14,19 @@ from scipy.optimize import OptimizeResult, minimize
 from thmm_torch.preparation.kalman import Kalman, Walk, determinant, inverse
 
 _FACTORS = 10.0 ** np.arange(17)  # enough for a GPS fix on the wrong side of the Earth
-_DOUBTFUL_SHARE = 0.05
+_DOUBTFUL_SHARE = 0.05  # the prior chance that a fix is widened: a larger one discounts more fixes
 # Each factor is ten times rarer than the one before, which is the tail of Student's t with two degrees of freedom.
 _LOG_PRIOR = np.log(np.append(1 - _DOUBTFUL_SHARE, _DOUBTFUL_SHARE * 9 / _FACTORS[1:]))
 _PRIOR_SD = float(np.log(2))  # of a size's log: studies of Argos' errors differ by about this factor
 _SIZE_RANGE = (1e-4, 200.0)  # km, or times an ellipse's axis
 _FAR_STEPS = 3.0  # a fix is far from the running median if it is this many long steps off
-_LONG, _LONGEST = 0.75, 0.98  # quantiles of the steps
+_LONG = 0.75  # the quantile of the steps that stands for a long one
+_LONGEST = 0.98  # and for the longest, which a few wild fixes do not move
 _NEIGHBOURS = 5  # of so many fixes in a row, one changes its factor at a time: each is judged by the others
-_MOST_ROUNDS, _MOST_PASSES = 10, 30
-_NEGLIGIBLE_GAIN, _SETTLED_GAIN = 0.1, 1.0  # in log density: of one fix's factor, and of all in a round
+_MOST_ROUNDS = 10  # of improving the parameters and then the factors; a walk that needs more is warned of
+_MOST_PASSES = 30  # over the factors, in one round
+_NEGLIGIBLE_GAIN = 0.1  # in log density: a fix keeps its factor for less
+_SETTLED_GAIN = 1.0  # in log density: the rounds end when all factors together gain less
 _BROWNIAN = 10  # a velocity that is lost this many times between fixes cannot be told from none
 _FLAT_SLOPE = 1e-3  # of the log density per fix
 
@@ -43,8 +46,9 @@ class Errors:
         return sizes[self.size_index] * self.multiple
 
     def axes(self) -> np.ndarray:
-        """[fixes, 2, 2], with a unit vector in each column."""
-        sine, cosine = np.sin(self.bearing), np.cos(self.bearing)
+        """The directions of each fix's two axes, as [fixes, 2, 2] with a unit vector in each column."""
+        sine = np.sin(self.bearing)
+        cosine = np.cos(self.bearing)
         return np.moveaxis(np.array([[sine, cosine], [cosine, -sine]]), 2, 0)
 
 
@@ -68,7 +72,8 @@ def fit_walk(hours: np.ndarray, positions: np.ndarray, errors: Errors, path: np.
         logs, converged = posterior.best_parameters(logs, levels)
         levels, gain = posterior.best_levels(logs, levels)
         # What is left to gain moves no parameter by a visible amount.
-        if settled := gain < max(_SETTLED_GAIN, _FLAT_SLOPE * len(hours)):
+        settled = gain < max(_SETTLED_GAIN, _FLAT_SLOPE * len(hours))
+        if settled:
             break
     walk, sizes = posterior.unpack(logs)
     return FittedWalk(walk, sizes, _FACTORS[levels], posterior.precision(sizes, levels), converged and settled)
@@ -76,19 +81,28 @@ def fit_walk(hours: np.ndarray, positions: np.ndarray, errors: Errors, path: np.
 
 def _reach(hours: np.ndarray, path: np.ndarray) -> np.ndarray:
     """At each fix, how far one of the animal's longest or fastest steps would take it in the time at hand."""
-    elapsed, lengths = np.diff(hours), np.linalg.norm(np.diff(path, axis=0), axis=1)
+    elapsed = np.diff(hours)
+    lengths = np.linalg.norm(np.diff(path, axis=0), axis=1)
     at_hand = np.maximum(np.append(elapsed, 0), np.append(0, elapsed))
     return np.minimum(np.quantile(lengths, _LONGEST), np.quantile(lengths / elapsed, _LONGEST) * at_hand)
 
 
 class _Posterior:
-    """Parameters are `logs`: of the persistence, the velocity and the free sizes. `levels` index `_FACTORS`."""
+    """The posterior density of one animal's walk.
+
+    Its parameters are `logs`: of the persistence, the velocity and the free sizes. `levels` index `_FACTORS`.
+    """
 
     def __init__(self, hours: np.ndarray, positions: np.ndarray, errors: Errors, doubted: np.ndarray) -> None:
-        self.hours, self.positions, self.errors, self.axes = hours, positions, errors, errors.axes()
-        self.free, self.doubted = ~errors.fixed, doubted
+        self.hours = hours
+        self.positions = positions
+        self.errors = errors
+        self.axes = errors.axes()
+        self.free = ~errors.fixed
+        self.doubted = doubted
         self.lengths = np.linalg.norm(np.diff(positions, axis=0), axis=1)
-        self.spacing, self.length = np.median(np.diff(hours)), max(np.median(self.lengths), 1e-3)
+        self.spacing = np.median(np.diff(hours))
+        self.length = max(np.median(self.lengths), 1e-3)
         speed = self.length / self.spacing
         self.bounds = np.log(
             [(self.spacing / 1e3, self.spacing * 1e4), (speed / 1e4, speed * 1e3), *[_SIZE_RANGE] * self.free.sum()]
@@ -110,7 +124,7 @@ class _Posterior:
         return Kalman(walk, self.hours, self.positions, self.precision(sizes, levels))
 
     def start(self, off_path: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Jitter can be read as error or as quick turning, so start from the likeliest of several readings."""
+        """Pick the likeliest of several starts, since jitter can be read as error or as quick turning."""
         far = self.doubted & (off_path > _FAR_STEPS * max(np.quantile(self.lengths, _LONG), self.length))
         starts = []
         for steps, share, blur in product((1, 10), (0.04, 0.2, 1), (0.1, 0.5)):
@@ -124,7 +138,8 @@ class _Posterior:
 
     def cost(self, logs: np.ndarray, levels: np.ndarray) -> tuple[float, np.ndarray]:
         """Minus the log density per fix, and its gradient."""
-        kalman, errors = self.kalman(logs, levels), self.errors
+        kalman = self.kalman(logs, levels)
+        errors = self.errors
         along_axes = (self.axes * (kalman.error_score() @ self.axes)).sum(axis=1)
         by_fix = 2 * along_axes * self.variances(self.unpack(logs)[1], levels)
         by_size = np.bincount(errors.size_index.ravel(), by_fix.ravel(), len(self.free))[self.free]
@@ -133,7 +148,7 @@ class _Posterior:
         return -value / len(levels), -np.append(kalman.walk_score(), by_size - surprise / _PRIOR_SD) / len(levels)
 
     def best_parameters(self, logs: np.ndarray, levels: np.ndarray) -> tuple[np.ndarray, bool]:
-        """The best near `logs`, and whether the density is flat there."""
+        """Find the best parameters near `logs`, and say whether the density is flat there."""
 
         def climb(start: np.ndarray) -> OptimizeResult:
             return minimize(
@@ -143,7 +158,8 @@ class _Posterior:
         search = climb(logs)
         # Towards Brownian motion the density is level, so a search that strays there stops. Try the same diffusion
         # with a velocity that lasts from one fix to the next.
-        if (short := np.log(self.spacing) - search.x[0]) > np.log(_BROWNIAN):
+        short = np.log(self.spacing) - search.x[0]
+        if short > np.log(_BROWNIAN):
             lasting = search.x + np.append([short, -short / 2], np.zeros(len(logs) - 2))
             search = min(search, climb(lasting), key=lambda found: found.fun)
         slope = np.clip(search.x - search.jac, *self.bounds.T) - search.x
@@ -151,21 +167,21 @@ class _Posterior:
 
     def best_levels(self, logs: np.ndarray, levels: np.ndarray) -> tuple[np.ndarray, float]:
         """Give each fix the factor that suits its distance from where the others put it; and the gain of doing so."""
-        levels, total, every = levels.copy(), 0.0, np.arange(len(levels))
+        levels = levels.copy()
+        total = 0.0
+        every = np.arange(len(levels))
         if not self.doubted.any():
             return levels, total
         of_fix = self.errors.deviations(self.unpack(logs)[1])[:, None] ** 2 * np.eye(2)
         for _ in range(_MOST_PASSES):
             residual, covariance = self.kalman(logs, levels).left_out()
             residual = self.axes.swapaxes(-1, -2) @ residual[:, :, None]
-            spread, directions = np.linalg.eigh(
-                self.axes.swapaxes(-1, -2) @ covariance @ self.axes - of_fix * _FACTORS[levels, None, None]
-            )
+            with_own_error = self.axes.swapaxes(-1, -2) @ covariance @ self.axes
+            spread, directions = np.linalg.eigh(with_own_error - of_fix * _FACTORS[levels, None, None])
             spread = spread.clip(min=0)  # rounding can leave it negative
             of_others = directions * spread[:, None] @ directions.swapaxes(-1, -2)
-            density = (
-                np.array([_log_density(residual, of_others + of_fix * factor) for factor in _FACTORS]).T + _LOG_PRIOR
-            )
+            by_factor = [_log_density(residual, of_others + of_fix * factor) for factor in _FACTORS]
+            density = np.array(by_factor).T + _LOG_PRIOR
             gain = np.where(self.doubted, density.max(axis=1) - density[every, levels], 0)
             changes = (gain > _NEGLIGIBLE_GAIN) & (gain == maximum_filter1d(gain, _NEIGHBOURS))
             if not changes.any():

@@ -23,7 +23,8 @@ from thmm_torch.reading.table import Table
 
 MAX_REPORTS = 50_000_000
 SPARE_REPORTS = 12_000_000  # up to so many, reports far from the rows' times are kept too, for re-timing
-_NOT_NEEDED, _NO_FIX = "not near the time of any row", "position not available"
+_NOT_NEEDED = "not near the time of any row"
+_NO_FIX = "position not available"
 _FAULTS = {"no time": "a time", "no label": "a label", "no coordinates": "a position", _NO_FIX: "a position"}
 
 
@@ -37,10 +38,13 @@ class Gathered:
 
 
 class ReportGatherer:
-    """`held` is the periods for which every report is kept."""
+    """Collects the reports of one input's moving sources. `held` is the periods for which every report is kept."""
 
     def __init__(self, rows: Positions, settings: Settings, details: Details, ledger: Ledger) -> None:
-        self.rows, self.settings, self.details, self.ledger = rows, settings, details, ledger
+        self.rows = rows
+        self.settings = settings
+        self.details = details
+        self.ledger = ledger
         self.held = np.array([[-EVER, EVER]])
         self._margin = 512 * DAY  # by which `held` will next exceed the rows' times
         self._parts: dict[str, list[np.ndarray]] = {"time": [], "points": [], "heard": []}
@@ -53,6 +57,7 @@ class ReportGatherer:
         self._read = 0
 
     def add(self, table: Table, columns: Columns, crs: object) -> None:
+        """Take in a part of a file: keep its usable reports, and account for the others."""
         names = self._names(table, columns)
         labels = np.array([*names.categories.tolist(), None], dtype=object)[names.codes]
         stamps = columns.times(table, labels)
@@ -62,7 +67,8 @@ class ReportGatherer:
             self._only_dates = True
             rows = pd.DataFrame({"source": names.codes, "time": stamps, "x": coordinates[:, 0], "y": coordinates[:, 1]})
             columns.refuse_shared_dates(table, rows, "id")
-        unplaced, no_fix = np.isnan(coordinates).any(axis=1), np.zeros(len(table), dtype=bool)
+        unplaced = np.isnan(coordinates).any(axis=1)
+        no_fix = np.zeros(len(table), dtype=bool)
         others = columns.marked(table)  # the rows that were never a source's position
         if mmsi := columns.found.get("mmsi"):
             self._voyages.is_ais = True
@@ -71,7 +77,8 @@ class ReportGatherer:
             if "lon" in columns.found:
                 no_fix = ais.position_not_available(coordinates)
         described = self.details.labels(table, names, columns.others)
-        if (is_message := unplaced & (names.codes >= 0)).any():
+        is_message = unplaced & (names.codes >= 0)
+        if is_message.any():
             sent = stamps[is_message].view(np.int64)
             self._messages.append(({name: column[is_message] for name, column in described.items()}, sent))
         others |= self.details.dropped(table)
@@ -91,20 +98,26 @@ class ReportGatherer:
         self._parts["time"].append(time[kept])
         self._parts["points"].append(points[kept])
         self._parts["heard"].append(pd.unique(time[~np.isnat(stamps)]))
-        if (lost := is_report & ~usable).any():
+        lost = is_report & ~usable
+        if lost.any():
             if np.isnat(stamps).all():
                 self.ledger.warn(f"A long run of reports in {table.name} has no times, so those sources are missed.")
             guessed = times_by_order(stamps, names.codes).view(np.int64)
             described = {"label": labels, "time": guessed, "x": points[:, 0], "y": points[:, 1], "no_fix": no_fix}
             self._lost.append(pd.DataFrame(described)[lost & self._is_needed(guessed)])
-        while (size := sum(map(len, self._parts["time"] + self._lost))) > SPARE_REPORTS and self._margin:
+        while self._size() > SPARE_REPORTS and self._margin:
             self._hold_less()
-        refuse_beyond(MAX_REPORTS, size, "The reports near the rows' times", "Cut the sources to the study's area.")
+        remedy = "Cut the sources to the study's area."
+        refuse_beyond(MAX_REPORTS, self._size(), "The reports near the rows' times", remedy)
+
+    def _size(self) -> int:
+        return sum(map(len, self._parts["time"] + self._lost))
 
     def _names(self, table: Table, columns: Columns) -> pd.Categorical:
         """Label each row. A table with no labels is one source, named after its file if it is one of several."""
         if "id" not in columns.found:
-            self._voyages.files.add(label := columns.file_label or "1")
+            label = columns.file_label or "1"
+            self._voyages.files.add(label)
             return recoded(np.zeros(len(table), dtype=int), np.array([label], dtype=object))
         if columns.maker.numbered_tracks:
             return as_labels(columns.labels(table, "id"))
@@ -112,7 +125,8 @@ class ReportGatherer:
 
     def close_file(self, name: str) -> None:
         """Refuse a file in which a whole column is empty, which would otherwise pass for a time with no source."""
-        counts, self._in_file = self._in_file, {}
+        counts = self._in_file
+        self._in_file = {}
         if counts.get("reports") and not counts["usable"]:
             fault = max(_FAULTS, key=counts.__getitem__)
             raise InputError(
@@ -121,9 +135,11 @@ class ReportGatherer:
             )
 
     def finish(self) -> Gathered | None:
+        """Join the reports of all files into paths. None if no file had any."""
         if not self._parts["time"]:
             return None
-        ledger, settings = self.ledger, self.settings
+        ledger = self.ledger
+        settings = self.settings
         # One array at a time, and each list freed as it goes, to keep the peak of memory low.
         time, points, heard = (np.concatenate(self._parts.pop(name)) for name in list(self._parts))
         labels = self._completed(time)
@@ -131,7 +147,8 @@ class ReportGatherer:
         kept = ledger.sift("sources", len(time), reasons)
         if not kept.all():
             ledger.expect("sources", *reasons)
-            time, points = time[kept], points[kept]
+            time = time[kept]
+            points = points[kept]
             labels = {name: column[kept] for name, column in labels.items()}
         if not len(time) and self.details.rules:
             raise InputError(f"source_drop_where leaves no report of a source. Loosen its rules.\n{ledger}")
@@ -150,7 +167,8 @@ class ReportGatherer:
         ledger.warn_of_losses("sources", "reports of sources", int(kept.sum()), "Check their times and labels.")
         ledger.warn(*about_look_alikes(names, "the sources", "sources"))
         if not kept.all():
-            sightings, order = sightings.take(kept), order[kept]
+            sightings = sightings.take(kept)
+            order = order[kept]
         for name in labels:
             labels[name] = labels[name][order]
         del order
@@ -183,7 +201,8 @@ class ReportGatherer:
     def _lost_reports(self, usable: Sightings, names: pd.Index) -> LostReports | None:
         if not self._lost:
             return None
-        frame, settings = pd.concat(self._lost), self.settings
+        frame = pd.concat(self._lost)
+        settings = self.settings
         # Those with no label count as one more source.
         lost = Sightings(names.get_indexer(frame["label"]), frame["time"].to_numpy(), frame[["x", "y"]].to_numpy())
         no_fix = frame["no_fix"].to_numpy()
@@ -200,6 +219,7 @@ class ReportGatherer:
         self._margin = self._margin // 2 if self._margin > DAY else 0
         for index, time in enumerate(self._parts["time"]):
             kept = self.ledger.sift("sources", len(time), {_NOT_NEEDED: ~self._is_needed(time)})
-            self._parts["time"][index], self._parts["points"][index] = time[kept], self._parts["points"][index][kept]
+            self._parts["time"][index] = time[kept]
+            self._parts["points"][index] = self._parts["points"][index][kept]
             self._labels[index] = {name: column[kept] for name, column in self._labels[index].items()}
         self._lost = [lost[self._is_needed(lost["time"].to_numpy())] for lost in self._lost]

@@ -50,18 +50,21 @@ def find_sources(data: Any, sources: Any = None, *, time: Any = "auto", read: An
     options = dict(sources) if is_options else {"sources": sources}
     check_keys("sources", options, [*_POSITION_OPTIONS, "units", *exposure_options()])
     position = {name: str(options[name]) for name in _POSITION_OPTIONS if options.get(name) not in (None, "auto")}
-    if (saved := _saved(options.get("sources"))) is not None:
-        if unused := [
-            name for name, value in options.items() if value is not None and name not in ("sources", *_POSITION_OPTIONS)
-        ]:
+    saved = _saved(options.get("sources"))
+    if saved is not None:
+        given = [name for name, value in options.items() if value is not None]
+        unused = [name for name in given if name not in ("sources", *_POSITION_OPTIONS)]
+        if unused:
             raise InputError(f"sources.{unused[0]} would have no effect on sources that were read already.")
         return replace(saved, position=position) if position else saved
     settings = Settings.of(options)
     if not settings.sources:
         raise InputError("The options in sources name no source. Add one, as in {'sources': 'ais.csv'}.")
-    table, ledger = _as_table(data, read), Ledger()
+    table = _as_table(data, read)
+    ledger = Ledger()
     space: Space = Plane(settings.units) if settings.units else Earth()
-    points, times = _positions(table, position, space), _times(table, time)
+    points = _positions(table, position, space)
+    times = _times(table, time)
     clock = np.arange(len(table)) if times is None else times.view(np.int64)
     rows = Positions(space, [""], times is not None, np.zeros(len(table), int), clock, points, pd.DataFrame())
     found, _ = read_sources(rows, read_land(space, settings, ledger), settings, ledger)
@@ -87,7 +90,8 @@ def _as_table(data: Any, read: Any) -> Table:
 
 
 def _positions(table: Table, position: Mapping[str, str], space: Space) -> np.ndarray:
-    columns, crs = Columns(position, Ledger(), "sources.", maker=maker_of(table.columns)), position.get("crs")
+    columns = Columns(position, Ledger(), "sources.", maker=maker_of(table.columns))
+    crs = position.get("crs")
     columns.find_position(table, projected=crs is not None or isinstance(space, Plane))
     if isinstance(space, Plane) and "lon" in columns.found:
         raise InputError(f"The sources lie on a plane, but {table.name} is read by longitude and latitude.")
@@ -101,10 +105,11 @@ def _positions(table: Table, position: Mapping[str, str], space: Space) -> np.nd
 
 
 def _times(table: Table, time: Any) -> np.ndarray | None:
-    """Return None if the table has no dates, as when its time only numbers the rows."""
+    """Read a table's times. None if it has no dates, as when its time only numbers the rows."""
     columns = Columns({"time": time}, Ledger(), maker=maker_of(table.columns))
     if columns.find_time(table) is None or columns.time is None or not columns.time.dated:
         return None
-    if np.isnat(times := columns.times(table)).any():
+    times = columns.times(table)
+    if np.isnat(times).any():
         raise columns.time.no_time(table, np.isnat(times), "Fill it in or remove the row.")
     return times

@@ -36,11 +36,12 @@ def parse_summaries(summaries: dict[str, Any]) -> dict[str, tuple[str, str]]:
 
 
 def summarise(data: Any, rows: Positions, track: np.ndarray, settings: Settings, ledger: Ledger) -> pd.DataFrame:
-    """A row's summary covers the step that leaves it: from its own time up to, but not including, the next."""
+    """Summarise the sensor over the step that leaves each row: from its time up to, but not including, the next."""
     wanted = parse_summaries(settings.summaries)
     measured = list(dict.fromkeys(column for _, column in wanted.values()))
     ends = _step_ends(rows, track, settings.interval)
-    parts, size = [], 0
+    parts = []
+    size = 0
     sources = settings.sensor or as_list(data)
     for source, file_label in zip(sources, file_labels(sources), strict=True):
         if settings.sensor:
@@ -99,7 +100,8 @@ def _was_recording(counts: np.ndarray, rows: Positions, name: str, ledger: Ledge
 def _step_ends(rows: Positions, track: np.ndarray, interval: int | None) -> np.ndarray:
     if interval:
         return rows.time + interval
-    steps, within = np.diff(rows.time), np.diff(track) == 0
+    steps = np.diff(rows.time)
+    within = np.diff(track) == 0
     usual = int(np.median(steps[within])) if within.any() else 1
     return rows.time + np.append(np.where(within, steps, usual), usual)
 
@@ -108,7 +110,8 @@ def _readings(
     source: Any, columns: Columns, rows: Positions, ends: np.ndarray, measured: list[str], settings: Settings
 ) -> Iterator[pd.DataFrame]:
     """The readings of one file, a part at a time, indexed by the row whose step holds them."""
-    ledger, options = columns.ledger, settings.sensor_read if settings.sensor else settings.read
+    ledger = columns.ledger
+    options = settings.sensor_read if settings.sensor else settings.read
     whole_days = not np.any(np.append(rows.time, ends) % (24 * HOUR))  # then a bare date does tell the step
 
     names = list(rows.names)  # as this file calls the animals
@@ -150,9 +153,8 @@ def _readings(
             "outside the tracks": np.bincount(reading, minlength=len(table)) == 0,
         }
         if not whole_days and columns.time and columns.time.bare:
-            readings = pd.DataFrame(
-                {"animal": np.where(animal < 0, -1 - np.arange(len(table)), animal), "time": stamps}
-            )
+            labelled = np.where(animal < 0, -1 - np.arange(len(table)), animal)  # no two strangers share a label
+            readings = pd.DataFrame({"animal": labelled, "time": stamps})
             columns.refuse_shared_dates(table, readings.assign(row=readings.index), "track")
         kept = ledger.sift("sensor", len(table), reasons)
         ledger.count("sensor", "used", kept)

@@ -120,7 +120,8 @@ class Settings:
             given[name] = dict(given[name] or {})
         for name in ("keep", "source_keep", "drop_where", "source_drop_where"):
             given[name] = [str(item) for item in as_list(given[name])]
-        given["sources"], given["sensor"] = as_list(given["sources"]), as_list(given["sensor"])
+        for name in ("sources", "sensor"):
+            given[name] = as_list(given[name])
         check_keys("sensor_columns", given["sensor_columns"], ("track", "time"))
         check_keys("source_columns", given["source_columns"], _SOURCE_ROLES)
         _refuse_unused(options, defaults)
@@ -167,18 +168,23 @@ def _refuse_unused(options: Mapping[str, Any], defaults: Mapping[str, Any]) -> N
 
 
 def _is_set(value: Any, default: Any) -> bool:
-    """The command line spells out a mapping that is unset, with null or auto for each of its keys."""
+    """Whether the user set an option. The command line spells out an unset mapping, with null or auto for each key."""
     if isinstance(value, Mapping):
         return any(part not in (None, "auto") for part in value.values())
     return bool(as_list(value)) and (default is None or value != default)
 
 
 def as_list(value: Any) -> list[Any]:
-    return [] if value is None else list(value) if isinstance(value, list | tuple) else [value]
+    if value is None:
+        return []
+    return list(value) if isinstance(value, list | tuple) else [value]
 
 
 def duration(name: str, value: Any, shortest: int) -> int:
-    """Nanoseconds. A bare number is refused, since its unit would be a guess, and so is 1M, a month to pandas."""
+    """Read a duration such as 30min, in nanoseconds.
+
+    A bare number is refused, since its unit would be a guess, and so is 1M, a month to pandas.
+    """
     if isinstance(value, datetime.timedelta):
         seconds = value.total_seconds()
     else:

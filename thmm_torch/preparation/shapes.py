@@ -15,18 +15,27 @@ from thmm_torch.preparation.space import about_overruled_system, coordinate_syst
 from thmm_torch.reading.layers import Layer
 
 MAX_VERTICES = 20_000_000
-_EDGE_DEGREES, _EDGE_KM = 0.01, 1.0  # an edge this short is within centimetres of its chord
+# An edge this short is within centimetres of its chord.
+_EDGE_DEGREES = 0.01
+_EDGE_KM = 1.0
 _BLANK_SHARE = 0.05  # of the polygons of land; clipping a coastline leaves a few empty
-_POLYGON, _FIRST_COLLECTION = 3, 4  # shapely's type ids
+# shapely's type ids
+_POLYGON = 3
+_FIRST_COLLECTION = 4
 
 
 class Shapes:
     """Single points, lines and polygons in the coordinates of a space. Edges are straight in those coordinates."""
 
     def __init__(self, layer: Layer, space: Space, crs: Any, fixes_crs: Any, option: str, ledger: Ledger) -> None:
-        """`crs` is the user's word on the coordinates; `fixes_crs` serves if nothing else explains large ones."""
+        """Take a layer apart into valid shapes.
+
+        `crs` is the user's word on the coordinates; `fixes_crs` serves if nothing else explains large ones.
+        """
         self.shapely = shapely = require("shapely", "geo")
-        self.space, self.name, self._ledger = space, layer.name, ledger
+        self.space = space
+        self.name = layer.name
+        self._ledger = ledger
         parts, feature = _single(layer.shapes, np.arange(len(layer.shapes)))
         if len(parts) == 0:
             raise InputError(f"{self.name} holds no geometry. Export it again.")
@@ -54,14 +63,17 @@ class Shapes:
         parts, feature = self._valid(parts, feature)
         is_polygon = shapely.get_type_id(parts) == _POLYGON
         is_other = ~is_polygon
-        self.polygons, self.polygon_feature = parts[is_polygon], feature[is_polygon]
+        self.polygons = parts[is_polygon]
+        self.polygon_feature = feature[is_polygon]
         if option == "land":
-            if (slivers := is_other & np.isin(feature, with_area)).any():
+            slivers = is_other & np.isin(feature, with_area)
+            if slivers.any():
                 ledger.note(f"{self.name}: {slivers.sum():,} part(s) of polygons have no area, and were left out.")
             is_other &= ~slivers
             self.polygons = self._merged(self.polygons)
             self.polygon_feature = np.zeros(len(self.polygons), dtype=np.int64)
-        self.others, self.other_feature = parts[is_other], feature[is_other]
+        self.others = parts[is_other]
+        self.other_feature = feature[is_other]
 
     def areas(self) -> Areas | None:
         return Areas.of(self.space, self.polygons, self.polygon_feature) if len(self.polygons) else None
@@ -69,10 +81,8 @@ class Shapes:
     def outline(self) -> Outline:
         shapely = self.shapely
         rings, polygon = shapely.get_rings(self.polygons, return_index=True)
-        lines, feature = (
-            np.concatenate([self.others, rings]),
-            np.append(self.other_feature, self.polygon_feature[polygon]),
-        )
+        lines = np.concatenate([self.others, rings])
+        feature = np.append(self.other_feature, self.polygon_feature[polygon])
         longest = _EDGE_DEGREES if isinstance(self.space, Earth) else _EDGE_KM / self.space.km_per_unit
         points, line = shapely.get_coordinates(self._cut_up(lines, longest), return_index=True)
         joined = np.append(np.diff(line) == 0, False)
@@ -81,7 +91,9 @@ class Shapes:
             on_cut = ((np.abs(points[:, 0]) == 180) | (np.abs(points[:, 1]) == 90)) & (line >= len(self.others))
             joined &= ~(on_cut & np.roll(on_cut, -1))
             kept = ~on_cut | joined | np.roll(joined, 1)
-            points, joined, line = points[kept], joined[kept], line[kept]
+            points = points[kept]
+            joined = joined[kept]
+            line = line[kept]
         return Outline(points, joined, feature[line])
 
     def _cut_up(self, shapes: np.ndarray, longest: float) -> np.ndarray:

@@ -18,7 +18,7 @@ from thmm_torch.preparation.random_walk import Errors, FittedWalk, fit_walk
 from thmm_torch.preparation.settings import HOUR
 from thmm_torch.reading.names import POSITION_ERROR
 
-MIN_FIXES = 10
+MIN_FIXES = 10  # of an animal, for its walk to be fitted; one with fewer is dropped
 _WILD_FACTOR = 100  # of the covariance: the fix is some ten standard deviations off
 _MOST_WILD = 0.15  # with a larger share of wild fixes, it is rather the model that is wrong
 
@@ -28,10 +28,12 @@ def smooth_positions(fixes: Positions, rows: Positions, errors_m: Any, ledger: L
     if fixes.location_class is None:
         fixes = replace(fixes, location_class=np.full(len(fixes), "all", dtype=object))
     stated = _stated_errors(errors_m, sorted(set(_classes(fixes))))
-    points, deviation = np.empty_like(rows.points), np.empty(len(rows))
+    points = np.empty_like(rows.points)
+    deviation = np.empty(len(rows))
     for wanted in runs(rows.animal):
         tagged = fixes.take(np.flatnonzero(fixes.animal == rows.animal[wanted.start]))
-        hours, grid = (tagged.time - tagged.time[0]) / HOUR, (rows.time[wanted] - tagged.time[0]) / HOUR
+        hours = (tagged.time - tagged.time[0]) / HOUR
+        grid = (rows.time[wanted] - tagged.time[0]) / HOUR
         chart = Chart(tagged.space, tagged.points)
         errors = _errors(tagged, chart, stated)
         fitted = fit_walk(hours, chart.positions, errors, chart.path)
@@ -63,7 +65,7 @@ def _classes(fixes: Positions) -> np.ndarray:
 
 
 def _errors(fixes: Positions, chart: Chart, stated: dict[str, float]) -> Errors:
-    """A stated error comes first, then the fix's ellipse, then its class.
+    """Describe each fix's error: by what the user states, or else by its ellipse, or else by its class.
 
     The first two sizes scale all the major and all the minor axes, as real errors are often wider than the ellipses.
     """
@@ -80,10 +82,13 @@ def _errors(fixes: Positions, chart: Chart, stated: dict[str, float]) -> Errors:
 
 
 def _record(fixes: Positions, errors: Errors, fitted: FittedWalk, ledger: Ledger) -> None:
-    name, walk, classes = fixes.names[fixes.animal[0]], fitted.walk, _classes(fixes)
+    name = fixes.names[fixes.animal[0]]
+    walk = fitted.walk
+    classes = _classes(fixes)
     per_axis = 1000 * np.sqrt(np.mean(errors.deviations(fitted.sizes) ** 2, axis=1))
     metres = {label: float(np.median(per_axis[classes == label])) for label in sorted(set(classes))}
-    ellipses, wild = int((errors.size_index[:, 0] == 0).sum()), int((fitted.factors >= _WILD_FACTOR).sum())
+    ellipses = int((errors.size_index[:, 0] == 0).sum())
+    wild = int((fitted.factors >= _WILD_FACTOR).sum())
     estimates = {"persistence_h": walk.persistence, "velocity_sd_kmh": walk.velocity_sd, "error_m": metres}
     scales = {"ellipses": ellipses, "ellipse_scale": fitted.sizes[:2].tolist() if ellipses else None}
     ledger.walks.append({"animal": name, **estimates, **scales, "wild_fixes": wild, "converged": fitted.converged})

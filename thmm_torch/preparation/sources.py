@@ -32,7 +32,9 @@ class SourceTables:
     """Sorts the sources into those that stand still and those that move, and reads each."""
 
     def __init__(self, rows: Positions, settings: Settings, ledger: Ledger) -> None:
-        self.rows, self.settings, self.ledger = rows, settings, ledger
+        self.rows = rows
+        self.settings = settings
+        self.ledger = ledger
         self.details = Details(settings, rows.timed, ledger)
         self.fixed: dict[int, list[Fixed]] = {}  # by the number of their file; their labels are all the attributes
         self.moving_files: list[int] = []
@@ -83,7 +85,9 @@ class SourceTables:
         self._add_shapes(layer, table, timetable)
 
     def _recognise(self, table: Table, columns: Columns) -> None:
-        on_earth, settings = isinstance(self.rows.space, Earth), self.settings
+        """Find the columns in the first rows, and decide whether its sources move, come and go, or stand still."""
+        on_earth = isinstance(self.rows.space, Earth)
+        settings = self.settings
         columns.find_position(table, projected=not on_earth or settings.source_crs is not None)
         if not on_earth and ("lon" in columns.found or settings.source_crs is not None):
             raise InputError(f"{table.name} is placed on the Earth, but the fixes are not. Set crs in place of units.")
@@ -179,14 +183,15 @@ class SourceTables:
         labels: Labels,
         kept: np.ndarray,
     ) -> None:
-        """The outline and the areas number the kept rows only."""
+        """Keep some fixed sources. The outline and the areas number the kept rows only."""
         periods = timetable.periods(table.take(kept)) if kept.any() else np.empty((0, 2), dtype=np.int64)
         labels = {name: column[kept] for name, column in labels.items()}
         self.fixed.setdefault(self._file, []).append(Fixed(self.rows.space, outline, areas, periods, labels))
 
     def _add_trails(self, table: Table, columns: Columns) -> None:
-        """A GPX track or route with no times is a line, such as a trail."""
-        points, segments = columns.coordinates(table), runs(pd.factorize(table.text(columns.found["segment"]))[0])
+        """Add a GPX track or route with no times as a line, such as a trail."""
+        points = columns.coordinates(table)
+        segments = runs(pd.factorize(table.text(columns.found["segment"]))[0])
         lines = [{"type": "LineString", "coordinates": points[rows]} for rows in segments]
         layer = read_layer({"type": "FeatureCollection", "features": lines}, table.options, table.name)
         first_rows = table.take(np.array([rows.start for rows in segments]))
@@ -194,8 +199,9 @@ class SourceTables:
         self._add_shapes(layer, first_rows, self._timetable)
 
     def _add_shapes(self, layer: Layer, table: Table, timetable: Timetable) -> None:
-        """A feature is named after its file, unless the user names a column."""
-        settings, details = self.settings, self.details
+        """Add a layer's features as fixed sources. Each is named after its file, unless the user names a column."""
+        settings = self.settings
+        details = self.details
         self.ledger.note(*layer.notes)
         found = timetable.found | details.wanted_headers(table)
         names = np.full(len(table), layer.name, dtype=object)

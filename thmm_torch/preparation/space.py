@@ -47,12 +47,12 @@ def about_overruled_system(layer: Layer, crs: Any, space: Space, option: str) ->
 
 def utm_zone_column(table: Table) -> str | None:
     """Find a column that gives each row's UTM zone, as 32, 32N or 32632."""
-    for header in table.columns:
-        if table.columns.count(header) == 1 and (cells := set(first_cells(table, header))):
-            is_named = _ZONE_HEADER.search(letters(header))
-            is_lettered = all(cell[-1].isalpha() and cell[:2].isdecimal() for cell in cells) and len(cells) <= 4
-            if all(map(_UTM_ZONE.fullmatch, cells)) and (is_named or is_lettered):
-                return header
+    for header in table.unrepeated_columns:
+        cells = set(first_cells(table, header))
+        is_named = _ZONE_HEADER.search(letters(header))
+        is_lettered = all(cell[-1].isalpha() and cell[:2].isdecimal() for cell in cells) and len(cells) <= 4
+        if cells and all(map(_UTM_ZONE.fullmatch, cells)) and (is_named or is_lettered):
+            return header
     return None
 
 

@@ -27,10 +27,12 @@ def read_register(source: Any, options: ReadOptions) -> Table:
 def with_register(labels: Labels, register: Table, spell: Callable[[str], str], ledger: Ledger) -> Labels:
     """Fill the unknown attributes from a register. `spell` gives the attribute's name for a header."""
     own, key = _matching_columns(labels, register, spell)
-    names, keys = _as_text(labels[own]), pd.Series(register.text(key), dtype=object)
+    names = _as_text(labels[own])
+    keys = pd.Series(register.text(key), dtype=object)
     ledger.note(*register.notes, f"The rows of {register.name} were matched to the sources by {key!r}.")
     present = names[np.unique(labels[own].codes[labels[own].codes >= 0])]
-    if len(unlisted := present[~present.isin(keys)]):
+    unlisted = present[~present.isin(keys)]
+    if len(unlisted):
         ledger.warn(f"{register.name} has no row for {listed(unlisted)}, so it gives them no attributes.")
     labels = dict(labels)
     for header in register.columns:
@@ -39,7 +41,9 @@ def with_register(labels: Labels, register: Table, spell: Callable[[str], str], 
             continue
         codes, values = register.levels(header)
         by_key = pd.Series(values[codes], dtype=values.dtype).groupby(keys)
-        if len(torn := present.intersection(by_key.nunique().loc[lambda counts: counts > 1].index)):
+        counts = by_key.nunique()
+        torn = present.intersection(counts.index[counts > 1])
+        if len(torn):
             ledger.warn(f"{register.name} gives {listed(torn)} several values of {header!r}. The last was taken.")
         given = recoded(labels[own].codes, by_key.last().reindex(names).to_numpy(values.dtype))
         labels[name] = _filled(labels[name], given) if name in labels else given
@@ -48,7 +52,7 @@ def with_register(labels: Labels, register: Table, spell: Callable[[str], str], 
 
 def _matching_columns(labels: Labels, register: Table, spell: Callable[[str], str]) -> tuple[str, str]:
     """Find the sources' column, and the register's, that share the most labels."""
-    headers = [header for header in register.columns if register.columns.count(header) == 1]
+    headers = register.unrepeated_columns
     identifiers = set(map(name_key, USUAL_NAMES["id"]))
     pairs = [(spell(header), header) for header in headers if name_key(header) in identifiers]
     pairs = [pair for pair in pairs if pair[0] in labels] + [("source", header) for header in headers]
@@ -96,7 +100,10 @@ def with_own_values(labels: Labels, ledger: Ledger) -> Labels:
     source = labels["source"].codes
     labels = dict(labels)
     for name, column in labels.items():
-        if not _OF_THE_CRAFT.search(letters(name)) or (known := column.codes >= 0).all():
+        if not _OF_THE_CRAFT.search(letters(name)):
+            continue
+        known = column.codes >= 0
+        if known.all():
             continue
         value = np.full(len(labels["source"].categories), -1, dtype=column.codes.dtype)
         value[source[known]] = column.codes[known]
@@ -111,7 +118,8 @@ def _latest(sender: np.ndarray, sent: np.ndarray, source: np.ndarray, time: np.n
     """Find each report's message, or -1. The messages are sorted by sender and time."""
     senders = np.arange(max(source.max(), sender.max()) + 2)
     edges = np.searchsorted(sender, senders)
-    first, count = edges[:-1], np.diff(edges)
+    first = edges[:-1]
+    count = np.diff(edges)
     latest = np.where(count > 0, first, -1).astype(np.int32)[source]
     rows = np.flatnonzero((count > 1)[source])
     moments = np.unique(sent)

@@ -29,7 +29,7 @@ class Timetable:
     """The columns of one table that say when each fixed source is there."""
 
     def __init__(self, table: Table, names: Mapping[str, Any], ledger: Ledger, window: int | None = None) -> None:
-        """`window` makes each start an event, which counts for so long on either side."""
+        """Find the named columns. `window` makes each start an event, which counts for so long on either side."""
         self._ledger = ledger
         self._window = window
         self._limits = {
@@ -44,48 +44,40 @@ class Timetable:
 
     def periods(self, table: Table) -> np.ndarray:
         """Return the first and last times [rows, 2]. An empty cell sets no limit."""
-        periods = np.tile([-EVER, EVER], (len(table), 1))
-        for role in self._limits:
-            stamps = self._stamps(table, role)
-            known = ~np.isnat(stamps)
-            periods[known, int(role == "end")] = stamps[known].view(np.int64).clip(-EVER, EVER)
+        periods = reading.no_limits(len(table))
+        for role, columns in self._limits.items():
+            assert columns.time is not None
+            required = role == "start" and (self._window is not None or "duration" in self.found)
+            is_given = reading.read_limits(table, columns.time, role, periods, required)
+            self._ledger.count("sources", f"with no {role}, so with no limit on that side", ~is_given)
         start, end = periods.T
         if self._window is not None:
             return start[:, None] + np.array([-self._window, self._window])
         if "end" in self._limits:
-            self._complete_ends(table, start, end)
+            self._complete_ends(table, periods)
         if "duration" in self.found:
             lengths = reading.durations(table, self.found["duration"])
-            if (unknown := np.isnan(lengths) & (end == EVER)).any():
+            unknown = np.isnan(lengths) & (end == EVER)
+            if unknown.any():
                 raise table.error(self.found["duration"], unknown, "gives no duration", "Fill it in or remove the row.")
             end[end == EVER] = (start + np.nan_to_num(lengths).round().astype(np.int64))[end == EVER]
         ends = end < EVER
         end[ends] = np.maximum(start, end - 1)[ends]  # a source is gone at its end, unless that is its only moment
         return periods
 
-    def _stamps(self, table: Table, role: str) -> np.ndarray:
-        columns = self._limits[role]
-        assert columns.time is not None
-        stamps = columns.times(table)
-        empty = np.isnat(stamps)
-        if role == "start" and (self._window is not None or "duration" in self.found) and empty.any():
-            raise columns.time.no_time(table, empty, "Fill it in or remove the row.")
-        if (partial := empty & pd.notna(table.text(columns.time.date))).any():
-            raise columns.time.no_time(table, partial, "Fill it in, or leave the date empty too.")
-        self._ledger.count("sources", f"with no {role}, so with no limit on that side", empty)
-        return stamps
-
-    def _complete_ends(self, table: Table, start: np.ndarray, end: np.ndarray) -> None:
+    def _complete_ends(self, table: Table, periods: np.ndarray) -> None:
+        """Move on by a day each end that is a bare date, or a time of day past midnight."""
+        start, end = periods.T
         time = self._limits["end"].time
         assert time is not None
-        if (bare := reading.whole_days(table, time, self._ledger)).any():
+        bare = reading.whole_days(table, time, self._ledger)
+        if bare.any():
             self._ledger.note(f"Where {time.date!r} of {table.name} has no time of day, a source stays all that day.")
             end[bare & (end < EVER)] += DAY
         elif time.date == self.found.get("start"):  # one date for both times of day
             self._ledger.count("sources", "that run past midnight", end < start)
             end[end < start] += DAY
-        if (end < start).any():
-            raise table.error(time.date, end < start, "is before its start", "Correct it, or leave the cell empty.")
+        reading.refuse_backwards(table, time.date, periods)
 
 
 class TimetableFinder:
@@ -97,7 +89,7 @@ class TimetableFinder:
         self.ledger = ledger
 
     def find(self, table: Table, named: Mapping[str, Any]) -> Timetable:
-        """`named` has the columns of this table that the user names as start, end or duration."""
+        """Find a table's timetable. `named` has the columns that the user names as start, end or duration."""
         names = dict(named)
         if (names or self.settings.source_events) and not self.timed:
             raise InputError(f"{table.name} has a timetable, but the fixes have no times. Name them with time=...")
@@ -163,7 +155,7 @@ class TimetableFinder:
             )
 
     def _warn_of_times_beside_reports(self, table: Table, found: Mapping[str, str], unused: list[str]) -> None:
-        """A log of bouts passes for reports if its start is called `time`. AIS has an ETA, and is no such log."""
+        """Warn of reports that may be a log of bouts whose start is called `time`. AIS, with its ETA, is none."""
         head = clocks.first_rows(table)
         labels = head.text(found["id"]) if "id" in found else np.zeros(len(head))
         places = pd.DataFrame({role: head.text(found[role]) for role in ("lon", "lat", "x", "y") if role in found})
@@ -226,8 +218,7 @@ class TimetableFinder:
 
 
 def _usual_headers(table: Table, role: str) -> list[str]:
-    once = [header for header in table.columns if table.columns.count(header) == 1]
-    return [header for header in once if _TIME_WORDS.sub("", letters(header)) in _STEMS[role]]
+    return [header for header in table.unrepeated_columns if _TIME_WORDS.sub("", letters(header)) in _STEMS[role]]
 
 
 def _may_be_times(table: Table, column: str) -> bool:

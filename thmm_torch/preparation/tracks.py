@@ -21,8 +21,10 @@ from thmm_torch.reading.ordering import GAP_STEPS, UNEVEN_SHARE, describe_durati
 MAX_ROWS = 10_000_000
 _GAP_INTERVALS = 3  # the paper splits at 90 minutes on a grid of 30
 _WITNESSES = 4  # fixes on each side that judge which end of an impossible step is wrong
-_STRAY_FIXES, _STRAY_GAP = 10, 30 * DAY  # so few fixes, so long before the others, are a test of the tag
-_MOST_CODES = 20
+# So few fixes, so long before the others, are a test of the tag.
+_STRAY_FIXES = 10
+_STRAY_GAP = 30 * DAY
+_MOST_CODES = 20  # a column with more different whole numbers is a measurement, and is interpolated
 INTERPOLATED = "interpolated"
 
 
@@ -46,15 +48,19 @@ def make_tracks(fixes: Positions, settings: Settings, ledger: Ledger) -> tuple[P
     gaps = same_animal & (spacing > max_gap) & fixes.timed
     if gaps.any():
         ledger.note(f"Tracks were split at {gaps.sum():,} gap(s) longer than {_span(max_gap)} (max_gap).")
-    if fixes.segment is not None and (ends := same_animal & (np.diff(fixes.segment) != 0)).any():
-        ledger.note(f"Tracks were split at {ends.sum():,} end(s) of a GPX segment, a burst or a deployment.")
+    if fixes.segment is not None:
+        ends = same_animal & (np.diff(fixes.segment) != 0)
+        if ends.any():
+            ledger.note(f"Tracks were split at {ends.sum():,} end(s) of a GPX segment, a burst or a deployment.")
         gaps |= ends
     track = np.append(0, np.cumsum(gaps | ~same_animal))
     first = np.flatnonzero(np.diff(track, prepend=-1))
     last = np.append(first[1:], len(track)) - 1
 
-    begin, sizes = fixes.time[first], last - first + 1
-    if interval := settings.interval:
+    begin = fixes.time[first]
+    sizes = last - first + 1
+    interval = settings.interval
+    if interval:
         begin = begin + (-begin % interval if settings.align == "clock" else 0)
         sizes = (fixes.time[last] - begin) // interval + 1
         what = f"At interval={_span(interval)}, the rows"
@@ -97,6 +103,7 @@ def make_tracks(fixes: Positions, settings: Settings, ledger: Ledger) -> tuple[P
 
 
 def _marked(rows: Positions, interpolated: np.ndarray, settings: Settings, ledger: Ledger) -> Positions:
+    """Add the column that says which rows were interpolated, unless the user has one of that name."""
     if name_key(INTERPOLATED) in map(name_key, [*settings.keep, *settings.summaries, *kept_names(settings)]):
         ledger.note(f"You have a column {INTERPOLATED} of your own, so ours was left out.")
         return rows
@@ -104,7 +111,7 @@ def _marked(rows: Positions, interpolated: np.ndarray, settings: Settings, ledge
 
 
 def too_fast(embedded: np.ndarray, hours: np.ndarray, limit: float) -> np.ndarray:
-    """Fixes to drop so that no step of one animal exceeds the speed limit.
+    """Mark the fixes to drop, so that no step of one animal exceeds the speed limit.
 
     Of the two ends of an impossible step, the one that more of its neighbours cannot reach goes. A filter that only
     looks back would trust a wrong first fix and drop all the good ones after it.
@@ -137,6 +144,7 @@ def _span(nanoseconds: float) -> str:
 
 
 def _filter(fixes: Positions, settings: Settings, ledger: Ledger) -> Positions:
+    """Drop the fixes that are too early or too fast, and the animals that then have too few."""
     early, fast, few = np.zeros((3, len(fixes)), dtype=bool)
     for rows in runs(fixes.animal):
         elapsed = fixes.time[rows] - fixes.time[rows.start]

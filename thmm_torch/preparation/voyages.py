@@ -42,7 +42,8 @@ class VoyageMaker:
         if self.is_ais and named == "auto":
             return names
         others = {name: column for name, column in labels.items() if name != "source"}
-        if (better := labelling.better_label(sightings, others, self.rows.space)) is None:
+        better = labelling.better_label(sightings, others, self.rows.space)
+        if better is None:
             return names
         column, is_enough = better
         said = f"Under their labels the sources jump to and fro, but not if {column!r} tells them apart."
@@ -112,7 +113,8 @@ class VoyageMaker:
 
     def _warn_of_odd_paths(self, sightings: Sightings, linked: np.ndarray, names: pd.Categorical) -> None:
         is_in_pieces = np.mean(linked & np.roll(linked, 1)) < _IN_PIECES and len(linked) > 2 * len(names.categories)
-        if len(codes := labelling.to_and_fro(sightings, linked, self.rows.space, self.is_ais)):
+        codes = labelling.to_and_fro(sightings, linked, self.rows.space, self.is_ais)
+        if len(codes):
             labels = pd.unique(np.asarray(names[np.searchsorted(sightings.source, codes)]))
             self.ledger.warn(
                 f"The path of {listed(labels)} keeps turning back, as if it jumped between several "

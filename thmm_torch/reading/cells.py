@@ -25,7 +25,8 @@ _WHOLE_WITH_POINT = re.compile(r"(-?(?:0|[1-9]\d*))[.,]0+")
 
 def decimal_mark(cells: Iterable[Any]) -> str | None:
     """The decimal mark that these cells prove; None if they prove both or neither, as 1,234 does."""
-    proofs = [c for c in cells if isinstance(c, str) and NUMBER.fullmatch(c) and not _MAYBE_THOUSANDS.fullmatch(c)]
+    numbers = [cell for cell in cells if isinstance(cell, str) and NUMBER.fullmatch(cell)]
+    proofs = [number for number in numbers if not _MAYBE_THOUSANDS.fullmatch(number)]
     marks = [mark for mark in ".," if any(mark in cell for cell in proofs)]
     return marks[0] if len(marks) == 1 else None
 
@@ -72,14 +73,19 @@ def any_zero_padded(column: pd.Series) -> bool:
 
 
 def numbers_lose_nothing(column: pd.Series, values: np.ndarray) -> bool:
-    """False for TRUE, 007, integers too long for a float, and labels such as 1.1 and 1.10 that would become one."""
+    """Whether a column can be kept as numbers with nothing lost.
+
+    It cannot if it holds TRUE, 007, integers too long for a float, or labels such as 1.1 and 1.10 that would become
+    one.
+    """
     if (
         any_zero_padded(column)
         or (np.abs(values) >= 2**53).any()
         or re.search("[a-df-zA-DF-Z]", "".join(map(str, column.tolist())))
     ):
         return False
-    spellings, different = column.unique(), len(pd.unique(values))
+    spellings = column.unique()
+    different = len(pd.unique(values))
     return len(spellings) == different or len({label(cell, MISSING) for cell in spellings}) == different
 
 
@@ -96,7 +102,8 @@ def parse_numbers(
         values = column.to_numpy(dtype=np.float64, na_value=np.nan, copy=True)
         unreadable = np.zeros(len(values), dtype=bool)
     elif (stated or in_file) != "," and (plain := _plain_numbers(column, missing)) is not None:
-        values, unreadable = plain, np.zeros(len(plain), dtype=bool)
+        values = plain
+        unreadable = np.zeros(len(plain), dtype=bool)
     else:
         codes, cells = distinct(column)
         texts = [ungrouped(str(cell).strip().replace("\N{MINUS SIGN}", "-")) for cell in cells]
@@ -111,7 +118,7 @@ def parse_numbers(
 
 
 def _plain_numbers(column: pd.Series, missing: frozenset[str]) -> np.ndarray | None:
-    """The quick way, for text that holds only numbers with a decimal point and missing values."""
+    """Parse text that holds only numbers with a decimal point and missing values, quickly. None for other text."""
     cells = column.to_numpy(dtype=object)
     try:
         if "_" in "".join(cells):  # float() would read the label 1_2 as 12
@@ -124,6 +131,7 @@ def _plain_numbers(column: pd.Series, missing: frozenset[str]) -> np.ndarray | N
 
 
 def _number(text: str, mark: str) -> float | None:
+    """Parse one cell whose decimal mark is `mark`. None if it is no number."""
     if "_" in text or ("," if mark == "." else ".") in text:
         return None
     try:

@@ -15,7 +15,9 @@ from thmm_torch.reading.makers import maker_of
 from thmm_torch.reading.names import USUAL_NAMES, letters, name_key
 from thmm_torch.reading.table import Table
 
-SHARED_DATES = 0.2  # with more of a track's rows on the date of another, the date is not their time
+# With more of a track's rows on the date of another, the date is not their time. A lower share would refuse daily fixes
+# with a few repeats, and a higher one would take fixes of every 18 hours for daily ones.
+SHARED_DATES = 0.2
 _SERIAL = 25_569  # a spreadsheet's day for 1970: a time above it counts days or seconds from some epoch
 _TIME_WORDS = ("timestamp", "datetime", "timeofday", "time", "date", "day", "clock", "hour")  # best first
 _WORDS = re.compile("|".join([*_TIME_WORDS, "utc", "gmt", "lmt", "local"]))
@@ -27,6 +29,8 @@ _ZONES = ("utc", "", "local")  # best first
 
 @dataclass(frozen=True)
 class TimeColumns:
+    """The columns that together give a row's time, and what their headers and first rows say about it."""
+
     date: str  # the header of the date, which holds the time of day too if there is no `clock`
     clock: str | None = None
     zone: str = ""  # what the headers say: "utc", "local" or nothing
@@ -44,7 +48,8 @@ class TimeColumns:
 
     def read(self, table: Table, tracks: np.ndarray | None = None) -> np.ndarray:
         """UTC datetime64[ns], with NaT where a row has no time. `tracks` is as for `Table.times`."""
-        options, parts = table.options, dict(self.parts)
+        options = table.options
+        parts = dict(self.parts)
         options = replace(options, timezone=None if self.zone == "utc" else options.timezone or self.fixed_zone)
         if "year" in parts:
             options = replace(options, time_format=None)
@@ -66,7 +71,10 @@ class TimeColumns:
 
 
 def named_time(table: Table, name: Any) -> TimeColumns:
-    """From a date and a time of day, from their parts, or from one column, which is joined with its other half."""
+    """Describe the time that a user named: a date and a time of day, their parts, or one column.
+
+    One column is joined with its other half, if the table has that.
+    """
     table = first_rows(table)
     headers = _headers(table, name)
     if len(headers) > 2 or (len(headers) == 2 and _are_parts(table, headers)):
@@ -81,7 +89,7 @@ def named_time(table: Table, name: Any) -> TimeColumns:
     dates = [other for other in related if is_bare_date(table, other)]
     clocks = [other for other in related if holds_times_of_day(table, other)]
     pairs = [(date, clock) for date in dates for clock in clocks]
-    matched = [pair for pair in pairs if len({(_stem(one), zones.zone_kind(one)) for one in pair}) == 1]
+    matched = [pair for pair in pairs if _same_stem_and_zone(*pair)]
     # `Date` goes with `Time (UTC)` only if neither could go with another, as the day may differ between zones.
     if len(pairs) == 1 and set(map(zones.zone_kind, pairs[0])) != {"utc", "local"}:
         matched = pairs
@@ -90,13 +98,17 @@ def named_time(table: Table, name: Any) -> TimeColumns:
     return _describe(table, *best[0]) if best else _describe(table, header, None)
 
 
+def _same_stem_and_zone(date: str, clock: str) -> bool:
+    return _stem(date) == _stem(clock) and zones.zone_kind(date) == zones.zone_kind(clock)
+
+
 def time_in_parts(table: Table, known: TimeColumns | None) -> TimeColumns | None:
     """Find a time in columns such as Year and Hour. If `known` is a bare date, only its hour is looked for."""
     table = first_rows(table)
-    headers = [header for header in table.columns if table.columns.count(header) == 1 and date_parts.unit_of(header)]
+    headers = [header for header in table.unrepeated_columns if date_parts.unit_of(header)]
     headers = [header for header in headers if is_filled(table, header) and not holds_dates(table, header)]
     headers = [header for header in headers if table.is_numeric(header) or date_parts.unit_of(header) == "month"]
-    of_day = [h for h in table.columns if _word(h) is not None and _stem(h) in _PLAIN_STEMS]
+    of_day = _named_as_time(table)
     of_day = [header for header in of_day if _holds_clocks(table, header)]
     for zone in _ZONES:
         # A part that names no zone goes with those that do, unless they have that part themselves.
@@ -104,7 +116,8 @@ def time_in_parts(table: Table, known: TimeColumns | None) -> TimeColumns | None
             header for kind in dict.fromkeys((zone, "")) for header in headers if zones.zone_kind(header) == kind
         ]
         units = date_parts.by_unit(fitting)
-        date, clock = date_parts.date_units(units), date_parts.clock_units(units)
+        date = date_parts.date_units(units)
+        clock = date_parts.clock_units(units)
         if known and known.bare:
             date = {"date": known.date} if clock and known.zone in (zone, "") else {}
         elif len(of_day) == 1:
@@ -116,10 +129,12 @@ def time_in_parts(table: Table, known: TimeColumns | None) -> TimeColumns | None
 
 
 def plain_times(table: Table) -> list[TimeColumns]:
-    """Those named plainly as the row's time, best first: with a time of day before without, and UTC before local."""
+    """List the columns named plainly as the row's time, best first.
+
+    Those with a time of day come before those without, and UTC before local time.
+    """
     table = first_rows(table)
-    headers = [header for header in table.columns if _word(header) is not None and _stem(header) in _PLAIN_STEMS]
-    found = dict.fromkeys(named_time(table, header) for header in headers)
+    found = dict.fromkeys(named_time(table, header) for header in _named_as_time(table))
 
     def rank(time: TimeColumns) -> tuple[Any, ...]:
         return (
@@ -133,8 +148,15 @@ def plain_times(table: Table) -> list[TimeColumns]:
     return sorted((time for time in found if time.dated or _is_meant_as_time(table, time.date)), key=rank)
 
 
+def _named_as_time(table: Table) -> list[str]:
+    return [header for header in table.columns if _word(header) is not None and _stem(header) in _PLAIN_STEMS]
+
+
 def _is_meant_as_time(table: Table, column: str) -> bool:
-    """Though it holds no dates. A `day`, a `time_of_day` or the seconds that a fix took are covariates."""
+    """Whether a column that holds no dates is still meant as the row's time.
+
+    A `day`, a `time_of_day` or the seconds that a fix took are covariates.
+    """
     if name_key(column) in USUAL_NAMES["time"]:
         return True
     return counts_from_an_epoch(table, column)
@@ -158,7 +180,8 @@ def is_filled(table: Table, column: str) -> bool:
 
 def is_bare_date(table: Table, column: str, rows: int = SAMPLE_ROWS) -> bool:
     """Whether the first rows hold dates and none of them a time other than midnight."""
-    head, pattern = first_rows(table, rows), table.options.time_format
+    head = first_rows(table, rows)
+    pattern = table.options.time_format
     if _counts_days(head, column):
         return not np.any(head.numbers(column) % 1 > 0)
     if holds_dates(head, column):
@@ -170,13 +193,14 @@ def is_bare_date(table: Table, column: str, rows: int = SAMPLE_ROWS) -> bool:
 
 def pairing_advice(table: Table, time: TimeColumns, option: str) -> str:
     """How to give a bare date its time of day, with the likeliest column if the table has one."""
-    once = [header for header in table.columns if table.columns.count(header) == 1]
-    clock = next((repr(header) for header in once if holds_times_of_day(table, header)), "<time of day>")
+    clocks = (header for header in table.unrepeated_columns if holds_times_of_day(table, header))
+    clock = next(map(repr, clocks), "<time of day>")
     return f"Name the time of day too, as in {option}=[{', '.join(map(repr, time.headers))}, {clock}]."
 
 
 def _describe(table: Table, date: str, clock: str | None) -> TimeColumns:
-    maker, options = maker_of(table.columns), table.options
+    maker = maker_of(table.columns)
+    options = table.options
     head = first_rows(table)
     serial_days = maker.serial_days and is_filled(head, date) and head.is_numeric(date)
     if times.counts_from_epoch(options):
@@ -191,7 +215,8 @@ def _describe(table: Table, date: str, clock: str | None) -> TimeColumns:
 
 
 def _describe_parts(table: Table, parts: dict[str, str]) -> TimeColumns:
-    date, clock = parts.get("date") or parts["year"], parts.get("clock") or parts.get("hour")
+    date = parts.get("date") or parts["year"]
+    clock = parts.get("clock") or parts.get("hour")
     dayfirst = maker_of(table.columns).dayfirst
     return _with_zone(TimeColumns(date, clock, bare=not clock, dayfirst=dayfirst, parts=tuple(parts.items())))
 
@@ -211,16 +236,17 @@ def _are_parts(table: Table, pair: list[str]) -> bool:
 
 
 def _holds_clocks(table: Table, column: str) -> bool:
-    """Beside a date, 1330 is a time of day too."""
+    """Whether a column holds times of day. Beside a date, 1330 is one too."""
     return holds_times_of_day(table, column) or _share(table, column, times.COMPACT_TIME_OF_DAY.fullmatch) == 1
 
 
 def _units_in_order(table: Table, headers: list[str]) -> dict[str, str]:
     """Take a list as a date or its parts, and then a time of day or its parts. Plain names may come in any order."""
-    if len(named := date_parts.by_unit(headers)) == len(headers):
-        parts = date_parts.date_units(named)
-        if parts and len(parts := parts | date_parts.clock_units(named)) == len(headers):
-            headers = list(parts.values())
+    named = date_parts.by_unit(headers)
+    date = date_parts.date_units(named)
+    parts = date | date_parts.clock_units(named)
+    if date and len(parts) == len(headers):
+        headers = list(parts.values())
     units: tuple[str, ...] = date_parts.DATE_UNITS
     if holds_dates(table, headers[0]):
         units = ("date",)
@@ -238,11 +264,16 @@ def _counts_days(head: Table, column: str) -> bool:
 
 
 def _headers(table: Table, name: Any) -> list[str]:
-    """A pair may come as the text `[date, clock]`, as it does from the command line and from a saved fit."""
+    """Find the headers that a name or a list of names stands for.
+
+    A pair may come as the text `[date, clock]`, as it does from the command line and from a saved fit.
+    """
     if isinstance(name, str) and name[:1] + name[-1:] == "[]" and table.find(name) is None:
         parts = name[1:-1].split(",")
-        cuts = [[",".join(side).strip(" '\"") for side in (parts[:at], parts[at:])] for at in range(1, len(parts))]
-        name = next((pair for pair in cuts if all(map(table.find, pair))), [part.strip(" '\"") for part in parts])
+        cuts = [(parts[:at], parts[at:]) for at in range(1, len(parts))]  # a header may itself hold a comma
+        pairs = ([",".join(side).strip(" '\"") for side in cut] for cut in cuts)
+        at_every_comma = [part.strip(" '\"") for part in parts]
+        name = next((pair for pair in pairs if all(map(table.find, pair))), at_every_comma)
     names = list(name) if isinstance(name, Sequence) and not isinstance(name, str) else [name]
     if not names:
         raise InputError(f"The time must be {_FORMS}, not {name!r}.")
@@ -261,6 +292,7 @@ def _word(header: str) -> int | None:
 
 
 def _stem(header: str) -> str:
+    """What is left of a header without its zone and its words for a time: `gps` of `GPS Date (UTC)`."""
     return _WORDS.sub("", letters(zones.without_zone(header)))
 
 

@@ -10,7 +10,8 @@ from thmm_torch.reading import times, zones
 from thmm_torch.reading.names import letters
 from thmm_torch.reading.table import Table
 
-DATE_UNITS, CLOCK_UNITS = ("year", "month", "day"), ("hour", "minute", "second")
+DATE_UNITS = ("year", "month", "day")
+CLOCK_UNITS = ("hour", "minute", "second")
 _NAMES = {
     "year": "year|yr|yyyy|yy",
     "month": "month|mon|mo|mth|mm",
@@ -71,7 +72,8 @@ def _dates(table: Table, parts: Mapping[str, str]) -> np.ndarray:
     if unit == "day":
         periods = periods + (_values(table, parts, "month") - 1).astype("timedelta64[M]")
     days = periods + (_values(table, parts, unit) - 1).astype("timedelta64[D]")
-    if (beyond := days >= periods + 1).any():
+    beyond = days >= periods + 1
+    if beyond.any():
         raise table.error(parts[unit], beyond, "is a day that its month or year does not have", "Correct it.")
     texts = np.datetime_as_string(days).astype(object)
     texts[np.isnat(days)] = None
@@ -81,7 +83,8 @@ def _dates(table: Table, parts: Mapping[str, str]) -> np.ndarray:
 def _times_of_day(table: Table, parts: Mapping[str, str]) -> np.ndarray:
     finest = list(parts)[-1]
     seconds = sum(_values(table, parts, unit, unit != finest) * 60 ** (2 - place) for place, unit in enumerate(parts))
-    if (beyond := np.asarray(seconds >= 86_400)).any():
+    beyond = np.asarray(seconds >= 86_400)
+    if beyond.any():
         raise table.error(parts["hour"], beyond, "gives a time after 23:59:59", "Write midnight as 0 of the next day.")
     codes, distinct = pd.factorize(np.round(seconds, 3))
     texts = [f"{value // 3600:02.0f}:{value // 60 % 60:02.0f}:{value % 60:06.3f}" for value in distinct]
@@ -89,12 +92,14 @@ def _times_of_day(table: Table, parts: Mapping[str, str]) -> np.ndarray:
 
 
 def _values(table: Table, parts: Mapping[str, str], unit: str, whole: bool = True) -> np.ndarray:
+    """Read one part of the time as numbers within its limits. A month may be given by name."""
     header = parts[unit]
     codes, labels = pd.factorize(table.text(header)) if unit == "month" else (None, [])
     named = np.array([*map(times.month_number, labels), np.nan])
     values = named[codes] if len(labels) and not np.isnan(named[:-1]).any() else table.numbers(header)
     lowest = 1 if unit in ("month", "day", "day of the year") else 0
-    if (wrong := (values < lowest) | (values >= _LIMITS[unit] + 1) | (whole & (values % 1 > 0))).any():
+    wrong = (values < lowest) | (values >= _LIMITS[unit] + 1) | (whole & (values % 1 > 0))
+    if wrong.any():
         remedy = f"Write a whole number from {lowest} to {_LIMITS[unit]}, or name other columns as the time."
         raise table.error(header, wrong, f"is no {unit}", remedy)
     return values

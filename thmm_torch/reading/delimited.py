@@ -13,8 +13,8 @@ import pandas as pd
 
 from thmm_torch.errors import InputError
 
-SAMPLE_ROWS = 200
-BULK_CHARACTERS = 1 << 22
+SAMPLE_ROWS = 200  # a file's layout is judged on so many: more would be surer, and slower on a list of many files
+BULK_CHARACTERS = 1 << 22  # parsed at once: more takes more memory, and fewer more calls to pandas
 
 
 class DelimitedRows:
@@ -31,7 +31,8 @@ class DelimitedRows:
             head[0] = head[0].lstrip("\ufeff")
             if declared := re.fullmatch(r'"?sep=(.)"?\s*', head[0]):
                 head[0] = "\n"
-        self._stream, self._name = stream, name
+        self._stream = stream
+        self._name = name
         self._delimiter = delimiter or (declared[1] if declared else _delimiter(head))
         self._waiting = deque(head)  # lines that were read ahead
         self._reader = csv.reader(self._lines(), delimiter=self._delimiter, skipinitialspace=True)
@@ -53,12 +54,11 @@ class DelimitedRows:
         return row
 
     def bulk(self, width: int, types: dict[int, str]) -> tuple[pd.DataFrame, list[str]] | None:
-        """Some columns of the next many rows, and the last of those rows, if each is a line of `width` cells.
+        """Read some columns of the next many rows, and the last of those rows whole.
 
-        `types` has pandas' type for each column to keep.
-
-        Otherwise None, and nothing is consumed. pandas' parser is several times quicker than `csv`, but it pads
-        short rows without a word, so it gets only text whose shape has been checked.
+        `types` has pandas' type for each column to keep. Unless each row is a line of `width` cells, this returns None
+        and consumes nothing. pandas' parser is several times quicker than `csv`, but it pads short rows without a word,
+        so it gets only text whose shape has been checked.
         """
         if self._waiting or width < 2 or self._delimiter == " " or not self._delimiter.isascii():
             return None
@@ -67,7 +67,9 @@ class DelimitedRows:
         lines = data.count(b"\n")
         marks = f'{self._delimiter}"\r\n\0'.encode()
         skeleton = data.translate(None, bytes(set(range(256)) - set(marks))).replace(b'""', b"")
-        if data.endswith(b"\n") and re.sub(b'"[^"\n]*"', b"", skeleton) == (marks[:1] * (width - 1) + b"\n") * lines:
+        unquoted = re.sub(b'"[^"\n]*"', b"", skeleton)
+        regular_line = marks[:1] * (width - 1) + b"\n"
+        if data.endswith(b"\n") and unquoted == regular_line * lines:
             cells = self._parse(data, types)
             if len(cells) == lines and not _has_empty_row(cells):
                 self._bulk_lines += lines
@@ -77,7 +79,7 @@ class DelimitedRows:
         return None
 
     def _parse(self, data: bytes, types: dict[int, str]) -> pd.DataFrame:
-        """Floats come as such if all their cells are numbers, which spares making text of them."""
+        """Parse checked text with pandas. A float column that holds other cells too is kept as text."""
         try:
             return pd.read_csv(
                 io.BytesIO(data),

@@ -79,7 +79,10 @@ def reporting_damage(path: Path, options: ReadOptions) -> Iterator[None]:
 
 
 def file_format(path: Path, options: ReadOptions, layers_first: bool = False) -> str:
-    """A zip archive may hold both a CSV file and a GIS layer, and `layers_first` says which is wanted."""
+    """Name a file's format, from its content.
+
+    A zip archive may hold both a CSV file and a GIS layer, and `layers_first` says which is wanted.
+    """
     with path.open("rb") as stream:
         start = stream.read(_SNIFFED_BYTES)
     if _GIS.match(start):
@@ -113,11 +116,15 @@ def file_format(path: Path, options: ReadOptions, layers_first: bool = False) ->
 def zipped_layers(path: Path) -> list[str]:
     """List the GIS files in a zip archive, in any folder, without the hidden copies that macOS adds."""
     with zipfile.ZipFile(path) as archive:
-        return [n for n in archive.namelist() if n.lower().endswith(_GIS_ENDINGS) and not Path(n).name.startswith(".")]
+        visible = [name for name in archive.namelist() if not Path(name).name.startswith(".")]
+    return [name for name in visible if name.lower().endswith(_GIS_ENDINGS)]
 
 
 def _is_geoparquet(path: Path) -> bool:
-    """A file that also has columns of coordinates counts as plain Parquet, which can be read in parts."""
+    """Whether a Parquet file must be read as a GIS layer.
+
+    One that also has columns of coordinates counts as plain Parquet, which can be read in parts.
+    """
     try:
         schema = require("pyarrow.parquet", "formats").read_schema(path)
     except require("pyarrow", "formats").ArrowException:  # the reader of Parquet reports the damage
@@ -156,6 +163,7 @@ def _excel_rows(path: Path, options: ReadOptions, notes: list[str]) -> Generator
 def open_rows(
     path: Path, kind: str, options: ReadOptions, notes: list[str], max_bytes: int | None
 ) -> Iterator[Iterator[list[str]]]:
+    """Open a text file, a workbook or a GPX file as an iterator over rows of cells."""
     if kind == "gpx":
         with open_bytes(path, options) as raw:
             yield gpx_rows(raw, path.name, notes)
@@ -174,6 +182,7 @@ def _width(sheet: Any) -> int:
 
 
 def choose(names: list[str], kind: str, path: Path, options: ReadOptions) -> str:
+    """Pick the sheet, file or table that `options.sheet` names, or else the only one."""
     if not names:
         raise InputError(f"{path.name} is empty. Export it again.")
     if options.sheet is None and len(names) == 1:
@@ -187,6 +196,7 @@ def choose(names: list[str], kind: str, path: Path, options: ReadOptions) -> str
 
 @contextmanager
 def open_bytes(path: Path, options: ReadOptions) -> Iterator[Any]:
+    """Open a file's content, unpacking it if it is compressed or in a zip archive."""
     with ExitStack() as stack:
         stream: Any = stack.enter_context(path.open("rb"))
         start = stream.peek(8)
@@ -206,9 +216,11 @@ def open_bytes(path: Path, options: ReadOptions) -> Iterator[Any]:
 
 
 def _encoding(path: Path, options: ReadOptions, notes: list[str], max_bytes: int | None) -> str:
-    """Scan the whole file, since the one accented name may be in its last row."""
+    """Work out a text file's encoding. All of it is scanned, since the one accented name may be in its last row."""
     decoder = codecs.getincrementaldecoder("utf-8")("replace")
-    has_utf8, stray, size = False, None, 0
+    has_utf8 = False
+    stray = None
+    size = 0
     with open_bytes(path, options) as stream:
         block = stream.read(_BLOCK_BYTES)
         start = block[:400]
@@ -219,7 +231,8 @@ def _encoding(path: Path, options: ReadOptions, notes: list[str], max_bytes: int
                     f"{path.name} holds more than {max_bytes / 1e9:g} GB of text, the limit for a table that is "
                     "read whole. Remove columns or rows that the analysis does not use."
                 )
-            if not (text := decoder.decode(block)).isascii():
+            text = decoder.decode(block)
+            if not text.isascii():
                 has_utf8 = has_utf8 or not text.replace(_UNDECODED, "").isascii()
                 # The replacement character may also stand in the file itself, as valid UTF-8.
                 if stray is None and text.count(_UNDECODED) > block.count(_UNDECODED.encode()):

@@ -24,18 +24,20 @@ def checked(frame: pd.DataFrame) -> pd.DataFrame:
             copied[level] = frame.index.get_level_values(level)
     for place, dtype in enumerate(frame.dtypes):
         if isinstance(dtype, np.dtype) and dtype.kind == "f":
-            # R's NA is a signalling NaN, which makes NumPy warn in any arithmetic.
             values = frame.iloc[:, place].to_numpy()
+            # R's NA is a signalling NaN, which makes NumPy warn in any arithmetic.
             copied.isetitem(place, np.where(np.isnan(values), np.nan, values))
-        elif isinstance(dtype, np.dtype) and dtype.kind == "i" and (copied.iloc[:, place] == _R_INTEGER_NA).any():
-            copied.isetitem(
-                place, pd.array(copied.iloc[:, place].mask(copied.iloc[:, place] == _R_INTEGER_NA), dtype="Int64")
-            )
+        elif isinstance(dtype, np.dtype) and dtype.kind == "i":
+            column = copied.iloc[:, place]
+            is_missing = column == _R_INTEGER_NA
+            if is_missing.any():
+                copied.isetitem(place, pd.array(column.mask(is_missing), dtype="Int64"))
     return copied
 
 
 def parquet_blocks(path: Path, select: layout.Selector | None, size: int | None) -> Iterator[layout.Block]:
-    parquet, arrow = require("pyarrow.parquet", "formats"), require("pyarrow", "formats")
+    parquet = require("pyarrow.parquet", "formats")
+    arrow = require("pyarrow", "formats")
     try:
         with parquet.ParquetFile(path) as file:
             if file.metadata.num_rows == 0:

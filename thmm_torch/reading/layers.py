@@ -50,7 +50,8 @@ class Layer:
 
     def as_frame(self) -> pd.DataFrame:
         """Return the attributes, with the points as columns of coordinates if there are any."""
-        points, crs = self.points(), self.crs
+        points = self.points()
+        crs = self.crs
         if np.isnan(points).all():
             return self.attributes
         if crs is None and self.is_geojson and not (np.abs(points) > [360, 91]).any():
@@ -142,7 +143,8 @@ def _from_geojson(document: Any, name: str, faults: Counter[str]) -> Layer:
 
 
 def _from_gdal(path: Path, options: ReadOptions, faults: Counter[str]) -> Layer:
-    shapely, pyogrio = require("shapely", "geo"), require("pyogrio", "geo")
+    shapely = require("shapely", "geo")
+    pyogrio = require("pyogrio", "geo")
     try:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", RuntimeWarning)  # GDAL's own
@@ -203,7 +205,8 @@ def _choose_layer(path: Path, options: ReadOptions) -> tuple[str, str]:
 
 
 def _from_geoparquet(path: Path, faults: Counter[str]) -> Layer:
-    parquet, arrow = require("pyarrow.parquet", "formats"), require("pyarrow", "formats")
+    parquet = require("pyarrow.parquet", "formats")
+    arrow = require("pyarrow", "formats")
     try:
         table = parquet.read_table(path)
         described = json.loads(table.schema.metadata[b"geo"])

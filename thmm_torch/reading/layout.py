@@ -16,7 +16,7 @@ from thmm_torch.reading.makers import HEADER_ROW_SETTING, LABEL_SETTING, TITLE_O
 from thmm_torch.reading.options import ReadOptions
 from thmm_torch.reading.times import has_date
 
-_BATCH_ROWS = 2000
+_BATCH_ROWS = 2000  # read one by one, before reading in bulk is tried again
 _TOTAL = re.compile(r"(grand )?(totals?|sum):?", re.IGNORECASE)
 
 
@@ -58,9 +58,8 @@ def blocks(
     decimal = decimal_mark(cell.strip() for row in sample for cell in row)
     types = dict.fromkeys(range(len(headers)), "object")
     # The label above a report's table becomes a column, so that it can name the animal.
-    label = (
-        {LABEL_SETTING: settings[LABEL_SETTING]} if settings.get(LABEL_SETTING) and LABEL_SETTING not in headers else {}
-    )
+    has_label = settings.get(LABEL_SETTING) and LABEL_SETTING not in headers
+    label = {LABEL_SETTING: settings[LABEL_SETTING]} if has_label else {}
     if select:
         first_rows = pd.DataFrame([(row + [""] * len(headers))[: len(headers)] for row in sample], columns=headers)
         wanted = select(Block(first_rows.assign(**label), decimal=decimal))
@@ -84,7 +83,8 @@ def blocks(
     for part in body.parts(head[position + 1 :], position + 2, rows, types):
         if size and held >= size:
             yield joined()
-            parts, held = [], 0
+            parts = []
+            held = 0
         parts.append(part)
         held += len(part[1])
     body.finish(notes)
@@ -105,7 +105,11 @@ class _Body:
     """Sorts the rows under the header into data, padding and faults."""
 
     def __init__(self, name: str, options: ReadOptions, width: int, ragged: bool, keep_empty: bool) -> None:
-        self.name, self.options, self.width, self.ragged, self.keep_empty = name, options, width, ragged, keep_empty
+        self.name = name
+        self.options = options
+        self.width = width
+        self.ragged = ragged
+        self.keep_empty = keep_empty
         self.waiting: list[int] = []  # empty rows, which count only if data follows
         self.inner_empty: list[int] = []
         self.last: tuple[int, list[str]] | None = None
@@ -117,10 +121,8 @@ class _Body:
         kept = list(types)
         while batch:
             data, numbers = self._data_rows(batch, number)
-            yield (
-                pd.DataFrame(np.array(data, dtype=object).reshape(-1, self.width)[:, kept], None, kept, object),
-                numbers,
-            )
+            all_cells = np.array(data, dtype=object).reshape(-1, self.width)
+            yield pd.DataFrame(all_cells[:, kept], columns=kept, dtype=object), numbers
             number += len(batch)
             while isinstance(rows, DelimitedRows) and not self.waiting and (bulk := rows.bulk(self.width, types)):
                 cells, last_row = bulk
@@ -130,7 +132,8 @@ class _Body:
             batch = list(islice(rows, _BATCH_ROWS))
 
     def _data_rows(self, batch: list[list[str]], first: int) -> tuple[list[list[str]], np.ndarray]:
-        data, numbers = [], []
+        data = []
+        numbers = []
         for number, row in enumerate(batch, first):
             if _is_empty(row):
                 if len(row) >= self.width or self.width == 1 or self.ragged:
@@ -180,7 +183,7 @@ def _is_comment(row: list[str], width: int) -> bool:
 
 
 def _only_measurements(sample: list[list[str]]) -> bool:
-    """With no label or time column, a row of empty cells is how a missing observation is written."""
+    """Whether a table has no label or time column. In such a one, a row of empty cells is a missing observation."""
 
     def is_measurement(column: tuple[str, ...]) -> bool:
         filled = [cell.strip() for cell in column if cell.strip() not in MISSING]
@@ -203,7 +206,7 @@ def _report_settings(head: list[list[str]]) -> dict[str, str]:
 
 
 def _header_position(head: list[list[str]], name: str, options: ReadOptions, ragged: bool, stated: str) -> int:
-    """The row with the most different words, of those that fit the table's width."""
+    """Find the header: the row with the most different words, of those that fit the table's width."""
     if all(map(_is_empty, head)):
         raise InputError(f"{name} is empty. Export it again.")
     if options.header_row:
@@ -231,7 +234,10 @@ def _header_position(head: list[list[str]], name: str, options: ReadOptions, rag
 
 
 def _is_data(row: list[str]) -> bool:
-    """A header may name some columns by years or codes, but not half of them by dates and fractions."""
+    """Whether a row holds data, not names.
+
+    A header may name some columns by years or codes, but not half of them by dates and fractions.
+    """
     cells = [cell.strip() for cell in row if cell.strip()]
     numbers = [cell for cell in cells if NUMBER.fullmatch(cell)]
     dates = [cell for cell in cells if cell[0].isdigit() and has_date(cell)]

@@ -134,10 +134,15 @@ MAKERS = (
 )
 
 # Telonics' reports begin with a page of settings, which says where the table is and whose it is.
-TITLE_OF_REPORT, HEADER_ROW_SETTING, LABEL_SETTING = "Telonics Data Report", "Headers Row", "CTN"
+TITLE_OF_REPORT = "Telonics Data Report"
+HEADER_ROW_SETTING = "Headers Row"
+LABEL_SETTING = "CTN"
 
 
 def maker_of(headers: Iterable[str]) -> Maker:
     """The layout of a file with these headers; one with no name and no rules if it is none of them."""
     present = set(map(letters, headers))
-    return next((m for m in MAKERS if any(present.issuperset(map(letters, mark)) for mark in m.marks)), Maker())
+    for maker in MAKERS:
+        if any(present.issuperset(map(letters, mark)) for mark in maker.marks):
+            return maker
+    return Maker()

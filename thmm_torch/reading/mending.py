@@ -44,7 +44,10 @@ def shape_of(geometry: Mapping[str, Any] | None, faults: Counter[str]) -> Any:
 
 
 def shapes_from_wkb(blobs: np.ndarray, faults: Counter[str]) -> np.ndarray:
-    """GEOS refuses a whole feature for one open ring or one line of a single vertex, so those are taken apart here."""
+    """Build shapes from WKB.
+
+    GEOS refuses a whole feature for one open ring or one line of a single vertex, so those are taken apart here.
+    """
     shapely = require("shapely", "geo")
     with np.errstate(invalid="ignore"):
         shapes = shapely.from_wkb(blobs, on_invalid="ignore")
@@ -85,7 +88,8 @@ def _parse_wkb(blob: bytes, at: int) -> tuple[dict[str, Any], int]:
     if code == 1:
         return {"type": "Point", "coordinates": struct.unpack_from(f"{order}dd", blob, at + 5)}, at + 21
     if code in _WKB_COLLECTIONS:
-        parts, at = [], at + 9
+        parts = []
+        at += 9
         for _ in range(count):
             part, at = _parse_wkb(blob, at)
             parts.append(part)

@@ -71,7 +71,7 @@ class ReadOptions:
 
     @classmethod
     def names(cls) -> list[str]:
-        """Of the options that a user may set."""
+        """The names of the options that a user may set."""
         return [field.name for field in fields(cls) if field.name != "prefix"]
 
 

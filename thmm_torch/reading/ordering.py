@@ -13,7 +13,7 @@ from thmm_torch.reading.names import USUAL_NAMES, about_look_alikes, name_key
 from thmm_torch.reading.table import Table
 
 GAP_STEPS = 1.5  # from here on a step is nearer to two usual steps than to one
-UNEVEN_SHARE = 0.01
+UNEVEN_SHARE = 0.01  # a step this much off the usual one gets a note; less would remark on the jitter of a tag's clock
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,7 @@ class RowOrder:
     notes: list[str]
 
     def label_of_row(self) -> np.ndarray:
-        """[rows] each row's track label, in the table's order."""
+        """Each row's track label, in the table's order, as [rows]."""
         labels = np.empty(len(self.rows), dtype=object)
         labels[self.rows] = np.repeat(np.array(self.labels, dtype=object), np.diff(self.starts))
         return labels
@@ -51,13 +51,15 @@ class _Clock:
 
 
 def describe_duration(seconds: float) -> str:
-    unit, size = next((pair for pair in (("d", 86400), ("h", 3600), ("min", 60)) if seconds >= pair[1]), ("s", 1))
+    units = (("d", 86400), ("h", 3600), ("min", 60))
+    unit, size = next(((unit, size) for unit, size in units if seconds >= size), ("s", 1))
     return f"{seconds / size:.4g} {unit}"
 
 
 def natural_order(label: str) -> tuple[list[str | int], str]:
     """A sorting key by which A2 comes before A10."""
-    return [int(part) if index % 2 else part for index, part in enumerate(re.split(r"(\d{1,99})", label))], label
+    parts = re.split(r"(\d{1,99})", label)  # text and digits by turns
+    return [int(part) if index % 2 else part for index, part in enumerate(parts)], label
 
 
 def rank_labels(labels: np.ndarray) -> tuple[np.ndarray, list[str]]:
@@ -119,13 +121,16 @@ def _read_clock(table: Table, time: TimeColumns, tracks: np.ndarray) -> _Clock:
 
 
 def _find_clock(table: Table, ranks: np.ndarray, notes: list[str]) -> _Clock | None:
+    """Find a column that can order each track's rows, with a note on any that looks like one and cannot."""
     candidates = plain_times(table)
     for time in candidates:
         # One of the plainest names is surely meant as the time: it may hold numbers, and a fault in it is an error.
         if name_key(time.date) in USUAL_NAMES["time"]:
             usable = time.dated or (is_filled(table, time.date) and table.is_numeric(time.date))
-            if usable and _can_order(clock := _read_clock(table, time, ranks), ranks):
-                return clock
+            if usable:
+                clock = _read_clock(table, time, ranks)
+                if _can_order(clock, ranks):
+                    return clock
         elif time.dated:
             try:
                 clock = _read_clock(table, time, ranks)
@@ -143,7 +148,10 @@ def _find_clock(table: Table, ranks: np.ndarray, notes: list[str]) -> _Clock | N
 
 
 def _can_order(clock: _Clock, ranks: np.ndarray) -> bool:
-    """False for a column that is plainly something else: a day shared by many rows, an hour of the day, a duration."""
+    """Whether a column can order each track's rows.
+
+    It cannot if it is plainly something else: a day shared by many rows, an hour of the day, a duration.
+    """
     within = np.diff(np.sort(ranks)) == 0
     as_filed = np.diff(clock.values[np.argsort(ranks, kind="stable")])[within]
     as_sorted = np.diff(clock.values[np.lexsort((clock.values, ranks))])[within]

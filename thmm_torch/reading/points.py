@@ -11,7 +11,9 @@ from thmm_torch.errors import InputError
 from thmm_torch.reading.cells import MISSING, parse_numbers
 from thmm_torch.reading.names import FROM_GEOMETRY, USUAL_NAMES, name_key
 
-_SAME_DEGREES, _SAME_UNITS = 1e-4, 10.0  # about 10 m, which allows for rounding and for a shift of datum
+# Columns within about 10 m of the points repeat them. That allows for rounding and for a shift of datum.
+_SAME_DEGREES = 1e-4
+_SAME_UNITS = 10.0
 
 
 def usual_column(headers: Iterable[Any], role: str) -> Any:
@@ -37,7 +39,10 @@ def with_points(frame: pd.DataFrame, points: np.ndarray, crs: Any, name: str) ->
 
 
 def _with_pair(frame: pd.DataFrame, roles: tuple[str, str], points: np.ndarray, tolerance: float) -> pd.DataFrame:
-    """Columns that repeat the points serve in their place. Those that differ, as after an edit on a map, do not."""
+    """Add the points as a pair of columns, unless the table has a pair that repeats them.
+
+    Columns that differ from the points, as after an edit on a map, do not serve in their place.
+    """
     headers = [usual_column(frame.columns, role) for role in roles]
     if headers == [None, None]:
         return frame.assign(**dict(zip(roles, points.T, strict=True)))

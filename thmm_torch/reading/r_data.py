@@ -35,7 +35,8 @@ def holds_shapes(path: Path, options: ReadOptions) -> bool:
 
 
 def read_r(path: Path, options: ReadOptions, max_bytes: int = _MOST_BYTES) -> RTable:
-    rdata, content = require("rdata", "formats"), _content(path, options, max_bytes)
+    rdata = require("rdata", "formats")
+    content = _content(path, options, max_bytes)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", UserWarning)  # about parts of objects that are not used
@@ -76,10 +77,14 @@ def _objects(rdata: Any, content: bytes, name: str, encoding: str | None) -> lis
 
 
 class _Converter:
-    """The library's own conversion stops at a factor with no levels, a repeated name and many a function."""
+    """Turns what the library rdata parsed into `RValue`s.
+
+    The library's own conversion stops at a factor with no levels, a repeated name and many a function.
+    """
 
     def __init__(self, rdata: Any, encoding: str) -> None:
-        self._convert_char, self._encoding = rdata.conversion.convert_char, encoding
+        self._convert_char = rdata.conversion.convert_char
+        self._encoding = encoding
 
     def value(self, node: Any) -> RValue:
         kind = node.info.type.name

@@ -36,9 +36,12 @@ def as_table(table: RValue, name: str, stated_zone: str | None = None) -> RTable
     active = table.text("sf_column") if table.text("sf_column") in geometries else next(iter(geometries), None)
     frame = _frame([(header, column) for header, column in members if header != active], name, stated_zone, notes)
     frame = _with_track_data(frame, table, stated_zone)
-    points, shapes, crs = None, None, None
+    points = None
+    shapes = None
+    crs = None
     if active:
-        points, crs = _points(geometries[active]), _crs(geometries[active].attributes.get("crs"))
+        points = _points(geometries[active])
+        crs = _crs(geometries[active].attributes.get("crs"))
         shapes = _shapes(geometries[active], name, notes) if points is None else None
         frame = frame.reindex(range(len(geometries[active].values if points is None else points)))
     elif table.inherits("track_xy") and {"x_", "y_"} <= set(frame.columns):
@@ -46,14 +49,20 @@ def as_table(table: RValue, name: str, stated_zone: str | None = None) -> RTable
         points = frame[["x_", "y_"]].to_numpy(float) if crs else None
     if points is not None and len(points):
         frame = with_points(frame, points, crs, name)
-    track, time = table.text("track_id_column"), "t_" if table.inherits("track_xyt") else table.text("time_column")
-    if roles := {role: header for role, header in (("track", track), ("time", time)) if header in frame.columns}:
+    track = table.text("track_id_column")
+    time = "t_" if table.inherits("track_xyt") else table.text("time_column")
+    named = {"track": track, "time": time}
+    roles = {role: header for role, header in named.items() if header in frame.columns}
+    if roles:
         frame.attrs["roles"] = roles
     return RTable(frame, shapes, crs, notes)
 
 
 def _from_ltraj(bursts: RValue, name: str, stated_zone: str | None) -> RTable:
-    """adehabitatLT holds a data frame for each burst, with its animal and its other columns as attributes."""
+    """Join the bursts of an adehabitatLT track into one table.
+
+    Each burst is a data frame, with its animal and its other columns as attributes.
+    """
     notes: list[str] = []
     frames = []
     for burst in bursts.values:
@@ -74,7 +83,8 @@ def _from_ltraj(bursts: RValue, name: str, stated_zone: str | None) -> RTable:
 
 
 def _frame(members: list[tuple[str, RValue]], name: str, stated_zone: str | None, notes: list[str]) -> pd.DataFrame:
-    columns, units = [], []
+    columns = []
+    units = []
     for header, column in members:
         if (values := as_column(column, stated_zone)) is None:
             notes.append(f"{name}: the column {header!r} is a list or a matrix, and was passed over.")
@@ -86,7 +96,8 @@ def _frame(members: list[tuple[str, RValue]], name: str, stated_zone: str | None
             )
         unit = unit_of(column)
         if unit == "km" and name_key(header) in _AXES_IN_METRES:
-            values, unit = values * 1000, "m"
+            values = values * 1000
+            unit = "m"
         if unit or (column.inherits("difftime") and not column.inherits("hms") and column.text("units") != "secs"):
             units.append(f"{header} in {unit or 'seconds'}")
         columns.append(pd.Series(values, name=header))
@@ -96,7 +107,10 @@ def _frame(members: list[tuple[str, RValue]], name: str, stated_zone: str | None
 
 
 def _is_date_of_unknown_zone(header: str, column: RValue, values: Any) -> bool:
-    """Local midnights fall at one time of day in UTC, or at two with summer time."""
+    """Whether a column with no zone looks like dates at local midnight.
+
+    Those fall at one time of day in UTC, or at two with summer time.
+    """
     if not column.inherits("POSIXct") or column.text("tzone") or not re.search("date(?!time)", name_key(header)):
         return False
     clock = values.dropna().tz_localize(None)
@@ -105,7 +119,7 @@ def _is_date_of_unknown_zone(header: str, column: RValue, values: Any) -> bool:
 
 
 def _with_track_data(frame: pd.DataFrame, table: RValue, stated_zone: str | None) -> pd.DataFrame:
-    """move2 keeps what is constant within a track, such as the animal's sex, in a table of its own."""
+    """Add the columns that move2 keeps in a table of its own, being constant within a track, such as the sex."""
     track = table.text("track_id_column")
     if "track_data" not in table.attributes or track not in frame.columns:
         return frame

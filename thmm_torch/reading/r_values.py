@@ -92,14 +92,15 @@ def _plain(values: np.ndarray) -> Any:
         return floats(values)
     if values.dtype.kind == "O":
         return values
-    known, missing = np.ma.getdata(values), np.ma.getmaskarray(values)
+    known = np.ma.getdata(values)
+    missing = np.ma.getmaskarray(values)
     if values.dtype.kind == "b":
         return pd.arrays.BooleanArray(known, missing) if missing.any() else known
     return pd.arrays.IntegerArray(known.astype(np.int64), missing) if missing.any() else known.astype(np.int64)
 
 
 def _factor(column: RValue) -> pd.Categorical:
-    """A factor may have no levels, or NA as one. Only an ordered factor keeps the order of its levels."""
+    """Read a factor, which may have no levels, or NA as one. Only an ordered one keeps the order of its levels."""
     levels = column.texts("levels")
     labels = np.array([None, *levels], dtype=object)[np.ma.filled(column.values, 0).astype(int)]
     if column.inherits("ordered"):
@@ -108,13 +109,13 @@ def _factor(column: RValue) -> pd.Categorical:
 
 
 def _elapsed(seconds: np.ndarray) -> pd.TimedeltaIndex:
-    """It rounds to the microsecond, beyond which a double that counts from 1970 holds noise."""
+    """Turn seconds into durations, to the microsecond, beyond which a double that counts from 1970 holds noise."""
     finite = np.where(np.isfinite(seconds), seconds, np.nan)
     return pd.TimedeltaIndex(np.round(finite * 1e6).astype("timedelta64[us]"))
 
 
 def _period(column: RValue) -> pd.TimedeltaIndex | None:
-    """Months and years have no one length."""
+    """Read a lubridate Period as durations. None if it has months or years, which have no one length."""
     slots = {name: floats(column.attributes[name].values) for name in ("minute", "hour", "day", "month", "year")}
     if np.nan_to_num([slots["month"], slots["year"]]).any():
         return None
@@ -138,6 +139,7 @@ def _are_midnights(moments: pd.DatetimeIndex) -> bool:
 
 
 def _from_calendar(column: RValue, stated_zone: str | None) -> pd.DatetimeIndex:
+    """Read a POSIXlt, which is a list of years, months and so on."""
     parts = {name: part.values for name, part in column.members()}
     numbers = np.broadcast_arrays(*(floats(parts[name]) + origin for name, origin in _CALENDAR.items()))
     starts = pd.to_datetime(
@@ -166,7 +168,7 @@ def _posix_rule(column: RValue) -> re.Match | None:
 
 
 def _east_of_utc(offset: str) -> float:
-    """Return seconds. R counts westwards, as POSIX does, so its GMT+2 is two hours behind Greenwich."""
+    """Turn R's offset into seconds east. R counts westwards, as POSIX does: its GMT+2 is behind Greenwich."""
     west = sum(int(part) * size for part, size in zip(offset.lstrip("+-").split(":"), (3600, 60, 1), strict=False))
     return float(west if offset.startswith("-") else -west)
 

@@ -20,7 +20,7 @@ from thmm_torch.errors import InputError
 from thmm_torch.reading.writing import patiently, put_in_place, remove_stale
 
 _STALE = ".stale"  # in a draft, this folder holds an empty x.csv.stale for each x.csv that is to be deleted
-_ABANDONED_AFTER_S = 86_400
+_ABANDONED_AFTER_S = 86_400  # far longer than any save takes, so a draft so old is deleted whoever made it
 _MOST_RIVALS = 20  # shards that end together each save the same tables
 
 
@@ -113,6 +113,7 @@ def _make_ready(draft: Draft) -> None:
 
 
 def _decide(draft: Draft) -> None:
+    """Rename the draft to the pending folder, which is the moment at which the save counts as made."""
     pending = _pending(draft.main)
     for _ in range(_MOST_RIVALS):
         try:
@@ -124,6 +125,7 @@ def _decide(draft: Draft) -> None:
 
 
 def _carry_out(main: Path) -> Path:
+    """Put a decided save in place. If its first file cannot be moved, withdraw it."""
     try:
         return finish(main)
     except KeyboardInterrupt:
@@ -158,7 +160,7 @@ def _listed(folder: Path) -> list[Path]:
 
 
 def _delete_abandoned_drafts(main: Path) -> None:
-    """A killed process leaves its draft. One of a process that may still be writing stays."""
+    """Delete the drafts that killed processes left. One of a process that may still be writing stays."""
     prefix = _draft_prefix(main)
     for path in main.parent.glob(".*.draft-*"):
         with suppress(OSError, ValueError):

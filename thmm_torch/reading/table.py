@@ -21,8 +21,8 @@ from thmm_torch.reading.options import ReadOptions
 from thmm_torch.reading.r_data import read_r_table
 from thmm_torch.reading.times import Complaint
 
-MAX_TEXT_BYTES = 1_000_000_000
-CHUNK_ROWS = 100_000
+MAX_TEXT_BYTES = 1_000_000_000  # of a table that is read whole, whose cells take several times that in memory
+CHUNK_ROWS = 100_000  # in each part of a long file: more takes more memory, and fewer more time
 
 
 class Table:
@@ -46,6 +46,11 @@ class Table:
 
     def __len__(self) -> int:
         return len(self._cells)
+
+    @property
+    def unrepeated_columns(self) -> list[str]:
+        """The headers that stand only once, and so can be asked for by name."""
+        return [header for header in self.columns if self.columns.count(header) == 1]
 
     @cached_property
     def frame(self) -> pd.DataFrame:
@@ -203,7 +208,8 @@ class Table:
 
     def _readings(self, column: str) -> np.ndarray:
         """Return [rows, 2], as `times.to_utc` does."""
-        series, complain = self._series(column), partial(self.error, column)
+        series = self._series(column)
+        complain = partial(self.error, column)
         if pd.api.types.is_datetime64_any_dtype(series):
             return times.to_utc(pd.DatetimeIndex(series), self.options, complain)
         if times.counts_from_epoch(self.options) and self.is_numeric(column):
@@ -224,7 +230,8 @@ class Table:
     def _joined_times(self, column: str, clock: str) -> np.ndarray:
         """The date of one column at the time of day of another. Each is read alone, so errors name the right cell."""
         options = self.options
-        dates, clocks = (pd.Series(self.text(name), dtype=object) for name in (column, clock))
+        dates = pd.Series(self.text(column), dtype=object)
+        clocks = pd.Series(self.text(clock), dtype=object)
         if re.search("%[HIX]", options.time_format or ""):  # the pattern describes the two together
             joined = dates.str.removesuffix(" 00:00:00").str.cat(clocks, sep=" ")
 
@@ -232,12 +239,11 @@ class Table:
                 return self.error(column, rows, f"with {clocks[rows.argmax()]!r} in {clock!r} {problem}", remedy)
 
             return self._parse_times(joined, options, complain)
-        spelled = clocks.map(
-            {
-                text: text if times.COMPACT_TIME_OF_DAY.fullmatch(text) else times.time_of_day(text)
-                for text in clocks.dropna().unique()
-            }
-        ).astype(object)
+        spellings = {
+            text: text if times.COMPACT_TIME_OF_DAY.fullmatch(text) else times.time_of_day(text)
+            for text in clocks.dropna().unique()
+        }
+        spelled = clocks.map(spellings).astype(object)
         if (unreadable := clocks.notna() & spelled.isna()).any():
             raise self.error(clock, unreadable, "is not a time of day", "Write it like 13:30 or 13:30:00.")
         on_the_wall = replace(options, timezone=None)
@@ -335,7 +341,7 @@ def _read(source: Source, options: ReadOptions, select: Selector | None, size: i
 
 
 def _about_unused_options(path: Path, kind: str, options: ReadOptions) -> list[str]:
-    """One set of options may serve a list of files of several formats, so an unused one is only noted."""
+    """Note the options that do not apply to a file. That is no error, as one set may serve several formats."""
     unused = []
     if options.layer is not None and kind != "gis":
         unused.append("layer")

@@ -42,7 +42,8 @@ _TIME_OF_DAY = re.compile(
 )
 COMPACT_TIME_OF_DAY = re.compile(r"([01]\d|2[0-3])[0-5]\d([0-5]\d)?")  # 1330 or 133000
 _EPOCHS = {"excel": ("1899-12-30", 86_400_000), "unix": ("1970-01-01", 1000), "unix_ms": ("1970-01-01", 1)}
-_EARLIEST, _LATEST = np.datetime64("1700-01-01"), np.datetime64("2200-01-01")
+_EARLIEST = np.datetime64("1700-01-01")
+_LATEST = np.datetime64("2200-01-01")
 
 
 def month_number(name: str) -> float:
@@ -56,12 +57,15 @@ def has_date(text: str) -> bool:
 
 def date_part(text: str) -> str:
     """The date without any time that comes with it; the whole text if it shows no date."""
-    return date[0] if (date := _date_and_clock(text)[0]) else text
+    date = _date_and_clock(text)[0]
+    return date[0] if date else text
 
 
 def has_time_of_day(text: str) -> bool:
     """Whether a date comes with a time other than midnight."""
-    return _as_iso(text, dayfirst=True)[0][11:].split("+")[0].split("-")[0].strip("0:.Z") != ""
+    after_date = _as_iso(text, dayfirst=True)[0][len("2000-01-01T") :]
+    without_offset = after_date.split("+")[0].split("-")[0]
+    return without_offset.strip("0:.Z") != ""
 
 
 def states_a_time(text: str) -> bool:
@@ -83,7 +87,9 @@ def has_offset(text: str) -> bool:
 def time_of_day(text: str) -> str | None:
     """A time with no date, in a spelling that may follow one."""
     match = _TIME_OF_DAY.fullmatch(text)
-    return match["time"] + ("" if match["origin"] else match["zone"]) if match else None
+    if not match:
+        return None
+    return match["time"] if match["origin"] else match["time"] + match["zone"]
 
 
 def counts_from_epoch(options: ReadOptions) -> bool:
@@ -91,7 +97,7 @@ def counts_from_epoch(options: ReadOptions) -> bool:
 
 
 def from_numbers(values: np.ndarray, options: ReadOptions, complain: Complaint) -> np.ndarray:
-    """Spreadsheet serial days, which are local time, or Unix time, which is UTC."""
+    """Turn numbers into UTC times: spreadsheet serial days, which are local time, or Unix time, which is UTC."""
     origin, milliseconds = _EPOCHS[str(options.time_format)]
     # A serial day is a rounded fraction, so its milliseconds are noise.
     tick = 1000 if options.time_format == "excel" else 1
@@ -131,6 +137,7 @@ def from_text(texts: np.ndarray, options: ReadOptions, complain: Complaint) -> n
 
 
 def to_utc(stamps: pd.DatetimeIndex, options: ReadOptions, complain: Complaint) -> np.ndarray:
+    """Turn times into UTC. Those with no zone are in `options.timezone`."""
     clock = stamps.tz_localize(None).to_numpy()
     if (absurd := (clock < _EARLIEST) | (clock > _LATEST)).any():
         raise complain(absurd, "is not between the years 1700 and 2200", "Correct it or remove the row.")
@@ -155,7 +162,7 @@ def clock_change_remedy(options: ReadOptions) -> str:
 
 
 def plain_iso(cells: np.ndarray) -> pd.DatetimeIndex | None:
-    """The quick way, for clean ISO 8601 in which every time has an offset or none has; else None."""
+    """Parse clean ISO 8601, in which every time has an offset or none has, quickly. None for other text."""
     try:
         # pandas would also take "2024-01", "now" and "2024 1 2".
         if min(map(len, cells)) < 10 or set(map(itemgetter(4), cells)) != {"-"}:
@@ -170,6 +177,7 @@ def plain_iso(cells: np.ndarray) -> pd.DatetimeIndex | None:
 
 
 def _day_comes_first(texts: np.ndarray, options: ReadOptions, complain: Complaint) -> bool:
+    """Work out from the dates whether the day or the month comes first, and refuse them if they leave a doubt."""
     if options.dayfirst is not None:
         return options.dayfirst
     matches = [None if _YEAR_FIRST.search(text) else _YEAR_LAST.search(text) for text in texts]
@@ -192,8 +200,13 @@ def _day_comes_first(texts: np.ndarray, options: ReadOptions, complain: Complain
 
 
 def _date_and_clock(text: str) -> tuple[re.Match[str] | None, re.Match[str] | None]:
-    date = next((match for pattern in _DATES if (match := pattern.search(text))), None)
-    return date, date and _CLOCK.fullmatch((text[: date.start()] + text[date.end() :]).strip(" ,_").removeprefix("T"))
+    """Match the date in a text, and the time of day in what is left of it."""
+    matches = (pattern.search(text) for pattern in _DATES)
+    date = next(filter(None, matches), None)
+    if date is None:
+        return None, None
+    rest = text[: date.start()] + text[date.end() :]
+    return date, _CLOCK.fullmatch(rest.strip(" ,_").removeprefix("T"))
 
 
 def _as_iso(text: str, dayfirst: bool) -> tuple[str, bool]:
@@ -202,9 +215,11 @@ def _as_iso(text: str, dayfirst: bool) -> tuple[str, bool]:
     if not date or not clock:
         return "", False
     if date.re is _YEAR_LAST:
-        day, month = (date["first"], date["second"]) if dayfirst else (date["second"], date["first"])
+        day = date["first" if dayfirst else "second"]
+        month = date["second" if dayfirst else "first"]
     else:
-        day, month = date["day"], date["month"]
+        day = date["day"]
+        month = date["month"]
     month = int(month if month.isdigit() else month_number(month))
     year = int(date["year"])
     if len(date["year"]) == 2:

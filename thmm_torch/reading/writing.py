@@ -101,12 +101,12 @@ def patiently(action: Callable[[], object]) -> None:
 
 
 def _say(message: str) -> None:
-    """It is printed, since a warning that is set to be an error would stop the rest of a fit from being saved."""
+    """Print a warning. A Python warning that is set to be an error would stop the rest of a fit from being saved."""
     print(f"Warning: {message}", file=sys.stderr)
 
 
 def _as_text(cell: Any) -> Any:
-    """A leading apostrophe makes a spreadsheet show a cell as text. `read_table` takes it off again."""
+    """Put an apostrophe before a cell that a spreadsheet would run. `read_table` takes it off again."""
     if isinstance(cell, str) and FORMULA_START.match(cell) and not NUMBER.fullmatch(cell):
         return f"'{cell}"
     return cell
