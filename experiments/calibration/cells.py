@@ -21,6 +21,7 @@ from experiments.calibration import (
     rare_events,
     short_studies,
     trials,
+    zones,
 )
 from experiments.calibration.real_tracks import NARWHAL, real_tracks
 from experiments.calibration.trials import Cell, Outcome, options_of
@@ -147,6 +148,7 @@ CELLS = {
     **rare_events.CELLS,
     **passing_ships.CELLS,
     **cost.CELLS,
+    **zones.CELLS,
     **{name: Cell(*cell) for name, cell in position_error.CELLS.items()},
     **{f"placebo/{name}": Cell(300, partial(placebo, name, ("auto",))) for name in PLACEBOS},
     **{f"misfit/{name}": Cell(100, partial(made_up, name, ("auto",))) for name in MISFITS},

@@ -20,6 +20,8 @@ from thmm_torch.fitting.search import Search
 from thmm_torch.inference.detection import Detection, DetectionSettings
 from thmm_torch.inference.monte_carlo import Sequential
 from thmm_torch.inference.statistics import LikelihoodRatio
+from thmm_torch.inference.zones.detection import tested_step
+from thmm_torch.inference.zones.screening import Evidence
 from thmm_torch.model.spec import ModelSpec
 
 Outcome = dict[str, Any]
@@ -55,7 +57,8 @@ def tested(
     problem = Setup.read(table, settings, Compute("cpu")).problem
     if behaviour not in _plain_fits or behaviour is None:
         _plain_fits[behaviour] = run(Search(problem.plain, settings.search, [1 if behaviour else seed])).plain_fits
-    plain, outcome = _plain_fits[behaviour], {}
+    plain = _plain_fits[behaviour]
+    outcome = {}
     for null in nulls:
         done = run(_quickest(problem, plain, seed, DetectionSettings(test, replicates=replicates, null=null)))
         names = [null] if problem.model.groups == 1 else [f"{null}: {group}" for group in problem.model.group_names]
@@ -71,6 +74,8 @@ def tested(
 
 def _quickest(problem: Problem, plain_fit: Fits, seed: int, settings: DetectionSettings) -> Detection:
     """Set up the test. A bare ratio that one of 19 draws has reached cannot pass, so it stops there."""
+    if problem.model.encoding.zones:
+        problem = tested_step(problem, 0, Evidence.of(problem, plain_fit), settings)
     test = Detection(problem, plain_fit, [seed], settings)
     joint, *groups = test.comparisons
     if groups or settings.replicates != REPLICATES or type(joint.statistic) is not LikelihoodRatio:
