@@ -3,7 +3,9 @@ defaults:
   - _self_
 
 run: ??? # the folder of a saved fit
-impact_of: null # another table, such as one prepared with other traffic, whose cost in time to work out
+impact_of: null # another table, such as one of other animals, whose cost in time to work out
+plans: null # to forecast, as in `thmm compare`
+animals: auto
 out: null # null: report.html in that folder
 state_names: null # such as [resting,foraging,travelling]
 imports: null # modules that define families of your own

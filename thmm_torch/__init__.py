@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from thmm_torch.api import compare_states, fit, load
     from thmm_torch.data.threshold import Threshold
     from thmm_torch.data.zone import Zone
+    from thmm_torch.forecast.plan import Plan
     from thmm_torch.inference.nulls.base import ExposureNull, Null
     from thmm_torch.kernels.forward import forward
     from thmm_torch.model.batch import Batch
@@ -40,13 +41,14 @@ __version__ = "0.4.0"
 __all__ = ["THMM", "Bernoulli", "Beta", "Categorical", "Exponential", "Family", "Gamma", "InputError", "LogNormal"]
 __all__ += ["NegativeBinomial", "Normal", "Poisson", "Result", "Scenario", "Threshold", "VonMises", "Weibull"]
 __all__ += ["WrappedCauchy", "compare_states", "fit", "load", "plots", "prepare", "write_example"]
-__all__ += ["Batch", "CurveShape", "CurvedGate", "ExposureNull", "Null", "Source", "Task", "Zone", "forward"]
+__all__ += ["Batch", "CurveShape", "CurvedGate", "ExposureNull", "Null", "Plan", "Source", "Task", "Zone", "forward"]
 
 # Names are imported on first use, so that `thmm --help` does not wait for torch. The rest are emission families.
 _MODULES = {"THMM": "model.thmm", "Result": "result", "Scenario": "scenarios.scenario", "Threshold": "data.threshold"}
 _MODULES |= dict.fromkeys(("compare_states", "fit", "load"), "api")
 _MODULES |= {"prepare": "preparation", "Source": "preparation", "write_example": "preparation.example"}
 _MODULES |= {"Batch": "model.batch", "forward": "kernels.forward", "Zone": "data.zone", "Task": "training.task"}
+_MODULES |= {"Plan": "forecast.plan"}
 _MODULES |= dict.fromkeys(("CurvedGate", "CurveShape"), "model.components.gate")
 _MODULES |= dict.fromkeys(("ExposureNull", "Null"), "inference.nulls.base")
 

@@ -12,7 +12,9 @@ import pandas as pd
 from thmm_torch.analysis import resampling, response_tables, storage
 from thmm_torch.analysis.fitted import FittedModel
 from thmm_torch.analysis.settings import Settings
+from thmm_torch.errors import InputError
 from thmm_torch.fitting.job import progress_bar
+from thmm_torch.forecast.forecaster import Forecaster
 from thmm_torch.model.penalties import LOG_BETA
 from thmm_torch.model.thmm import THMM
 from thmm_torch.options import check_integer, check_path
@@ -152,10 +154,11 @@ class Result(Forecasts):
     def impact(self, data: Source | None = None, *, by: str | None = None) -> pd.DataFrame:
         """Find what the exposure changes in each state's share of time, with a 95% confidence interval.
 
-        The fitted chain is run along every track, with the exposure and with none, so that carry-over counts.
+        The fitted chain is run along every track, with the exposure and with none, so that carry-over counts. That
+        holds the animals on their tracks, so it warns if they flee. For other traffic, see `compare`.
 
         Args:
-            data: Another table, such as one prepared with the lane moved. A warning says where it extrapolates.
+            data: Another table, such as one of other animals or another season. A warning says where it extrapolates.
             by: "zone" gives each zone's own cost, with a column `zone`. The baseline then has all the other zones, so
                 it is what removing that one would save. Such costs need not add up.
 
@@ -164,9 +167,12 @@ class Result(Forecasts):
             `upper`, and that in `hours_a_day`. If a figure is missing or limited, a `note` says why.
 
         Examples:
-            >>> result.impact(thmm.prepare("fixes.csv", interval="30min", sources="planned_traffic.csv"))
+            >>> result.impact(by="zone")
         """
-        return self.view.impact_of(data, by)
+        table = self.view.impact_of(data, by)
+        if table["estimate"].abs().sum() > 0:
+            Forecaster.of(self.view).warn_of_flight()
+        return table
 
     def avoidance(self) -> pd.DataFrame:
         """Set the time that animals spent within each distance of a source against that with the sources re-timed.
@@ -308,11 +314,13 @@ class Result(Forecasts):
         """Say whether there is a response, at what range and at what cost, and then give the details."""
         return summary.summary(self.view)
 
-    def report(self, path: str | os.PathLike = "report.html") -> Path:
-        """Write one self-contained HTML page."""
+    def report(self, path: str | os.PathLike = "report.html", *, plans: Any = None, animals: str = "auto") -> Path:
+        """Write one self-contained HTML page. With `plans` and `animals` as for `compare`, it forecasts those too."""
         from thmm_torch.report.page import write_page
 
-        return write_page(self.view, check_path("The report's path", path, (".html", ".htm")))
+        if plans is None and animals != "auto":
+            raise InputError("animals says how plans are forecast, so give plans too.")
+        return write_page(self.view, check_path("The report's path", path, (".html", ".htm")), plans, animals)
 
     def save(self, folder: str | os.PathLike, *, overwrite: bool = False) -> Path:
         """Write the fit and its data for `load`, and its tables as CSV files. A save that fails changes nothing."""

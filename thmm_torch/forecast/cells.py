@@ -116,7 +116,11 @@ def _moving(forecaster: Forecaster, plans: list[Sources]) -> tuple[np.ndarray, n
     """Return the places [plans, visits] of all rows, and the change [plans, visits, N] that each leads to."""
     outcome = forecaster.animals.simulate(plans, forecaster.animals.copies)
     is_real = forecaster.tagged.is_real
-    places = np.moveaxis(outcome.place, 1, 0)[:, is_real].reshape(len(plans), -1)
+    # What follows from a fright, such as a slow recovery, goes to the place of that fright.
+    step = np.arange(len(is_real))[:, None, None, None]
+    last_fright = np.maximum.accumulate(step * (outcome.fright > 0), axis=0)
+    blamed = np.take_along_axis(outcome.place, np.where(last_fright > 0, last_fright, step), 0)
+    places = np.moveaxis(blamed, 1, 0)[:, is_real].reshape(len(plans), -1)
     return places.astype(complex), np.moveaxis(outcome.row_change, 1, 0)[:, is_real].reshape(*places.shape, -1)
 
 

@@ -91,6 +91,15 @@ class Forecaster:
         except CannotMove as reason:
             return str(reason)
 
+    def warn_of_flight(self) -> None:
+        """Warn the caller of `impact`."""
+        if self.flight and self.flight.is_clear:
+            warnings.warn(
+                "These animals flee, and impact holds them on their tracks. Its cost can be off by half, and it says "
+                "little of sources in other places. compare() sets the animals moving: Plan(traffic=0) gives the cost.",
+                stacklevel=3,
+            )
+
     def check(self) -> pd.DataFrame:
         with _refusing_to_move():
             return self.animals.check.copy()
@@ -109,8 +118,7 @@ class Forecaster:
             shares, reach = held.changes(self.fit, sources)
         else:
             with _refusing_to_move():
-                changes, error = self.animals.changes(sources)
-            shares = self.fit.impact["baseline"].to_numpy() + changes
+                shares, error = self.animals.changes(sources)
             reach = np.multiply.outer([-Z_95, Z_95], error)
         change = shares[1:] - shares[0]
         hours = {"hours_a_day": shares[1:], "change": change, "lower": change + reach[0], "upper": change + reach[1]}

@@ -1,6 +1,7 @@
 """A fit's animals as they move: how they flee, what they would do under plans, and how true that is to life."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -10,22 +11,23 @@ import torch
 from torch import Tensor
 
 from thmm_torch.analysis.fitted import FittedModel
-from thmm_torch.forecast.chain import Chain
+from thmm_torch.forecast.chain import Chain, move_probabilities
 from thmm_torch.forecast.check import compare_with_life
 from thmm_torch.forecast.ground import Land, as_places, as_tensor, unit
 from thmm_torch.forecast.movement import Movement, Steps
 from thmm_torch.forecast.nearby import CannotMove, Nearby
 from thmm_torch.forecast.senses import Sense, senses_of
 from thmm_torch.forecast.simulation import Herd, Outcome, Schedule
+from thmm_torch.forecast.switching import Memory, fit_shifts, relaxation_rows
 from thmm_torch.forecast.tagged import Tagged
 from thmm_torch.geometry.sources import Sources
 from thmm_torch.inference.uncertainty import Z_95
 from thmm_torch.model.simulation import child_seed
 
-# So many rows are simulated for an estimate, which leaves about 0.02 hours a day of noise in the port's plans.
-_ROWS_FOR_ESTIMATE, _FEWEST_COPIES, _MOST_COPIES = 250_000, 4, 128
+# So many rows are simulated for an estimate, which leaves about 0.04 hours a day of noise in the port's plans.
+_ROWS_FOR_ESTIMATE, _FEWEST_COPIES, _MOST_COPIES = 400_000, 4, 128
 _DRAWS_A_SETTING = 2  # of the draws that `impact` uses
-_COPIES_TO_A_DRAW = 8  # a draw has this many times fewer copies than the estimate
+_COPIES_TO_A_DRAW = 12  # a draw has this many times fewer copies than the estimate
 _FURTHEST_KM = 1500  # from the middle of the map, where it shortens distances by 3%
 _FEWEST_STEPS = 100
 _MOST_ON_LAND = 0.1  # of the real fixes, if land is to be a barrier
@@ -79,8 +81,8 @@ class MovingAnimals:
 
     @cached_property
     def today(self) -> Outcome:
-        """A short run with the sources as they are."""
-        return self.simulate([self.tagged.scene.sources], copies=self.copies // 2)
+        """A run with the sources as they are."""
+        return self.simulate([self.tagged.scene.sources], self.copies)
 
     @cached_property
     def check(self) -> pd.DataFrame:
@@ -88,18 +90,18 @@ class MovingAnimals:
         return compare_with_life(self.tagged, *real, self.today, self.fit.state_labels)
 
     def changes(self, plans: Sequence[Sources]) -> tuple[np.ndarray, np.ndarray]:
-        """Return the shares of time [1 + plans, N] less those with no exposure, today's first.
+        """Return the shares of time [1 + plans, N], today's first.
 
         Also return the standard error [plans, N] of each plan's difference from today.
         """
         theta = self.fit.parameter_draws.theta[:, :_DRAWS_A_SETTING].flatten(0, 1)
         each = max(self.copies // _COPIES_TO_A_DRAW, 2)
-        change = self.simulate([self.tagged.scene.sources, *plans], self.copies, theta, each).change
+        baseline, change, *_ = self.simulate([self.tagged.scene.sources, *plans], self.copies, theta, each)
         differences = change[1:] - change[0]
         by_draw = differences[:, self.copies :].reshape(len(plans), len(theta), each, -1)
         noise = by_draw.var(2, ddof=1).mean(1)  # of one life
         of_parameters = (by_draw.mean(2).var(1, ddof=1) - noise / each).clip(min=0)
-        return change[:, : self.copies].mean(1), np.sqrt(of_parameters + noise / self.copies)
+        return baseline + change[:, : self.copies].mean(1), np.sqrt(of_parameters + noise / self.copies)
 
     def simulate(self, plans: Sequence[Sources], copies: int, draws: Tensor | None = None, each: int = 0) -> Outcome:
         """Follow `copies` of every animal at the estimate, and run `each` more at every one of the draws [draws, P]."""
@@ -107,30 +109,53 @@ class MovingAnimals:
         theta = fit.final.theta if draws is None else torch.cat([fit.final.theta, draws])
         rng = np.random.default_rng(child_seed(fit.settings.seed, "forecast"))
         headings = self.movement.draws(len(theta) - 1, rng)
-        schedules = [self._schedule(sense, plans) for sense in senses_of(fit, theta)]
+        senses = senses_of(fit, theta)
+        schedules = [self._schedule(sense, plans) for sense in senses]
         chain = Chain.along(tagged, fit.problem, fit.final, theta)
+        if self.flight.is_clear:
+            chain = self._with_recovery(chain, senses, rng)
         draw = np.repeat(np.arange(len(theta)), [copies, *[each] * (len(theta) - 1)])
-        herd = Herd(tagged, chain, headings, self.movement.step_km, draw, *self._land)
+        herd = Herd(tagged, chain, self._relaxation_rows, headings, self.movement.step_km, draw, *self._land)
         return herd.live([schedule for schedule in schedules if schedule], len(plans), copies, rng)
 
     @cached_property
     def _exposure(self) -> tuple[np.ndarray, np.ndarray]:
-        """Give the real animals' fright and way to flee [rows], as a simulated animal would feel them."""
-        tagged = self.tagged
-        if np.nanmax(np.abs(tagged.place)) > _FURTHEST_KM:
+        """Give the real animals' fright and way to flee [rows], at the estimate."""
+        if np.nanmax(np.abs(self.tagged.place)) > _FURTHEST_KM:
             raise CannotMove(f"the tracks reach more than {_FURTHEST_KM:,} km from their middle")
+        hazards, pushes = zip(*map(self._on_the_tracks, senses_of(self.fit, self.fit.final.theta)), strict=True)
+        hazard = torch.stack(hazards).sum(0)[:, 0].cpu().numpy().astype(float)
+        return -np.expm1(-hazard), as_places(unit(torch.stack(pushes).sum(0)))[:, 0]
+
+    def _on_the_tracks(self, sense: Sense) -> tuple[Tensor, Tensor]:
+        """Feel the real animals' exposure [rows, draws] as a simulated animal would, so that regressions carry over."""
+        tagged, draws = self.tagged, len(sense.log_radius)
+        finder = sense.finder(self.fit, tagged, tagged.scene.sources)
+        assert finder is not None
+        nearby = finder.on_the_tracks(sense.widest_km(finder)).to(self.device)
         place = as_tensor(np.nan_to_num(tagged.place)[:, None], self.device)
         last_move = as_tensor(tagged.last_move[:, None], self.device)
-        hazard = torch.zeros_like(place[0])
-        away = torch.zeros_like(place)
-        for sense in senses_of(self.fit, self.fit.final.theta):
-            finder = sense.finder(self.fit, tagged, tagged.scene.sources)
-            assert finder is not None
-            nearby = finder.on_the_tracks(sense.widest_km(finder)).to(self.device)
-            own_hazard, push = sense.feel(nearby, place, last_move, None, self._land[0])
-            hazard += own_hazard
-            away += push
-        return -np.expm1(-hazard.cpu().numpy()[:, 0].astype(float)), as_places(unit(away))[:, 0]
+        each = (sense.for_lives(draw) for draw in torch.arange(draws, device=self.device)[:, None])
+        hazards, pushes = zip(*(own.feel(nearby, place, last_move, None, self._land[0]) for own in each), strict=True)
+        return torch.cat(hazards, -1), torch.cat(pushes, -1)
+
+    def _with_recovery(self, chain: Chain, senses: list[Sense], rng: np.random.Generator) -> Chain:
+        """Let the moves between states depend on recent frights."""
+        row = torch.from_numpy(self.tagged.row).to(self.device)
+        hazards = [self._on_the_tracks(sense)[0][row] for sense in senses]  # each [steps, stretches, draws]
+        memory = Memory([sense.duration for sense in senses], self._relaxation_rows, hazards[0][0])
+        nu, _, features = map(torch.stack, zip(*map(memory.next_row, zip(*hazards, strict=True)), strict=True))
+        gamma = torch.lerp(chain.gamma[:, 0], chain.gamma[:, 1], nu.transpose(1, 2)[..., None, None])
+        counts = self.tagged.is_real & ~self.tagged.begins
+        moves = move_probabilities(self.fit.problem, self.fit.final).cpu().numpy()[self.tagged.row[counts]]
+        gamma_by_draw = gamma.transpose(0, 1).cpu().numpy()[:, counts]
+        features_by_draw = features.permute(3, 0, 2, 1).cpu().numpy()[:, counts]
+        shifts = fit_shifts(moves, gamma_by_draw, features_by_draw, rng)
+        return replace(chain, shifts=torch.from_numpy(shifts).float().to(self.device))
+
+    @cached_property
+    def _relaxation_rows(self) -> float:
+        return relaxation_rows(self.fit.model.intercepts(self.fit.final.theta)[0, 0].softmax(-1).cpu().numpy())
 
     @cached_property
     def _land(self) -> tuple[Land | None, bool]:

@@ -26,7 +26,7 @@ def recovery(fit: FittedModel, zone: str | None) -> pd.DataFrame:
     if not step_seconds:
         raise InputError("A recovery is in minutes, and this fit's rows have no dates. Fit with time= naming them.")
     theta = torch.cat([fit.final.theta, fit.parameter_draws.theta.flatten(0, 1)])
-    exposed = np.flatnonzero(fit.decoded.disturbed)
+    exposed = np.flatnonzero(fit.decoded.nu >= fit.decoded.nu.max() / 2)
     rows = torch.from_numpy(exposed[:: len(exposed) // _MOST_ROWS + 1]).to(theta.device)
     gamma = transition_matrices(fit.problem, fit.final, theta, rows, torch.zeros_like(rows, dtype=torch.bool))
     baseline, disturbed = gamma.mean(2).cpu().unbind(1)

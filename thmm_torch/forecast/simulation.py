@@ -17,6 +17,7 @@ from thmm_torch.forecast.ground import Land, as_places, as_tensor, dot, unit
 from thmm_torch.forecast.movement import QUANTILES, TERMS, Headings
 from thmm_torch.forecast.nearby import Nearby
 from thmm_torch.forecast.senses import Sense
+from thmm_torch.forecast.switching import Memory
 from thmm_torch.forecast.tagged import Tagged
 
 _TURN_CLASSES = 256  # of concentration, and of chance, in the table of turns
@@ -34,8 +35,9 @@ class Schedule(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """All but the first are of the lives that were followed."""
+    """All but the first two are of the lives that were followed."""
 
+    baseline: np.ndarray  # [N] the shares of time with no exposure
     change: np.ndarray  # [plans, lives, N] in each state's share of time, against no exposure
     place: np.ndarray  # [steps, plans, stretches, followed] complex
     fright: np.ndarray  # [steps, plans, stretches, followed]
@@ -47,6 +49,7 @@ class Outcome(NamedTuple):
 class Herd:
     tagged: Tagged
     chain: Chain
+    relaxation_rows: float
     headings: Headings  # by draw
     step_km: np.ndarray  # [2, N, QUANTILES]
     draw: np.ndarray  # [lives] the parameters of each
@@ -56,64 +59,42 @@ class Herd:
     def live(self, schedules: list[Schedule], plans: int, followed: int, rng: np.random.Generator) -> Outcome:
         """Step through the rows, and keep the paths of the first `followed` lives."""
         device = self.chain.gamma.device
-        steps, _, _, stretches, states, _ = self.chain.gamma.shape
-        shape = plans, stretches, len(self.draw)
+        shape = plans, self.tagged.row.shape[1], len(self.draw)
         draw = torch.from_numpy(self.draw).to(device)
-        line = (draw * stretches + torch.arange(stretches, device=device)[:, None]) * states
         walk = _Walk(self, device)
-        memories = [_Memory(schedule.sense.duration[draw], shape) for schedule in schedules]
         senses = [schedule.sense.for_lives(draw) for schedule in schedules]
         place = as_tensor(self.tagged.start, device)[:, None, :, None].expand(2, *shape).contiguous()
+        memory = Memory([sense.duration for sense in senses], self.relaxation_rows, place[0])
         move = torch.zeros_like(place)
         state = torch.zeros(shape, dtype=torch.int64, device=device)
-        total = place.new_zeros(*shape, states)
+        total = place.new_zeros(*shape, self.step_km.shape[1])
         kept = []
-        for step in range(steps):
+        for step in range(len(self.tagged.row)):
             chance = torch.from_numpy(rng.random((4, *shape[1:]), np.float32)).to(device)
-            fresh = felt = torch.zeros_like(place[0])
+            hazards = []
             away = torch.zeros_like(place)
-            for schedule, sense, memory in zip(schedules, senses, memories, strict=True):
+            for schedule, sense in zip(schedules, senses, strict=True):
                 nearby = schedule.nearby.select(slice(*schedule.first[step : step + 2]))
                 maps = None if schedule.maps is None else (self.tagged.grid, schedule.maps)
                 hazard, push = sense.feel(nearby, place.flatten(1, 2), move.flatten(1, 2), maps, self.land)
-                fresh = fresh + hazard.view(shape)
-                felt = felt + memory.strongest(hazard.view(shape), step)
+                hazards.append(hazard.view(shape))
                 away += push.view_as(place)
-            nu = -(-felt).expm1()[..., None]
-            fright = -(-fresh).expm1()
-            own = (line + state).flatten()
-            change = nu * self.chain.effect[step].view(-1, states).index_select(0, own).view_as(total)
+            mood = memory.next_row(hazards)
+            chances, change = self.chain.step(step, draw, state, mood)
             total += change
-            thresholds = self.chain.gamma[step].flatten(1, 3).cumsum(-1)[..., :-1].index_select(1, own)
-            baseline, disturbed = thresholds.view(2, *shape, states - 1)
-            state = (torch.lerp(baseline, disturbed, nu) < chance[0, ..., None]).sum(-1)
-            kept.append([x[..., :followed].clone() for x in (place, fright, state, change.movedim(-1, 0))])
-            move = walk.step(place, unit(move), unit(away), fright, state, chance[1:])
+            state = (chances.cumsum(-1)[..., :-1] < chance[0, ..., None]).sum(-1)
+            kept.append([x[..., :followed].clone() for x in (place, mood.fright, state, change.movedim(-1, 0))])
+            move = walk.step(place, unit(move), unit(away), mood.fright, state, chance[1:])
             place = place + move
         places, frights, paths, changes = (torch.stack(values) for values in zip(*kept, strict=True))
         return Outcome(
+            self.chain.future_and_shares[1][0].cpu().numpy(),
             total.sum(1).cpu().numpy() / self.tagged.is_real.sum(),
             as_places(places.transpose(0, 1)),
             frights.cpu().numpy(),
             paths.cpu().numpy(),
             changes.movedim(1, -1).cpu().numpy(),
         )
-
-
-class _Memory:
-    """The hazards of the last rows, for a response that lingers."""
-
-    def __init__(self, duration: Tensor, shape: tuple[int, ...]) -> None:
-        self.duration = duration  # [lives]
-        self.rows = int(duration.max()) + 1
-        self.hazards = torch.zeros(self.rows, *shape, device=duration.device)
-        self.slots = torch.arange(self.rows, device=duration.device)[:, None, None, None]
-
-    def strongest(self, hazard: Tensor, step: int) -> Tensor:
-        if self.rows == 1:
-            return hazard
-        self.hazards[step % self.rows] = hazard
-        return (self.hazards * ((step - self.slots) % self.rows <= self.duration)).amax(0)
 
 
 class _Walk:

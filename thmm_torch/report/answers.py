@@ -12,6 +12,7 @@ from thmm_torch.analysis.fitted import FittedModel
 from thmm_torch.analysis.tables import NOT_TESTABLE
 from thmm_torch.inference.nulls.base import NULLS
 from thmm_torch.report import changes, costs
+from thmm_torch.report.flight import flight
 from thmm_torch.wording import capitalised, confidence_interval, counted, distinct_numbers, group_phrase, joined, number
 
 _MOST_STEPS = 2
@@ -161,7 +162,12 @@ def _range(fit: FittedModel) -> list[str]:
 
 
 def _changes(fit: FittedModel) -> list[str]:
-    return [*changes.largest_change(fit), *changes.changed_emissions(fit), *changes.what_the_states_are(fit)]
+    return [
+        *changes.largest_change(fit),
+        *changes.changed_emissions(fit),
+        *flight(fit),
+        *changes.what_the_states_are(fit),
+    ]
 
 
 def _next_steps(fit: FittedModel) -> Iterator[str]:

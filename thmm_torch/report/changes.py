@@ -1,6 +1,9 @@
 """What differs between the baseline and the disturbed regime, in words."""
 
+import numpy as np
+
 from thmm_torch.analysis.fitted import FittedModel
+from thmm_torch.geometry.scene import HEADING
 from thmm_torch.inference.parameters import REGIMES
 from thmm_torch.inference.uncertainty import Note
 from thmm_torch.model.families.base import ANGLE
@@ -26,7 +29,8 @@ def changed_emissions(fit: FittedModel) -> list[str]:
     has_limits = (fit.emissions["note"] != Note.BOUNDARY).groupby([fit.emissions[key] for key in keys]).transform("any")
     both = fit.emissions[has_limits].pivot_table("estimate", keys, "regime", sort=False)
     both = both.reindex(columns=list(REGIMES)).dropna()  # no parameter with limits may have both
-    return [
+    heading = next((name for name in fit.families if fit.rows.table.column(name) == HEADING), None)
+    sentences = [
         "{}: the {parameter} of {stream} goes from {} to {}.".format(
             capitalised(fit.state_labels[state - 1]),
             *distinct_numbers(*row[list(REGIMES)]),
@@ -34,7 +38,23 @@ def changed_emissions(fit: FittedModel) -> list[str]:
             parameter=parameter,
         )
         for (state, stream, parameter), row in both.iterrows()
-        if parameter not in ("zero_mass", "one_mass") or row.max() - row.min() >= _CHANGE_WORTH_TELLING
+        if stream != heading
+        and (parameter not in ("zero_mass", "one_mass") or row.max() - row.min() >= _CHANGE_WORTH_TELLING)
+    ]
+    return sentences + (_heading_away(fit, heading) if heading and fit.model.encoding.affected(heading) else [])
+
+
+def _heading_away(fit: FittedModel, stream: str) -> list[str]:
+    """Tell a change in the heading from the source as the share of steps that lead away from it."""
+    shares = []
+    for regime in range(len(REGIMES)):
+        parameters = fit.model.emission_parameters(fit.final.theta, stream, regime)
+        by_state = {name: values.cpu().numpy() for name, values in parameters.items()}
+        left, right = fit.families[stream].cdf(np.array([[-np.pi / 2], [np.pi / 2]]), **by_state)
+        shares.append(right - left)
+    return [
+        f"{capitalised(label)}: the share of steps leading away from the source goes from {before:.0%} to {after:.0%}."
+        for label, before, after in zip(fit.state_labels, *shares, strict=True)
     ]
 
 

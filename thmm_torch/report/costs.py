@@ -5,11 +5,13 @@ from typing import Any
 import numpy as np
 
 from thmm_torch.analysis.fitted import FittedModel
+from thmm_torch.report.flight import moving_cost
 from thmm_torch.wording import HOURS_A_DAY, capitalised, confidence_interval, joined, number, percent
 
 
 def cost(fit: FittedModel, rules_out_place: bool) -> list[str]:
     sentences = [_time_lost(fit, rules_out_place), *_by_zone(fit)]
+    sentences += moving_cost(fit) if is_estimated(fit) else []
     if _keeps_away(fit):
         sentences.append("The ground that the animals give up is a cost too, which no figure here includes.")
     elif len(table := fit.findings.avoidance):

@@ -18,7 +18,7 @@ _PIXELS_AN_INCH = 100
 _MOST_COVARIATES = 3
 
 
-def _block(title: str, caption: str, drawings: Iterable[Callable[[], Plot]]) -> Block:
+def drawn(title: str, caption: str, drawings: Iterable[Callable[[], Plot]]) -> Block:
     """A plot that cannot be drawn gives its reason instead: a finished fit must not fail for its report."""
     images, reasons = [], []
     for draw in drawings:
@@ -54,7 +54,7 @@ def profile(fit: FittedModel) -> Block:
         )
     groups = fit.thresholds.dropna(subset=["estimate"])["group"].tolist() or [None]
     drawings = (partial(plots.profile, fit, group, curve=curve) for group in groups)
-    return _block("Where the threshold lies", caption, drawings)
+    return drawn("Where the threshold lies", caption, drawings)
 
 
 def _detected_groups(fit: FittedModel) -> list[str]:
@@ -63,29 +63,29 @@ def _detected_groups(fit: FittedModel) -> list[str]:
 
 def dose_response(fit: FittedModel) -> Block:
     caption = "The chance of a response at each exposure, with its 95% band. Where the marks thin out, so do the data."
-    return _block("Dose and response", caption, (partial(plots.dose_response, fit, g) for g in _detected_groups(fit)))
+    return drawn("Dose and response", caption, (partial(plots.dose_response, fit, g) for g in _detected_groups(fit)))
 
 
 def radius(fit: FittedModel) -> Block:
     caption = "How far a source acts, over the values that were seen. All else is as for a typical source."
-    return _block("The range", caption, (partial(plots.radius, fit, name, zone=zone) for zone, name in panels_of(fit)))
+    return drawn("The range", caption, (partial(plots.radius, fit, name, zone=zone) for zone, name in panels_of(fit)))
 
 
 def animals(fit: FittedModel) -> Block:
     caption = "An arrow is a bound, for an animal that was not seen on both sides of its threshold."
-    return _block("Each animal's threshold", caption, (partial(plots.animals, fit, g) for g in _detected_groups(fit)))
+    return drawn("Each animal's threshold", caption, (partial(plots.animals, fit, g) for g in _detected_groups(fit)))
 
 
 def smooths(fit: FittedModel) -> Block:
     caption = "Each smooth's part in a move's log odds, or in a stream's parameter, with a pointwise 95% band."
-    return _block("Smooths", caption, (partial(plots.smooths, fit, term) for term in fit.smooth_terms))
+    return drawn("Smooths", caption, (partial(plots.smooths, fit, term) for term in fit.smooth_terms))
 
 
 def differences(fit: FittedModel) -> Block:
     caption = "Each animal's random effects, with 95% intervals."
     if fit.settings.model.mixtures > 1:
         caption = "Each animal's chance of each mixture."
-    return _block("How the animals differ", caption, [partial(how_animals_differ, fit)])
+    return drawn("How the animals differ", caption, [partial(how_animals_differ, fit)])
 
 
 def null_distribution(fit: FittedModel) -> Block:
@@ -96,7 +96,7 @@ def null_distribution(fit: FittedModel) -> Block:
         caption += " Against decoys, it shows whether the source's place stands out from others on the same ground."
     names, kinds = fit.findings.tests["null_hypothesis"], (False, True) if has_separate_decoys(fit) else (False,)
     drawings = (partial(plots.null_distribution, fit, name, decoys=kind) for name in names for kind in kinds)
-    return _block("The data against chance", caption, drawings)
+    return drawn("The data against chance", caption, drawings)
 
 
 def has_separate_decoys(fit: FittedModel) -> bool:
@@ -114,7 +114,7 @@ def encounters(fit: FittedModel) -> Block:
         caption += (
             " But an animal is closest to a still source just where it turns back, so a peak at 0 may be geometry."
         )
-    return _block("Around close encounters", caption, (partial(plots.encounters, fit, name) for name in fit.families))
+    return drawn("Around close encounters", caption, (partial(plots.encounters, fit, name) for name in fit.families))
 
 
 def avoidance(fit: FittedModel) -> Block:
@@ -122,7 +122,7 @@ def avoidance(fit: FittedModel) -> Block:
         "The time that animals spent within each distance of a source, as a share of the time expected from re-timed "
         "sources. Under 100%, they were near less often than chance would have it."
     )
-    return _block("Do the animals keep away?", caption, [partial(plots.avoidance, fit)])
+    return drawn("Do the animals keep away?", caption, [partial(plots.avoidance, fit)])
 
 
 def bootstrap(fit: FittedModel) -> Block:
@@ -132,7 +132,7 @@ def bootstrap(fit: FittedModel) -> Block:
         "mean that other data could well have given another answer."
     )
     groups = fit.bootstrap_limits.dropna(subset=["lower"])["group"].tolist() or [None]
-    return _block("Bootstrap", caption, (partial(plots.bootstrap, fit, group) for group in groups))
+    return drawn("Bootstrap", caption, (partial(plots.bootstrap, fit, group) for group in groups))
 
 
 def densities(fit: FittedModel) -> Block:
@@ -141,7 +141,7 @@ def densities(fit: FittedModel) -> Block:
         "States that overlap in every stream are hard to tell apart."
     )
     drawings = (partial(plots.densities, fit, stream) for stream in fit.settings.model.streams)
-    return _block("What the states look like", caption, drawings)
+    return drawn("What the states look like", caption, drawings)
 
 
 def tracks(fit: FittedModel) -> Block:
@@ -152,14 +152,14 @@ def tracks(fit: FittedModel) -> Block:
     if fit.is_detected and fit.surroundings:
         caption += " The tinted zone lies within the threshold of a place where a source was, at any time."
     caption += " A behaviour should come in bouts. thmm.plots.tracks(result, track) draws any one track."
-    return _block("Tracks", caption, [partial(plots.tracks, fit)])
+    return drawn("Tracks", caption, [partial(plots.tracks, fit)])
 
 
 def time_budget(fit: FittedModel) -> Block:
     caption = "The share of rows decoded to each state. The number of rows is under each label."
     if fit.is_detected:
         caption += " Disturbed rows may also differ from the rest in place and season."
-    return _block("Time budget", caption, [partial(plots.time_budget, fit)])
+    return drawn("Time budget", caption, [partial(plots.time_budget, fit)])
 
 
 def transitions(fit: FittedModel) -> list[Block]:
@@ -176,7 +176,7 @@ def transitions(fit: FittedModel) -> list[Block]:
         caption += f" The first {_MOST_COVARIATES} are drawn; thmm.plots.transitions(result, covariate) draws any."
     shown: list[str | None] = [*names[:_MOST_COVARIATES]] or [None]
     return [
-        _block(
+        drawn(
             "Changes of state" + (f" against {name}" if name else ""),
             caption,
             [partial(plots.transitions, fit, name, from_state=state) for state in states],
@@ -191,4 +191,4 @@ def residuals(fit: FittedModel) -> Block:
         "the grey band. A bend suggests another family or more states. Autocorrelation is memory that the states do "
         "not explain, which makes the intervals of that stream's parameters too narrow."
     )
-    return _block("Pseudo-residuals", caption, [partial(plots.residuals, fit)])
+    return drawn("Pseudo-residuals", caption, [partial(plots.residuals, fit)])

@@ -23,19 +23,20 @@ def notebook_html(fit: FittedModel) -> str:
     return _render(fit, blocks=blocks)
 
 
-def write_page(fit: FittedModel, path: Path) -> Path:
+def write_page(fit: FittedModel, path: Path, plans: Any = None, animals: str = "auto") -> Path:
     """One file that needs no script and no network."""
     kind = "Behaviour and disturbance" if fit.settings.model.threshold else "Behaviour"
     title = kind if fit.findings.run["data"] == IN_MEMORY else f"{kind} in {fit.findings.run['data']}"
     has_sources = fit.settings.model.threshold and fit.scale.threshold.is_distance
-    page = _render(fit, title=title, footnote=_SOURCE if has_sources else "", sections=_sections(fit))
+    page = _render(fit, title=title, footnote=_SOURCE if has_sources else "", sections=_sections(fit, plans, animals))
     with atomic_write(path) as temporary:
         temporary.write_text(page, encoding="utf-8", errors="replace")
     return path
 
 
-def _sections(fit: FittedModel) -> list[Section]:
+def _sections(fit: FittedModel, plans: Any, animals: str) -> list[Section]:
     from thmm_torch.report import figures  # a notebook's view need not wait for matplotlib
+    from thmm_torch.report.forecasts import plan_blocks
     from thmm_torch.report.plots.radius import panels_of
 
     has_moves = fit.settings.model.states > 1
@@ -74,6 +75,7 @@ def _sections(fit: FittedModel) -> list[Section]:
         Section("At a glance", evidence),
         Section("Threshold", threshold),
         Section("Cost", cost),
+        Section("Plans", [] if plans is None else plan_blocks(fit, plans, animals)),
         Section("Behaviour", behaviour),
         Section("Estimates", estimates),
         Section("Checks", [*_lesser_warnings(fit), figures.residuals(fit), tables.check(fit), tables.optima(fit)]),

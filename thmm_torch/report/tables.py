@@ -63,7 +63,7 @@ def impact(fit: FittedModel) -> Block:
     caption = (
         "Each state's share of all the time tracked, as the model expects it with no exposure and with the exposure "
         "that the animals had. Lower and upper are the ends of the change's 95% confidence interval. "
-        "result.impact(table) answers for other traffic, or a source in another place."
+        "result.compare(plans) answers for other traffic, or a source in another place."
     )
     names = {"baseline": "with no exposure", "exposed": "as exposed", "estimate": "change"}
     table = fit.impact.assign(state=fit.state_labels).rename(columns=names)

@@ -4,6 +4,7 @@ from thmm_torch.report.plots.chain import time_budget, transitions
 from thmm_torch.report.plots.decoded import tracks
 from thmm_torch.report.plots.emissions import densities
 from thmm_torch.report.plots.encounters import avoidance, encounters
+from thmm_torch.report.plots.forecasts import cost_map, plans
 from thmm_torch.report.plots.inputs import inputs
 from thmm_torch.report.plots.pseudo_residuals import residuals
 from thmm_torch.report.plots.radius import radius
@@ -15,11 +16,13 @@ __all__ = [
     "animals",
     "avoidance",
     "bootstrap",
+    "cost_map",
     "densities",
     "dose_response",
     "encounters",
     "inputs",
     "null_distribution",
+    "plans",
     "profile",
     "radius",
     "residuals",
