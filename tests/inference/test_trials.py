@@ -27,13 +27,14 @@ from thmm_torch.model.thmm import THMM
 STEP = {"step": "gamma"}
 
 
-def plan_of(lengths, animals=3, pause=1000):
+def plan_of(lengths, animals=3, pause=1000, strength=None):
     """Make trials of the same animals. Return the plan, and each row's trial, animal and time since the start."""
     rows = [(k, animal, row) for animal in range(animals) for k, n in enumerate(lengths) for row in range(n)]
     trial, animal, row = np.transpose(rows)
     starts = np.append(0, np.cumsum(lengths)) + pause * np.arange(len(lengths) + 1)
     timeline = Timeline(animal, list("abc"), "animal", starts[trial] + row, np.arange(len(row)), 1.0)
-    return TrialPlan.of(np.ones(len(row), dtype=bool), timeline, (row == 0).cumsum() - 1), trial, animal, row
+    strength = trial if strength is None else strength  # one dose a trial
+    return TrialPlan.of(strength, np.ones(len(row), dtype=bool), timeline, (row == 0).cumsum() - 1), trial, animal, row
 
 
 def test_four_trials_are_dealt_in_every_order_with_their_animals_together():
@@ -51,6 +52,17 @@ def test_trials_exchange_with_those_of_like_length_and_a_shorter_one_is_read_bac
         assert ((trial[source] < 5) == (trial < 5)).all()
         other = lengths[trial[source]]
         assert np.array_equal(row[source], np.where(row < other, row, 2 * other - 1 - row))
+
+
+def test_an_exposure_that_varies_within_trials_keeps_its_values_and_takes_another_course():
+    strength = np.random.default_rng(0).normal(size=(3, 4, 10)) + np.arange(4)[:, None]  # [animals, trials, rows]
+    plan = plan_of([10] * 4, strength=strength.ravel())[0]
+    orders = set()
+    for drawn in strength.ravel()[plan.draws(1, range(24))].reshape(24, 3, 4, 10):
+        assert np.array_equal(np.sort(drawn), np.sort(strength))
+        has_course_of = (drawn.argsort()[:, :, None] == strength.argsort()[:, None]).all((0, 3))
+        orders.add(tuple(has_course_of.nonzero()[1]))
+    assert orders == set(permutations(range(4)))
 
 
 def test_pieces_of_one_record_are_no_trials():

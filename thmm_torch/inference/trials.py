@@ -2,6 +2,9 @@
 
 A trial is a set of tracks that overlap in time. Its animals take the exposures of one other trial together, at the
 same time since its start. So neither a flock that moves as one nor the course of a trial can pass for a response.
+
+A lively flock may keep its pursuer further off throughout. So where the exposure varies within trials, only its course
+is exchanged: each animal keeps its own values, and has them in the order of the other trial's.
 """
 
 import math
@@ -17,6 +20,7 @@ from thmm_torch.data.timeline import Timeline
 FEWEST_TRIALS = 4  # they have 24 orders, and three have too few for a p-value of 0.05
 _TRIALS_A_STRATUM = 5
 _MOST_ENUMERATED = 100_000
+_LEAST_WITHIN_SHARE = 0.25  # of the exposure's variance; with less, each trial has in effect one dose
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,16 +32,24 @@ class TrialPlan:
     trial: np.ndarray  # from 0, in order of time
     animal: np.ndarray
     tick: np.ndarray
+    strength: np.ndarray  # it rises with the exposure
+    keeps_values: bool  # whether only the course is exchanged
 
     @classmethod
-    def of(cls, is_moved: np.ndarray, timeline: Timeline, track_of_row: np.ndarray) -> "TrialPlan":
-        """Find the trials of the rows that `is_moved` [rows] marks."""
-        spans = pd.Series(timeline.tick).groupby(track_of_row).agg(["min", "max"]).sort_values("min")
+    def of(cls, strength: np.ndarray, is_moved: np.ndarray, timeline: Timeline, track: np.ndarray) -> "TrialPlan":
+        """Find the trials of the rows that `is_moved` marks. Each array is [rows], in fitting order."""
+        spans = pd.Series(timeline.tick).groupby(track).agg(["min", "max"]).sort_values("min")
         begins_a_trial = spans["min"] > spans["max"].cummax().shift()
-        trial = begins_a_trial.cumsum().sort_index().to_numpy()[track_of_row]
+        trial = begins_a_trial.cumsum().sort_index().to_numpy()[track]
         rows = np.lexsort((timeline.tick, timeline.animal, trial))
         rows = rows[is_moved[rows]]
-        return cls(len(is_moved), rows, pd.factorize(trial[rows])[0], timeline.animal[rows], timeline.tick[rows])
+        ranks = pd.Series(strength[rows]).rank()
+        by_piece = ranks.groupby([trial[rows], timeline.animal[rows]])
+        keeps_values = bool((ranks - by_piece.transform("mean")).var() > _LEAST_WITHIN_SHARE * ranks.var())
+        if keeps_values:  # an exposure that never changes has no course to give
+            rows = rows[(by_piece.transform("max") > by_piece.transform("min")).to_numpy()]
+        arrays = rows, pd.factorize(trial[rows])[0], timeline.animal[rows], timeline.tick[rows], strength[rows]
+        return cls(len(is_moved), *arrays, keeps_values)
 
     @cached_property
     def _trials(self) -> pd.DataFrame:
@@ -99,6 +111,11 @@ class TrialPlan:
         """[pieces + 1]"""
         return np.searchsorted(self._piece, np.arange(self._piece[-1] + 2))
 
+    @cached_property
+    def _weakest_first(self) -> np.ndarray:
+        """Orders the rows by piece, and then by exposure."""
+        return np.lexsort((self.strength, self._piece))
+
     def _donor_pieces(self, donors: np.ndarray) -> np.ndarray:
         """[pieces] the same animal's in the other trial, or else that of the animal in the same place in its order."""
         trial = self.trial[self._first_of_piece[:-1]]
@@ -123,6 +140,8 @@ class TrialPlan:
             along = since_start % there_and_back
             wanted = piece * lengths.max() + np.minimum(along, there_and_back - 1 - along)
             found = np.searchsorted(keys, wanted).clip(self._first_of_piece[piece], self._first_of_piece[piece + 1] - 1)
+            if self.keeps_values:
+                found[np.lexsort((self.strength[found], self._piece))] = self._weakest_first
             source = np.arange(self.size)
             source[self.rows] = np.where(donors[self.trial] == self.trial, self.rows, self.rows[found])
             draws.append(source)

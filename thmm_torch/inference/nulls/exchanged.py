@@ -23,7 +23,7 @@ class TrialNull(RowNull):
     @cached_property
     def plan(self) -> TrialPlan:
         data = self.problem.data
-        return TrialPlan.of(self.is_moved, data.timeline, data.tracks.track_of_row.cpu().numpy())
+        return TrialPlan.of(self.strength, self.is_moved, data.timeline, data.tracks.track_of_row.cpu().numpy())
 
     def rows(self, seed: int, numbers: Iterable[int]) -> Tensor:
         return torch.from_numpy(self.plan.draws(seed, numbers)).to(self.problem.data.device)
@@ -65,9 +65,10 @@ class TrialNull(RowNull):
         return f"copies in which {self.column} was exchanged between the {self.plan.count} trials"
 
     def details(self) -> str:
+        kept = " Each kept its own values, and took only their order." if self.plan.keeps_values else ""
         return (
             "A trial is a set of tracks that overlap in time. Its animals took the exposures of another trial of like "
-            "length together, at the same time since the start."
+            f"length together, at the same time since the start.{kept}"
         )
 
     def cautions(self, detects_all: bool, is_overdispersed: bool) -> Iterator[str]:
