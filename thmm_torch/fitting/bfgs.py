@@ -4,11 +4,14 @@ from collections.abc import Callable
 from enum import IntEnum
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 # Points [live, P] and which rows they are [live], to losses [live] and gradients [live, P].
 Closure = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
+
+Array = Any  # a tensor or, on the CPU, a NumPy array
 
 # The textbook values (Nocedal and Wright): sufficient decrease, and Powell's damping.
 _ARMIJO, _DAMPING = 1e-4, 0.2
@@ -40,15 +43,15 @@ class Status(IntEnum):
 class _Live(NamedTuple):
     """The rows that are still running."""
 
-    rows: Tensor  # [live]
-    point: Tensor  # [live, P]
-    loss: Tensor  # [live]
-    gradient: Tensor  # [live, P], 0 where held
-    inverse_hessian: Tensor  # [live, P, P], 0 where held
-    direction: Tensor  # [live, P] the full quasi-Newton step
-    scale: Tensor  # [live, P], 0 where held
-    step_size: Tensor  # [live] the share of the full step that the line search tries next
-    backtracks: Tensor  # [live] trials refused in a row
+    rows: Array  # [live]
+    point: Array  # [live, P]
+    loss: Array  # [live]
+    gradient: Array  # [live, P], 0 where held
+    inverse_hessian: Array  # [live, P, P], 0 where held
+    direction: Array  # [live, P] the full quasi-Newton step
+    scale: Array  # [live, P], 0 where held
+    step_size: Array  # [live] the share of the full step that the line search tries next
+    backtracks: Array  # [live] trials refused in a row
 
 
 class BatchedBFGS:
@@ -56,7 +59,8 @@ class BatchedBFGS:
 
     A step evaluates every running row once, whether that is a new direction or a backtrack, so no row waits for
     another. It waits for the device once, to see which rows have finished. It is no `torch.optim.Optimizer`,
-    since making one of those imports torch's compiler, which takes seconds.
+    since making one of those imports torch's compiler, which takes seconds. On the CPU its own arithmetic is done by
+    NumPy, which starts a small operation in a third of torch's time.
 
     Args:
         points: Updated in place as rows finish.
@@ -75,7 +79,11 @@ class BatchedBFGS:
     ) -> None:
         free = scale > 0
         guess = torch.diag_embed(scale) if inverse_hessian is None else inverse_hessian
-        self.points, self.tolerance, self.max_steps = points, tolerance, max_steps
+        self.points = points
+        self.tolerance = tolerance
+        self.max_steps = max_steps
+        self._xp: Any = np if points.is_cpu else torch
+        self._live: _Live | None = None
         self.state: dict[str, Any] = {
             "steps": 0,
             "scale": scale,
@@ -83,13 +91,11 @@ class BatchedBFGS:
             "loss": torch.full_like(scale[:, 0], torch.inf),
             "status": torch.zeros_like(scale[:, 0], dtype=torch.int64),
             "evaluations": torch.zeros_like(scale[:, 0], dtype=torch.int64),
-            "live": None,
         }
 
     @property
     def finished(self) -> bool:
-        live = self.state["live"]
-        return live is not None and len(live[0]) == 0
+        return self._live is not None and len(self._live.rows) == 0
 
     def minimise(self, closure: Closure) -> dict[str, Tensor]:
         """Step until every row has finished, and return `loss`, `status`, `inverse_hessian` and `evaluations`."""
@@ -99,101 +105,128 @@ class BatchedBFGS:
 
     @torch.no_grad()
     def step(self, closure: Closure) -> None:
+        xp = self._xp
         state = self.state
-        live = self._begin(closure) if state["live"] is None else _advance(_Live(*state["live"]), closure)
+
+        def evaluate(point: Array, rows: Array) -> tuple[Array, Array]:
+            loss, gradient = closure(_tensor(point), _tensor(rows))
+            return self._array(loss), self._array(gradient.contiguous())
+
         state["steps"] += 1
-        status = _status(live, self.tolerance, state["steps"] >= self.max_steps)
-        running = (status == Status.RUNNING.value).nonzero()[:, 0]
+        with np.errstate(all="ignore"):  # a row that meets a NaN is dealt with as it comes
+            live = self._begin(evaluate) if self._live is None else _advance(xp, self._live, evaluate)
+            status = _status(xp, live, self.tolerance, state["steps"] >= self.max_steps)
+        (running,) = xp.where(status == Status.RUNNING.value)
         if len(running) < len(status):
-            self.points.index_copy_(0, live.rows, live.point)
-            for name, values in (("loss", live.loss), ("inverse_hessian", live.inverse_hessian), ("status", status)):
-                state[name].index_copy_(0, live.rows, values)
-            state["evaluations"].index_fill_(0, live.rows, state["steps"])
-            live = _Live(*(tensor.index_select(0, running) for tensor in live))
-        state["live"] = list(live)
+            self._array(self.points)[live.rows] = live.point
+            found = {"loss": live.loss, "inverse_hessian": live.inverse_hessian, "status": status}
+            for name, values in (found | {"evaluations": xp.full_like(status, state["steps"])}).items():
+                self._array(state[name])[live.rows] = values
+            live = _Live(*(values[running] for values in live))
+        self._live = live
 
-    def _begin(self, closure: Closure) -> _Live:
-        state, point = self.state, self.points.detach().clone()
-        rows = torch.arange(len(point), device=point.device)
-        loss, gradient = _checked(*closure(point, rows), state["scale"])
-        ones, matrix = torch.ones_like(loss), state["inverse_hessian"].clone()
-        return _Live(rows, point, loss, gradient, matrix, -_times(matrix, gradient), state["scale"], ones, ones * 0)
+    def _array(self, tensor: Tensor) -> Array:
+        return tensor.detach().numpy() if self._xp is np else tensor.detach()
+
+    def _begin(self, evaluate: Closure) -> _Live:
+        xp = self._xp
+        # Rows lie together in memory, so that a sum along one is rounded alike in any batch.
+        given = self.points, self.state["scale"], self.state["inverse_hessian"]
+        point, scale, matrix = (self._array(x.clone(memory_format=torch.contiguous_format)) for x in given)
+        rows = self._array(torch.arange(len(point), device=self.points.device))
+        loss, gradient = _checked(xp, *evaluate(point, rows), scale)
+        ones = xp.ones_like(loss)
+        return _Live(rows, point, loss, gradient, matrix, -_times(matrix, gradient), scale, ones, ones * 0)
 
 
-def _checked(loss: Tensor, gradient: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
-    """An infinite loss and no gradient wherever either is unusable."""
-    gradient = torch.where(scale > 0, gradient, 0.0)
-    usable = (loss + gradient.sum(1)).isfinite()
-    return torch.where(usable, loss, torch.inf), torch.where(usable[:, None], gradient, 0.0)
+def _tensor(values: Array) -> Tensor:
+    return torch.from_numpy(values) if isinstance(values, np.ndarray) else values
 
 
-def _times(matrices: Tensor, vectors: Tensor) -> Tensor:
+def _checked(xp: Any, loss: Array, gradient: Array, scale: Array) -> tuple[Array, Array]:
+    """Give an infinite loss and no gradient wherever either is unusable."""
+    gradient = xp.where(scale > 0, gradient, 0.0)
+    usable = xp.isfinite(loss + gradient.sum(1))
+    return xp.where(usable, loss, np.inf), xp.where(usable[:, None], gradient, 0.0)
+
+
+def _times(matrices: Array, vectors: Array) -> Array:
     # Not bmm, whose rounding depends on the size of the batch.
     return (matrices * vectors[:, None, :]).sum(2)
 
 
-def _advance(live: _Live, closure: Closure) -> _Live:
-    direction = live.direction
-    length = live.step_size * (_LONGEST_STEP / direction.abs().amax(1)).clamp(max=1)
-    step = direction * length[:, None]
+def _advance(xp: Any, live: _Live, evaluate: Closure) -> _Live:
+    room = (_LONGEST_STEP / abs(live.direction)).clip(max=1)  # [live, P] as a share of the full step
+    length = live.step_size * xp.amin(room, 1)
+    step = live.direction * length[:, None]
     slope = (live.gradient * step).sum(1)
-    loss, gradient = _checked(*closure(live.point + step, live.rows), live.scale)
+    point = live.point + step
+    loss, gradient = _checked(xp, *evaluate(point, live.rows), live.scale)
     rise = loss - live.loss
-    accepted = (rise <= _ARMIJO * slope + _ROUNDING * live.loss.abs()) & (slope < 0)
+    accepted = (rise <= _ARMIJO * slope + _ROUNDING * abs(live.loss)) & (slope < 0)
 
-    inverse_hessian = _updated(live, step, length, gradient - live.gradient, accepted)
+    inverse_hessian = _updated(xp, live, step, length, gradient - live.gradient, accepted)
     # A parameter that runs off along a flat direction would cap every step and stall the others, so shrink it.
-    shrinkage = torch.where(accepted[:, None], (_LONGEST_STEP / direction.abs()).clamp(max=1).sqrt(), 1.0)
-    inverse_hessian.mul_(shrinkage[:, :, None] * shrinkage[:, None, :])
+    shrinkage = xp.where(accepted[:, None], xp.sqrt(room), 1.0)
+    inverse_hessian *= shrinkage[:, :, None] * shrinkage[:, None, :]
 
     # A line search that finds nothing starts once more, from the plain guess at the curvature.
-    backtracks = torch.where(accepted, 0.0, live.backtracks + 1)
+    backtracks = xp.where(accepted, 0.0, live.backtracks + 1)
     restart = backtracks == _MOST_BACKTRACKS
-    inverse_hessian.masked_fill_(restart[:, None, None], 0).diagonal(0, 1, 2).add_(live.scale * restart[:, None])
-    parabola = (-slope / (2 * (rise - slope))).nan_to_num(0.1).clamp(0.1, 0.5)
-    gradient = torch.where(accepted[:, None], gradient, live.gradient)
+    inverse_hessian = xp.where(restart[:, None, None], 0.0, inverse_hessian)
+    diagonal = xp.einsum("fii->fi", inverse_hessian)  # a view
+    diagonal += live.scale * restart[:, None]
+    parabola = _within(xp, -slope / (2 * (rise - slope)), 0.1, 0.5)
+    gradient = xp.where(accepted[:, None], gradient, live.gradient)
     return _Live(
         live.rows,
-        torch.where(accepted[:, None], live.point + step, live.point),
-        torch.where(accepted, loss, live.loss),
+        xp.where(accepted[:, None], point, live.point),
+        xp.where(accepted, loss, live.loss),
         gradient,
         inverse_hessian,
         -_times(inverse_hessian, gradient),
         live.scale,
-        torch.where(accepted | restart, 1.0, live.step_size * parabola),
+        xp.where(accepted | restart, 1.0, live.step_size * parabola),
         backtracks,
     )
 
 
-def _updated(live: _Live, step: Tensor, length: Tensor, change: Tensor, accepted: Tensor) -> Tensor:
+def _within(xp: Any, values: Array, lowest: float, highest: float) -> Array:
+    """Clip, taking NaN to be the lowest."""
+    return xp.where(values > lowest, values, lowest).clip(max=highest)
+
+
+def _updated(xp: Any, live: _Live, step: Array, length: Array, change: Array, accepted: Array) -> Array:
     """Return the inverse Hessians after a step of `length` [live] full steps, which changed the gradient so."""
     curvature = (step * change).sum(1)
     # BFGS soon corrects a matrix that is too large, but one that is too small makes it crawl (Oren and Luenberger).
     wanted = curvature / (change * _times(live.inverse_hessian, change)).sum(1)
-    growth = torch.where(accepted, wanted.nan_to_num(1.0).clamp(1, _MOST_GROWTH**2).sqrt(), 1.0)
-    matrix, expected = live.inverse_hessian * growth[:, None, None], -live.gradient * (length / growth)[:, None]
+    growth = xp.where(accepted, xp.sqrt(_within(xp, wanted, 1.0, _MOST_GROWTH**2)), 1.0)
+    matrix = live.inverse_hessian * growth[:, None, None]
+    expected = -live.gradient * (length / growth)[:, None]
 
     # Powell's damping keeps the matrix positive definite. Where the loss is not convex, the next step is only longer.
     expected_curvature = (step * expected).sum(1)
     blend = ((1 - _DAMPING) * expected_curvature / (expected_curvature - curvature))[:, None]
     is_flat = (curvature < _DAMPING * expected_curvature)[:, None]
-    change = torch.where(is_flat, expected + blend * (change - expected), change)
-    change = torch.where(curvature[:, None] > 0, change, expected / _LENGTHENING)
+    change = xp.where(is_flat, expected + blend * (change - expected), change)
+    change = xp.where(curvature[:, None] > 0, change, expected / _LENGTHENING)
 
-    rho = 1 / (step * change).sum(1, keepdim=True)
+    rho = 1 / (step * change).sum(1)[:, None]
     hessian_change = _times(matrix, change) * rho
     # The BFGS update of the inverse, written as `update` times `step` plus its transpose.
-    update = step * (rho * (1 + (change * hessian_change).sum(1, keepdim=True)) / 2) - hessian_change
-    update = torch.where((accepted & update.sum(1).isfinite())[:, None], update, 0.0)
+    update = step * (rho * (1 + (change * hessian_change).sum(1)[:, None]) / 2) - hessian_change
+    update = xp.where((accepted & xp.isfinite(update.sum(1)))[:, None], update, 0.0)
     half = update[:, :, None] * step[:, None, :]
-    return (half + half.transpose(1, 2)).add_(matrix)
+    matrix += half + half.swapaxes(1, 2)
+    return matrix
 
 
-def _status(live: _Live, tolerance: float, out_of_steps: bool) -> Tensor:
-    predicted = (live.gradient * live.direction).sum(1).abs() / 2
+def _status(xp: Any, live: _Live, tolerance: float, out_of_steps: bool) -> Array:
+    predicted = abs((live.gradient * live.direction).sum(1)) / 2
     # Asking the plain guess too keeps a learned matrix that has shrunk from passing for convergence.
-    guessed = (live.gradient.square() * live.scale).sum(1) / 2
-    status = torch.full_like(live.rows, Status.STEP_LIMIT.value if out_of_steps else Status.RUNNING.value)
-    status.masked_fill_(live.backtracks >= 2 * _MOST_BACKTRACKS, Status.STALLED.value)
-    status.masked_fill_((predicted < tolerance) & (guessed < _GUESS_SLACK * tolerance), Status.CONVERGED.value)
-    return status.masked_fill_(live.loss.isinf(), Status.FAILED.value)
+    guessed = (live.gradient * live.gradient * live.scale).sum(1) / 2
+    status = xp.full_like(live.rows, Status.STEP_LIMIT.value if out_of_steps else Status.RUNNING.value)
+    status = xp.where(live.backtracks >= 2 * _MOST_BACKTRACKS, Status.STALLED.value, status)
+    status = xp.where((predicted < tolerance) & (guessed < _GUESS_SLACK * tolerance), Status.CONVERGED.value, status)
+    return xp.where(xp.isinf(live.loss), Status.FAILED.value, status)

@@ -31,12 +31,18 @@ def free_parameters(problem: Problem, fits: Fits) -> Tensor:
 
 def closure(problem: Problem, fits: Fits, float32: bool = False) -> Closure:
     """Return the function from points, and which of the fits they are, to the penalised loss and its gradient."""
-    controls, state = fits.controls, problem.penalty_state(fits)
+    controls = fits.controls
+    state = problem.penalty_state(fits)
+    live_controls = controls
+    live_state = state
 
     def loss_and_gradient(theta: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
-        live = FitControls(*(tensor.index_select(0, rows) for tensor in controls))
-        value, gradient = problem.value_and_gradient(theta, live, float32)
-        penalty, slope = problem.penalty(theta, PenaltyState(*(tensor.index_select(0, rows) for tensor in state)))
+        nonlocal live_controls, live_state
+        if len(rows) != len(live_controls.sample):  # rows only ever drop out
+            live_controls = FitControls(*(tensor.index_select(0, rows) for tensor in controls))
+            live_state = PenaltyState(*(tensor.index_select(0, rows) for tensor in state))
+        value, gradient = problem.value_and_gradient(theta, live_controls, float32)
+        penalty, slope = problem.penalty(theta, live_state)
         return penalty - value, slope - gradient
 
     return loss_and_gradient

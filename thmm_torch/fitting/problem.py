@@ -174,12 +174,13 @@ class Problem:
         def work(part: slice) -> tuple[Tensor, Tensor]:
             with torch.enable_grad():
                 leaf = theta[part].detach().requires_grad_()
-                value = self.model.log_likelihood(leaf, self.bound, controls.select(part), kernel)
-                value = self._less_roughness(value, leaf, controls.effects[part])
+                own = controls if len(leaf) == len(theta) else controls.select(part)
+                value = self.model.log_likelihood(leaf, self.bound, own, kernel)
+                value = self._less_roughness(value, leaf, own.effects)
                 return value.detach(), torch.autograd.grad(value, leaf, torch.ones_like(value))[0]
 
         values, gradients = zip(*self.chunks.map(len(theta), work), strict=True)
-        return torch.cat(values), torch.cat(gradients)
+        return (values[0], gradients[0]) if len(values) == 1 else (torch.cat(values), torch.cat(gradients))
 
     def unpenalised_gradients(self, theta: Tensor, controls: FitControls) -> tuple[Tensor, Tensor]:
         """Differentiate the log-likelihood and any priors: by theta, and by the random effects."""
@@ -276,5 +277,5 @@ def _cuts_of(model: THMM, bound: Bound) -> Cuts:
 
 
 def _summed(theta: Tensor, parts: list[tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
-    zeros = theta.new_zeros(len(theta)), torch.zeros_like(theta)
-    return sum((part[0] for part in parts), zeros[0]), sum((part[1] for part in parts), zeros[1])
+    (value, gradient), *others = parts or [(theta.new_zeros(len(theta)), torch.zeros_like(theta))]
+    return sum((part[0] for part in others), value), sum((part[1] for part in others), gradient)

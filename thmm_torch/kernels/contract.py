@@ -17,6 +17,7 @@ log-likelihoods, each times its weight.
 """
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from math import prod
 from typing import Any, NamedTuple, Protocol, Self
 
@@ -108,7 +109,7 @@ class Shape:
         weights, slopes = (self.emission_sets, n, self.features), (self.slope_sets, self.covariates, n, n)
         return [weights, (regimes, n), (regimes, n, n), slopes, (self.groups,), (self.groups,)]
 
-    @property
+    @cached_property
     def terms(self) -> int:
         """How many numbers those hold."""
         return sum(map(prod, self.term_shapes))

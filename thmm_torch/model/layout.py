@@ -49,11 +49,18 @@ class Layout(nn.Module):
 
     def unpack(self, theta: Tensor) -> Parameters:
         """[..., P] to its blocks, as views."""
-        parts = zip(self.blocks.values(), theta.split(self._sizes, -1) if self.blocks else (), strict=True)
+        parts = zip(self.blocks.values(), theta.split_with_sizes(self._sizes, -1) if self.blocks else (), strict=True)
         return {b.name: part if b.labels.ndim == 1 else part.unflatten(-1, b.labels.shape) for b, part in parts}
 
     def get(self, theta: Tensor, name: str) -> Tensor:
-        return theta[..., self._slices[name]].unflatten(-1, self.blocks[name].labels.shape)
+        part = theta[..., self._slices[name]]
+        shape = self.blocks[name].labels.shape
+        return part if len(shape) == 1 else part.unflatten(-1, shape)
+
+    def alone(self, name: str, values: Tensor) -> Tensor:
+        """Return [fits, P] that is 0 but for one block."""
+        part = self._slices[name]
+        return torch.constant_pad_nd(values.flatten(1), (part.start, self.size - part.stop))
 
     def put(self, theta: Tensor, values: Mapping[str, Tensor | float]) -> Tensor:
         """A copy of [fits, P] with some blocks replaced."""

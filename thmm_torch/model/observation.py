@@ -55,19 +55,20 @@ class ObservationModel:
     def terms(self, parameters: Parameters, data: Dataset, sample: Tensor) -> tuple[Tensor, Tensor]:
         """A kernel's weights and log densities."""
         fits, regimes, n = len(sample), self.regimes, self.states
-        weights = [
-            weight for part in self._linear for weight in part.family.weights(**part.natural(parameters, regimes))
-        ]
+        linear = [weight for part in self._linear for weight in part.weights(parameters, regimes)]
+        columns = [torch.stack(linear, -1).view(fits, regimes, n, len(linear))] if linear else []
         if self.known_states:
             other_states = 1 - torch.eye(n, dtype=data.floor.dtype, device=data.device)
-            weights += (other_states * NEVER).expand(fits, regimes, n, n).unbind(-1)
+            columns.append((other_states * NEVER).expand(fits, regimes, n, n))
         inputs = {key: x for part in self._traced for key, x in part.parameter_inputs(parameters, regimes).items()}
-        weights += tracing.in_torch(self._trace.weights, inputs)
+        if traced := tracing.in_torch(self._trace.weights, inputs):
+            columns.append(torch.stack(traced, -1))
+        first, *others = columns or [data.floor.new_zeros(fits, regimes, n, 0)]
         densities = [
             part.log_density(parameters, of_sample(data.observations[part.stream], sample), data, regimes)
             for part in self._precomputed
         ]
         return (
-            torch.stack(weights, -1) if weights else data.floor.new_zeros(fits, regimes, n, 0),
+            torch.cat(columns, -1) if others else first,
             sum(densities[1:], densities[0]) if densities else data.floor.new_zeros(fits, regimes, 0, n),
         )

@@ -65,12 +65,11 @@ class Lasso(Penalty):
 
     def value_and_gradient(self, model: Penalised, theta: Tensor, state: PenaltyState) -> tuple[Tensor, Tensor]:
         by_group = state.lasso_weight[:, None] * model.layout.get(theta, LOG_BETA).exp() * state.on
-        return by_group.sum(1), model.layout.put(torch.zeros_like(theta), {LOG_BETA: by_group})
+        return by_group.sum(1), model.layout.alone(LOG_BETA, by_group)
 
 
-def _stiff_bound(model: Penalised, theta: Tensor, block: str, excess: Tensor) -> tuple[Tensor, Tensor]:
-    gradient = model.layout.put(torch.zeros_like(theta), {block: _BOUND_STIFFNESS * excess})
-    return _BOUND_STIFFNESS / 2 * excess.square().sum(1), gradient
+def _stiff_bound(model: Penalised, block: str, excess: Tensor) -> tuple[Tensor, Tensor]:
+    return _BOUND_STIFFNESS / 2 * excess.square().sum(1), model.layout.alone(block, _BOUND_STIFFNESS * excess)
 
 
 @dataclass(frozen=True)
@@ -85,7 +84,7 @@ class Bounds(Penalty):
         excess = values - values.clamp(self.lowest, self.highest)
         if self.column is not None:
             excess = excess * (torch.arange(values.shape[1], device=values.device) == self.column)
-        return _stiff_bound(model, theta, self.block, excess)
+        return _stiff_bound(model, self.block, excess)
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,7 +99,7 @@ class ThresholdBounds(Penalty):
 
     def value_and_gradient(self, model: Penalised, theta: Tensor, state: PenaltyState) -> tuple[Tensor, Tensor]:
         log_beta = model.layout.get(theta, LOG_BETA)
-        return _stiff_bound(model, theta, LOG_BETA, (log_beta - self.clamp(log_beta, state.exposure_index)) * state.on)
+        return _stiff_bound(model, LOG_BETA, (log_beta - self.clamp(log_beta, state.exposure_index)) * state.on)
 
 
 @dataclass(frozen=True)

@@ -41,7 +41,7 @@ class CpuKernel:
     def value_and_gradient(self, series: Series, terms: Terms, controls: Controls) -> tuple[Tensor, Terms]:
         run = self._run("gradient", series, terms, controls, None)
         shapes = [tensor.shape for tensor in terms.common]
-        parts = run.gradient.split([shape[1:].numel() for shape in shapes], 1)
+        parts = run.gradient.split_with_sizes([shape[1:].numel() for shape in shapes], 1)
         gradient = Terms._make([*map(Tensor.view, parts, shapes), run.track_gradient, run.posterior, run.gate_gradient])
         if len(redo := run.unsafe):
             run.value[redo], exact = TorchKernel().value_and_gradient(series, terms.select(redo), controls.select(redo))
@@ -73,7 +73,7 @@ class CpuKernel:
     def _run(self, job: Job, series: Series, terms: Terms, controls: Controls, bins: Bins | None) -> _Run:
         check_sizes(series, terms, controls)
         fits = len(terms.weights)
-        shape = ProgramShape.of(terms, job=job, lanes=lane_count(), expression=series.expression)
+        shape = _known(ProgramShape.of(terms, job=job, lanes=lane_count(), expression=series.expression))
         data, bundles, tracks = _prepared(series), -(-fits // shape.lanes), len(series.tracks)
         # Bins are summed in place, so one thread must see all of a fit's tracks.
         segment_starts = data.segment_starts if bins is None else np.array([0, tracks], dtype=np.int64)
@@ -116,6 +116,12 @@ class CpuKernel:
         return _Run(*map(torch.from_numpy, (value, totals[:, :-2], *filled, unsafe)))
 
 
+@cache
+def _known(shape: ProgramShape) -> ProgramShape:
+    """Return the first shape that was equal to this one, which has its sizes worked out already."""
+    return shape
+
+
 def _block_rows(shape: ProgramShape) -> int:
     return _FORWARD_ONLY_ROWS if shape.job == "values" else _BLOCK_BYTES // (shape.row_record * shape.lanes * 8)
 
@@ -151,7 +157,7 @@ def _prepared(series: Series) -> _Prepared:
 
 
 def _numbers(tensor: Tensor) -> np.ndarray:
-    return np.ascontiguousarray(tensor.detach().numpy(), dtype=np.float64)
+    return np.ascontiguousarray(tensor.numpy(force=True), dtype=np.float64)
 
 
 def _integers(tensor: Tensor) -> np.ndarray:
@@ -176,9 +182,9 @@ def _check_indices(shape: ProgramShape, series: Series, data: _Prepared, arrays:
 
 
 @cache
-def _pool(process: int, workers: int) -> ThreadPoolExecutor:
+def _pool(process: int) -> ThreadPoolExecutor:
     """Keyed by process, since a forked child inherits no threads."""
-    return ThreadPoolExecutor(workers, thread_name_prefix="thmm")
+    return ThreadPoolExecutor(os.cpu_count() or 1, thread_name_prefix="thmm")
 
 
 def run_on_threads(shape: ProgramShape, sizes: dict[str, int], arrays: dict, scratch_size: int, threads: int) -> None:
@@ -191,8 +197,7 @@ def run_on_threads(shape: ProgramShape, sizes: dict[str, int], arrays: dict, scr
         table = np.array([*shared, cache_line], dtype=np.int64)
         program(table.ctypes.data)
 
-    pool = _pool(os.getpid(), os.cpu_count() or 1)
-    others = [pool.submit(work, arrays) for _ in range(threads - 1)]
+    others = [_pool(os.getpid()).submit(work, arrays) for _ in range(threads - 1)]
     work(arrays)
     for other in others:
         other.result()

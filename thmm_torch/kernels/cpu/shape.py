@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import accumulate
 from typing import Literal
 
@@ -46,7 +47,7 @@ class ProgramShape(Shape):
         starts = accumulate(map(math.prod, self.term_shapes), initial=0)
         return dict(zip((*Terms._fields[:-3], "floor"), starts, strict=True))
 
-    @property
+    @cached_property
     def record_offsets(self) -> dict[str, int]:
         """The vectors that the forward pass leaves for the backward pass, on each row."""
         n, regimes = self.states, self.regimes

@@ -70,7 +70,8 @@ class Transitions(Component):
 
     def as_matrix(self, by_move: Tensor) -> Tensor:
         """[..., moves] to [..., N, N], with 0 elsewhere."""
-        return pad(by_move, (0, 1)).index_select(-1, self.move_of_cell).unflatten(-1, (self.states, self.states))
+        cells = pad(by_move, (0, 1)).gather(-1, self.move_of_cell.expand(*by_move.shape[:-1], -1))
+        return cells.view(*by_move.shape[:-1], self.states, self.states)
 
     def by_move(self, matrix: Tensor) -> Tensor:
         """[..., N, N] to [..., moves]."""
@@ -78,13 +79,19 @@ class Transitions(Component):
 
     def intercepts(self, parameters: Parameters) -> Tensor:
         """[fits, R, N, N] the logits with covariates at their means."""
-        by_regime = torch.stack([in_regime(parameters, INTERCEPTS, regime) for regime in range(self.regimes)], 1)
-        logits = self.as_matrix(by_regime)
+        logits = self._matrices([in_regime(parameters, INTERCEPTS, regime) for regime in range(self.regimes)])
         return logits + self.forbidden_logits if self.forbids else logits
 
     def slopes(self, parameters: Parameters) -> Tensor:
         """[fits, 1 or R, C, N, N]"""
-        return self.as_matrix(torch.stack([in_regime(parameters, SLOPES, r) for r in range(self.slope_sets)], 1))
+        by_regime = [in_regime(parameters, SLOPES, regime) for regime in range(self.slope_sets)]
+        if not self.design.names:  # an empty term is kept out of autograd's graph, as each step there takes time
+            return by_regime[0].new_zeros(len(by_regime[0]), self.slope_sets, 0, self.states, self.states)
+        return self._matrices(by_regime)
+
+    def _matrices(self, by_regime: list[Tensor]) -> Tensor:
+        """Each regime's [fits, ..., moves] to [fits, regimes, ..., N, N]."""
+        return self.as_matrix(torch.stack(by_regime, 1) if len(by_regime) > 1 else by_regime[0].unsqueeze(1))
 
     def track_slopes(self, parameters: Parameters, fitted_animal: Tensor) -> Tensor:
         """[fits, tracks, E, N, N] the random effects of each track's animal."""

@@ -110,6 +110,13 @@ class Emission(Component):
         """The family's parameters, each [fits, regimes, N], with any covariates at their means."""
         return {name: link.to_natural(self._intercepts(parameters, name, regimes)) for name, link in self.links.items()}
 
+    def weights(self, parameters: Parameters, regimes: int) -> list[Tensor]:
+        """Give a linear family's weights, each [fits, regimes, N]; or [fits, N] for one regime, which is quicker."""
+        if regimes > 1:
+            return self.family.weights(**self.natural(parameters, regimes))
+        natural = {name: link.to_natural(parameters[self.block_name(name)]) for name, link in self.links.items()}
+        return self.family.weights(**natural)
+
     def natural_by_row(self, parameters: Parameters, data: Dataset, regimes: int = 1) -> dict[str, Tensor]:
         """Each [fits, regimes, rows or 1, N]."""
         natural = {}
