@@ -5,7 +5,7 @@ import pandas as pd
 import pyproj
 import pytest
 
-from thmm_torch.geometry import Change, Scene, Sources, nearest, windows
+from thmm_torch.geometry import Change, Scene, Sources, backend, chains, windows
 from thmm_torch.geometry.arrays import HOUR, SECOND
 from thmm_torch.preparation import find_sources, prepare, read_scene
 
@@ -34,8 +34,8 @@ def moments(before=0.5, after=0.5):
 @pytest.mark.parametrize("reports", [30, 3000])
 def test_passing_ships(monkeypatch, window, reports):
     monkeypatch.setattr(windows, "WINDOW", window)
-    monkeypatch.setattr(nearest, "BATCH", 200)
-    monkeypatch.setattr(nearest, "_FEWEST_ENTRIES", 0)
+    monkeypatch.setattr(backend, "BATCH", 200)
+    monkeypatch.setattr(chains, "_FEWEST_ENTRIES", 0)
     rng = np.random.default_rng(reports)
     animal, voyages = walk(rng, ROWS, 1), []
     for _ in range(12):

@@ -66,13 +66,13 @@ def test_animals_that_leave_are_found_told_and_saved(piling, tmp_path):
 
 
 def test_animals_that_stay_are_not_said_to_leave_and_the_tests_draws_are_not_measured_again(piling, monkeypatch):
-    measure, changes = Scene.measure, []
+    measure, changes = Scene.measure_each, []
 
-    def counting(scene, columns, change=None):
-        changes.append(change)
-        return measure(scene, columns, change)
+    def counting(scene, columns, some, *backend):
+        changes.extend(some)
+        return measure(scene, columns, some, *backend)
 
-    monkeypatch.setattr(Scene, "measure", counting)
+    monkeypatch.setattr(Scene, "measure_each", counting)
     result = fit_beside(piling, test="score")
     assert len([change for change in changes if isinstance(change, Retiming)]) == 39
     assert result.avoidance()["p_value"][0] > 0.05 and "displacement" not in result.summary()

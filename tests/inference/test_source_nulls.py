@@ -221,22 +221,21 @@ def test_the_result_does_not_depend_on_the_size_of_a_batch():
     pd.testing.assert_frame_equal(whole.null_draws, cut_up.null_draws)
 
 
-def test_nor_on_the_threads_that_measure_the_draws(monkeypatch):
-    def exposures():
+def test_nor_does_any_bit_of_a_draws_exposure(monkeypatch):
+    def exposures(numbers):
         null = null_of(prepared(on_the_lane, True))
         fits = null.problem.fits_at(torch.zeros(1, null.problem.model.layout.size, dtype=torch.float64))
-        return null.samples(fits, [Draws(1, JOINT, range(12))]).data.exposures
+        return null.samples(fits, [Draws(1, JOINT, numbers)]).data.exposures
 
-    alone = exposures()
-    monkeypatch.setattr("thmm_torch.data.surroundings._ROWS_WORTH_THREADS", 1)
-    monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
-    assert all(map(torch.equal, exposures(), alone))
+    together = exposures(range(12))
+    monkeypatch.setattr("thmm_torch.geometry.backend.BATCH", 111)
+    assert all(torch.equal(alone[0], many[7]) for alone, many in zip(exposures(range(7, 8)), together, strict=True))
 
 
 def test_a_saved_fit_keeps_its_sources_for_the_bootstrap(of_ships, tmp_path):
     again = thmm.load(of_ships.save(tmp_path / "fit"), device="cpu")
     assert again.summary() == of_ships.summary()
-    null, statistic, _ = again.view.bootstrap_job(None, None, None)._calibration.comparisons[0]
+    null, statistic, _ = again.view.bootstrap_job(None, None, None)._calibrations[0].comparisons[0]
     assert null.inner.name == "source" and isinstance(statistic, RatioAndScores)
     assert again.bootstrap(3, progress=False)["detection_rate"].item() == 1
     (tmp_path / "fit/sources.npz").write_bytes(b"other")

@@ -6,7 +6,7 @@ import pyproj
 import pytest
 
 from thmm_torch.errors import InputError
-from thmm_torch.geometry import nearest
+from thmm_torch.geometry import backend
 from thmm_torch.preparation import prepare
 
 shapely = pytest.importorskip("shapely")
@@ -58,7 +58,7 @@ EXACT = {"source_window": "0s", "source_max_speed_kmh": 1e9, "unknown_exposure":
 
 @pytest.mark.parametrize(("centre", "km"), [((-80, 72), 1), ((180, -16), 50), ((0, 90), 50), ((0, 30), 9000)])
 def test_the_nearest_vessel_matches_brute_force(monkeypatch, centre, km):
-    monkeypatch.setattr(nearest, "BATCH", 50)
+    monkeypatch.setattr(backend, "BATCH", 50)
     rng = np.random.default_rng(km)
     seconds = np.tile(np.arange(40) * 600, 2)
     fixes = pd.DataFrame({"animal": np.repeat(["a", "b"], 40), "time": at(seconds), **scatter(rng, centre, 80, km)})

@@ -136,4 +136,4 @@ def _avoidance(setup: Setup, problem: Problem, tests: pd.DataFrame) -> pd.DataFr
     null = RetimedNull(problem, JOINT, detection.alpha, detection.replicates)
     retimings = dict.fromkeys(null.change(setup.settings.seed, k) for k in range(detection.replicates))
     drawn = max(tests["replicates"][tests["null"] == null.name], default=0)
-    return displacement.avoidance(surroundings, [change for change in retimings if change], drawn)
+    return displacement.avoidance(surroundings, [change for change in retimings if change], drawn, problem.data.device)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 import torch
+from torch import Tensor
 
 from thmm_torch.data.dataset import ByRow, GateData
 from thmm_torch.data.threshold import Threshold
@@ -122,6 +123,11 @@ class ExposureScale:
     def to_exposure(self, values: np.ndarray | float) -> np.ndarray:
         """The user's units to [..., groups] on each group's scale."""
         return (_raw(self.threshold, np.asarray(values, dtype=float), self.nearest) - self.lowest) / self.span
+
+    def in_groups(self, values: Tensor, group: Tensor) -> Tensor:
+        """Do as `to_exposure` for values that are each in one group, on their device."""
+        raw = 1 / values.masked_fill(values == 0, self.nearest) if self.threshold.is_distance else values
+        return (raw - raw.new_tensor(self.lowest).take(group)) / raw.new_tensor(self.span).take(group)
 
     def to_user(self, exposure: np.ndarray, group: int | slice = slice(None)) -> np.ndarray:
         """Scaled exposures, [..., groups] unless one group is named, to the user's units."""

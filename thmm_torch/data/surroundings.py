@@ -1,31 +1,41 @@
 """The sources behind a fit's exposure, and the exposure that other timings or placings of them would have given."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import torch
 from torch import Tensor
 
 from thmm_torch.data.dataset import Exposures
 from thmm_torch.data.exposure import NO_SOURCE, ExposureScale
 from thmm_torch.geometry.changes import Change
 from thmm_torch.geometry.scene import HEADING, Scene
+from thmm_torch.geometry.tensors import TorchBackend
 from thmm_torch.reading.table import read_table
 
 # Round distances from 1 m to 700 km. They owe nothing to the data, so a test over them stays exact.
 RADII_KM = np.outer(10.0 ** np.arange(-3, 3), [1, 1.5, 2, 3, 5, 7]).ravel().round(4)
-_ROWS_WORTH_THREADS = 10_000
+_ROWS_COUNTED_AT_ONCE = 4_000_000
 _MOST_ROWS_KEPT = 20_000_000  # about 200 MB
 
 
 class Redrawn(NamedTuple):
     """Each is [rows], in fitting order."""
 
-    value: np.ndarray  # scaled
-    group: np.ndarray
-    heading: np.ndarray | None
+    value: Tensor  # scaled
+    group: Tensor  # int8
+    heading: Tensor | None
+
+    def to(self, device: torch.device) -> "Redrawn":
+        return Redrawn(
+            self.value.to(device),
+            self.group.to(device),
+            self.heading if self.heading is None else self.heading.to(device),
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,53 +56,61 @@ class Surroundings:
     _kept: dict[Change, Redrawn] = field(default_factory=dict)
     _rows_within: dict[Change | None, np.ndarray] = field(default_factory=dict)
 
-    @property
-    def suits_threads(self) -> bool:
-        """Only large arrays free the interpreter for long, and the index of fixed sources grows as it is used."""
-        return len(self.scene) >= _ROWS_WORTH_THREADS and self.scene.sources.fixed is None
+    def rows_within(self, changes: Sequence[Change | None], device: torch.device) -> np.ndarray:
+        """Count the rows [changes, radii] within each of `RADII_KM`. A draw of the test is not measured again."""
+        if None in changes and None not in self._rows_within:
+            self._count([None], torch.from_numpy(self.scene.measure_each([self.distance], [None])[self.distance]))
+        new = [change for change in changes if change not in self._rows_within]
+        at_once = max(_ROWS_COUNTED_AT_ONCE // len(self.scene), 1)
+        for some in (new[first : first + at_once] for first in range(0, len(new), at_once)):
+            self._count(some, self.scene.measure_each([self.distance], some, TorchBackend(device))[self.distance])
+        return np.array([self._rows_within[change] for change in changes])
 
-    def distances(self, change: Change | None) -> np.ndarray:
-        """[rows] in the user's units, and NaN with no source in range."""
-        return self.scene.measure([self.distance], change)[self.distance].to_numpy() * self.units_a_km
-
-    def rows_within(self, change: Change | None) -> np.ndarray:
-        """Count the rows within each of `RADII_KM`. A draw that the test has made is not measured again."""
-        if change not in self._rows_within:
-            self._count(change, self.distances(change))
-        return self._rows_within[change]
-
-    def _count(self, change: Change | None, distances: np.ndarray) -> None:
-        self._rows_within[change] = np.searchsorted(np.sort(distances), RADII_KM * self.units_a_km, side="right")
+    def _count(self, changes: Sequence[Change | None], km: Tensor) -> None:
+        ring = torch.bucketize(km.nan_to_num(torch.inf), km.new_tensor(RADII_KM))
+        counts = ring.new_zeros(len(km), len(RADII_KM) + 1).scatter_add_(1, ring, ring.new_ones(()).expand_as(ring))
+        self._rows_within.update(zip(changes, counts.cumsum(1)[:, :-1].cpu().numpy(), strict=True))
 
     def borrowed(self, rows: Tensor) -> Exposures | None:
         """Give the exposures when each row takes the sources of `rows` [samples, rows], unless they are those rows'."""
         return None
 
-    def redrawn(self, change: Change, scale: ExposureScale) -> Redrawn:
-        found = self._kept.get(change) or self._work_out(change, scale)
-        if len(scale.groups) > 1 and len(self._kept) * len(self.scene) < _MOST_ROWS_KEPT:
-            self._kept[change] = found
-        return found
+    def redrawn(self, changes: Sequence[Change], scale: ExposureScale, device: torch.device) -> list[Redrawn]:
+        """Work out the exposure after each change, all at once on a device."""
+        found = {change: self._kept[change] for change in changes if change in self._kept}
+        if new := [change for change in dict.fromkeys(changes) if change not in found]:
+            found.update(zip(new, self._work_out(new, scale, device), strict=True))
+            if len(scale.groups) > 1 and (len(self._kept) + len(new)) * len(self.scene) < _MOST_ROWS_KEPT:
+                self._kept.update(found)
+        return [found[change].to(device) for change in changes]
 
-    def _work_out(self, change: Change, scale: ExposureScale) -> Redrawn:
+    def _work_out(self, changes: Sequence[Change], scale: ExposureScale, device: torch.device) -> list[Redrawn]:
         wanted = [self.distance, *filter(None, [self.by, self.heading_stream and HEADING])]
-        columns = self.scene.measure(wanted, change)
-        distance = columns[self.distance].to_numpy() * self.units_a_km
-        self._count(change, distance)
-        group = self.group_of_row if self.by is None else _groups(columns[self.by], scale.groups)
-        assert group is not None
-        group = np.where(np.isnan(distance), NO_SOURCE, group).astype(np.int8)
-        value = scale.to_exposure(distance[:, None])[np.arange(len(group)), group]
-        heading = columns[HEADING].to_numpy() if self.heading_stream else None
+        columns = self.scene.measure_each(wanted, changes, TorchBackend(device))
+        km = columns[self.distance]
+        self._count(changes, km)
+        if self.by is None:
+            group = torch.tensor(self.group_of_row, device=device)
+        else:
+            group = _groups(columns[self.by], scale.groups).to(device)
+        group = torch.where(km.isnan(), NO_SOURCE, group)
         # A source may now be further than any was, which is as far as the scale goes.
-        return Redrawn(np.where(group >= 0, value.clip(min=0), 0.0), group, heading)
+        value = scale.in_groups(km * self.units_a_km, group.clamp(min=0)).clamp_(min=0).masked_fill_(group < 0, 0.0)
+        headings = columns[HEADING] if self.heading_stream else [None] * len(changes)
+        return list(map(Redrawn, value, group.to(torch.int8), headings))
 
 
-def _groups(labels: pd.Series, groups: list[str]) -> np.ndarray:
-    """A label that the data never met has no threshold, and so counts as no source."""
-    codes, distinct = pd.factorize(labels)
+def _groups(labels: Tensor | np.ndarray, groups: list[str]) -> Tensor:
+    """Number labels, or flags of 0 and 1. One that the data never met has no threshold, and so counts as no source."""
+    distinct: Sequence[object]
+    if isinstance(labels, Tensor):
+        codes = labels.nan_to_num(-1).long()
+        distinct = [0.0, 1.0]
+    else:
+        flat, distinct = pd.factorize(labels.ravel())
+        codes = torch.from_numpy(flat.reshape(labels.shape)).long()
     numbers = [groups.index(text) if (text := _spelt(label)) in groups else NO_SOURCE for label in distinct]
-    return np.array([*numbers, NO_SOURCE])[codes]
+    return codes.new_tensor([NO_SOURCE, *numbers]).take(codes + 1)
 
 
 @lru_cache(10_000)

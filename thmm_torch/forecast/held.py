@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 import numpy as np
-import torch
 
 from thmm_torch.analysis.fitted import FittedModel
 from thmm_torch.data.dataset import Exposures
@@ -24,9 +23,9 @@ def problem_with(fit: FittedModel, sources: Sources) -> Problem:
     scene = replace(today.scene, sources=sources)
     if not isinstance(fit.gate, ZoneGate):
         planned = Surroundings(scene, today.distance, today.units_a_km, today.by, today.group_of_row, None, "")
-        value, group, _ = planned.redrawn(Change(), fit.scale)
-        group_of_row = torch.from_numpy(group).to(data.exposures.group).where(data.exposures.group != UNKNOWN, UNKNOWN)
-        return fit.problem.with_exposures(Exposures(torch.from_numpy(value).to(data.floor)[None], group_of_row))
+        value, group, _ = planned.redrawn([Change()], fit.scale, data.device)[0]
+        group_of_row = group.to(data.exposures.group).where(data.exposures.group != UNKNOWN, UNKNOWN)
+        return fit.problem.with_exposures(Exposures(value[None], group_of_row))
     passages = []
     zones = zone_data(data)
     for design, fitted, of_rows in zip(fit.gate.designs, zones.passages, zones.of_rows, strict=True):

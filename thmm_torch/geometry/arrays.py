@@ -1,6 +1,6 @@
 """Small helpers for arrays, and for the records that hold them."""
 
-from dataclasses import fields
+from dataclasses import MISSING, fields
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,13 @@ class Record:
 
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in fields(self)}  # type: ignore[arg-type]
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A record that an earlier release pickled lacks the fields that were added since."""
+        for field in fields(self):  # type: ignore[arg-type]
+            if field.default_factory is not MISSING:
+                vars(self)[field.name] = field.default_factory()
+        vars(self).update(state)
 
 
 def nanoseconds(times: Any) -> np.ndarray:

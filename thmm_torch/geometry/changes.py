@@ -1,10 +1,12 @@
 """Changes of the sources. Each is made by changing the animals the opposite way, so that one index serves all."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import astuple, dataclass, replace
 
 import numpy as np
 
 from thmm_torch.geometry.arrays import Record
+from thmm_torch.geometry.backend import Array, Backend
 from thmm_torch.geometry.windows import Windows
 
 
@@ -34,3 +36,14 @@ class Move(Change):
 
     def on_the_ground(self, places: np.ndarray) -> np.ndarray:
         return (places - self.pivot) @ self.rotation + self.target
+
+
+def on_the_ground(changes: Sequence[Change | None], places: Array, draw: Array, xp: Backend) -> Array:
+    """Return where places [places, 3] of the real sources are put, each by the change of its `draw`."""
+    moves = [change for change in changes if isinstance(change, Move)]
+    if not moves:
+        return places
+    assert len(moves) == len(changes)
+    pivot, target, rotation = (xp.take(xp.from_host(np.stack(x)), draw) for x in zip(*map(astuple, moves), strict=True))
+    offset = places - pivot
+    return target + sum(offset[:, axis, None] * rotation[:, axis] for axis in range(3))

@@ -1,21 +1,24 @@
 """Sources that stand still: points, lines and polygons, each of which may come and go."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from thmm_torch.geometry.areas import Areas
-from thmm_torch.geometry.arrays import EVER, Record, dot, foot, length, ranges
+from thmm_torch.geometry.arrays import EVER, Record, ranges
 from thmm_torch.geometry.atlas import Atlas
 from thmm_torch.geometry.attributes import join_labels
-from thmm_torch.geometry.nearest import Approach, Chains, Nearest, Pairs, cut_chains
+from thmm_torch.geometry.chains import Knots
+from thmm_torch.geometry.edges import Edges
+from thmm_torch.geometry.nearest import Nearest, nearest
+from thmm_torch.geometry.paths import Paths
 from thmm_torch.geometry.space import Space
 from thmm_torch.geometry.windows import Windows
 
-_EDGES = 16  # of a usual piece
+_EDGES_WORTH_AN_ATLAS = 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,43 +76,50 @@ class Fixed(Record):
         return (self.periods != [-EVER, EVER]).any(axis=1)
 
     @cached_property
-    def _knots(self) -> np.ndarray:
-        return self.space.embed(self.outline.points)
+    def knots(self) -> Knots:
+        return Knots(self.space, self.outline.points, self.space.embed(self.outline.points), self.outline.joined)
 
     @cached_property
-    def _lasting(self) -> np.ndarray:
-        """The vertices that are always there. They are searched apart, so that no bin of time repeats them."""
-        return np.flatnonzero(~self.comes_and_goes[self.outline.feature])
+    def _is_lasting(self) -> np.ndarray:
+        """Mark the vertices that are always there. They are searched apart, so that no slab of time repeats them."""
+        return ~self.comes_and_goes[self.outline.feature]
 
     @cached_property
     def _atlas(self) -> Atlas:
-        return Atlas(self.space, self._knots[self._lasting], self.outline.joined[self._lasting])
+        return Atlas(self.space, self.knots.embedded[self._is_lasting], self.outline.joined[self._is_lasting])
 
     @cached_property
-    def _lasting_edges(self) -> "_Edges":
-        return _Edges(self, self._knots, ~self.comes_and_goes[self.outline.feature])
-
-    @cached_property
-    def _passing_edges(self) -> "_Edges":
-        return _Edges(self, self._knots, self.comes_and_goes[self.outline.feature])
+    def _chains(self) -> tuple[Edges, Edges]:
+        """The outlines that are always there, and those that come and go. A leg is a vertex of `outline`."""
+        periods = self.periods[self.outline.feature]
+        return Edges(self.knots, self._is_lasting, periods), Edges(self.knots, ~self._is_lasting, periods)
 
     def nearest(self, windows: Windows) -> Nearest:
-        if windows.points is None and len(self._lasting):
-            found = self._atlas.nearest(windows)
-            found.feature[:] = self._lasting[found.feature]
+        """Find the nearest feature of each row, on the host."""
+        return self.nearest_to(Paths([windows]))
+
+    def nearest_to(self, paths: Paths) -> Nearest:
+        xp = paths.xp
+        every_path = xp.arange(len(paths))
+        lasting, passing = self._chains
+        if paths.is_exact or self.outline.joined[self._is_lasting].sum() < _EDGES_WORTH_AN_ATLAS:
+            found = nearest(lasting, paths)
         else:
-            found = self._lasting_edges.nearest(windows)
-        if len(self._lasting) < len(self._knots):
-            found.improve(np.arange(len(windows)), self._passing_edges.nearest(windows))
-        there = found.feature >= 0
-        found.feature[there] = self.outline.feature[found.feature[there]]  # so far it was a vertex
+            found = Nearest.join([self._atlas.nearest(windows) for windows in paths.draws])
+            found = replace(found, feature=np.flatnonzero(self._is_lasting)[found.feature]).sent_to(xp)
+        if len(passing):
+            found.improve(every_path, nearest(passing, paths), xp)
+        # So far a feature was a vertex, or -1.
+        found = replace(found, feature=xp.take(xp.from_host(np.append(-1, self.outline.feature)), found.feature + 1))
         if self.areas is not None:
-            self._look_inside(self.areas, windows, found)
+            inside = Nearest.join([self._look_inside(self.areas, windows) for windows in paths.draws])
+            found.improve(every_path, inside.sent_to(xp), xp)
         return found
 
-    def _look_inside(self, areas: Areas, windows: Windows, found: Nearest) -> None:
+    def _look_inside(self, areas: Areas, windows: Windows) -> Nearest:
         """A path that meets no outline is inside a polygon if it is so at a knot, or when the polygon appears."""
         rows = np.arange(len(windows))
+        found = Nearest.none(len(windows))
         probes = [(rows, windows.times[windows.middle], windows.embedded[windows.middle])]
         if windows.middle and self.comes_and_goes.any():
             appears = np.unique(self.periods[areas.feature, 0])
@@ -122,47 +132,4 @@ class Fixed(Record):
             there = (self.periods[feature, 0] <= time[probe]) & (time[probe] <= self.periods[feature, 1])
             probe, feature = probe[there], feature[there]
             found.improve(row[probe], Nearest(np.zeros(len(probe)), places[probe], places[probe], feature))
-
-
-class _Edges(Chains):
-    """Chains whose every point is there for as long as its feature is."""
-
-    def __init__(self, fixed: Fixed, knots: np.ndarray, vertices: np.ndarray) -> None:
-        self.points, joined = fixed.outline.points, fixed.outline.joined & vertices
-        edges = length(np.diff(knots, axis=0, append=knots[-1:])) * joined
-        usual_piece = _EDGES * np.median(edges[edges > 0]) if edges.any() else 1
-        first, last = cut_chains(joined, np.cumsum(edges) // usual_piece, 2 * _EDGES)
-        alone = np.flatnonzero(vertices & ~joined & ~np.roll(joined, 1))
-        first, last = np.append(first, alone), np.append(last, alone)
-        super().__init__(fixed.space, knots, first, last, *fixed.periods[fixed.outline.feature[first]].T)
-
-    def off_chord(self, knot: np.ndarray, first: np.ndarray, last: np.ndarray) -> np.ndarray:
-        origin, chord = self.chord(first, last)
-        offset = self.knots.take(knot, axis=0) - origin
-        return length(offset - foot(offset, chord)[:, None] * chord)
-
-    def approach(self, windows: Windows, pairs: Pairs) -> Approach:
-        origin, chord = self.chord(pairs.first, pairs.last)
-        along_part = windows.share(pairs.part, pairs.start)
-        offset = windows.on_chord(pairs.part, along_part) - origin
-        if not windows.middle:
-            along_chain = foot(offset, chord)
-            return Approach(length(offset - along_chain[:, None] * chord), along_part, along_chain)
-        part_share = windows.share(pairs.part, pairs.end) - along_part
-        path = part_share[:, None] * windows.chord.take(pairs.part, axis=0)
-        # Start where the two lines come closest. Clamping to one segment and then to the other ends at the answer.
-        both, of_chord = dot(path, chord), dot(chord, chord)
-        determinant = np.maximum(dot(path, path) * of_chord - both**2, 1e-30)
-        closest = np.clip((both * dot(offset, chord) - of_chord * dot(offset, path)) / determinant, 0, 1)
-        along_chain = foot(offset + closest[:, None] * path, chord)
-        offset -= along_chain[:, None] * chord
-        closest = foot(-offset, path)
-        return Approach(length(offset + closest[:, None] * path), along_part + closest * part_share, along_chain)
-
-    def legs(self, pairs: Pairs) -> Pairs:
-        pair, leg = ranges(pairs.first, np.maximum(pairs.last - pairs.first, 1))
-        return Pairs(pairs.part[pair], leg, np.minimum(leg + 1, pairs.last[pair]), pairs.start[pair], pairs.end[pair])
-
-    def point(self, pairs: Pairs, share: np.ndarray) -> np.ndarray:
-        start = self.points[pairs.first]
-        return start + share[:, None] * (self.points[pairs.last] - start)
+        return found

@@ -7,13 +7,16 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from thmm_torch.geometry.arrays import Record, foot, length, ranges
+from thmm_torch.geometry.arrays import Record, length
 from thmm_torch.geometry.attributes import join_labels
-from thmm_torch.geometry.nearest import BATCH, Approach, Chains, Nearest, Pairs, cut_chains
+from thmm_torch.geometry.backend import BATCH
+from thmm_torch.geometry.chains import Knots
+from thmm_torch.geometry.nearest import Nearest, nearest
+from thmm_torch.geometry.paths import Paths
 from thmm_torch.geometry.space import Space
+from thmm_torch.geometry.voyages import Voyages
 from thmm_torch.geometry.windows import Windows
 
-_FEWEST_LEGS, _MOST_LEGS = 4, 32  # of a usual piece
 _STILL_KM = 0.1
 
 
@@ -80,75 +83,17 @@ class Reports(Record):
         return float(length(extent).max())
 
     @cached_property
-    def _voyages(self) -> dict[int, "_Voyages"]:
+    def _voyages(self) -> dict[int, Voyages]:
         return {}
 
-    def nearest(self, windows: Windows) -> Nearest:
-        if windows.step not in self._voyages:
+    def chains(self, step: int) -> Voyages:
+        """Return the reports in pieces that suit rows so many nanoseconds apart. A leg is the report that it leaves."""
+        if step not in self._voyages:
             self._voyages.clear()
-            self._voyages[windows.step] = _Voyages(self, windows.step)
-        return self._voyages[windows.step].nearest(windows)
+            knots = Knots(self.space, self.points, self.embedded, self.linked)
+            self._voyages[step] = Voyages(knots, self.time, self.windows, step)
+        return self._voyages[step]
 
-
-class _Voyages(Chains):
-    """Chains whose knots have times. A piece lasts about one step of the rows."""
-
-    def __init__(self, reports: Reports, step: int) -> None:
-        self.time, self.points = time, _ = reports.time, reports.points
-        linked = reports.linked
-        sample = np.flatnonzero(linked[:: len(time) // BATCH + 1]) * (len(time) // BATCH + 1)
-        usual_leg = int(np.median(time[sample + 1] - time[sample])) if len(sample) else 1
-        first, last = cut_chains(linked, time // max(step, _FEWEST_LEGS * usual_leg), _MOST_LEGS)
-        # A source waits at each end of a run for as long as the window.
-        arrives = ~np.roll(linked, 1)
-        waits = np.flatnonzero(~linked | arrives)
-        window = reports.windows[waits]
-        super().__init__(
-            reports.space,
-            reports.embedded,
-            np.append(first, waits),
-            np.append(last, waits),
-            np.append(time[first], time[waits] - window * arrives[waits]),
-            np.append(time[last] - 1, time[waits] + window * ~linked[waits]),
-        )
-
-    def off_chord(self, knot: np.ndarray, first: np.ndarray, last: np.ndarray) -> np.ndarray:
-        origin, chord = self.chord(first, last)
-        share = (self.time[knot] - self.time[first]) / (self.time[last] - self.time[first])
-        return length(origin + share[:, None] * chord - self.knots.take(knot, axis=0))
-
-    def approach(self, windows: Windows, pairs: Pairs) -> Approach:
-        origin, chord = self.chord(pairs.first, pairs.last)
-        departure = self.time[pairs.first]
-        duration = np.maximum(self.time[pairs.last] - departure, 1)
-        along_chain = np.clip((pairs.start - departure) / duration, 0, 1)
-        along_part = windows.share(pairs.part, pairs.start)
-        offset = origin + along_chain[:, None] * chord - windows.on_chord(pairs.part, along_part)
-        if windows.middle:
-            chain_share = np.minimum((pairs.end - pairs.start) / duration, 1)
-            part_share = windows.share(pairs.part, pairs.end) - along_part
-            drift = chain_share[:, None] * chord - part_share[:, None] * windows.chord.take(pairs.part, axis=0)
-            closest = foot(-offset, drift)
-            offset += closest[:, None] * drift
-            along_chain += closest * chain_share
-            along_part += closest * part_share
-        return Approach(length(offset), along_part, along_chain)
-
-    def legs(self, pairs: Pairs) -> Pairs:
-        first, final = self._leg_at(pairs, pairs.start), self._leg_at(pairs, pairs.end)
-        pair, leg = ranges(first, final - first + 1)
-        start = np.where(leg == first[pair], pairs.start[pair], self.time[leg])
-        following = np.minimum(leg + 1, pairs.last[pair])
-        end = np.where(leg == final[pair], pairs.end[pair], self.time[following] - 1)
-        return Pairs(pairs.part[pair], leg, following, start, end)
-
-    def _leg_at(self, pairs: Pairs, time: np.ndarray) -> np.ndarray:
-        """Find by bisection the leg of each piece that the source is on at a time."""
-        leg, final = pairs.first, np.maximum(pairs.last - 1, pairs.first)
-        for power in reversed(range(int((final - leg).max(initial=0)).bit_length())):
-            later = np.minimum(leg + 2**power, final)
-            leg = np.where(self.time[later] <= time, later, leg)
-        return leg
-
-    def point(self, pairs: Pairs, share: np.ndarray) -> np.ndarray:
-        return self.space.between(self.points[pairs.first], self.points[pairs.last], np.minimum(share, 1))
+    def nearest(self, windows: Windows) -> Nearest:
+        """Find the nearest report of each row, on the host."""
+        return nearest(self.chains(windows.step), Paths([windows]))

@@ -8,6 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from thmm_torch.geometry.arrays import dot, foot, length
+from thmm_torch.geometry.backend import HOST
+from thmm_torch.geometry.pairs import Pairs
+from thmm_torch.geometry.paths import Paths
 
 
 class Motions(NamedTuple):
@@ -21,6 +24,18 @@ class Motions(NamedTuple):
     animal_move: np.ndarray  # [motions, 3]
     source: np.ndarray  # [motions, 3]
     source_move: np.ndarray  # [motions, 3]
+
+    @classmethod
+    def of(cls, pairs: Pairs, paths: Paths, step: int) -> "Motions":
+        """Describe the pairs that last some time. They are of one draw, on the host."""
+        pairs = pairs.select(HOST, np.flatnonzero(pairs.start < pairs.end))
+        duration = pairs.end - pairs.start
+        animal = paths.place_at(pairs.path, pairs.part, pairs.start)
+        animal_move = duration * paths.velocity_of(pairs.path, pairs.part)
+        source = animal + pairs.offset + pairs.start * pairs.drift
+        source_move = animal_move + duration * pairs.drift
+        vectors = (np.ascontiguousarray(x.T) for x in (animal, animal_move, source, source_move))
+        return cls(pairs.path, pairs.leg, pairs.start / step, duration / step, *vectors)
 
     def take(self, which: np.ndarray) -> "Motions":
         return Motions(*(values.take(which, axis=0) for values in self))

@@ -1,6 +1,6 @@
 """Sources bound to the rows of a table."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -12,14 +12,20 @@ from scipy.spatial import KDTree
 from thmm_torch.errors import InputError
 from thmm_torch.geometry import decoys
 from thmm_torch.geometry.arrays import SECOND, Record, nanoseconds
-from thmm_torch.geometry.changes import Change
+from thmm_torch.geometry.backend import HOST, Array, Backend
+from thmm_torch.geometry.changes import Change, on_the_ground
+from thmm_torch.geometry.culling import FAR_KM
 from thmm_torch.geometry.nearest import Nearest
+from thmm_torch.geometry.paths import Paths
 from thmm_torch.geometry.retiming import Retimer
+from thmm_torch.geometry.sight import Sight
 from thmm_torch.geometry.sources import Sources
 from thmm_torch.geometry.space import headings_from
 from thmm_torch.geometry.windows import Steps, Windows
 
 DISTANCE, CLOSEST, HEADING = "distance_km", "closest_km", "source_heading"
+_BATCHES_A_BLOCK = 10  # 600,000 paths on a CPU, which take about 150 MB
+_REPORTS_A_PATH = 3
 _SAME_KM = 0.02  # positions with four decimals of a degree still find their row
 _KM_A_SECOND = _SAME_KM / 2  # and so do times that have lost their fractions of a second
 # A table made elsewhere may have projected distances, other vertices or another interpolation of the ships.
@@ -54,19 +60,46 @@ class Scene(Record):
 
     def measure(self, columns: Sequence[str], change: Change | None = None) -> pd.DataFrame:
         """Work out some of the derived columns, for the sources as they are or after a change."""
+        values = {name: column[0] for name, column in self.measure_each(columns, [change]).items()}
+        return pd.DataFrame(values, index=pd.RangeIndex(len(self)), copy=False)
+
+    def measure_each(
+        self, columns: Sequence[str], changes: Sequence[Change | None], xp: Backend = HOST
+    ) -> dict[str, Array]:
+        """Work out columns [changes, rows] for several changes at once, on a backend. Labels stay on the host."""
         if unknown := [name for name in columns if name not in self.derived]:
             raise InputError(f"The sources give no column {unknown[0]!r}. They give {', '.join(self.derived)}.")
         at_rows = {DISTANCE, HEADING, "noland", *self.sources.label_names}
-        found: dict[bool, Nearest] = {}
-        values = {}
-        for name in columns:
-            if (is_instant := name in at_rows) not in found:
-                found[is_instant] = self._nearest(self.instants if is_instant else self.windows, change)
-            plain_name = name if is_instant else DISTANCE if name == CLOSEST else name.removeprefix("closest_")
-            known = self._column(plain_name, found[is_instant], change or Change())
-            values[name] = np.full(len(self), None if known.dtype == object else np.nan)
-            values[name][self.known] = known
-        return pd.DataFrame(values, index=pd.RangeIndex(len(self)), copy=False)
+        values: dict[str, Array] = {}
+        for is_instant in {name in at_rows for name in columns}:
+            names = [name for name in columns if (name in at_rows) == is_instant]
+            for rows, paths in self.paths(changes, xp, is_instant):
+                found = self.sources.nearest_to(paths)
+                for name in names:
+                    plain_name = name if is_instant else DISTANCE if name == CLOSEST else name.removeprefix("closest_")
+                    block = self._column(plain_name, found, rows, changes, xp).reshape(len(changes), len(rows))
+                    own = HOST if isinstance(block, np.ndarray) else xp
+                    if name not in values:
+                        is_text = own is HOST and block.dtype == object
+                        size = len(changes), len(self)
+                        values[name] = np.full(size, None) if is_text else own.full(size, np.nan)
+                    values[name][:, own.from_host(self.known[rows])] = block
+        return {name: values[name] for name in columns}
+
+    def paths(
+        self, changes: Sequence[Change | None], xp: Backend = HOST, instants: bool = False
+    ) -> Iterator[tuple[np.ndarray, Paths]]:
+        """Yield blocks of `known` rows, each with its windows or `instants` under every change. None is exact.
+
+        A block holds rows that lie close together, and few enough that memory does not grow with the table.
+        """
+        windows = self.instants if instants else self.windows
+        # Every block goes through all the sources once, so many reports call for larger blocks.
+        most_paths = max(_BATCHES_A_BLOCK * xp.batch, len(self.sources.reports or ()) // _REPORTS_A_PATH)
+        blocks = -(-len(windows) * len(changes) // most_paths)
+        for rows in np.array_split(self._by_place, max(blocks, 1)):
+            block = windows.take(rows)
+            yield rows, Paths([block if change is None else change.seen_by_sources(block) for change in changes], xp)
 
     def mismatch(self, frame: pd.DataFrame, columns: Sequence[str]) -> str | None:
         """Say so if the sources do not give the values that `frame`, which has the scene's rows, holds."""
@@ -174,27 +207,37 @@ class Scene(Record):
             return embedded
         return np.column_stack([embedded, steps.times[1] / SECOND * _KM_A_SECOND])
 
-    def _nearest(self, windows: Windows, change: Change | None) -> Nearest:
-        found = self.sources.nearest(windows if change is None else change.seen_by_sources(windows))
-        out_of_range = np.isinf(found.distance) | (found.distance > (self.sources.max_distance_km or np.inf))
-        found.distance[out_of_range], found.feature[out_of_range] = np.nan, -1
-        return found
+    @cached_property
+    def _by_place(self) -> np.ndarray:
+        return self.instants.along_a_curve()
 
-    def _column(self, name: str, found: Nearest, change: Change) -> Any:
-        space, land = self.sources.space, self.sources.land
-        if name == DISTANCE:
-            return found.distance
+    @cached_property
+    def _sight(self) -> Sight:
+        assert self.sources.land is not None
+        return Sight(self.sources.land)
+
+    def _column(
+        self, name: str, found: Nearest, rows: np.ndarray, changes: Sequence[Change | None], xp: Backend
+    ) -> Any:
+        """Work out one column [changes * rows] of a block. It is missing where no source is in range."""
+        is_in_range = found.distance <= (self.sources.max_distance_km or FAR_KM)
         if name in self.sources.label_names:
-            return self.sources.label(name, found.feature)
-        values = np.full(len(found.distance), np.nan)
+            return self.sources.label(name, xp.to_host((found.feature + 1) * is_in_range - 1))
+        values = xp.full((len(found.distance),), np.nan)
+        paths = xp.flatnonzero(is_in_range & (found.distance > 0) if name == HEADING else is_in_range)
+        if name == DISTANCE:
+            values[paths] = xp.take(found.distance, paths)
+            return values
+        draw = paths // max(len(rows), 1)
+        place = on_the_ground(changes, xp.take(found.place, paths), draw, xp)
         if name == HEADING:
-            rows = np.flatnonzero(found.distance > 0)
-            places = space.surface(change.on_the_ground(found.place[rows]))
-            values[rows] = headings_from(space, places, *self.steps.points[1:, rows])
-        elif land is not None:
-            rows = np.flatnonzero(found.feature >= 0)
-            ends = (change.on_the_ground(places.take(rows, axis=0)) for places in (found.animal, found.place))
-            values[rows] = ~land.crossed(*ends)
+            space = self.sources.space
+            points = self.steps.points[1:, rows[xp.to_host(paths) % max(len(rows), 1)]]
+            values[paths] = xp.from_host(headings_from(space, space.surface(xp.to_host(place)), *points))
+        elif (land := self.sources.land) is not None:
+            animal = on_the_ground(changes, xp.take(found.animal, paths), draw, xp)
+            is_blocked = land.crossed(animal, place) if xp is HOST else self._sight.is_blocked(animal, place, xp)
+            values[paths] = xp.cast(~is_blocked, "float64")
         return values
 
 

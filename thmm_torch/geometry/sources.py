@@ -16,7 +16,8 @@ from thmm_torch.geometry.arrays import Record, intersection, nanoseconds, union,
 from thmm_torch.geometry.attributes import Attribute, Labels
 from thmm_torch.geometry.fixed import Fixed, Outline
 from thmm_torch.geometry.moving import Reports
-from thmm_torch.geometry.nearest import Nearest
+from thmm_torch.geometry.nearest import Nearest, nearest
+from thmm_torch.geometry.paths import Paths
 from thmm_torch.geometry.space import Earth, Plane, Space
 from thmm_torch.geometry.windows import Steps, Windows
 from thmm_torch.options import did_you_mean
@@ -198,14 +199,18 @@ class Sources(Record):
         return known
 
     def nearest(self, windows: Windows) -> Nearest:
-        """Find the nearest source at any distance. Reports are numbered after the fixed features."""
+        """Find the nearest source of each row, on the host."""
+        return self.nearest_to(Paths([windows]))
+
+    def nearest_to(self, paths: Paths) -> Nearest:
+        """Find the nearest source of each path, at any distance. Reports are numbered after the fixed features."""
         if not self.reports:
-            return self.fixed.nearest(windows) if self.fixed else Nearest.none(len(windows))
-        moving = self.reports.nearest(windows)
+            return self.fixed.nearest_to(paths) if self.fixed else Nearest.none(len(paths), paths.xp)
+        moving = nearest(self.reports.chains(paths.windows.step), paths)
         if not self.fixed:
             return moving
-        found = self.fixed.nearest(windows)
-        found.improve(np.arange(len(windows)), replace(moving, feature=moving.feature + len(self.fixed)))
+        found = self.fixed.nearest_to(paths)
+        found.improve(paths.xp.arange(len(paths)), replace(moving, feature=moving.feature + len(self.fixed)), paths.xp)
         return found
 
     def label(self, name: str, feature: np.ndarray) -> np.ndarray:

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pyproj
 
-from thmm_torch.geometry.arrays import length as norm
+from thmm_torch.geometry.backend import HOST, Array, Backend
 
 _WGS84 = pyproj.Geod(ellps="WGS84")
 _EQUATOR_KM = _WGS84.a / 1000
+_POLE_KM = _WGS84.b / 1000
 _MEAN_RADIUS_KM = 6371.0
-_SEMI_AXES_KM = np.array([_WGS84.a, _WGS84.a, _WGS84.b]) / 1000
 
 
 @dataclass(frozen=True)
@@ -51,13 +51,14 @@ class Earth:
         x, y, z = embedded.T
         return np.degrees(np.column_stack([np.arctan2(y, x), np.arctan2(z, (1 - _WGS84.es) * np.hypot(x, y))]))
 
-    def lift(self, embedded: np.ndarray) -> np.ndarray:
+    def lift(self, embedded: Array) -> Array:
         """Move places [..., 3] straight away from the centre, or towards it, until they lie on the surface."""
-        return embedded / norm(embedded / _SEMI_AXES_KM)[..., None]
+        x, y, z = (embedded[..., axis] for axis in range(3))
+        return embedded / (((x * x + y * y) / _EQUATOR_KM**2 + z * z / _POLE_KM**2) ** 0.5)[..., None]
 
-    def arc(self, chord: np.ndarray) -> np.ndarray:
+    def arc(self, chord: Array, xp: Backend = HOST) -> Array:
         """Return the length of the geodesic over a chord, to 2 cm at 100 km and 20 m at 1,000 km."""
-        return 2 * _MEAN_RADIUS_KM * np.arcsin(np.minimum(chord / (2 * _MEAN_RADIUS_KM), 1))
+        return 2 * _MEAN_RADIUS_KM * xp.arcsin((chord / (2 * _MEAN_RADIUS_KM)).clip(max=1))
 
     def sag(self, chord: np.ndarray) -> np.ndarray:
         """Bound the distance between two travellers, of whom one keeps to a chord and one to its geodesic."""
@@ -104,10 +105,10 @@ class Plane:
     def surface(self, embedded: np.ndarray) -> np.ndarray:
         return embedded[:, :2] / self.km_per_unit
 
-    def lift(self, embedded: np.ndarray) -> np.ndarray:
+    def lift(self, embedded: Array) -> Array:
         return embedded
 
-    def arc(self, chord: np.ndarray) -> np.ndarray:
+    def arc(self, chord: Array, xp: Backend = HOST) -> Array:
         return chord
 
     def sag(self, chord: np.ndarray) -> np.ndarray:

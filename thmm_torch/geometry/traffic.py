@@ -6,23 +6,27 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.spatial import KDTree
 
 from thmm_torch.errors import InputError
 from thmm_torch.geometry.areas import Areas
-from thmm_torch.geometry.arrays import HOUR, length, ranges
-from thmm_torch.geometry.changes import Change
+from thmm_torch.geometry.arrays import HOUR, length
+from thmm_torch.geometry.backend import HOST, Array, inner
+from thmm_torch.geometry.chains import Chains, Knots
+from thmm_torch.geometry.changes import Change, on_the_ground
+from thmm_torch.geometry.edges import Edges
+from thmm_torch.geometry.finder import find_pairs
 from thmm_torch.geometry.fixed import Fixed, Outline
 from thmm_torch.geometry.moving import Reports
+from thmm_torch.geometry.pairs import Pairs
 from thmm_torch.geometry.passages import Motions, Passages
+from thmm_torch.geometry.paths import Paths
+from thmm_torch.geometry.sight import Sight
 from thmm_torch.geometry.sources import Sources
+from thmm_torch.geometry.voyages import MOST_LEGS, Voyages
 from thmm_torch.geometry.windows import Windows
 
 _KM_A_NAUTICAL_MILE = 1.852
 LONGEST_HALF_WINDOW = 0.75  # usual steps; a longer one reaches into a gap in the track
-_APART_KM = 1e7  # a fourth coordinate puts different steps of time further apart than any two places
-_MOST_STEPS_A_LEG = 100  # a longer leg is looked for at all times
-_ROWS_AT_ONCE = 4000  # which bounds the memory for pairs
 _MOST_KINDS = 24  # each costs a search for the nearest
 _MOST_CUTS = 8  # of a window, for sources that are searched by kind
 
@@ -36,6 +40,23 @@ class Legs(NamedTuple):
     origin: np.ndarray  # [legs, 3] embedded
     move: np.ndarray  # [legs, 3]
     speed_knots: np.ndarray  # [legs] NaN for a lone report
+
+
+class Closest(NamedTuple):
+    """Closest approaches of legs to paths. Each field is [approaches], on the paths' backend."""
+
+    path: Array
+    leg: Array
+    distance: Array
+    approaching: Array  # 1 or 0
+
+
+class _Paired(NamedTuple):
+    """Sources that are paired with every path that they come near."""
+
+    chains: Chains
+    since: np.ndarray  # [knots] the time of each
+    leg_of_knot: np.ndarray  # [knots * 2] the leg that a source is on from then, and the wait that leads up to it
 
 
 class Traffic:
@@ -52,106 +73,112 @@ class Traffic:
         self.sources = sources
         self.step = max(step, 1)
         self.land = land
-        self.cuts = min(legs_a_step, _MOST_CUTS)
-        parts = [_standing_legs(sources.fixed)] if sources.fixed else []
-        if sources.reports:
-            parts.append(_moving_legs(sources.reports, max(self.step // legs_a_step, 1), len(sources.fixed or ())))
-        self.legs = Legs(*map(np.concatenate, zip(*parts, strict=True)))
+        self.cuts = min(max(legs_a_step, 2), _MOST_CUTS)
         self.kinds: list[Fixed] = []
-        is_paired = self.legs.end > self.legs.start
-        if sources.fixed:
-            kind = _kinds_of_feature(sources, sources.fixed, attributes)
-            self.kinds = [_only(sources.fixed, kind == k) for k in np.unique(kind[kind >= 0])]
-            is_paired[: len(kind)] &= kind < 0
-        is_lasting = self.legs.end / self.step - self.legs.start / self.step > _MOST_STEPS_A_LEG
-        chosen = {True: np.flatnonzero(is_paired & ~is_lasting), False: np.flatnonzero(is_paired & is_lasting)}
-        self._indexes = [_LegIndex(self.legs, legs, self.step, timed) for timed, legs in chosen.items() if len(legs)]
+        self._paired: list[_Paired] = []
+        self._sight = Sight(land) if land else None
+        parts = []
+        if fixed := sources.fixed:
+            parts.append(_standing_legs(fixed))
+            kind = _kinds_of_feature(sources, fixed, attributes)
+            self.kinds = [_only(fixed, kind == k) for k in np.unique(kind[kind >= 0])]
+            feature = fixed.outline.feature
+            points = Edges(fixed.knots, kind[feature] < 0, fixed.periods[feature])
+            self._paired.append(_Paired(points, fixed.periods[feature, 0], np.repeat(feature, 2)))
+        if sources.reports:
+            legs, paired = _moving_legs(sources.reports, self.step, legs_a_step, len(fixed or ()))
+            parts.append(legs)
+            self._paired.append(paired)
+        self.legs = Legs(*map(np.concatenate, zip(*parts, strict=True)))
 
     def passages(self, windows: Windows, reach: float, change: Change | None = None) -> Passages:
         """Find the passages that come within `reach` km, for the sources as they are or after a change."""
         change = change or Change()
-        windows = change.seen_by_sources(windows)
+        paths = Paths([change.seen_by_sources(windows)])
         parts = []
-        for motions in self._motions(windows, reach):
+        for pairs in self._within(paths, reach):
+            motions = Motions.of(pairs, paths, self.step)
             motions = motions.split(motions.abeam_share())
             motions = motions.split(motions.closest_share())
             parts.append(self._kept(Passages.of(motions), reach, change, *motions.middles()))
         for kind in self.kinds:
-            for passages, animal, source in _passages_of_nearest(kind, windows, self.step, self.cuts):
+            for passages, animal, source in _passages_of_nearest(kind, paths.windows, self.step, self.cuts):
                 parts.append(self._kept(passages, reach, change, animal, source))
-        return Passages.join(parts)
+        found = Passages.join(parts)
+        return found.take(np.argsort(found.row * len(self.legs.feature) + found.leg, kind="stable"))
+
+    def closest(self, paths: Paths, changes: Sequence[Change], reach: float, by_side: bool) -> Iterator[Closest]:
+        """Yield the closest approaches within reach that no land blocks, for the paths of several changes at once.
+
+        With `by_side`, a source has one while it heads towards the animal and another afterwards.
+        """
+        xp = paths.xp
+        for whole in self._within(paths, reach):
+            for pairs, approaching in _sides(whole, paths) if by_side else [(whole, xp.zeros_like(whole.path))]:
+                approach = pairs.approach()
+                found = Closest(pairs.path, pairs.leg, approach.distance, approaching)
+                kept = xp.flatnonzero((found.distance <= reach) & (pairs.start < pairs.end))
+                if self._sight:
+                    animal = paths.place_at(pairs.path, pairs.part, approach.moment)
+                    kept = self._in_sight(paths, changes, pairs.path, animal.T, (animal + approach.gap).T, kept)
+                yield Closest(*(xp.take(values, kept) for values in found))
+        for kind in self.kinds:
+            nearest = kind.nearest_to(paths)
+            path = xp.flatnonzero(nearest.distance <= reach)
+            if self._sight:
+                path = self._in_sight(paths, changes, xp.arange(len(paths)), nearest.animal, nearest.place, path)
+            yield Closest(path, xp.take(nearest.feature, path), xp.take(nearest.distance, path), xp.zeros_like(path))
 
     def pairs(self, windows: Windows, reach: float) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Yield rows and legs, among which are all that come within reach. The `kinds` have no part in them."""
-        return (index.near(windows, slice(0, len(windows)), reach) for index in self._indexes if len(windows))
+        legs = len(self.legs.feature)
+        for pairs in self._within(Paths([windows]), reach):
+            yield np.divmod(np.unique(pairs.path * legs + pairs.leg), legs)
 
     def pairs_a_row(self, windows: Windows, reach: float) -> float:
         """Count the legs that pass within reach of a part of a row's window, on average."""
-        return sum(len(motions.row) for motions in self._motions(windows, reach)) / max(len(windows), 1)
+        found = self._within(Paths([windows]), reach)
+        is_met = ((pairs.approach().distance <= reach) & (pairs.start < pairs.end) for pairs in found)
+        return sum(map(np.count_nonzero, is_met)) / max(len(windows), 1)
+
+    def _within(self, paths: Paths, reach: float) -> Iterator[Pairs]:
+        """Yield the finder's pairs, with the numbers of `legs`. Those that lie in a gap of the track last no time."""
+        xp = paths.xp
+        longest = int(LONGEST_HALF_WINDOW * self.step)
+        for chains, *tables in self._paired:
+            since, leg_of_knot = map(xp.from_host, tables)
+            for pairs in find_pairs(chains, paths, reach):
+                is_before = pairs.start < xp.take(since, pairs.leg) - xp.take(paths.time, pairs.path)
+                start, end = (moment.clip(-longest, longest) for moment in (pairs.start, pairs.end))
+                yield pairs._replace(leg=xp.take(leg_of_knot, 2 * pairs.leg + is_before), start=start, end=end)
 
     def _kept(self, found: Passages, reach: float, change: Change, animal: np.ndarray, source: np.ndarray) -> Passages:
         kept = np.flatnonzero((found.near <= reach) & (found.duration != 0))
-        if self.land is not None:
-            kept = kept[~self.land.crossed(change.on_the_ground(animal[kept]), change.on_the_ground(source[kept]))]
+        if self._sight:
+            animal, source = (change.on_the_ground(places[kept]) for places in (animal, source))
+            kept = kept[~self._sight.is_blocked(animal, source, HOST)]
         return found.take(kept)
 
-    def _motions(self, windows: Windows, reach: float) -> Iterator[Motions]:
-        for index in self._indexes:
-            for first in range(0, len(windows), _ROWS_AT_ONCE):
-                row, leg = index.near(windows, slice(first, first + _ROWS_AT_ONCE), reach)
-                motions = self._while_both_are_there(windows, row, leg)
-                drift = motions.closest_share()[:, None] * (motions.source_move - motions.animal_move)
-                yield motions.take(np.flatnonzero(length(motions.source - motions.animal + drift) <= reach))
-
-    def _while_both_are_there(self, windows: Windows, row: np.ndarray, leg: np.ndarray) -> Motions:
-        legs = self.legs
-        part = (row + len(windows) * np.arange(windows.parts)[:, None]).ravel()
-        row = np.tile(row, windows.parts)
-        leg = np.tile(leg, windows.parts)
-        now = windows.times[windows.middle][row]
-        longest = int(LONGEST_HALF_WINDOW * self.step)
-        start = np.maximum(np.maximum(legs.start[leg], windows.start[part]), now - longest)
-        end = np.minimum(np.minimum(legs.end[leg], windows.end[part]), now + longest)
-        overlap = np.flatnonzero(start < end)
-        part, row, leg, now, start, end = (values[overlap] for values in (part, row, leg, now, start, end))
-        animal = windows.on_chord(part, windows.share(part, start))
-        animal_move = windows.on_chord(part, windows.share(part, end)) - animal
-        velocity = legs.move.take(leg, axis=0) / (legs.end[leg].astype(float) - legs.start[leg])[:, None]
-        source = legs.origin.take(leg, axis=0) + velocity * (start - legs.start[leg])[:, None]
-        source_move = velocity * (end - start)[:, None]
-        times = (start - now) / self.step, (end - start) / self.step
-        return Motions(row, leg, *times, animal, animal_move, source, source_move)
+    def _in_sight(
+        self, paths: Paths, changes: Sequence[Change], path: Array, animal: Array, source: Array, chosen: Array
+    ) -> Array:
+        """Keep those of the `chosen` pairs of places [pairs, 3] that have no land between them."""
+        assert self._sight is not None
+        xp = paths.xp
+        draw = xp.take(path, chosen) // max(paths.rows, 1)
+        animal, source = (on_the_ground(changes, xp.take(places, chosen), draw, xp) for places in (animal, source))
+        return xp.take(chosen, xp.flatnonzero(~self._sight.is_blocked(animal, source, xp)))
 
 
-class _LegIndex:
-    """A k-d tree of some legs. If it is `timed`, each is entered once for every step in which a row could meet it."""
-
-    def __init__(self, legs: Legs, chosen: np.ndarray, step: int, timed: bool) -> None:
-        self.step = step
-        self.timed = timed
-        self.leg = chosen
-        moment = np.zeros(len(chosen), dtype=np.int64)
-        self.first_moment = 0
-        if timed:
-            margin = int(LONGEST_HALF_WINDOW * step)
-            first = (legs.start[chosen] - margin) // step
-            entry, moment = ranges(first, (legs.end[chosen] + margin) // step - first + 1)
-            self.leg = chosen[entry]
-            self.first_moment = int(first.min())
-        self.widest = float(length(legs.move[chosen]).max()) / 2
-        self.tree = self._tree(legs.origin[self.leg] + legs.move[self.leg] / 2, moment)
-
-    def _tree(self, places: np.ndarray, moment: np.ndarray) -> KDTree:
-        points = np.column_stack([places, (moment - self.first_moment) * _APART_KM])
-        return KDTree(points, leafsize=16, balanced_tree=False, compact_nodes=False)
-
-    def near(self, windows: Windows, rows: slice, reach: float) -> tuple[np.ndarray, np.ndarray]:
-        """Return pairs of a row and a leg, among which are all that come within reach."""
-        moment = windows.times[windows.middle, rows] // self.step * self.timed
-        tree = self._tree(windows.embedded[windows.middle, rows], moment)
-        furthest = reach + self.widest + windows.reach[rows].max()
-        pairs = tree.sparse_distance_matrix(self.tree, furthest, output_type="ndarray")
-        return pairs["i"] + rows.start, self.leg[pairs["j"]]
+def _sides(pairs: Pairs, paths: Paths) -> Iterator[tuple[Pairs, Array]]:
+    """Cut pairs where the source is abeam. Yield both halves, with 1 where it heads towards the animal."""
+    xp = paths.xp
+    heading = pairs.drift + paths.velocity_of(xp.take(paths.shape, pairs.path), pairs.part)
+    behind = inner(pairs.offset, heading)
+    gaining = inner(pairs.drift, heading)
+    abeam = (-behind / (gaining + (gaining == 0))).clip(pairs.start, pairs.end)
+    for half in (pairs._replace(end=abeam), pairs._replace(start=abeam)):
+        yield half, xp.cast(behind + gaining * (half.start + half.end) / 2 < 0, "int64")
 
 
 def _standing_legs(fixed: Fixed) -> Legs:
@@ -163,8 +190,9 @@ def _standing_legs(fixed: Fixed) -> Legs:
     return Legs(np.arange(len(fixed)), start, last + 1, origin, np.zeros_like(origin), np.zeros(len(fixed)))
 
 
-def _moving_legs(reports: Reports, shortest: int, first_feature: int) -> Legs:
-    """Join the ends of each run of reports, and the first report in every period of `shortest`."""
+def _moving_legs(reports: Reports, step: int, legs_a_step: int, first_feature: int) -> tuple[Legs, _Paired]:
+    """Join the ends of each run of reports, and the first report in each of `legs_a_step` parts of a step."""
+    shortest = max(step // legs_a_step, 1)
     arrives = ~np.roll(reports.linked, 1)
     kept = np.flatnonzero(arrives | ~reports.linked | (np.diff(reports.time // shortest, prepend=0) != 0))
     time = reports.time[kept]
@@ -179,7 +207,7 @@ def _moving_legs(reports: Reports, shortest: int, first_feature: int) -> Legs:
     waits = np.flatnonzero((arrives | ~reports.linked)[kept])
     window = reports.windows[kept[waits]]
     both = np.append(leaves, waits)
-    return Legs(
+    legs = Legs(
         first_feature + kept[both],
         np.append(time[leaves], time[waits] - window * arrives[kept[waits]]),
         np.append(time[leaves + 1], time[waits] + window * ~reports.linked[kept[waits]]),
@@ -187,6 +215,12 @@ def _moving_legs(reports: Reports, shortest: int, first_feature: int) -> Legs:
         np.vstack([move, np.zeros((len(waits), 3))]),
         knots[both],
     )
+    leg_of_knot = np.empty((len(kept), 2), np.int64)
+    leg_of_knot[waits] = first_feature + np.arange(len(leaves), len(both))[:, None]
+    leg_of_knot[leaves, 0] = first_feature + np.arange(len(leaves))
+    thinned = Knots(reports.space, reports.points[kept], place, reports.linked[kept])
+    voyages = Voyages(thinned, time, reports.windows[kept], step, min(legs_a_step, MOST_LEGS))
+    return legs, _Paired(voyages, time, leg_of_knot.ravel())
 
 
 def _kinds_of_feature(sources: Sources, fixed: Fixed, attributes: Sequence[str]) -> np.ndarray:
@@ -222,12 +256,6 @@ def _passages_of_nearest(
 ) -> Iterator[tuple[Passages, np.ndarray, np.ndarray]]:
     """Cut each window, and yield passages from each piece's closest approach to its two ends, with that approach."""
     now = windows.times[windows.middle]
-    if cuts == 1:  # which only the test asks for, and it needs no more than the closest approach
-        found = fixed.nearest(windows)
-        rest = np.ones(len(now)), np.full(len(now), -0.5), np.ones(len(now)), np.zeros(len(now), bool)
-        passages = Passages(np.arange(len(now)), found.feature, found.distance, found.distance, *rest)
-        yield passages, found.animal, found.place
-        return
     times, places = _knots(windows, step, cuts // 2)
     at_knots = [
         fixed.nearest(replace(windows, embedded=place[None], times=time[None])).distance

@@ -9,6 +9,7 @@ from thmm_torch.geometry.arrays import Record, length
 from thmm_torch.geometry.space import Space
 
 WINDOW = (0.5, 0.5)  # the shares of the steps before and after a row over which the closest approach is taken
+_CURVE_BITS = 15  # for each axis, so that an index fits in int32
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,7 +114,29 @@ class Windows:
         origin = self.origin.take(part, axis=0)
         return origin + share[:, None] * self.chord.take(part, axis=0) if self.middle else origin
 
-    def on_geodesic(self, part: np.ndarray, share: np.ndarray) -> np.ndarray:
+    def on_geodesic(self, row: np.ndarray, part: np.ndarray, moment: np.ndarray) -> np.ndarray:
+        """Return the points [rows, 2] at which the animals are so many nanoseconds after some rows' times."""
         assert self.points is not None
-        start, end = (knots.reshape(-1, 2)[part] for knots in (self.points[: self.parts], self.points[-self.parts :]))
-        return self.space.between(start, end, share)
+        following = part + self.middle
+        start = self.times[part, row] - self.times[self.middle, row]
+        share = (moment - start) / np.maximum(self.times[following, row] - self.times[part, row], 1)
+        return self.space.between(self.points[part, row], self.points[following, row], share)
+
+    def along_a_curve(self) -> np.ndarray:
+        """Order the rows along a Hilbert curve, so that any run of them covers a compact area."""
+        places = self.embedded[self.middle]
+        if not len(places):
+            return np.arange(0)
+        extent = np.ptp(places, axis=0)
+        cells = (places - places.min(axis=0)) * ((2**_CURVE_BITS - 1) / max(extent.max(), 1e-9))
+        x, y = (cells[:, axis].astype(np.int32) for axis in np.argsort(extent)[1:])
+        index = np.zeros(len(places), np.int32)
+        for bit in reversed(range(_CURVE_BITS)):
+            right = (x >> bit) & 1
+            up = (y >> bit) & 1
+            index = (index << 2) | ((3 * right) ^ up)
+            # A lower quadrant is transposed, and the lower right one is mirrored too.
+            swap = ((x ^ y) ^ -right) & (up - 1)
+            x ^= swap
+            y ^= swap
+        return np.argsort(index)

@@ -5,8 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+import torch
 
 from thmm_torch.data.surroundings import RADII_KM, Surroundings
+from thmm_torch.fitting.devices import CPU
 from thmm_torch.geometry.changes import Change
 from thmm_torch.inference.monte_carlo import MonteCarloTest, OneLook
 
@@ -32,19 +34,23 @@ class Shortfall:
     """The `Statistic` of avoidance: the largest standardised shortfall of rows within any distance."""
 
     surroundings: Surroundings
+    device: torch.device
 
     def measure(self, samples: Sequence[Change | None]) -> np.ndarray:
-        return np.array([self.surroundings.rows_within(change) for change in samples])
+        return self.surroundings.rows_within(samples, self.device)
 
     def pool(self, measures: np.ndarray) -> np.ndarray:
         return largest_shortfalls(measures[:, _telling_radii(measures)])
 
 
-def avoidance(surroundings: Surroundings, retimings: Sequence[Change], already_drawn: int = 0) -> pd.DataFrame:
+def avoidance(
+    surroundings: Surroundings, retimings: Sequence[Change], already_drawn: int = 0, device: torch.device = CPU
+) -> pd.DataFrame:
     """Make a row for each distance. A first look takes the re-timings `already_drawn`, which cost nothing."""
     rule = OneLook(len(retimings), max(_FIRST_LOOK, already_drawn), _HOPELESS)
     data: Sequence[Change | None] = [None]
-    test = MonteCarloTest.run(data, lambda numbers: [retimings[k] for k in numbers], Shortfall(surroundings), rule)
+    shortfall = Shortfall(surroundings, device)
+    test = MonteCarloTest.run(data, lambda numbers: [retimings[k] for k in numbers], shortfall, rule)
     is_telling = _telling_radii(test.measures)
     shares = test.measures[:, is_telling] / len(surroundings.scene)
     observed, expected = shares[0], shares[1:].mean(0)

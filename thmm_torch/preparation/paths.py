@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from thmm_torch.geometry.arrays import HOUR, runs
-from thmm_torch.geometry.nearest import BATCH
+from thmm_torch.geometry.backend import BATCH
 from thmm_torch.geometry.space import Space
 
 SLACK_KM = 1.0  # a shorter jump is an error of position or of time, not another source

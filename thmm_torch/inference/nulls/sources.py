@@ -2,11 +2,9 @@
 
 import zlib
 from collections.abc import Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
 from typing import ClassVar
 
-import numpy as np
 import torch
 
 from thmm_torch.data.dataset import Exposures
@@ -58,17 +56,14 @@ class SourceNull(ExposureNull):
         return f"{self.name} {zlib.crc32(self.surroundings.scene.sources.fingerprint.encode())}"
 
     def samples(self, fits: Fits, draws: Sequence[Draws]) -> Problem:
-        first, *later = [self.change(of_case.seed, number) for of_case in draws for number in of_case.numbers]
-        redrawn = [self._redrawn(first)]  # alone, as it builds the indexes that the others share
-        with ThreadPoolExecutor(torch.get_num_threads()) as pool:
-            redrawn += (pool.map if self.surroundings.suits_threads else map)(self._redrawn, later)
-        data, case = self.problem.data, [k for k, of_case in enumerate(draws) for _ in of_case.numbers]
-        arrays = np.stack([x.value for x in redrawn]), np.stack([x.group for x in redrawn])
-        value, group = (torch.from_numpy(array).to(data.device) for array in arrays)
+        redrawn = self._redrawn([self.change(of_case.seed, number) for of_case in draws for number in of_case.numbers])
+        case = [k for k, of_case in enumerate(draws) for _ in of_case.numbers]
+        value = torch.stack([x.value for x in redrawn])
+        group = torch.stack([x.group for x in redrawn])
         problem = self.problem.with_exposures(self._merged(Exposures(value, group.long()), fits[case]))
         problem = self.with_observations_of(problem, fits.sample[case])
         if stream := self.surroundings.heading_stream:
-            headings = torch.from_numpy(np.stack([x.heading for x in redrawn if x.heading is not None])).to(data.device)
+            headings = torch.stack([x.heading for x in redrawn if x.heading is not None])
             return problem.with_observations(problem.data.observations | {stream: headings})
         return problem
 
@@ -79,13 +74,15 @@ class SourceNull(ExposureNull):
             drawn[key] = self.changes(self.surroundings, child_seed(seed, self.name))
         return [*drawn[key], None][number % (len(drawn[key]) + 1)]
 
-    def _redrawn(self, change: Change | None) -> Redrawn:
-        data, gate, stream = self.problem.data, self.problem.model.gate, self.surroundings.heading_stream
+    def _redrawn(self, changes: Sequence[Change | None]) -> list[Redrawn]:
+        data = self.problem.data
+        gate = self.problem.model.gate
+        stream = self.surroundings.heading_stream
         assert gate is not None
-        if change:
-            return self.surroundings.redrawn(change, gate.scale)
-        heading = data.observations[stream][0].cpu().numpy() if stream else None
-        return Redrawn(data.exposures.value[0].cpu().numpy(), data.exposures.group[0].cpu().numpy(), heading)
+        heading = data.observations[stream][0] if stream else None
+        unchanged = Redrawn(data.exposures.value[0], data.exposures.group[0].to(torch.int8), heading)
+        found = iter(self.surroundings.redrawn(list(filter(None, changes)), gate.scale, data.device))
+        return [next(found) if change else unchanged for change in changes]
 
     def _merged(self, changed: Exposures, fits: Fits) -> Exposures:
         """To test one group, only its sources change. The rows that other groups disturb stay as they were."""

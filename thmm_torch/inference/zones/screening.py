@@ -4,6 +4,7 @@ The step is in the closest approach, with each source's distance scaled by its r
 radius are chosen from a short list, in the same way for the data and for every draw, so that a test stays exact.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -15,6 +16,7 @@ from torch import Tensor
 
 from thmm_torch.data.dataset import Exposures
 from thmm_torch.data.exposure import NO_SOURCE, UNKNOWN, ExposureScale
+from thmm_torch.data.radius import APPROACHING
 from thmm_torch.data.surroundings import Redrawn, Surroundings
 from thmm_torch.data.threshold import Threshold
 from thmm_torch.data.zone_scale import ZoneDesign, scene_of, zone_data
@@ -23,6 +25,7 @@ from thmm_torch.fitting.fits import Fits
 from thmm_torch.fitting.problem import Problem
 from thmm_torch.geometry.changes import Change
 from thmm_torch.geometry.scene import CLOSEST, DISTANCE, HEADING, Scene
+from thmm_torch.geometry.tensors import TorchBackend
 from thmm_torch.geometry.traffic import Traffic
 from thmm_torch.inference.decoding import pseudo_residuals
 from thmm_torch.kernels.contract import Bins
@@ -34,70 +37,87 @@ _SLOPES = (0.4, -0.4, 0.8, -0.8, 1.6, -1.6)
 _WORTH_A_SLOPE = 1.0  # in log-likelihood, as by Akaike's criterion
 _CUT_SPACING, _CUTS = 0.15, 80  # in log distance, down from the reach
 _WIDEST_SHARE = 0.5  # of the rows; beyond it, slow changes in behaviour would choose the slopes
+_APPROACHES_AT_ONCE = 4_000_000  # in a batch of draws; about 300 MB with two terms
 
 
 class Nearby(NamedTuple):
-    """The closest approaches of the sources within reach."""
+    """The closest approaches of the sources within reach, in some draws."""
 
-    row: np.ndarray  # [approaches]
-    log_distance: np.ndarray  # [approaches]
-    terms: np.ndarray  # [approaches, K] of the radius
+    draws: int
+    rows: int
+    cell: Tensor  # [approaches] in [draws, rows], as if that were flat
+    log_distance: Tensor  # [approaches]
+    terms: Tensor  # [K, approaches] of the radius
 
-    def least(self, slopes: np.ndarray, rows: int) -> np.ndarray:
-        """Give each row's least scaled log distance, which is infinite with no source."""
-        least = np.full(rows, np.inf)
-        np.minimum.at(least, self.row, self.log_distance - self.terms @ slopes)
-        return least
+    def least(self, scaled: Tensor) -> Tensor:
+        """Give the least [draws, rows] of some values [approaches], which is infinite with no source."""
+        least = scaled.new_full((self.draws * self.rows,), torch.inf)
+        return least.scatter_reduce_(0, self.cell, scaled, "amin").view(self.draws, self.rows)
+
+    def repeated(self, draws: int) -> "Nearby":
+        """Make copies of one draw."""
+        cell = (self.rows * torch.arange(draws, device=self.cell.device)[:, None] + self.cell).flatten()
+        return Nearby(draws, self.rows, cell, self.log_distance.repeat(draws), self.terms.repeat(1, draws))
 
 
 @dataclass(frozen=True, eq=False)
 class Approaches:
-    """Finds one zone's closest approaches, for its sources as they are or after a change."""
+    """Finds one zone's closest approaches, for its sources as they are or after changes."""
 
     design: ZoneDesign
     scene: Scene  # of the zone's own sources
     of_rows: pd.DataFrame  # [rows] the table's covariates of the radius
 
-    def find(self, change: Change | None) -> Nearby:
+    def find(self, changes: Sequence[Change], device: torch.device) -> Nearby:
+        xp = TorchBackend(device)
         formula = self.design.formula
         is_blocked = self.scene.sources.land is not None and not self.design.zone.through_land
         if not formula.names and not is_blocked:  # then only the nearest source matters
-            distance = self.scene.measure([CLOSEST], change or Change())[CLOSEST].to_numpy()
-            row = np.flatnonzero(distance <= self.design.reach)
-            return Nearby(row, self._log(distance[row]), np.zeros((len(row), 0)))
-        found = self._traffic.passages(self.scene.windows, self.design.reach, change)
-        row = self.scene.known[found.row]
+            distance = self.scene.measure_each([CLOSEST], changes, xp)[CLOSEST].flatten()
+            cell = xp.flatnonzero(distance <= self.design.reach)
+            no_terms = distance.new_zeros(0, len(cell))
+            return Nearby(len(changes), len(self.scene), cell, self._log(distance[cell]), no_terms)
+        by_side = APPROACHING in formula.covariates.worked_out
+        parts = [(xp.arange(0), xp.arange(0), xp.full((0,), 0.0))]
+        for rows, paths in self.scene.paths(changes, xp):
+            cell_of_path = (
+                len(self.scene) * xp.arange(len(changes))[:, None] + xp.from_host(self.scene.known[rows])
+            ).flatten()
+            for found in self._traffic.closest(paths, changes, self.design.reach, by_side):
+                parts.append((xp.take(cell_of_path, found.path), 2 * found.leg + found.approaching, found.distance))
+        cell, side, distance = map(torch.cat, zip(*parts, strict=True))
         if formula.covariates.of_rows:
-            terms = self._terms(found.leg, found.approaching, self.of_rows.iloc[row])
+            terms = xp.from_host(self._terms(xp.to_host(side), self.of_rows.iloc[xp.to_host(cell) % len(self.scene)]))
         else:
-            terms = self._terms_by_leg.take(2 * found.leg + found.approaching, axis=0)
-        return Nearby(row, self._log(found.near), terms)
+            terms = xp.select(xp.from_host(self._terms_by_side), side)
+        return Nearby(len(changes), len(self.scene), cell, self._log(distance), terms)
 
-    def _log(self, distance: np.ndarray) -> np.ndarray:
-        return np.log(distance.clip(min=self.design.nearest))
+    def _log(self, distance: Tensor) -> Tensor:
+        return distance.clamp(min=self.design.nearest).log_()
 
     @cached_property
     def _traffic(self) -> Traffic:
         return self.design.traffic(self.scene, legs_a_step=1)
 
     @cached_property
-    def _terms_by_leg(self) -> np.ndarray:
-        """[2 * legs, K] for each leg as it recedes, and then as it approaches."""
-        both = np.arange(2 * len(self._traffic.legs.feature))
-        return self._terms(both // 2, both % 2 > 0, self.of_rows)
+    def _terms_by_side(self) -> np.ndarray:
+        return self._terms(np.arange(2 * len(self._traffic.legs.feature)), self.of_rows)
 
-    def _terms(self, leg: np.ndarray, approaching: np.ndarray, of_rows: pd.DataFrame) -> np.ndarray:
-        """A draw may meet sources that the data did not, which are brought within what the formula knows."""
+    def _terms(self, side: np.ndarray, of_rows: pd.DataFrame) -> np.ndarray:
+        """Give the terms [K, sides]. Side 2k is leg k as it recedes, and the next is that leg as it approaches.
+
+        A draw may meet sources that the data did not, which are brought within what the formula knows.
+        """
         formula = self.design.formula
-        frame = formula.covariates.gather(self._traffic, leg, approaching, of_rows)
-        return formula.terms(formula.within_seen(formula.filled(frame)[0]))
+        frame = formula.covariates.gather(self._traffic, side // 2, side % 2 > 0, of_rows)
+        return np.ascontiguousarray(formula.terms(formula.within_seen(formula.filled(frame)[0])).T)
 
 
 @dataclass(frozen=True, eq=False)
 class Evidence:
     """How each row departs from the plain HMM. Sums of it show roughly what a step would gain."""
 
-    counts: Tensor  # [rows, 2, N, N] the moves inferred and expected, on the CPU
+    counts: Tensor  # [rows, 2, N, N] the moves inferred and expected
     residuals: Tensor  # [rows, affected streams] and 0 where they are missing
 
     @classmethod
@@ -105,26 +125,32 @@ class Evidence:
         """The problem has one sample."""
         rows = problem.data.tracks.rows
         each_row = Bins(torch.arange(rows, device=problem.data.device)[None], rows)
-        counts = problem.plain.transition_counts(plain_fit, each_row)[0].cpu()
+        counts = problem.plain.transition_counts(plain_fit, each_row)[0]
         affected = [stream for stream, emission in problem.model.emissions.items() if emission.affected]
         found = pseudo_residuals(problem.plain, plain_fit, seed=0, spread_zeros=True) if affected else {}
         residuals = np.array([np.nan_to_num(found[stream]) for stream in affected]).reshape(-1, rows).T
-        return cls(counts * problem.model.transitions.is_affected, torch.from_numpy(residuals))
+        return cls(counts * problem.model.transitions.is_affected, torch.from_numpy(residuals).to(counts.device))
 
     @cached_property
     def _columns(self) -> Tensor:
-        return torch.cat([torch.ones_like(self.counts[:, 0, :1, 0]), self.residuals, self.counts.flatten(1)], 1)
+        """[columns, rows]"""
+        ones = torch.ones_like(self.counts[:, 0, :1, 0])
+        return torch.cat([ones, self.residuals, self.counts.flatten(1)], 1).T.contiguous()
 
-    def best_gain(self, log_distance: np.ndarray, log_reach: float, min_rows: int) -> float:
-        """Find the largest gain from disturbing the rows [rows] within any distance."""
-        cut = np.minimum((log_distance - log_reach) / _CUT_SPACING + _CUTS, _CUTS).clip(min=0).astype(np.int64)
-        binned = self._columns.new_zeros(_CUTS + 1, self._columns.shape[1])
-        sums = binned.index_add_(0, torch.from_numpy(cut), self._columns).cumsum(0)
-        rows, residuals, counts = sums.split([1, self.residuals.shape[1], self.counts[0].numel()], 1)
-        counts = counts.unflatten(1, self.counts.shape[1:])
-        gain = deviance(counts) + deviance(counts[-1] - counts) + (residuals.square() / (2 * rows.clamp(min=1))).sum(1)
-        is_allowed = (rows[:, 0] >= min_rows) & (rows[:, 0] <= _WIDEST_SHARE * len(cut))
-        return float((gain * is_allowed).max())
+    def best_gains(self, log_distance: Tensor, log_reach: float, min_rows: int) -> Tensor:
+        """Find each draw's largest gain [draws] from disturbing the rows [draws, rows] within any distance."""
+        cut = ((log_distance - log_reach) / _CUT_SPACING + _CUTS).clamp_(0, _CUTS).long()
+        columns = self._columns.expand(len(cut), -1, -1)
+        binned = columns.new_zeros(*columns.shape[:2], _CUTS + 1).scatter_add_(
+            2, cut[:, None].expand_as(columns), columns
+        )
+        sums = binned.cumsum(2).transpose(1, 2).contiguous()
+        rows, residuals, counts = sums.split([1, self.residuals.shape[1], self.counts[0].numel()], 2)
+        counts = counts.unflatten(2, self.counts.shape[1:])
+        gain = deviance(counts) + deviance(counts[:, -1:] - counts)
+        gain += (residuals.square() / (2 * rows.clamp(min=1))).sum(2)
+        is_allowed = (rows[..., 0] >= min_rows) & (rows[..., 0] <= _WIDEST_SHARE * cut.shape[1])
+        return (gain * is_allowed).amax(1)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -133,57 +159,76 @@ class Screen(Surroundings):
 
     approaches: Approaches
     evidence: Evidence | None  # with none, every source has the same radius
-    is_left_out: np.ndarray  # [rows] where another zone acts, or the exposure is unknown
+    is_left_out: Tensor  # [rows] where another zone acts, or the exposure is unknown
     others: list[Scene] = field(default_factory=list)  # the other inputs, which a heading may be from
 
     @cached_property
     def of_data(self) -> Nearby:
-        return self.approaches.find(None)
+        return self.approaches.find([Change()], self.is_left_out.device)
 
-    def chosen(self, nearby: Nearby, source_row: np.ndarray | slice = slice(None)) -> tuple[np.ndarray, np.ndarray]:
-        """Choose the slopes [K], a term at a time, and give them with the scaled log distances [rows].
+    def chosen(self, nearby: Nearby, source_row: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """Choose each draw's slopes [draws, K], a term at a time. Add the scaled log distances [draws, rows].
 
-        Each row takes the sources of its `source_row`.
+        Each row takes the sources of its `source_row` [draws, rows].
         """
         design = self.approaches.design
+        left_out = torch.zeros_like(self.is_left_out, dtype=torch.float64).masked_fill_(self.is_left_out, torch.inf)
 
-        def scaled(slopes: np.ndarray) -> np.ndarray:
-            return np.where(self.is_left_out, np.inf, nearby.least(slopes, len(self.scene))[source_row])
+        def by_row(scaled: Tensor) -> Tensor:
+            least = nearby.least(scaled)
+            return (least if source_row is None else least.gather(1, source_row)).add_(left_out)
 
-        slopes = np.zeros(nearby.terms.shape[1])
-        if self.evidence is None or not len(slopes):
-            return slopes, scaled(slopes)
-        limits = np.log(design.reach), design.zone.min_rows
-        best = self.evidence.best_gain(scaled(slopes), *limits)
-        for term in np.eye(len(slopes)):
-            trials = [slopes + slope * term for slope in _SLOPES]
-            gains = [self.evidence.best_gain(scaled(trial), *limits) for trial in trials]
-            if max(gains) > best + _WORTH_A_SLOPE:
-                best = max(gains)
-                slopes = trials[int(np.argmax(gains))]
-        return slopes, scaled(slopes)
+        scaled = nearby.log_distance
+        slopes = scaled.new_zeros(nearby.draws, len(nearby.terms))
+        if self.evidence is None or not len(nearby.terms):
+            return slopes, by_row(scaled)
+        limits = float(np.log(design.reach)), design.zone.min_rows
+        best = self.evidence.best_gains(by_row(scaled), *limits)
+        draw = nearby.cell // nearby.rows
+        for k, term in enumerate(nearby.terms):
+            gains = [self.evidence.best_gains(by_row(scaled - slope * term), *limits) for slope in _SLOPES]
+            gain, choice = torch.stack(gains).max(0)
+            is_better = gain > best + _WORTH_A_SLOPE
+            best = torch.where(is_better, gain, best)
+            slopes[:, k] = slope = scaled.new_tensor(_SLOPES)[choice] * is_better
+            scaled = scaled - slope.index_select(0, draw) * term
+        return slopes, by_row(scaled)
 
-    def exposure(self, log_distance: np.ndarray) -> Redrawn:
-        """Scale log distances as the step's exposure."""
-        value = (self.approaches.design.nearest * np.exp(-log_distance)).clip(max=1)
-        return Redrawn(value, np.where(value > 0, 0, NO_SOURCE).astype(np.int8), None)
+    def exposures(self, log_distance: Tensor) -> Exposures:
+        """Scale log distances [draws, rows] as the step's exposure."""
+        value = (self.approaches.design.nearest * (-log_distance).exp()).clamp(max=1)
+        return Exposures(value, torch.where(value > 0, 0, NO_SOURCE))
 
-    def redrawn(self, change: Change, scale: ExposureScale) -> Redrawn:
-        found = self.exposure(self.chosen(self.approaches.find(change))[1])
-        return found._replace(heading=self._heading(change)) if self.heading_stream else found
+    def redrawn(self, changes: Sequence[Change], scale: ExposureScale, device: torch.device) -> list[Redrawn]:
+        found: list[Redrawn] = []
+        for first in range(0, len(changes), self._draws_at_once):
+            some = changes[first : first + self._draws_at_once]
+            value, group = self.exposures(self.chosen(self.approaches.find(some, device))[1])
+            headings = (
+                list(torch.from_numpy(self._headings(some)).to(device)) if self.heading_stream else [None] * len(some)
+            )
+            found += map(Redrawn, value, group.to(torch.int8), headings)
+        return found
 
     def borrowed(self, rows: Tensor) -> Exposures | None:
         if self.evidence is None:
             return None
-        found = [self.exposure(self.chosen(self.of_data, source_row)[1]) for source_row in rows.cpu().numpy()]
-        value = torch.from_numpy(np.stack([sample.value for sample in found])).to(rows.device)
-        return Exposures(value, torch.where(value > 0, 0, NO_SOURCE))
+        parts = [self.chosen(self.of_data.repeated(len(some)), some)[1] for some in rows.split(self._draws_at_once)]
+        return self.exposures(torch.cat(parts))
 
-    def _heading(self, change: Change) -> np.ndarray:
-        """The heading is from the nearest source of any input, of which only this zone's have changed."""
-        found = [self.scene.measure([DISTANCE, HEADING], change), *self._of_others]
-        nearest = np.argmin([frame[DISTANCE].fillna(np.inf) for frame in found], 0)
-        return np.array([frame[HEADING] for frame in found])[nearest, np.arange(len(nearest))]
+    @property
+    def _draws_at_once(self) -> int:
+        return max(_APPROACHES_AT_ONCE // max(len(self.of_data.cell), len(self.scene)), 1)
+
+    def _headings(self, changes: Sequence[Change]) -> np.ndarray:
+        """Give headings [changes, rows] from the nearest source of any input. Only this zone's have changed."""
+        found = self.scene.measure_each([DISTANCE, HEADING], changes)
+        distance = np.nan_to_num(found[DISTANCE], nan=np.inf)
+        heading = found[HEADING]
+        for other in self._of_others:
+            heading = np.where(other[DISTANCE].to_numpy() < distance, other[HEADING].to_numpy(), heading)
+            distance = np.fmin(distance, other[DISTANCE].to_numpy())
+        return heading
 
     @cached_property
     def _of_others(self) -> list[pd.DataFrame]:
@@ -211,18 +256,17 @@ def step_problem(
     approaches = approaches_of(problem, zone)
     asked = approaches.design.zone
     is_unknown = problem.data.exposures.group[0] == UNKNOWN
-    is_left_out = is_unknown.cpu().numpy() | (False if is_left_out is None else is_left_out)
+    left_out = is_unknown if is_left_out is None else is_unknown | torch.tensor(is_left_out, device=is_unknown.device)
     others = [name for name in whole.scene.sources.names if asked.name not in (None, name)]
     screen = Screen(
         *(approaches.scene, CLOSEST, 1.0, None, None, whole.heading_stream, whole.objection, whole.lacks_rows),
         approaches=approaches,
         evidence=evidence,
-        is_left_out=is_left_out,
+        is_left_out=left_out,
         others=[replace(whole.scene, sources=whole.scene.sources.named(name)) for name in others],
     )
-    found = screen.exposure(screen.chosen(screen.of_data)[1])
-    value, group = (torch.from_numpy(x).to(problem.data.device)[None] for x in (found.value, found.group))
-    exposures = Exposures(value, group.long().masked_fill(is_unknown, UNKNOWN))
+    value, group = screen.exposures(screen.chosen(screen.of_data)[1])
+    exposures = Exposures(value, group.masked_fill(is_unknown, UNKNOWN))
     data = replace(problem.data, exposures=exposures, floor=problem.data.floor[:1], gate_data=None)
 
     affects = problem.model.spec.threshold.affects

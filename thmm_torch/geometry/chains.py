@@ -1,0 +1,151 @@
+"""Sources as chains of straight legs. Chains are cut into pieces, and the pieces are indexed by time."""
+
+from abc import ABC, abstractmethod
+from copy import copy
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from thmm_torch.geometry.arrays import length, ranges
+from thmm_torch.geometry.backend import BATCH, HOST, Array, Backend
+from thmm_torch.geometry.pairs import Approach, Pairs
+from thmm_torch.geometry.space import Space
+
+_FEWEST_ENTRIES = 100_000  # so many cost nothing to speak of
+_ENTRIES_A_PIECE = 6  # makes a slab about half a step long
+
+
+class Slabs(NamedTuple):
+    """Slabs of time, each with the pieces that are there during it, give or take a margin."""
+
+    edges: Array  # [slabs - 1]
+    first: Array  # [slabs] each one's first entry
+    sizes: Array  # [slabs]
+    piece: Array  # [entries]
+
+    @classmethod
+    def of(cls, periods: np.ndarray, margin: int) -> "Slabs":
+        start = periods[:, 0] - margin
+        stop = periods[:, 1] + margin + 1
+        changes = np.unique(np.concatenate([start, stop]))
+        low = np.searchsorted(changes, start)
+        high = np.searchsorted(changes, stop) - 1
+        stride = 1  # a slab spans so many changes
+        while (high // stride - low // stride + 1).sum() > max(_FEWEST_ENTRIES, _ENTRIES_A_PIECE * len(periods)):
+            stride += (stride + 1) // 2
+        edges = changes[::stride]
+        piece, slab = ranges(low // stride + 1, high // stride - low // stride + 1)
+        sizes = np.bincount(slab, minlength=len(edges) + 1)
+        return cls(edges, np.cumsum(sizes) - sizes, sizes, piece[np.argsort(slab, kind="stable")])
+
+
+class Knots(NamedTuple):
+    """The reports or vertices of some sources, on the host."""
+
+    space: Space
+    points: np.ndarray  # [knots, 2]
+    embedded: np.ndarray  # [knots, 3]
+    joined: np.ndarray  # whether a leg runs from each to the next
+
+    def following(self, leg: np.ndarray) -> np.ndarray:
+        """Return the knot at which each leg ends. A knot that none leaves is a leg of no length."""
+        return leg + self.joined[leg]
+
+    def sag(self, leg: np.ndarray) -> np.ndarray:
+        """Bound how far each leg lies from its chord."""
+        return self.space.sag(length(self.embedded[self.following(leg)] - self.embedded[leg]))
+
+
+class Lines(NamedTuple):
+    """Straight stand-ins for legs or pieces."""
+
+    origin: Array  # [3, lines] where each is at the time that was asked for
+    velocity: Array | None  # [3, lines] in km a nanosecond; None stands still
+    edge: Array | None  # [3, lines]; None is a point
+
+
+class Chains(ABC):
+    """Pieces of chains. Each has a chord from its first knot to its last, and strays from that by at most `stray`."""
+
+    def __init__(self, host: Knots, ends: np.ndarray, periods: np.ndarray) -> None:
+        self.host = host
+        self.space = host.space
+        self.xp = HOST
+        self.knots: Array = host.embedded  # [knots, 3]
+        self.ends: Array = ends  # [pieces, 2] the first and last knots
+        self.periods: Array = periods  # [pieces, 2] the first and last times at which each is there
+        first, last = ends.T
+        self.most_legs = int((last - first).max(initial=1))  # of a piece
+        self.origin: Array = self.knots[first]  # [pieces, 3]
+        self.chord: Array = self.knots[last] - self.origin
+        self.stray: Array = np.zeros(len(ends))
+        for pieces in np.array_split(np.arange(len(ends)), int((last - first).sum()) // BATCH + 1):
+            owner, knot = ranges(first[pieces], last[pieces] - first[pieces])
+            piece = pieces[owner]
+            offset = self.knots.take(knot, axis=0) - self.origin.take(piece, axis=0)
+            np.maximum.at(self.stray, piece, length(self.off_chord(knot, piece, offset)))
+        self.stray += self.space.sag(length(self.chord) + 2 * self.stray)
+        # A piece's run is a source's whole time in one go. These have its period, and its most stray and speed.
+        self.run_periods: Array = periods
+        self.run_limits: Array = np.column_stack([self.stray, np.zeros(len(ends))])
+        self._slabs: dict[int, Slabs] = {}
+        self._copies: dict[Backend, Self] = {}
+
+    def __len__(self) -> int:
+        return len(self.ends)
+
+    @abstractmethod
+    def off_chord(self, knot: np.ndarray, piece: np.ndarray, offset: np.ndarray) -> np.ndarray:
+        """Return the vectors from where its piece's chord would put each knot, given its `offset` from the origin."""
+
+    @abstractmethod
+    def piece_lines(self, piece: Array, time: Array) -> Lines:
+        """Return the chords of some pieces, each as it stands at a time."""
+
+    @abstractmethod
+    def legs_within(self, chords: Pairs, radius: Array, time: Array) -> tuple[Array, Array]:
+        """Return the first leg and the number of legs on which pairs with chords may be within a radius."""
+
+    @abstractmethod
+    def leg_lines(self, piece: Array, leg: Array, time: Array) -> tuple[Lines, Array | None]:
+        """Return legs as they stand at a time, and the first and last moments of each. None is its piece's period."""
+
+    @abstractmethod
+    def exact_points(self, leg: np.ndarray, time: np.ndarray, approach: Approach) -> np.ndarray:
+        """Return the source's points [pairs, 2] at the closest approaches, on the legs and not their chords."""
+
+    def on(self, xp: Backend) -> Self:
+        """Return the chains with their arrays on a backend. They are sent there once."""
+        if xp == self.xp:
+            return self
+        if xp not in self._copies:
+            moved = copy(self)
+            vars(moved).update({name: xp.from_host(x) for name, x in vars(self).items() if isinstance(x, np.ndarray)})
+            moved.xp = xp
+            moved._slabs = {}
+            moved._copies = {}
+            self._copies[xp] = moved
+        return self._copies[xp]
+
+    def slabs(self, margin: int) -> Slabs:
+        """Return slabs for windows that reach at most so far from their rows' times."""
+        fitting = [known for known in self._slabs if margin <= known <= 2 * margin]
+        if not fitting:
+            self._slabs[margin] = Slabs(*map(self.xp.from_host, Slabs.of(self.xp.to_host(self.periods), margin)))
+        return self._slabs[min(fitting, default=margin)]
+
+
+def cut_chains(joined: np.ndarray, block: np.ndarray, most_legs: int) -> np.ndarray:
+    """Return the first and last knots [pieces, 2] of pieces. The leg that leaves knot i exists if `joined[i]`.
+
+    A piece holds legs of one block only.
+    """
+    begins = joined.copy()
+    begins[1:] &= ~joined[:-1] | (block[1:] != block[:-1])
+    breaks = np.flatnonzero(begins | ~joined)
+    first = breaks[joined[breaks]]
+    stop = breaks[1:][joined[breaks[:-1]]]
+    shares = -((first - stop) // most_legs)
+    run, share = ranges(0, shares)
+    legs = (stop - first)[run]
+    return np.column_stack([first[run] + legs * (share + side) // shares[run] for side in (0, 1)])
