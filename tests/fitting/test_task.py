@@ -168,3 +168,12 @@ def test_the_trainer_chooses_the_device(device, processes, message):
     task.trainer = SimpleNamespace(strategy=strategy, world_size=processes, precision="32-true")
     with pytest.raises(thmm.InputError, match=message):
         task.setup("fit")
+
+
+def test_a_zone_is_fitted_and_logged_without_a_curve_of_the_gate():
+    thmm.write_example("raw")
+    batch = thmm.Batch.from_table(thmm.prepare("raw/fixes.csv", interval="30min", sources="raw/ais.csv"), track="ID")
+    task = thmm.Task(model(batch, streams={"step": "gamma"}, threshold=thmm.Zone()), test="none")
+    result = trained(task, batch=batch, logger=TensorBoardLogger("logs", "", "")).result()
+    assert task.model(batch)[0].item() == pytest.approx(result.log_likelihood, abs=1e-6)
+    assert EventAccumulator("logs").Reload().Tags()["images"] == ["profile"]

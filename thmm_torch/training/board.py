@@ -1,6 +1,8 @@
 """What a fit logs. Every logger gets the scalars and hparams, and TensorBoard gets text, histograms and images too."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,6 +11,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from thmm_torch.analysis.job import Analysis
+from thmm_torch.errors import InputError
 from thmm_torch.fitting import stages
 from thmm_torch.fitting.search import Search
 from thmm_torch.inference.detection import Detection
@@ -83,7 +86,7 @@ def log_result(loggers: Sequence[Logger], result: Result, step: int) -> None:
     for logger in loggers:
         if isinstance(logger, TensorBoardLogger):
             write_hparams(logger.experiment, chosen, figures, step)
-            for tag, figure in _figures(result):
+            for tag, figure in _figures(result).items():
                 logger.experiment.add_image(tag, _pixels(figure), step, dataformats="HWC")
         else:
             logger.log_hyperparams(chosen)
@@ -106,12 +109,17 @@ def _hyperparameters(result: Result) -> dict[str, Any]:
     return {name: value if isinstance(value, int | float) else str(value) for name, value in options.items()}
 
 
-def _figures(result: Result) -> Iterator[tuple[str, Figure]]:
-    if result.thresholds["estimate"].notna().any():
-        # With the paper's method the curve is empty, and too slow to work out here, so this shows the optima alone.
-        yield "profile", plots.profile(result, curve=result.view.findings.profile)
-    if result.view.is_detected:
-        yield "gate", plots.dose_response(result)
+def _figures(result: Result) -> dict[str, Figure]:
+    """Draw those that this fit has. A plain HMM has no profile, for instance, and a zone no curve of the gate."""
+    # With the paper's method the curve is empty, and too slow to work out here, so this shows the optima alone.
+    profile = partial(plots.profile, curve=result.view.findings.profile)
+    drawings: dict[str, Callable[[Result], Figure]] = {"profile": profile, "gate": plots.dose_response}
+    drawings["radius"] = plots.radius
+    figures = {}
+    for tag, draw in drawings.items():
+        with suppress(InputError):
+            figures[tag] = draw(result)
+    return figures
 
 
 def _pixels(figure: Figure) -> np.ndarray:
