@@ -1,7 +1,7 @@
 """The kept outcomes of the cells, each marked with the code that made it, and the docs' figures that rest on them.
 
 A figure in the docs is followed by a comment that names its cells and its column, as in
-`7% (3 to 14)<!-- false_lane/* auto -->`. The figure's own form says what is shown: a percentage with or without its
+`7% (3 to 14)<!--false_lane/*:auto-->`. The figure's own form says what is shown: a percentage with or without its
 interval or its number of data sets, a count, or a median.
 """
 
@@ -22,7 +22,7 @@ ROOT = Path(__file__).parents[2]
 FOLDER = Path(__file__).parent / "outcomes"
 FIGURE = re.compile(
     r"(?P<number>\d+(?:\.(?P<decimals>\d+))?)(?P<percent>%)?(?P<interval> \(\d+ to \d+\))?(?P<total> of [\d,]+)?"
-    r"(?P<mark><!-- (?P<cells>\S+/\S+) (?P<column>[^>]+) -->)"
+    r"(?P<mark><!-- ?(?P<cells>[^\s:]+/[^\s:]+)[ :](?P<column>[^>]+?) ?-->)"
 )
 
 
@@ -41,8 +41,9 @@ class Outcomes:
 
     code: str
     columns: dict[str, list]  # a value for each data set, in order
-    # Release 0.3.0 kept no outcomes, only what it printed: by column, a count and its number of data sets, or a median.
-    printed: dict[str, list[int] | float] = field(default_factory=dict)
+    # Release 0.3.0 kept no outcomes, only what it printed. By column, that is a count and its number of data sets, a
+    # median, or the figure as text where it does not give the count away.
+    printed: dict[str, list[int] | float | str] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return max(map(len, self.columns.values()), default=0)
@@ -88,6 +89,9 @@ def with_current_figures(text: str, folder: Path = FOLDER) -> str:
     def current(figure: re.Match) -> str:
         values = values_of(figure["cells"], figure["column"], folder)
         decimals = len(figure["decimals"] or "")
+        if any(isinstance(value, str) for value in values):
+            (printed,) = values  # it cannot be pooled
+            return printed + figure["mark"]
         if not isinstance(values[0], bool):
             return f"{np.median(values):.{decimals}f}{figure['mark']}"
         written = f"{np.mean(values):.{decimals}%}" if figure["percent"] else str(sum(values))
