@@ -1,6 +1,7 @@
 """How near `method="crw"` comes to the true positions of simulated Argos tracks: python experiments/argos_errors.py"""
 
 import argparse
+import warnings
 from dataclasses import dataclass
 
 import numpy as np
@@ -79,7 +80,11 @@ def missed_km(table: pd.DataFrame, truth: pd.DataFrame) -> np.ndarray:
 
 def measure(design: Design, seed: int) -> dict[str, float]:
     fixes, truth = simulate(design, seed)
-    linear, walk = (thmm.prepare(fixes, interval="1h", max_gap="30d", method=m, quiet=True) for m in ("linear", "crw"))
+    options = {"interval": "1h", "max_gap": "30d", "quiet": True}
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*Wild fixes were kept")  # the comparison is of what they do
+        linear = thmm.prepare(fixes, method="linear", **options)
+    walk = thmm.prepare(fixes, method="crw", **options)
     missed = missed_km(walk, truth)
     return {
         "linear_km": np.sqrt(np.mean(missed_km(linear, truth) ** 2)),

@@ -144,8 +144,18 @@ def fit(
         Dupont, Marcoux, Hussey, Dawson and Auger-Méthé. Estimating the distance at which narwhal respond to
         disturbance: a penalised threshold hidden Markov model.
     """
-    constraints = known_states, fixed or {}, forbidden
-    model = ModelSpec(streams, states, transitions, threshold, slopes, initial, *constraints, mixtures)  # type: ignore[arg-type]
+    model = ModelSpec(
+        streams,  # type: ignore[arg-type]
+        states,
+        transitions,
+        threshold,  # type: ignore[arg-type]
+        slopes,
+        initial,
+        known_states,
+        fixed or {},
+        forbidden,
+        mixtures,
+    )
     search = SearchSettings(method, starts, ladder, separation, prior_precision, log_beta_start, max_steps)
     detection = DetectionSettings(search.protocol.test if str(test) == "auto" else test, alpha, replicates, null)
     settings = Settings(model, search, detection, track, time, read or {}, seed, animal)
@@ -164,7 +174,8 @@ def fit(
     if folder is None:
         return driver.train(setup, folder, progress, callbacks, logger)
     with leftovers.working_in(folder):
-        if saved := storage.unfinished_fit(folder, setup):
+        saved = storage.unfinished_fit(folder, setup)
+        if saved:
             result = Result(saved)
         else:
             storage.check_free(folder, overwrite)
@@ -210,14 +221,15 @@ def compare_states(data: Source, states: Iterable[int] = (1, 2, 3, 4), **options
     counts = list(listed(states)) if isinstance(listed(states), Iterable) else []
     if options.get("out") is not None or not counts:
         raise InputError("compare_states takes a list of states, and no out: fit and save the number that you choose.")
-    table, rows = read_table(data, options.get("read")), []
+    table = read_table(data, options.get("read"))
+    rows = []
     for count in counts:
         usable, left_out = _for_one_state(options) if count == 1 else (options, [])
         if usable.get("threshold") is None:
             usable = {name: value for name, value in usable.items() if name != "sources" or count > 1}
         result = fit(data if usable.get("threshold") else table, states=count, **usable)
         warnings = [f"One state has no transitions, so this row is without {joined(left_out)}."] if left_out else []
-        numbers = result.log_likelihood, result.parameter_count, result.aic, result.bic
+        numbers = [result.log_likelihood, result.parameter_count, result.aic, result.bic]
         rows.append([result.settings.model.states, *numbers, " ".join(warnings + result.warnings)])
     return pd.DataFrame(rows, columns=["states", "log_likelihood", "parameters", "aic", "bic", "warnings"])
 

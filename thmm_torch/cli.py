@@ -39,11 +39,13 @@ _USAGE = "\n".join(
     ]
 )
 _RESUMABLE = ("fit", "study", "bootstrap")
-_BAD_INPUT, _INTERRUPTED = 2, 130
+# Exit statuses, as argparse and the shells give them.
+_BAD_INPUT = 2
+_INTERRUPTED = 130
 
 
 def console() -> None:
-    """`main` as a whole process, which ends without the seconds that Python takes to dismantle torch."""
+    """Run `main` as a whole process, which ends without the seconds that Python takes to dismantle torch."""
     status = 1
 
     @atexit.register  # first in, so every other handler runs before it
@@ -98,7 +100,7 @@ def _run(command: str, arguments: list[str]) -> None:
 
 @contextmanager
 def _help_as_text() -> Iterator[None]:
-    """Hydra 1.3 gives argparse one help that is an object, which Python refuses from 3.14 on."""
+    """Turn argparse's help into text. Hydra 1.3 gives it one that is an object, which Python 3.14 refuses."""
     original = argparse.ArgumentParser.add_argument
 
     def add_argument(parser: argparse.ArgumentParser, *names: str, **options: Any) -> argparse.Action:
@@ -136,6 +138,7 @@ def _task(config: "DictConfig") -> float | None:
 
 @contextmanager
 def _one_line_errors(command: str) -> Iterator[None]:
+    """Turn the errors of bad input into one line and an exit status, with no traceback."""
     from hydra.errors import HydraException
     from omegaconf.errors import OmegaConfBaseException
 

@@ -28,7 +28,10 @@ _REFUSED = {
 
 
 def conflicts(chosen: Mapping[str, str]) -> list[str]:
-    """`chosen` maps each option that is in use, by its name above, to the way a user writes it."""
+    """Give a sentence on each pair of the chosen options that cannot be used together.
+
+    `chosen` maps each option that is in use, by its name above, to the way a user writes it.
+    """
     return [why.format(chosen[a], chosen[b]) for (a, b), why in _REFUSED.items() if a in chosen and b in chosen]
 
 

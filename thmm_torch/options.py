@@ -35,13 +35,13 @@ def check_keys(name: str, given: Iterable[object], known: Collection[str]) -> No
 
 
 def check_flag(name: str, value: object) -> None:
-    """Text such as "no" would count as true."""
+    """Refuse all but true and false, since text such as "no" would count as true."""
     if not isinstance(value, Hashable) or value not in (True, False):
         raise InputError(f"{name} is {value!r}; give true or false.")
 
 
 def check_path(name: str, value: object, endings: tuple[str, ...] = ()) -> Path:
-    """Expand ~. `endings` keeps a file from being written under the name of another format."""
+    """Check a path and expand its ~. `endings` keeps a file from being written under another format's name."""
     if not isinstance(value, str | os.PathLike) or value == "":
         raise InputError(f"{name} is {value!r}; give a path, as text.")
     path = Path(os.path.expanduser(value))  # noqa: PTH111  Path.expanduser fails on a name such as ~$tags.xlsx
@@ -51,7 +51,7 @@ def check_path(name: str, value: object, endings: tuple[str, ...] = ()) -> Path:
 
 
 def check_integer(name: str, value: Any, lowest: int, highest: float = math.inf) -> int:
-    """2.0 is accepted, since R's 2 is a double."""
+    """Check a whole number within limits, and return it as an int. 2.0 is accepted, since R's 2 is a double."""
     is_whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
     if isinstance(value, bool) or not is_whole or not lowest <= int(value) <= highest:
         wanted = f"from {lowest} to {highest}" if highest < math.inf else f"of {lowest} or more"
@@ -73,7 +73,7 @@ def listed(value: Any) -> Any:
 def check_number(
     name: str, value: Any, lowest: float = -math.inf, highest: float = math.inf, *, ends: bool = False
 ) -> float:
-    """`ends` says whether the limits themselves are allowed."""
+    """Check a finite number between limits, and return it as a float. `ends` allows the limits themselves."""
     is_number = isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
     if not is_number or not (lowest <= value <= highest if ends else lowest < value < highest):
         above = f" {'of at least' if ends else 'above'} {lowest:g}" if lowest > -math.inf else ""
@@ -83,7 +83,7 @@ def check_number(
 
 
 def build(kind: type[T], name: str, values: Any) -> T:
-    """A dataclass from a mapping of its fields, as YAML and saved fits hold it."""
+    """Build a dataclass from a mapping of its fields, as YAML and saved fits hold it."""
     if isinstance(values, kind):
         return values
     known = {field.name: field for field in fields(kind)}  # type: ignore[arg-type]

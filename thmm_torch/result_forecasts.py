@@ -16,6 +16,8 @@ MAP_ENDINGS = (*LAYERS, ".png", ".svg", ".pdf")
 
 
 class Forecasts:
+    """The methods of `Result` that concern plans."""
+
     view: FittedModel
 
     def compare(self, plans: Any, animals: str = "auto") -> pd.DataFrame:

@@ -24,9 +24,13 @@ from thmm_torch.scenarios.scenario import TRACK, Scenario
 
 # Of a value or a gradient, relative to the largest in the batch. Each is a thousand times what rounding gives, or more.
 _TOLERANCE = {"float64": 1e-9, "float32": 1e-2}
-_FITS, _STARTS, _REPLICATES, _TIMINGS = 32, 8, 39, 3
+# These keep the check short. Larger ones would time the kernels more surely, and take longer.
+_FITS = 32
+_STARTS = 8
+_REPLICATES = 39
+_TIMINGS = 3
 _NUDGE = 0.1  # off the optimum, where every gradient would be nought
-_FAILED = 1
+_FAILED = 1  # the exit status
 
 Outcome = tuple[bool, str]
 
@@ -34,7 +38,8 @@ Outcome = tuple[bool, str]
 def run(config: DictConfig) -> None:
     options = plain(config)
     out = None if options["out"] is None else job_file(options["out"], (".txt",))
-    trial, lines = _Trial(build(Scenario, "scenario", options["scenario"])), []
+    trial = _Trial(build(Scenario, "scenario", options["scenario"]))
+    lines = []
 
     def say(line: str) -> None:
         lines.append(line)
@@ -59,7 +64,11 @@ def run(config: DictConfig) -> None:
 
 
 def _attempt(step: Callable[[], Outcome]) -> Outcome:
-    """A GPU kernel that is replaced by the definition only warns, and would then seem to agree with it."""
+    """Run a step, and turn its failure into an outcome.
+
+    Warnings count too: a GPU kernel that is replaced by the definition only warns, and would then seem to agree with
+    it.
+    """
     with warnings.catch_warnings():
         warnings.simplefilter("error", RuntimeWarning)
         try:
@@ -109,7 +118,8 @@ class _Trial:
         return all(bool(tensor.isfinite().all()) for tensor in expected), f"{1000 * seconds:.1f} ms"
 
     def _compare(self, device: str, kernel: str, precision: str) -> Outcome:
-        (theta, expected, _), setup = self._definition, self._setup(device, kernel)
+        theta, expected, _ = self._definition
+        setup = self._setup(device, kernel)
         evaluate = partial(_evaluate, setup, theta, precision == "float32")
         errors = list(map(_error, evaluate(), expected))  # this call compiles, so it is not timed
         seconds = min(_timed(evaluate)[1] for _ in range(_TIMINGS))
@@ -149,7 +159,7 @@ class _Trial:
 
 
 def _evaluate(setup: Setup, theta: Tensor, float32: bool = False) -> tuple[Tensor, Tensor]:
-    """Copying the results to the CPU also waits for the device, as a timing must."""
+    """The values and gradients of some fits, on the CPU. The copy also waits for the device, as a timing must."""
     problem = setup.problem
     controls = setup.model.controls(problem.data, len(theta))
     value, gradient = problem.value_and_gradient(theta.to(problem.data.device), controls, float32)
@@ -162,5 +172,5 @@ def _timed(evaluate: Callable[[], tuple[Tensor, Tensor]]) -> tuple[tuple[Tensor,
 
 
 def _error(found: Tensor, expected: Tensor) -> float:
-    """NaN if either holds one, which no tolerance admits."""
+    """The largest error, relative to the largest expected value. It is NaN if either holds one, and so fails."""
     return float((found - expected).abs().max() / expected.abs().max())

@@ -22,7 +22,7 @@ from thmm_torch.reading.replacing import Draft, is_pending, replacing
 from thmm_torch.reading.writing import atomic_write, write_csv, write_table
 from thmm_torch.studies.sweeps import write_swept
 
-_LONGEST_NAME = 100
+_LONGEST_NAME = 100  # of a sweep's folder or file, which leaves room within the 260 characters of a Windows path
 _NULL_TURNS_OFF = ("model.threshold", "sensor_read", "source_read")
 
 
@@ -66,7 +66,8 @@ def job_file(out: object, endings: tuple[str, ...] = (".csv", ".csv.gz")) -> Pat
     """`out`, with the values that vary in a sweep added to its name."""
     path = check_path("out", out, endings)
     stem, dot, ending = path.name.partition(".")
-    return path.with_name(f"{stem}_{label}{dot}{ending}") if (label := _job_name()) else path
+    label = _job_name()
+    return path.with_name(f"{stem}_{label}{dot}{ending}") if label else path
 
 
 def _job_name(ignoring: tuple[str, ...] = ()) -> str:
@@ -109,12 +110,12 @@ def write_config(config: DictConfig, folder: Path, data_digest: str | None = Non
 
 
 def _digest_comment(data_digest: str | None) -> str:
-    """The digest is a comment, so that the file still serves as an experiment for other data."""
+    """Write the data's digest as a comment, so that the config still serves as an experiment for other data."""
     return f"# SHA-256 of the data file: {data_digest}\n" if data_digest else ""
 
 
 def check_new_file(path: Path, overwrite: bool, inputs: Iterable[Any] = ()) -> None:
-    """Call it before the work, which may take minutes. Of `inputs`, only paths count."""
+    """Refuse to overwrite an input, or any file unasked. Call it before the work. Of `inputs`, only paths count."""
     if not path.exists():
         return
     files = [check_path("A file's name", name) for name in inputs if isinstance(name, str)]
@@ -125,7 +126,7 @@ def check_new_file(path: Path, overwrite: bool, inputs: Iterable[Any] = ()) -> N
 
 
 def write_rows(frame: pd.DataFrame, path: Path) -> Path:
-    """Return the path that was written, which is another if `path` is open in a spreadsheet."""
+    """Write a table and say so. Return its path, which is another if `path` is open in a spreadsheet."""
     written = write_table(frame, path)
     print(f"Wrote {len(frame):,} rows to {written}.")
     return written

@@ -13,7 +13,8 @@ from thmm_torch.reading.table import read_table
 
 def run(config: DictConfig) -> None:
     options = plain(config)
-    source, out = options["data"]["path"], job_file(options["out"])
+    source = options["data"]["path"]
+    out = job_file(options["out"])
     if source is None:
         refuse_unused(("data.read",), "without data.path, the fitted data are decoded")
     check_new_file(out, options["overwrite"], [source])
@@ -21,7 +22,8 @@ def run(config: DictConfig) -> None:
     table = None if source is None else read_table(source, options["data"]["read"] or result.settings.read)
     with warnings.catch_warnings(record=True) as notes:
         warnings.simplefilter("always", UserWarning)
-        frame, added = result.data if table is None else table.frame, result.decode(table)
+        frame = result.data if table is None else table.frame
+        added = result.decode(table)
         if options["residuals"]:
             added = added.join(result.residuals(table).add_suffix("_residual"))
     for note in dict.fromkeys(str(note.message) for note in notes):

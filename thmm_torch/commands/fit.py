@@ -50,7 +50,10 @@ def _fit(config: DictConfig, options: dict[str, Any], folder: Path) -> Result | 
     """Do the work, unless this is a sweep's job that is finished already."""
     del options["imports"]
     observers: dict[str, Any] = {key: build_all(key, options.pop(key)) for key in ("callbacks", "logger")}
-    data, model, bootstrap, cutoffs = (options.pop(key) for key in ("data", "model", "bootstrap", "cutoffs"))
+    data = options.pop("data")
+    model = options.pop("model")
+    bootstrap = options.pop("bootstrap")
+    cutoffs = options.pop("cutoffs")
     compared = options.pop("compare_states")
     scenario = options.pop("scenario")
     model["streams"] = with_own_families(model["streams"])
@@ -69,7 +72,8 @@ def _fit(config: DictConfig, options: dict[str, Any], folder: Path) -> Result | 
             del config["scenario"]
     if not model["streams"]:
         raise InputError("Name the observed columns and their families: model.streams='{step:gamma,angle:vonmises}'.")
-    table, model["states"] = read_table(source, data["read"]), 3 if model["states"] is None else model["states"]
+    table = read_table(source, data["read"])
+    model["states"] = 3 if model["states"] is None else model["states"]
     _check_later_work(table, model["threshold"], options["method"], bootstrap, cutoffs, compared)
 
     digest = None if config.data.path is None else file_digest(existing_file(source))
@@ -107,12 +111,11 @@ def _response(given: Any) -> dict[str, Any]:
 
 
 def _threshold(given: Any, used_elsewhere: dict[str, Any]) -> Any:
-    """None if no column is named."""
+    """The threshold's options, or None if they name no column."""
     if given is None or given.get("column") is None:
         defaults = known_keys("fit")["model.threshold"]
-        if changed := [
-            key for key, value in (given or {}).items() if value != defaults[key] and key not in used_elsewhere
-        ]:
+        changed = [key for key, value in (given or {}).items() if value != defaults[key] and key not in used_elsewhere]
+        if changed:
             raise InputError(
                 f"model.threshold.{changed[0]} is set, but no column. Set model.threshold.column, or "
                 "model.threshold=null."
@@ -122,7 +125,10 @@ def _threshold(given: Any, used_elsewhere: dict[str, Any]) -> Any:
 
 
 def _zones_or_threshold(zones: Any, threshold: Any, path: str | None, sources: Any) -> Any:
-    """A config may hold both, as the ships preset does. Its threshold then serves wherever the zones cannot."""
+    """Choose between a config's zones and its threshold.
+
+    A config may hold both, as the ships preset does. Its threshold then serves wherever the zones cannot.
+    """
     if threshold is None:
         return zones
     given = [override.lstrip("+~") for override in HydraConfig.get().overrides.task]
@@ -142,7 +148,7 @@ def _zones_or_threshold(zones: Any, threshold: Any, path: str | None, sources: A
 def _check_later_work(
     table: Table, threshold: Any, method: str, bootstrap: dict[str, Any], cutoffs: Any, compared: Any
 ) -> None:
-    """A mistake in what follows the fit should not cost a whole fit."""
+    """Check the options of what follows the fit, so that a mistake in them does not cost a whole fit."""
     if not check_integer("bootstrap.replicates", bootstrap["replicates"], 0):
         refuse_unused(("bootstrap.unit", "bootstrap.starts"), "set bootstrap.replicates too, such as to 200")
     if SearchSettings(method).protocol.replicate_starts is None:
@@ -163,7 +169,7 @@ def _check_later_work(
 def _simulated(
     scenario: Scenario | Port, seed: int, data: dict[str, Any], model: dict[str, Any], response: dict[str, Any]
 ) -> Any:
-    """The scenario's data. Its own model fills in whatever the user has not set."""
+    """Simulate the scenario's data, and fill in from its own model whatever the user has not set."""
     if model["streams"] or data["track"]:
         raise InputError("data.path needs a value: add data.path=your_file.csv to the command.")
     print(f"No data.path was given: fitting {scenario.rows:,} rows simulated with a known threshold.\n")

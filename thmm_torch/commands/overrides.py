@@ -46,9 +46,11 @@ _NO_STRING = re.compile(r"null|true|false|nan|[-+]?(inf|[\d._]+(e[-+]?\d+)?)", r
 
 
 def as_hydra_wants(command: str, arguments: list[str]) -> list[str]:
+    """Rewrite what a user typed as Hydra's flags and overrides."""
     arguments = shells.regrouped(arguments)
     sweeping = bool({"-m", "--multirun"} & set(arguments))
-    flags, pairs = [], []
+    flags = []
+    pairs = []
     for previous, argument in zip(["", *arguments], arguments, strict=False):
         if argument.startswith("-") and not _HYDRAS_FLAG.fullmatch(argument):
             key = argument.lstrip("-").partition("=")[0].replace("-", "_")
@@ -67,7 +69,8 @@ def as_hydra_wants(command: str, arguments: list[str]) -> list[str]:
     spelled = [_override(key, value, sweeping) for key, value in pairs]
     # A mapping goes by one route as a whole, since the order of its keys matters.
     awkward = {_mapping_of(key) or key for (key, _), text in zip(pairs, spelled, strict=True) if text is None}
-    overrides, by_yaml = [], OmegaConf.create()
+    overrides = []
+    by_yaml = OmegaConf.create()
     for (key, value), text in zip(pairs, spelled, strict=True):
         if text is None or _mapping_of(key) in awkward:
             _add_as_yaml(command, by_yaml, key, value)
@@ -96,7 +99,7 @@ def _as_meant(command: str, key: str, value: str, sweeping: bool) -> str:
 
 
 def _checked(command: str, key: str, value: str) -> str:
-    """What Hydra would trip over before a command sees it."""
+    """Refuse or mend a value that Hydra would trip over before a command sees it."""
     if not value or (key == "out" and value == "null" and known_keys(command)["out"] is not None):
         raise InputError(f"{key} needs a value after its =, other than null." if value else f"{key}= has no value.")
     if key == "run" and Path(value).name == "result.json":
@@ -111,7 +114,7 @@ def _mapping_of(key: str) -> str | None:
 
 
 def _override(key: str, value: str, sweeping: bool) -> str | None:
-    """None for what the grammar cannot say, such as a column called `Depth (m)`."""
+    """Spell one key and value as an override. None if the grammar cannot, as for a column called `Depth (m)`."""
     if key in _FILE_GROUPS and value.rstrip("'").endswith((".yaml", ".yml")):
         value = value[1:-1] if value[0] == value[-1] == "'" else value
         paths = [check_path(key, path) for path in ([value] if _exists(value) else value.split(","))]
@@ -119,7 +122,8 @@ def _override(key: str, value: str, sweeping: bool) -> str | None:
         for name, path in zip(names, paths, strict=True):
             _register(key, name, path)
         return f"{key}={','.join(names)}"
-    last, typed = key.rpartition(".")[2], value
+    last = key.rpartition(".")[2]
+    typed = value
     if value != "null" and not re.fullmatch(r"""(['"]).*\1""", value):
         is_list = sweeping and "," in value and last != "out" and not _exists(value)
         is_structure = last in _PATHS and last != "out" and value.startswith(("{", "[")) and not _exists(value)
@@ -160,6 +164,7 @@ def _with_literal_paths(value: str) -> str:
 
 
 def _add_as_yaml(command: str, config: DictConfig, key: str, value: str) -> None:
+    """Set a value that no override can spell, by reading it as YAML."""
     try:
         parsed = yaml.safe_load(re.sub(r":(?=\S)", ": ", value) if value.startswith("{") else value)
     except yaml.YAMLError:
@@ -171,13 +176,16 @@ def _add_as_yaml(command: str, config: DictConfig, key: str, value: str) -> None
 
 
 def _quoted(text: str) -> str:
-    """As one literal string: no list, number or interpolation."""
+    """Quote text so that Hydra takes it as one literal string: no list, number or interpolation."""
     text = re.sub(r"(\\*)\$\{", r"\1\1\\${", text)
     return "'" + re.sub(r"(\\*)('|$)", lambda match: match[1] * 2 + ("\\'" if match[2] else ""), text) + "'"
 
 
 def _choice_names(paths: list[Path]) -> list[str]:
-    """Files whose names would be alike, such as a/design.yaml and b/design.yaml, get a checksum of their path."""
+    """Name a config choice after each file.
+
+    Files whose names would be alike, such as a/design.yaml and b/design.yaml, get a checksum of their path.
+    """
     names = [re.sub(r"\W", "_", path.stem, flags=re.ASCII) + "_file" for path in paths]
     folded = [name.lower() for name in names]  # they name folders too, and some disks ignore case
     return [
@@ -206,7 +214,7 @@ def _register(group: str, name: str, path: Path) -> None:
 
 
 def known_keys(command: str) -> dict[str, Any]:
-    """With their defaults. A config group has None."""
+    """List a command's options with their defaults. A config group has None."""
 
     def items(node: dict, prefix: str) -> Iterator[tuple[str, Any]]:
         for key, value in node.items():
@@ -228,6 +236,7 @@ def unknown_option(command: str, key: str) -> InputError:
 
 
 def explain(command: str, error: Exception) -> InputError:
+    """Turn an error of Hydra or OmegaConf into one that says what to do."""
     text = str(error)
     if match := re.match(r"Could not override '([^']+)'", text):
         return unknown_option(command, match[1])

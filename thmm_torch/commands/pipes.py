@@ -13,7 +13,8 @@ _READER_GONE = errno.EINVAL if os.name == "nt" else errno.EPIPE
 @contextmanager
 def outliving_the_reader() -> Iterator[None]:
     """Drop what nobody reads, and go on: the files that a command has yet to write are its real output."""
-    out, err = _Pipe(sys.stdout), _Pipe(sys.stderr)
+    out = _Pipe(sys.stdout)
+    err = _Pipe(sys.stderr)
     with redirect_stdout(out), redirect_stderr(err):
         try:
             yield
@@ -23,6 +24,8 @@ def outliving_the_reader() -> Iterator[None]:
 
 
 class _Pipe:
+    """Wraps an output stream, so that writing to it never fails."""
+
     def __init__(self, stream: TextIO | None) -> None:
         self._stream = stream  # None if the process was started with it closed
 

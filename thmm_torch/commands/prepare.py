@@ -18,7 +18,9 @@ from thmm_torch.report import plots
 def run(config: DictConfig) -> None:
     settings = plain(config)
     options = dict(settings)
-    data, out, overwrite = dict(options.pop("data")), job_file(options.pop("out")), options.pop("overwrite")
+    data = dict(options.pop("data"))
+    out = job_file(options.pop("out"))
+    overwrite = options.pop("overwrite")
     source = data.pop("path")
     inputs = [
         *as_list(source),

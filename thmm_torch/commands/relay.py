@@ -12,7 +12,10 @@ OVERRIDE = f"++hydra.callbacks.relay._target_={__name__}.Relay"
 
 
 class Relay(Callback):
-    """Hydra sends a copy of this to each job. It relays nothing for launchers whose jobs share the terminal."""
+    """Shows what a sweep's queued jobs printed, once they are done.
+
+    Hydra sends a copy of this to each job. It relays nothing for launchers whose jobs share the terminal.
+    """
 
     folder: Path | None = None
 
@@ -42,7 +45,7 @@ class Relay(Callback):
 
 
 class _Copying:
-    """The job's own log still gets everything as it comes."""
+    """Wraps a stream and keeps what is written to it. The job's own log still gets everything as it comes."""
 
     def __init__(self, stream: TextIO) -> None:
         self.stream = stream

@@ -11,14 +11,17 @@ from thmm_torch.studies.shards import Shard, Store
 
 
 def device_of(device: Any, shard: Shard) -> str:
-    """Unless a GPU is named, shards take those that work in turn. With none, `Compute` falls back or refuses."""
+    """Choose a shard's device. Unless a GPU is named, shards take those that work in turn.
+
+    With none, `Compute` falls back or refuses.
+    """
     shares = device in ("auto", "cuda") and torch.cuda.device_count() > 1 and (device == "cuda" or has_triton())
     card = usable_card(shard.index) if shares else None
     return str(device) if card is None else f"cuda:{card}"
 
 
 def shows_progress(options: dict[str, Any]) -> bool:
-    """Of the shards that share a terminal, only the first draws a bar."""
+    """Whether to draw a progress bar. Of the shards that share a terminal, only the first does."""
     is_one_of_several = any(override.startswith("shard=") for override in swept_overrides())
     return bool(options["progress"]) and not (is_one_of_several and options["shard"])
 

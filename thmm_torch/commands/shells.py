@@ -12,7 +12,8 @@ _ITEM = r"""\s*(?:'([^']*)'|"([^"]*)"|([^,'"\s][^,]*?))\s*"""
 
 def regrouped(arguments: list[str]) -> list[str]:
     """Join the words that single quotes were meant to hold together, and take the quotes off a whole argument."""
-    words, start = [], 0
+    words = []
+    start = 0
     while start < len(arguments):
         end = _end_of_quote(arguments, start)
         word = " ".join(arguments[start : end + 1])

@@ -44,8 +44,16 @@ def run(config: DictConfig) -> float | None:
     if all(PROTOCOLS[rule.method].ignored(search) for rule in rules):
         print(*PROTOCOLS[rules[0].method].ignored(search), file=sys.stderr)
     detection = DetectionSettings(alpha=options["alpha"], replicates=options["replicates"], null=options["null"])
-    size, steps = (options["datasets"], options["seed"]), (options["search"], options["limits"])
-    study = Study(population, rules, *size, search, detection, *steps)
+    study = Study(
+        population,
+        rules,
+        datasets=options["datasets"],
+        seed=options["seed"],
+        search=search,
+        detection=detection,
+        estimates=options["search"],
+        limits=options["limits"],
+    )
     folder = job_folder(options["out"], ignoring=("shard",))
     study = study.continuing(folder)
     store = study.claim(folder, shard)

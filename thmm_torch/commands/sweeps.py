@@ -39,6 +39,6 @@ def swept_overrides() -> list[str]:
 
 
 def swept_values() -> dict[str, Any]:
-    """Give the same as values by key. Shards are parts of one job, so `shard` is left out."""
+    """Give this job's value of each option that a sweep varies. Shards are parts of one job, and are left out."""
     parsed = OverridesParser.create().parse_overrides(swept_overrides())
     return {override.key_or_group: override.value() for override in parsed if override.key_or_group != "shard"}

@@ -71,5 +71,6 @@ def _build(key: str, given: Any) -> Any:
 
 def _search_the_working_folder() -> None:
     """Let Python find modules there, as it would for a script. It comes last, and so hides no installed package."""
-    if (folder := str(Path.cwd())) not in sys.path:
+    folder = str(Path.cwd())
+    if folder not in sys.path:
         sys.path.append(folder)

@@ -31,13 +31,17 @@ def table_from(described: dict[str, Any], fingerprint: str | None) -> dict[str, 
 
 
 def _value_from(kind: str, values: Any, missing: Any, attributes: Any) -> RValue:
-    """`kind` is R's typeof, and `missing` has places from 0. reticulate gives a vector of one as a lone value."""
+    """Build an `RValue` from the plain lists that `thmm.R` sends.
+
+    `kind` is R's typeof, and `missing` has places from 0. reticulate gives a vector of one as a lone value.
+    """
     converted: Any = None
     if kind == "list":
         converted = [_value_from(**member) for member in values]
     elif kind in _TYPES:
         converted = np.array(values, dtype=_TYPES[kind], ndmin=1)
-        if len(places := np.array(missing, dtype=int, ndmin=1)):
+        places = np.array(missing, dtype=int, ndmin=1)
+        if len(places):
             converted = converted if kind == "character" else np.ma.array(converted)
             converted[places] = None if kind == "character" else np.ma.masked
     return RValue(converted, {name: _value_from(**part) for name, part in dict(attributes).items()})
@@ -51,9 +55,11 @@ def columns_of(frame: pd.DataFrame) -> list[dict[str, Any]]:
 def _column_of(name: str, series: pd.Series) -> dict[str, Any]:
     column: dict[str, Any] = {"name": name, "missing": (np.flatnonzero(series.isna()) + 1).tolist()}
     if pd.api.types.is_datetime64_any_dtype(series):
-        kind, series = "time", (pd.to_datetime(series, utc=True) - _EPOCH).dt.total_seconds()
+        kind = "time"
+        series = (pd.to_datetime(series, utc=True) - _EPOCH).dt.total_seconds()
     elif pd.api.types.is_timedelta64_dtype(series):
-        kind, series = "duration", series.dt.total_seconds()
+        kind = "duration"
+        series = series.dt.total_seconds()
     elif isinstance(series.dtype, pd.CategoricalDtype):
         kind = "factor"
         if series.dtype.ordered:

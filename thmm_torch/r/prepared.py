@@ -15,12 +15,14 @@ from thmm_torch.geometry import CarriedSources, Sources
 from thmm_torch.geometry.scene import CLOSEST, DISTANCE
 
 _DISTANCES = (DISTANCE, CLOSEST)
-_SAMPLE = 1000
+_SAMPLE = 1000  # numbers of a column, by which a table is recognised
 _MOST_KEPT = 5  # beside those that some R object still refers to, since sources can be large
 
 
 @dataclass(frozen=True, eq=False)
 class Prepared:
+    """A table that went to R: its sources, and the numbers by which it is known again."""
+
     sources: CarriedSources
     values: dict[str, np.ndarray]  # the distinct numbers of each column, sorted
 
@@ -41,7 +43,8 @@ _recent: deque[Prepared] = deque(maxlen=_MOST_KEPT)
 
 def remember(frame: pd.DataFrame) -> Prepared | None:
     """Note a table that goes to R. It is known for as long as R keeps what this returns, or while it is recent."""
-    if not isinstance(sources := frame.attrs.get("sources"), CarriedSources):
+    sources = frame.attrs.get("sources")
+    if not isinstance(sources, CarriedSources):
         return None
     prepared = Prepared(sources, {name: np.unique(numbers) for name, numbers in _numbers(frame).items()})
     _known[id(prepared)] = prepared
@@ -63,7 +66,8 @@ def restore(frame: pd.DataFrame, fingerprint: str | None) -> None:
 
 def sources_named(fingerprint: str) -> Sources:
     """Return the sources that R's `attr(table, "thmm_sources")` stands for."""
-    if (carried := _with_fingerprint(fingerprint)) is None:
+    carried = _with_fingerprint(fingerprint)
+    if carried is None:
         raise InputError("These sources are from another R session. Prepare the table again, or give their file.")
     return carried.sources
 

@@ -5,17 +5,26 @@ import numpy as np
 from thmm_torch.scenarios.designs import autoregressive, time_of_day
 
 MISFITS = ("personality", "bouts", "drift", "daily", "weather", "memory")
-# Changes in the logit of each move.
-_PERSONALITY_SD, _DRIFT_SD, _DRIFT_MEMORY, _DAILY_SWING, _WEATHER_SD, _WEATHER_MEMORY = 0.7, 0.7, 0.99, 0.7, 0.6, 0.97
-_BOUT_START, _BOUT_DECAY = 1.0, 0.8
+# The sizes of the misfits define these made-up animals, and are no estimates. The published error rates are for them.
+# Each _SD and _SWING is a change in the logit of a move, and each _MEMORY the correlation from one row to the next.
+_PERSONALITY_SD = 0.7
+_DRIFT_SD = 0.7
+_DRIFT_MEMORY = 0.99
+_DAILY_SWING = 0.7
+_WEATHER_SD = 0.6
+_WEATHER_MEMORY = 0.97
+_BOUT_START = 1.0  # added to the logit of leaving, in a stay's first row
+_BOUT_DECAY = 0.8  # the odds of leaving then fall as this power of the stay's length
 _STEP_MEMORY = 0.7
 
 
 def logit_changes(
     misfit: str | None, track: np.ndarray, hour: np.ndarray, states: int, rng: np.random.Generator
 ) -> np.ndarray:
-    """[rows, N, N], 0 for staying."""
-    tracks, hours, changes = track.max() + 1, hour.max() + 1, np.zeros((len(track), states, states))
+    """Draw what a misfit adds to the logit of each move, as [rows, N, N]. It is 0 for staying."""
+    tracks = track.max() + 1
+    hours = hour.max() + 1
+    changes = np.zeros((len(track), states, states))
     if misfit == "personality":
         changes = rng.normal(0, _PERSONALITY_SD, (tracks, states, states))[track]
     elif misfit == "drift":
@@ -29,12 +38,18 @@ def logit_changes(
 
 
 def draw_states(odds: np.ndarray, hour: np.ndarray, in_bouts: bool, rng: np.random.Generator) -> np.ndarray:
-    """[rows] for the odds of each move [rows, N, N]. In bouts, the longer a stay the less likely it is to end."""
-    states, uniforms = odds.shape[1], rng.random(len(hour))
-    path, stayed = (uniforms * states).astype(np.int64), np.ones(len(hour))
+    """Draw the states [rows] from the odds of each move [rows, N, N].
+
+    In bouts, the longer a stay the less likely it is to end.
+    """
+    states = odds.shape[1]
+    uniforms = rng.random(len(hour))
+    path = (uniforms * states).astype(np.int64)
+    stayed = np.ones(len(hour))
     by_hour = np.argsort(hour, kind="stable")
     for rows in np.split(by_hour, np.flatnonzero(np.diff(hour[by_hour])) + 1)[1:]:
-        before, line = path[rows - 1], odds[rows, path[rows - 1]]
+        before = path[rows - 1]
+        line = odds[rows, before]
         if in_bouts:
             factor = np.exp(_BOUT_START) * stayed[rows - 1] ** -_BOUT_DECAY
             line = np.where(np.arange(states) == before[:, None], line, line * factor[:, None])
@@ -45,7 +60,9 @@ def draw_states(odds: np.ndarray, hour: np.ndarray, in_bouts: bool, rng: np.rand
 
 def with_memory(values: np.ndarray, kind_of_row: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """The same values in each kind of row, reordered so that neighbours are alike."""
-    latent, result = autoregressive(rng, _STEP_MEMORY, len(values)), values.copy()
-    for rows in (np.flatnonzero(kind_of_row == kind) for kind in np.unique(kind_of_row)):
+    latent = autoregressive(rng, _STEP_MEMORY, len(values))
+    result = values.copy()
+    for kind in np.unique(kind_of_row):
+        rows = np.flatnonzero(kind_of_row == kind)
         result[rows[np.argsort(latent[rows])]] = np.sort(values[rows])
     return result

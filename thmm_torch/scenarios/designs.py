@@ -2,15 +2,21 @@
 
 import numpy as np
 
-TRACK, FIRST_HOUR = "ID", np.datetime64("2024-06-01T00", "s")
-STATE, DISTURBED = "true_state", "true_disturbed"
+TRACK = "ID"
+FIRST_HOUR = np.datetime64("2024-06-01T00", "s")
+STATE = "true_state"
+DISTURBED = "true_disturbed"
 ROWS_A_DAY = 24
 MINUTES_A_DAY = 1440
 KM_A_NAUTICAL_MILE = 1.852
-_PASSAGE_ROWS, _SHIP_KM_A_ROW, _WIDEST_MISS_KM = 40, 1.2, 12.0
+# The made-up ships, and the made-up distance that wanders.
+_PASSAGE_ROWS = 40
+_SHIP_KM_A_ROW = 1.2
+_WIDEST_MISS_KM = 12.0
 _MEAN_LOG_KM = 2.0
 # Of log distance: between animals with personalities, and over the day.
-_PERSONALITY_SD, _DAILY_SWING = 0.7, 0.6
+_PERSONALITY_SD = 0.7
+_DAILY_SWING = 0.6
 
 
 def clock_times(minutes: np.ndarray) -> np.ndarray:
@@ -27,7 +33,8 @@ def wave(rows: int) -> np.ndarray:
 def ships(rows: int, rng: np.random.Generator) -> np.ndarray:
     """The distance to one ship after another, each passing on a straight course."""
     passage, phase = np.divmod(np.arange(rows), _PASSAGE_ROWS)
-    miss, closest = (rng.uniform(0.02, 1, passage[-1] + 1)[passage] for _ in range(2))
+    miss = rng.uniform(0.02, 1, passage[-1] + 1)[passage]
+    closest = rng.uniform(0.02, 1, passage[-1] + 1)[passage]
     return np.hypot(miss * _WIDEST_MISS_KM, (phase - closest * _PASSAGE_ROWS) * _SHIP_KM_A_ROW)
 
 
@@ -50,7 +57,7 @@ def time_of_day(hour: np.ndarray) -> np.ndarray:
 
 
 def autoregressive(rng: np.random.Generator, memory: float, *shape: int) -> np.ndarray:
-    """Stationary along its last axis, with variance 1."""
+    """Draw series that are autoregressive along their last axis, and stationary with variance 1."""
     from scipy.signal import lfilter  # it takes a second to import
 
     noise = rng.normal(size=shape)

@@ -13,15 +13,19 @@ from thmm_torch.options import check_choice, check_number, settle_integer
 from thmm_torch.scenarios import walks
 from thmm_torch.scenarios.designs import KM_A_NAUTICAL_MILE, MINUTES_A_DAY, TRACK, clock_times
 
-STEP, ANGLE = "step", "angle"
-_FEWEST_FIXES, MOST_STEPS = 3, 20_000_000
+STEP = "step"
+ANGLE = "angle"
+_FEWEST_FIXES = 3
+MOST_STEPS = 20_000_000
 # In radii of the range: how far a lane runs each way, how far out turbines stand, and the size of the ground's patches.
-_LANE_REACH, _TURBINE_REACH, _PATCH = 3.0, 0.8, 0.25
+_LANE_REACH = 3.0
+_TURBINE_REACH = 0.8
+_PATCH = 0.25
 
 
 @dataclass(frozen=True)
 class Fieldwork:
-    """Every data set has its own ground, sources and tracks.
+    """A field study, in which every data set has its own ground, sources and tracks.
 
     Args:
         sources: "lane" has ships at random times, on a straight lane through the middle of the range. "turbines" stand
@@ -67,7 +71,7 @@ class Fieldwork:
 
     @property
     def fixes(self) -> int:
-        """Count those of one animal."""
+        """The number of fixes of one animal."""
         return round(self.days * MINUTES_A_DAY / self.fix_minutes)
 
     @property
@@ -78,7 +82,8 @@ class Fieldwork:
         return fixes * self.fix_minutes / MINUTES_A_DAY
 
     def check_size(self, animals: int) -> None:
-        if (steps := animals * self.fixes * self.steps_a_fix) > MOST_STEPS:
+        steps = animals * self.fixes * self.steps_a_fix
+        if steps > MOST_STEPS:
             raise InputError(
                 f"The scenario would simulate {steps:,} steps, and the most is {MOST_STEPS:,}. Give it fewer tracks, "
                 "fewer scenario.fieldwork.days or a longer step_minutes."
@@ -100,14 +105,17 @@ class Fieldwork:
         reach = _LANE_REACH * self.range_km
         crossing = 2 * reach / (self.knots * KM_A_NAUTICAL_MILE / 60)
         count = math.ceil((minutes[-1] + crossing) / (60 * self.spell_hours))
-        starts, ends_km = np.sort(rng.uniform(-crossing, minutes[-1], count)), reach * rng.choice([-1, 1], count)
+        starts = np.sort(rng.uniform(-crossing, minutes[-1], count))
+        ends_km = reach * rng.choice([-1, 1], count)
         voyages = [
             (clock_times(np.array([start, start + crossing])), [[-end, 0], [end, 0]])
             for start, end in zip(starts, ends_km, strict=True)
         ]
-        first, stop = np.searchsorted(starts, minutes - crossing), np.searchsorted(starts, minutes, side="right")
+        first = np.searchsorted(starts, minutes - crossing)
+        stop = np.searchsorted(starts, minutes, side="right")
         ship = first[:, None] + np.arange((stop - first).max())
-        is_there, ship = ship < stop[:, None], ship.clip(max=count - 1)
+        is_there = ship < stop[:, None]
+        ship = ship.clip(max=count - 1)
         along_km = ends_km[ship] * (2 * (minutes[:, None] - starts[ship]) / crossing - 1)
         sources = Sources.on_plane(voyages=voyages, coverage=clock_times(minutes[[0, -1]]))
         return sources, np.where(is_there, along_km, np.inf)

@@ -21,15 +21,23 @@ from thmm_torch.scenarios.fieldwork import MOST_STEPS, tagged
 from thmm_torch.scenarios.traffic import PILING, SHIPS, Piling, Presence, Vessels
 from thmm_torch.scenarios.whales import Lives, Whales
 
-_USUAL_KNOTS, _USUAL_LENGTH = 13.0, 100.0
-_HOMES_AROUND, _HOMES_WITHIN_KM = 3j, 5.0  # north of the middle, so that a lane through it has a better side
-_FORAGING_DEPTH, _TRAVEL_DEPTH, _DEPTH_SHAPE = 200.0, 30.0, 6.0  # in metres
-_ERROR_SPREAD, _ERROR_DEGREES = 0.7, 4  # Argos fixes differ in quality, and their errors have heavy tails
+# The vessel that `radius_km` is for.
+_USUAL_KNOTS = 13.0
+_USUAL_LENGTH = 100.0
+_HOMES_AROUND = 3j  # km north of the middle, so that a lane through it has a better side
+_HOMES_WITHIN_KM = 5.0
+# The made-up dives: their mean depths in metres, and the shape of their gamma distribution.
+_FORAGING_DEPTH = 200.0
+_TRAVEL_DEPTH = 30.0
+_DEPTH_SHAPE = 6.0
+# Argos fixes differ in quality, and their errors have heavy tails.
+_ERROR_SPREAD = 0.7  # the standard deviation of the log of a fix's standard error
+_ERROR_DEGREES = 4  # of freedom, of Student's t
 
 
 @dataclass(frozen=True)
 class Port:
-    """Every data set has its own traffic and whales. Nothing here is shared with a fitted model.
+    """A port, in which every data set has its own traffic and whales. Nothing here is shared with a fitted model.
 
     Args:
         fleet: By kind, the options of `Vessels`. A kind that is None is left out.

@@ -29,12 +29,14 @@ _USUAL_ROWS = 10_000
 
 
 class _CountedFixes(int):
-    """These rows were not asked for, so a copy of the scenario with other tracks or days counts them anew."""
+    """A number of rows that was not asked for, so a copy of the scenario with other tracks or days counts anew."""
 
 
 @dataclass(frozen=True)
 class Scenario:
-    """Data sets of one scenario differ in their states and observations, and with `fieldwork` in their exposure too.
+    """A made-up study with a known answer.
+
+    Its data sets differ in their states and observations, and with `fieldwork` in their exposure too.
 
     Args:
         streams: By column, `{"family": name, "parameters": {name: a value for each state}}`, and perhaps
@@ -101,7 +103,7 @@ class Scenario:
                         "A scenario with a threshold needs the transition matrix scenario.disturbed, or a stream with "
                         "disturbed parameters."
                     )
-        _ = self._matrices, self._streams, self.spec
+        _ = self._matrices, self._streams, self.spec  # building these checks them
         self._check_fieldwork()
 
     def _settle_fieldwork(self) -> None:
@@ -137,9 +139,8 @@ class Scenario:
             return replace(self, rows=rows, tracks=tracks)
         if rows // tracks == self.fieldwork.fixes:
             return replace(self, tracks=tracks)
-        return replace(
-            self, tracks=tracks, fieldwork=replace(self.fieldwork, days=self.fieldwork.days_for(rows // tracks))
-        )
+        fieldwork = replace(self.fieldwork, days=self.fieldwork.days_for(rows // tracks))
+        return replace(self, tracks=tracks, fieldwork=fieldwork)
 
     @property
     def observed_as_drawn(self) -> list[str]:
@@ -186,10 +187,12 @@ class Scenario:
         """The columns that all data sets share."""
         if self.fieldwork is not None:
             raise InputError("With scenario.fieldwork every data set has its own exposure. Use simulate(seed).")
-        rng, (track, hour) = np.random.default_rng(self.design_seed), self._track_and_hour
+        rng = np.random.default_rng(self.design_seed)
+        track, hour = self._track_and_hour
         frame = pd.DataFrame({TRACK: 1 + track})
         if self.covariate == "wander" or self.misfit is not None:
-            frame["animal"], frame["time"] = frame[TRACK], FIRST_HOUR + hour * np.timedelta64(1, "h")
+            frame["animal"] = frame[TRACK]
+            frame["time"] = FIRST_HOUR + hour * np.timedelta64(1, "h")
         if self.covariate == "wander":
             values = designs.wandering(track, hour, self.exposure_memory, self.misfit, rng)
         else:
@@ -207,14 +210,17 @@ class Scenario:
         return track, np.arange(self.rows) - np.searchsorted(track, track)
 
     def _excess(self, design: pd.DataFrame) -> np.ndarray:
-        """[rows] by how much the dose, minus log distance or `u`, exceeds the threshold; NaN where there is none."""
+        """By how much each row's dose, minus log distance or `u`, exceeds the threshold; NaN where there is none."""
         values = design[_COLUMNS[self.covariate]].to_numpy()
-        limits = pd.Series(self.truth, dtype=float)[
-            design[GROUP] if GROUP in design else ["all"] * self.rows
-        ].to_numpy()
-        with np.errstate(divide="ignore", invalid="ignore"):
-            dose, limits = (values, limits) if self.covariate == "wave" else (-np.log(values), -np.log(limits))
-        row, source = np.arange(self.rows), np.arange(self.rows)
+        groups = design[GROUP] if GROUP in design else ["all"] * self.rows
+        limits = pd.Series(self.truth, dtype=float)[groups].to_numpy()
+        dose = values
+        if self.covariate != "wave":
+            with np.errstate(divide="ignore", invalid="ignore"):
+                dose = -np.log(values)
+                limits = -np.log(limits)
+        row = np.arange(self.rows)
+        source = np.arange(self.rows)
         for lag in range(1, self.duration + 1):  # the strongest exposure of the last rows, in its own group
             earlier = row - np.minimum(lag, self._track_and_hour[1])
             source = np.where(dose[earlier] > dose[source], earlier, source)
@@ -237,7 +243,8 @@ class Scenario:
             return self._in_the_field(np.random.default_rng(child_seed(seed, "fieldwork", self.design_seed)))
 
     def _on_the_design(self, rng: np.random.Generator) -> pd.DataFrame:
-        (track, hour), states = self._track_and_hour, len(self.baseline)
+        track, hour = self._track_and_hour
+        states = len(self.baseline)
         disturbed = self._draw_regimes(rng)
         regime = disturbed.astype(np.int64)
         gamma = self._matrices[torch.from_numpy(regime)]
@@ -259,7 +266,8 @@ class Scenario:
             return self._streams[STEP].sample(regime, state), self._streams[ANGLE].sample(regime, state)
 
         table, truth = self.fieldwork.follow(self.tracks, self._matrices.numpy(), moves, self.truth["all"] or 0, rng)
-        regime, state = truth.regime.ravel(), truth.state.ravel()
+        regime = truth.regime.ravel()
+        state = truth.state.ravel()
         for name, stream in self._streams.items():
             if name not in (STEP, ANGLE):
                 table[name] = stream.family.write(stream.sample(regime, state))
@@ -267,7 +275,7 @@ class Scenario:
 
     @cached_property
     def _matrices(self) -> torch.Tensor:
-        """[2, N, N]"""
+        """The transition matrices of the two regimes, as [2, N, N]."""
         problem = InputError(
             "scenario.baseline and scenario.disturbed must be square matrices of one size, whose rows are "
             "probabilities that sum to 1."

@@ -20,15 +20,18 @@ class Stream(NamedTuple):
     @classmethod
     def read(cls, name: str, given: Any, states: int) -> "Stream":
         label = f"scenario.streams.{name}"
-        if not isinstance(given, Mapping) or not isinstance(values := given.get("parameters"), Mapping):
+        values = given.get("parameters") if isinstance(given, Mapping) else None
+        if not isinstance(values, Mapping):
             raise InputError(f"{label} needs a family and its parameters, with a value a state.")
-        if not isinstance(changed := given.get("disturbed") or {}, Mapping):
+        changed = given.get("disturbed") or {}
+        if not isinstance(changed, Mapping):
             raise InputError(f"{label}.disturbed must map parameters to a value for each state.")
         family = as_family(name, {key: value for key, value in given.items() if key not in ("parameters", "disturbed")})
         family = with_masses(family, "zero_mass" in values, "one_mass" in values)
         for key in (*values, *changed):
             check_choice(f"A parameter of {label}", key, list(family.parameters()))
-        regimes, by_regime = {"parameters": values, "disturbed": {**values, **changed}}, {}
+        regimes = {"parameters": values, "disturbed": {**values, **changed}}
+        by_regime = {}
         for key, link in family.parameters().items():
             both = [_by_state(f"{label}.{part}.{key}", entry.get(key), link, states) for part, entry in regimes.items()]
             by_regime[key] = torch.stack(both)

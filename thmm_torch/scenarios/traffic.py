@@ -13,7 +13,8 @@ from thmm_torch.geometry import Sources
 from thmm_torch.options import check_number
 from thmm_torch.scenarios.designs import KM_A_NAUTICAL_MILE, MINUTES_A_DAY, clock_times
 
-SHIPS, PILING = "ships", "piling"
+SHIPS = "ships"
+PILING = "piling"
 _HALF_PASSAGE_KM = 30.0
 _REPORT_MINUTES = 10
 

@@ -11,12 +11,12 @@ import numpy as np
 
 # Given the regimes and states of some steps, it draws their lengths and turns.
 Moves = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
-_STEPS_AT_ONCE = 96
-_WAVES = 12
+_STEPS_AT_ONCE = 96  # drawn in a round: more saves rounds, and wastes the steps after a change of state
+_WAVES = 12  # in the ground: more makes it nearer to Gaussian, and slower
 
 
 class Paths(NamedTuple):
-    """Each is [animals, steps], at the start of a step."""
+    """Where the animals are and what they do at the start of each step. Each is [animals, steps]."""
 
     place: np.ndarray
     regime: np.ndarray
@@ -43,7 +43,7 @@ class Ground:
 
 @dataclass(frozen=True, eq=False)
 class Walk:
-    """An animal that has stepped out of the circular range turns back, as light does at a mirror."""
+    """Animals that walk in a circular range. One that has stepped out turns back, as light does at a mirror."""
 
     matrices: np.ndarray  # [2, N, N] by regime
     moves: Moves
@@ -53,12 +53,18 @@ class Walk:
     ground: Ground
 
     def paths(self, animals: int, rng: np.random.Generator) -> Paths:
-        """Each round takes every animal many steps on, and keeps those up to its first change of state or course."""
+        """Simulate the animals' paths.
+
+        Each round takes every animal many steps on, and keeps those up to its first change of state or course.
+        """
         steps = len(self.sources)
         shape = animals, steps + _STEPS_AT_ONCE
-        place, heading = np.zeros(shape, complex), np.zeros(shape)
-        regime, state = np.zeros(shape, np.int64), np.zeros(shape, np.int64)
-        place[:, 0], heading[:, 0] = scattered(animals, self.range_km, rng), rng.uniform(-np.pi, np.pi, animals)
+        place = np.zeros(shape, complex)
+        heading = np.zeros(shape)
+        regime = np.zeros(shape, np.int64)
+        state = np.zeros(shape, np.int64)
+        place[:, 0] = scattered(animals, self.range_km, rng)
+        heading[:, 0] = rng.uniform(-np.pi, np.pi, animals)
         reached = np.zeros(animals, np.int64)
         regime[:, 0] = self._is_disturbed(place[:, 0], reached)
         state[:, 0] = rng.integers(self.matrices.shape[1], size=animals)
@@ -73,7 +79,10 @@ class Walk:
             headings[turns_back] = np.pi + 2 * np.angle(places[turns_back]) - headings[turns_back]
             regimes = self._is_disturbed(places, ahead[1].clip(max=steps - 1)).astype(np.int64)
             states = self._next_states(state[now], regimes, places, rng)
-            place[ahead], heading[ahead], regime[ahead], state[ahead] = places, headings, regimes, states
+            place[ahead] = places
+            heading[ahead] = headings
+            regime[ahead] = regimes
+            state[ahead] = states
             is_last = turns_back | (regimes != regime[now]) | (states != state[now])
             is_last[:, -1] = True
             reached[moving] += is_last.argmax(1) + 1
@@ -85,7 +94,7 @@ class Walk:
     def _next_states(
         self, before: np.ndarray, regimes: np.ndarray, places: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
-        """High ground favours moves to later states, and low ground moves to earlier ones."""
+        """Draw the next states. High ground favours moves to later states, and low ground moves to earlier ones."""
         odds = self.matrices[regimes, before]  # [animals, steps, N]
         if self.ground.sd:
             upwards = np.sign(np.arange(odds.shape[-1]) - before[..., None])

@@ -8,15 +8,21 @@ import numpy as np
 from thmm_torch.options import check_flag, check_number
 from thmm_torch.scenarios.traffic import Presence
 
-_FORAGING_MINUTES, _TRAVEL_MINUTES = 400, 150  # the mean lengths of undisturbed bouts
-_FORAGING_KMH, _TRAVEL_KMH, _FLIGHT_KMH = 1.5, 6.0, 7.0
-_FORAGING_TURN, _TRAVEL_TURN = 0.45, 0.15  # the standard deviation of a minute's turn, in radians
+# These define the made-up whales, and are no estimates for any species. First, the mean lengths of undisturbed bouts.
+_FORAGING_MINUTES = 400
+_TRAVEL_MINUTES = 150
+_FORAGING_KMH = 1.5
+_TRAVEL_KMH = 6.0
+_FLIGHT_KMH = 7.0
+# The standard deviation of a minute's turn, in radians.
+_FORAGING_TURN = 0.45
+_TRAVEL_TURN = 0.15
 _SPEED_SD = 0.3  # of the log of a minute's speed
 _MINUTES_AT_ONCE = 720  # for which random numbers are drawn together
 
 
 class Lives(NamedTuple):
-    """Each is [minutes, whales], at the start of a minute."""
+    """Where the whales are and what they do at the start of each minute. Each is [minutes, whales]."""
 
     place: np.ndarray
     forages: np.ndarray
@@ -58,7 +64,9 @@ class Whales:
         pod = _Pod(self, homes, sources, rng)
         for minute in range(shape[0]):
             lives.place[minute] = pod.place
-            lives.forages[minute], lives.in_range[minute] = pod.advance(minute)
+            forages, in_range = pod.advance(minute)
+            lives.forages[minute] = forages
+            lives.in_range[minute] = in_range
         return lives
 
 
@@ -101,9 +109,8 @@ class _Pod:
             if self.whales.recovery_minutes is None:
                 self.is_hungry &= ~takes_fright
             else:
-                self.calm_from[frightened] = (
-                    minute + 1 + self.recovery_minutes[minute, slot] * self.slowness[now, frightened]
-                )
+                recovery = self.recovery_minutes[minute, slot] * self.slowness[now, frightened]
+                self.calm_from[frightened] = minute + 1 + recovery
         forages = self.is_hungry & (self.calm_from <= minute)
         homing = self.heading * self.travel_turn[now] + self.pull * (self.homes - self.place)
         self.heading = np.where(forages, self.heading * self.foraging_turn[now], homing / np.abs(homing))

@@ -48,7 +48,7 @@ class RunningLog:
 
     @property
     def writer(self) -> Any:
-        """It is opened on first use, so that a run with nothing to do writes nothing."""
+        """TensorBoard's writer, opened on first use so that a run with nothing to do writes nothing."""
         self._writer = self._writer or _open_writer(self.folder, _RUNNING)
         return self._writer
 
@@ -63,7 +63,7 @@ class RunningLog:
             self._records[step][item] = {key: record.get(key) for key in ("detected", "estimate", "p_value")}
 
     def _column(self, step: str, name: str) -> np.ndarray:
-        """[data sets, G]"""
+        """One finding of a step for the data sets so far, as [data sets, G]."""
         return np.array([record[name] for record in self._records[step].values()], dtype=float)
 
     def _by_group(self, values: np.ndarray) -> list[tuple[str, np.ndarray]]:

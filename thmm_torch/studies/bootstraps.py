@@ -50,10 +50,11 @@ def run_bootstrap(
     store = Store.claim(folder, "bootstrap", settings | arithmetic(job.problem.compute), request, _OUTPUTS)
     runs = [run for run, _ in store.to_do(shard)]
     with progress_bar(progress and bool(runs), "bootstrap", sum(map(len, runs))) as bar:
-        for numbers, *found in (batch for run in runs for batch in job.batches(run)):
-            draws = resampling.draws_table(job, numbers, *found)
-            store.write(_STEP, numbers, [rows.to_dict("list") for _, rows in draws.groupby("replicate")])
-            bar.update(len(numbers))
+        for run in runs:
+            for numbers, *found in job.batches(run):
+                draws = resampling.draws_table(job, numbers, *found)
+                store.write(_STEP, numbers, [rows.to_dict("list") for _, rows in draws.groupby("replicate")])
+                bar.update(len(numbers))
     return store
 
 
@@ -68,7 +69,10 @@ def collect_bootstrap(store: Store) -> str:
 
 
 def _add_to_fit(store: Store, draws: pd.DataFrame) -> str:
-    """A bootstrap in its default place joins the fit and its report, unless that would lose other replicates."""
+    """Add a bootstrap in its default place to the fit and its report, unless that would lose other replicates.
+
+    Returns a sentence on what was done.
+    """
     folder = Path(os.path.normpath(store.folder.absolute()))
     if folder.name != FOLDER_IN_A_FIT or not (folder.parent / storage.RESULT).is_file():
         return ""

@@ -30,7 +30,9 @@ def collect(folder: Path) -> tuple[str, list[str]]:
         raise InputError(
             f"{folder} holds no study or bootstrap, and no sweep of fits. Name the out that one was given."
         )
-    shown, missing, studies = [], [], {}
+    shown = []
+    missing = []
+    studies = {}
     for store in map(Store.open, found):
         if lacking := store.missing():
             missing.append(lacking)
@@ -50,7 +52,8 @@ def write_study(store: Store) -> StudyTables:
     tables = StudyTables(store)
     with replacing(store.folder / "summary.csv") as draft:
         for name in ("datasets", "summary", "emissions", "cost", "starts"):
-            if len(table := getattr(tables, name)):
+            table = getattr(tables, name)
+            if len(table):
                 write_csv(table, draft.folder / f"{name}.csv")
             draft.delete(store.folder / f"{name}.csv")  # it may be from when the study had fewer data sets
         drawn = figures.study_figures(tables)
@@ -71,7 +74,8 @@ def _write_sweep(studies: dict[str, StudyTables], folder: Path) -> str:
     merged = {}
     with replacing(folder / "sweep_summary.csv") as draft:
         for name in ("datasets", "summary", "emissions", "cost"):
-            parts = {label: table for label, tables in studies.items() if len(table := getattr(tables, name))}
+            parts = {label: getattr(tables, name) for label, tables in studies.items()}
+            parts = {label: table for label, table in parts.items() if len(table)}
             if parts:
                 merged[name] = sweeps.merged(parts, folder, "study")
                 write_csv(merged[name], draft.folder / f"sweep_{name}.csv")

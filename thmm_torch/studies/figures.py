@@ -34,10 +34,12 @@ def save(figure: Figure, path: Path) -> None:
 
 
 def draw_strips(axes: Axes, values: Mapping[str, Any], detected: Mapping[str, Any], truth: float | None) -> None:
-    """A strip of points for each label, filled where detected, and a dotted line at the truth."""
+    """Draw a strip of points for each label, filled where detected, and a dotted line at the truth."""
     for place, (label, column) in enumerate(values.items()):
-        heights, found = np.asarray(column, dtype=float), np.asarray(detected[label], dtype=bool)
-        across, colour = place + np.linspace(-0.3, 0.3, len(heights) + 2)[1:-1], COLOURS.get(label, COLOURS["paper"])
+        heights = np.asarray(column, dtype=float)
+        found = np.asarray(detected[label], dtype=bool)
+        across = place + np.linspace(-0.3, 0.3, len(heights) + 2)[1:-1]
+        colour = COLOURS.get(label, COLOURS["paper"])
         axes.scatter(across[found], heights[found], s=9, color=colour, linewidths=0)
         axes.scatter(across[~found], heights[~found], s=9, facecolors="none", edgecolors="0.55", linewidths=0.6)
     if truth is not None:
@@ -47,8 +49,9 @@ def draw_strips(axes: Axes, values: Mapping[str, Any], detected: Mapping[str, An
 
 
 def draw_lambdas(axes: Axes, strengths: Any, detected: Any, colour: str) -> None:
-    """A histogram of log lambda, in colour where a threshold was detected."""
-    logs, found = np.log10(np.asarray(strengths, dtype=float).clip(1e-100, 1e100)), np.asarray(detected, dtype=bool)
+    """Draw a histogram of log lambda, in colour where a threshold was detected."""
+    logs = np.log10(np.asarray(strengths, dtype=float).clip(1e-100, 1e100))
+    found = np.asarray(detected, dtype=bool)
     axes.hist([logs[found], logs[~found]], bins=20, stacked=True, color=[colour, "0.7"])
     axes.set_xlabel(r"$\log_{10}\hat\lambda$")
     axes.locator_params(axis="x", nbins=4)
@@ -56,8 +59,10 @@ def draw_lambdas(axes: Axes, strengths: Any, detected: Any, colour: str) -> None
 
 
 def study_figures(tables: StudyTables) -> dict[str, Figure]:
-    """Draw them, by file name. A study of tests alone has only the figure of p-values."""
-    frame, groups, figures = tables.datasets, tables.truth["groups"], {}
+    """Draw a study's figures, by file name. A study of tests alone has only the figure of p-values."""
+    frame = tables.datasets
+    groups = tables.truth["groups"]
+    figures = {}
     searched = [rule.name for rule in tables.rules if f"{rule.name}_beta0" in frame]
     tested = [rule.name for rule in tables.rules if rule.test != "none"]
     parts = [frame[frame["group"] == group["group"]] for group in groups]
@@ -99,10 +104,12 @@ def sweep_figure(summary: pd.DataFrame, naming: list[str]) -> Figure:
     places, names = pd.factorize(labels)
     width = 4.0 + 0.085 * max(map(len, names))
     figure, axes = panels(1, 1, (width, min(1.2 + 0.32 * len(names), 100)))
-    panel, rules = axes[0, 0], list(summary["rule"].unique())
+    panel = axes[0, 0]
+    rules = list(summary["rule"].unique())
     for rule, shift in zip(rules, np.linspace(-0.4, 0.4, len(rules) + 2)[1:-1], strict=True):
         is_rule = (summary["rule"] == rule).to_numpy()
-        rates, errors = summary["detection_rate"][is_rule], 2 * summary["detection_rate_se"][is_rule]
+        rates = summary["detection_rate"][is_rule]
+        errors = 2 * summary["detection_rate_se"][is_rule]
         panel.errorbar(rates, places[is_rule] + shift, xerr=errors, fmt="o", ms=4, color=COLOURS[rule], label=rule)
     panel.set_yticks(range(len(names)), [literal(name) for name in names])
     panel.set(xlim=(-0.03, 1.03), ylim=(len(names) - 0.5, -0.5), xlabel="detection rate")

@@ -44,8 +44,10 @@ class Population:
     shares_exposure: bool = True  # if not, `draw` takes one seed at a time, and `setup` is only an example
 
     def truth(self) -> dict[str, Any]:
-        """It is in JSON's types."""
-        scale, data, exposed = self.setup.scale, self.setup.problem.data, self.exposure_truth(self.setup.problem)
+        """Describe the design and its true values, in JSON's types."""
+        scale = self.setup.scale
+        data = self.setup.problem.data
+        exposed = self.exposure_truth(self.setup.problem)
         groups = [
             {"group": group, "truth": self.thresholds[group]}
             | {name: values[g] if self.shares_exposure else None for name, values in exposed.items()}
@@ -61,7 +63,8 @@ class Population:
 
     def exposure_truth(self, problem: Problem) -> dict[str, list[float]]:
         """Find by group the true beta0, which is 0 with no threshold, and the rows that lie beyond the threshold."""
-        scale, exposures = problem.model.encoding.scale, problem.data.exposures
+        scale = problem.model.encoding.scale
+        exposures = problem.data.exposures
         assert scale is not None
         found: dict[str, list[float]] = {"true_beta0": [], "rows_disturbed": []}
         for g, group in enumerate(scale.groups):
@@ -78,7 +81,7 @@ class Population:
 
 
 def emission_estimates(model: THMM, theta: Tensor) -> dict[str, Tensor]:
-    """Name each [fits] as stream.parameter.state, with the states in the order that a result gives them."""
+    """Name the emission parameters, each [fits], as stream.parameter.state, with the states in a result's order."""
     theta = theta if model.spec.labels_are_pinned else model.in_state_order(theta)
     return _by_state(model, {stream: model.emission_parameters(theta, stream) for stream in model.encoding.families})
 
@@ -100,12 +103,14 @@ def of_scenario(
     threshold: Any = None,
     response: Any = None,
 ) -> Population:
-    """A data set is `scenario.simulate(seed)`. `tags` changes the number of tracks, and keeps their length.
+    """Make the population whose data sets are `scenario.simulate(seed)`.
 
-    `response` changes the kind of response that is fitted, which by default is the true one.
+    `tags` changes the number of tracks, and keeps their length. `response` changes the kind of response that is fitted,
+    which by default is the true one.
     """
     scenario = replace(scenario.resized(rows, tags), thresholds=_changed(scenario.truth, threshold))
-    settings, example = Settings(_fitted_as(scenario.spec, response), track=TRACK), scenario.simulate(0)
+    settings = Settings(_fitted_as(scenario.spec, response), track=TRACK)
+    example = scenario.simulate(0)
     for stream, given in scenario.streams.items():
         if "zero_mass" in given["parameters"]:  # the model must allow for zeros even if this draw has none
             example.loc[0, stream] = 0
@@ -138,7 +143,10 @@ def of_scenario(
 
 
 def of_port(port: Port, compute: Compute, rows: int | None = None, tags: int | None = None) -> Population:
-    """A data set is `port.simulate(seed)`. All are scaled as one example is, so that they share its typical vessel."""
+    """Make the population whose data sets are `port.simulate(seed)`.
+
+    All are scaled as one example is, so that they share its typical vessel.
+    """
     port = port.resized(rows, tags)
     settings = Settings(port.spec, track=TRACK)
     setup = Setup.read(port.simulate(0), settings, compute)
@@ -165,9 +173,12 @@ def _fitted_as(spec: ModelSpec, response: Any) -> ModelSpec:
 def of_saved_fit(
     folder: Path, compute: Compute, tags: int | None = None, unit: str | None = None, threshold: Any = None
 ) -> Population:
-    """Data sets from the final model, on the covariates and with the missing values of some or all of its tags."""
+    """Make a population from a fit's final model, on the covariates and missing values of some or all of its tags."""
     fit = storage.load(folder, compute)
-    setup, findings, scale, problem = fit.setup, fit.findings, fit.scale, fit.problem
+    setup = fit.setup
+    findings = fit.findings
+    scale = fit.scale
+    problem = fit.problem
     # A final model with no threshold has no disturbed regime to move; the best candidate has one.
     uses_candidate = threshold is not None and not any(findings.final.on) and any(findings.best.on)
     estimate = findings.best if uses_candidate else findings.final
@@ -176,7 +187,8 @@ def of_saved_fit(
     as_fitted = {
         group: value if on else None for group, value, on in zip(scale.groups, fitted, estimate.on, strict=True)
     }
-    thresholds, log_beta = _changed(as_fitted, threshold), truth.log_beta.clone()
+    thresholds = _changed(as_fitted, threshold)
+    log_beta = truth.log_beta.clone()
     for g, (group, value) in enumerate(thresholds.items()):
         if value is None or value == as_fitted[group]:
             continue
@@ -234,17 +246,21 @@ def _exposure(scale: ExposureScale, threshold: float, group: int) -> float:
 
 
 def _changed(truth: Mapping[str, float | None], threshold: Any) -> dict[str, float | None]:
-    """`threshold` is one value for every group or a mapping for some, and "none" takes a threshold away."""
+    """Change the true thresholds to one value for every group, or by a mapping for some. "none" takes one away."""
     if threshold is None:
         return dict(truth)
     changed = dict(truth)
-    for group, value in (threshold if isinstance(threshold, Mapping) else dict.fromkeys(truth, threshold)).items():
+    by_group = threshold if isinstance(threshold, Mapping) else dict.fromkeys(truth, threshold)
+    for group, value in by_group.items():
         check_choice("A group in threshold", str(group), list(truth))
         changed[str(group)] = None if value in (None, "none") else check_number("threshold", value)
     return changed
 
 
 def _tracks_of_tags(unit_of_track: np.ndarray, tags: int) -> list[np.ndarray]:
-    """Tags in a fixed shuffled order, over again if there are too few, so a larger design holds every smaller one."""
+    """List the tracks of each of so many tags.
+
+    Tags come in a fixed shuffled order, over again if there are too few, so a larger design holds every smaller one.
+    """
     units = np.resize(np.random.default_rng(0).permutation(int(unit_of_track.max()) + 1), tags)
     return [np.flatnonzero(unit_of_track == unit) for unit in units]

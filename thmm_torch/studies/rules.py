@@ -38,7 +38,7 @@ class Rule(NamedTuple):
         return f"limits_{self.name}"
 
     def steps(self, search: bool = True) -> list[str]:
-        """Each depends on some of those before it."""
+        """List the rule's steps, each after those that it depends on."""
         tested = [] if self.test == "none" else [self.test_step]
         return [PLAIN, self.search_step, *tested, self.final_step] if search else [PLAIN, *tested]
 
@@ -68,7 +68,8 @@ def choose_rules(names: Any = None, method: str | None = None, test: str | None 
         test = PROTOCOLS[method].test if test in (None, "auto") else test
         check_choice("test", test, ("lr", "score", "none"))
         return [rule for rule in RULES.values() if (rule.method, rule.test) == (method, test)]
-    names = _DEFAULT if names is None else [names] if isinstance(names, str) else names
+    names = _DEFAULT if names is None else names
+    names = [names] if isinstance(names, str) else names
     if not isinstance(names, Sequence) or not names:
         raise InputError(f"rules is {names!r}; give a list such as [paper,score,lr].")
     for name in names:

@@ -19,7 +19,8 @@ from thmm_torch.options import check_integer
 from thmm_torch.reading.writing import atomic_write
 
 FORMAT = 2
-MANIFEST, PIECES = "manifest.json", "pieces"
+MANIFEST = "manifest.json"
+PIECES = "pieces"
 _PIECE_NAME = re.compile(r"([a-z_]+)\.(\d+)-(\d+)\.json\.gz")
 Record = dict[str, Any]
 
@@ -119,7 +120,8 @@ class Store:
 
     def missing(self) -> str:
         """A sentence that names the unfinished shards; empty if there are none."""
-        runs, count = [items for items, _ in self.to_do(Shard())], self.request["shards"]
+        runs = [items for items, _ in self.to_do(Shard())]
+        count = self.request["shards"]
         if not runs:
             return ""
         lacking = {item for items in runs for item in items}
@@ -133,7 +135,7 @@ class Store:
             temporary.write_bytes(gzip.compress(text.encode(), compresslevel=3, mtime=0))
 
     def read(self, step: str, items: range) -> list[Record]:
-        """A record for each item, all of which must be finished."""
+        """Read a step's record for each item, all of which must be finished."""
         found: dict[int, Record] = {}
         for of_piece, held, path in self._pieces():
             if of_piece == step and held.start < items.stop and items.start < held.stop:
@@ -144,7 +146,8 @@ class Store:
         remedy = f"Delete it, and run the {self.kind} again to replace it."
         try:
             piece = json.loads(gzip.decompress(path.read_bytes()))
-            digest, records = piece["settings"], dict(zip(items, map(migrations.piece, piece["records"]), strict=True))
+            digest = piece["settings"]
+            records = dict(zip(items, map(migrations.piece, piece["records"]), strict=True))
         except (OSError, EOFError, ValueError, KeyError, TypeError, zlib.error):
             raise InputError(f"{path} is damaged. {remedy}") from None
         if digest != self._digest:
@@ -163,7 +166,8 @@ class Store:
     def _continuing(self, earlier: "Store") -> "Store":
         if earlier.kind != self.kind:
             raise InputError(f"{self.folder} holds a {earlier.kind}. Choose another out.")
-        old, new = _flat(earlier.settings), _flat(migrations.spelt_as(earlier.settings, self.settings))
+        old = _flat(earlier.settings)
+        new = _flat(migrations.spelt_as(earlier.settings, self.settings))
         changed = [key for key in old | new if old.get(key) != new.get(key)]
         if changed:
             listed = "; ".join(
@@ -185,5 +189,7 @@ def _flat(values: Record, prefix: str = "") -> Record:
 
 
 def _spans(items: set[int]) -> str:
-    firsts, lasts = (sorted(item for item in items if item + step not in items) for step in (-1, 1))
+    """Write numbers as runs, such as "1 to 4, 7"."""
+    firsts = sorted(item for item in items if item - 1 not in items)
+    lasts = sorted(item for item in items if item + 1 not in items)
     return ", ".join(str(a) if a == b else f"{a} to {b}" for a, b in zip(firsts, lasts, strict=True))

@@ -21,7 +21,10 @@ from thmm_torch.studies.shards import Record
 
 @dataclass(frozen=True, eq=False)
 class Batch:
-    """A step takes what it needs from the saved records of earlier ones, so a resumed study is like any other."""
+    """Some data sets of a study, which take their steps together.
+
+    A step takes what it needs from the saved records of earlier ones, so a resumed study is like any other.
+    """
 
     problem: Problem  # with a sample a data set
     seeds: list[int]
@@ -33,9 +36,13 @@ class Batch:
         kind, _, name = step.partition("_")
         if kind == PLAIN:
             return self._plain()
-        if kind in ("search", "test"):
-            return self._search(name) if kind == "search" else self._test(name)
-        return self._final(RULES[name]) if kind == "final" else self._limits(RULES[name])
+        if kind == "search":
+            return self._search(name)
+        if kind == "test":
+            return self._test(name)
+        if kind == "final":
+            return self._final(RULES[name])
+        return self._limits(RULES[name])
 
     def _pipeline(self, method: str, test: str = "none") -> Pipeline:
         return pipeline_for(self.problem)(
@@ -69,7 +76,8 @@ class Batch:
         ]
 
     def _test(self, test: str) -> list[Record]:
-        pipeline, plain_fits = self._pipeline(self.search.method, test), self._fits(PLAIN, self.problem)
+        pipeline = self._pipeline(self.search.method, test)
+        plain_fits = self._fits(PLAIN, self.problem)
         done = pipeline.test(plain_fits)
         assert done is not None
         found = {"p_value": done.group_p_values, "joint_p_value": done.p_values[:, 0]}
@@ -79,8 +87,11 @@ class Batch:
         return [record | {"null": nulls} for record in _records(found)]
 
     def _final(self, rule: Rule) -> list[Record]:
-        problem, pipeline, p_values = self.problem, self._pipeline(rule.method), None
-        plain_fits, starts = self._fits(PLAIN, problem), self._fits(rule.search_step, problem.stepped)
+        problem = self.problem
+        pipeline = self._pipeline(rule.method)
+        p_values = None
+        plain_fits = self._fits(PLAIN, problem)
+        starts = self._fits(rule.search_step, problem.stepped)
         if rule.test != "none":
             p_values = np.array([record["p_value"] for record in self.saved(rule.test_step)])
         search = pipeline.finished_search(plain_fits, starts)
@@ -97,22 +108,25 @@ class Batch:
         )
         emissions = _records(emission_estimates(problem.model, final.theta))
         is_curved = not problem.model.is_step  # then profiles go on from these fits' own curvature
-        return [
-            record
-            | {"emissions": emissions[case], "fits": _packed(final[[case]], is_curved)}
-            | ({"step": _packed(step[[case]], True)} if is_curved else {})
-            for case, record in enumerate(records)
-        ]
+        for case, record in enumerate(records):
+            record["emissions"] = emissions[case]
+            record["fits"] = _packed(final[[case]], curvature=is_curved)
+            if is_curved:
+                record["step"] = _packed(step[[case]], curvature=True)
+        return records
 
     def _limits(self, rule: Rule) -> list[Record]:
-        problem, records = replace(self.search, method=rule.method).penalised(self.problem), []
-        plain_fits, final = self._fits(PLAIN, problem), self._fits(rule.final_step, problem)
+        problem = replace(self.search, method=rule.method).penalised(self.problem)
+        records = []
+        plain_fits = self._fits(PLAIN, problem)
+        final = self._fits(rule.final_step, problem)
         step = final if problem.model.is_step else self._fits(rule.final_step, problem, "step")
         for case, on in enumerate(final.on.tolist()):
             intervals = pipeline_for(problem).kind_of_intervals(
                 problem, final[[case]], step[[case]], plain_fits[[case]]
             )
-            limits, parameters = np.full((len(on), 2), np.nan), intervals.parameters() if any(on) else {}
+            limits = np.full((len(on), 2), np.nan)
+            parameters = intervals.parameters() if any(on) else {}
             for group in np.flatnonzero(on).tolist():
                 limits[group] = intervals.threshold(group, intervals.threshold_profile(group)).interval[:2]
             others = {name: [found.estimate, *found.interval[:2]] for name, found in parameters.items()}
@@ -125,11 +139,15 @@ class Batch:
 
 def _records(columns: Mapping[str, Tensor | np.ndarray]) -> list[Record]:
     """Turn columns [cases, ...] into a record a case."""
-    return [dict(zip(columns, row, strict=True)) for row in zip(*(c.tolist() for c in columns.values()), strict=True)]
+    rows = zip(*(column.tolist() for column in columns.values()), strict=True)
+    return [dict(zip(columns, row, strict=True)) for row in rows]
 
 
 def _packed(fits: Fits, curvature: bool = False) -> Record:
-    """Refits take their curvature from the plain HMM, so that of other fits, the bulk of their size, is not kept."""
+    """Turn fits into JSON's types.
+
+    Refits take their curvature from the plain HMM, so that of other fits, the bulk of their size, is not kept.
+    """
     left_out = ("sample",) if curvature else ("sample", "inverse_hessian")
     return {
         name: [str(tensor.dtype).removeprefix("torch."), tensor.tolist()]

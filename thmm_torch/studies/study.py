@@ -25,11 +25,12 @@ from thmm_torch.studies.steps import Batch
 
 OUTPUTS = ("config.yaml", "datasets.csv", "summary.csv", "emissions.csv", "cost.csv", "starts.csv", "tensorboard")
 # Enough for the optimiser's own overhead not to count, and few enough that a kill loses a minute or so.
-_ROWS_A_BATCH, _MOST_IN_A_BATCH = 100_000, 50
+_ROWS_A_BATCH = 100_000
+_MOST_IN_A_BATCH = 50
 
 
 def dataset_seed(seed: int, dataset: int) -> int:
-    """Seeds both the data set and its fit, as `thmm fit scenario=... seed=...` does."""
+    """The seed of both a data set and its fit, as `thmm fit scenario=... seed=...` takes it."""
     return child_seed(seed, "dataset", dataset)
 
 
@@ -67,7 +68,8 @@ class Study:
             raise InputError("limits=true needs the global search: keep search=true, and add the rule score or lr.")
         setup = self.population.setup
         for rule in self.rules:
-            search, detection = replace(self.search, method=rule.method), replace(self.detection, test=rule.test)
+            search = replace(self.search, method=rule.method)
+            detection = replace(self.detection, test=rule.test)
             replace(setup, settings=replace(setup.settings, search=search, detection=detection)).check_can_fit()
 
     def continuing(self, folder: Path) -> "Study":
@@ -78,6 +80,7 @@ class Study:
         return replace(self, detection=replace(self.detection, null=null))
 
     def claim(self, folder: Path, shard: Shard) -> Store:
+        """Begin this study in a folder, or go on with it there."""
         settings = asdict(self.search) | asdict(self.detection) | {"seed": self.seed}
         del settings["method"], settings["test"]
         settings |= self.population.settings | arithmetic(self.population.setup.problem.compute)
@@ -117,7 +120,8 @@ class Study:
 
 def _timed(batch: Batch, step: str) -> list[Record]:
     """The step's records, each with an equal share of its cost."""
-    clock, processor = time.perf_counter(), time.process_time()
+    clock = time.perf_counter()
+    processor = time.process_time()
     records = batch.take(step)
     cost = {
         "seconds": (time.perf_counter() - clock) / len(records),

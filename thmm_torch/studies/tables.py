@@ -28,7 +28,9 @@ def accuracy(prefix: str, estimates: Any, truth: float) -> dict[str, float]:
     """Bias and standard deviation, and their Monte Carlo standard errors. NaN estimates are left out."""
     values = np.asarray(estimates, dtype=float)
     values = values[~np.isnan(values)]
-    count, spread, spread_se = len(values), np.nan, np.nan
+    count = len(values)
+    spread = np.nan
+    spread_se = np.nan
     if count > 1:
         spread = values.std(ddof=1)
         # From the fourth moment, since estimates of a threshold have tails far heavier than a normal's.
@@ -47,10 +49,11 @@ def _covered(lower: np.ndarray, upper: np.ndarray, truth: Any) -> Any:
 
 
 class StudyTables:
-    """They show every rule that has been finished for all the data sets, whichever run asked for it."""
+    """A study's tables, with every rule that is finished for all the data sets, whichever run asked for it."""
 
     def __init__(self, store: Store) -> None:
-        self.store, self.truth = store, store.request["truth"]
+        self.store = store
+        self.truth = store.request["truth"]
         self._steps = {step for step, items in store.finished().items() if items.issuperset(store.items)}
         self._records: dict[str, list[Record]] = {}
         self.rules = [rule for rule in RULES.values() if self._has(rule)]
@@ -58,7 +61,8 @@ class StudyTables:
     @cached_property
     def datasets(self) -> pd.DataFrame:
         """A row for each data set and group: the primary rule's findings, then every rule's own."""
-        groups, items = pd.DataFrame(self.truth["groups"]).astype({"truth": float}), self.store.items
+        groups = pd.DataFrame(self.truth["groups"]).astype({"truth": float})
+        items = self.store.items
         frame = pd.DataFrame({"dataset": items}).merge(groups, how="cross")
         by_rule = {rule.name: self._columns(rule, frame["truth"].to_numpy()) for rule in self.rules}
         primary = by_rule[self.rules[-1].name]
@@ -74,7 +78,8 @@ class StudyTables:
     @cached_property
     def summary(self) -> pd.DataFrame:
         """A row for each rule and group. The detection rate is power where there is a truth, else false positives."""
-        frame, rows = self.datasets, []
+        frame = self.datasets
+        rows = []
         for rule in self.rules:
             alarms = frame[frame["truth"].isna()].groupby("dataset")[f"{rule.name}_detected"].any()
             for group in self.truth["groups"]:
@@ -85,7 +90,8 @@ class StudyTables:
                     row["rows_disturbed"] = of_group["rows_disturbed"].mean()
                 if rule.test != "none":
                     row["null"] = "+".join(sorted(set(of_group[f"{rule.name}_null"].dropna())))
-                if (p_place := of_group.get(f"{rule.name}_p_place")) is not None:
+                p_place = of_group.get(f"{rule.name}_p_place")
+                if p_place is not None:
                     row |= rate("place_rate", p_place <= self.store.settings["alpha"])
                 is_real = group["truth"] is not None
                 if is_real and rule.final_step in self._steps:
@@ -114,7 +120,8 @@ class StudyTables:
     @cached_property
     def emissions(self) -> pd.DataFrame:
         """A row for each rule and emission parameter."""
-        once, rows = self.datasets.drop_duplicates("dataset"), []
+        once = self.datasets.drop_duplicates("dataset")
+        rows = []
         for rule, (name, truth) in product(self.rules, self.truth["emissions"].items()):
             if f"{rule.name}_{name}" in once:
                 errors = once[f"{rule.name}_{name}"] - truth
@@ -125,7 +132,7 @@ class StudyTables:
 
     @cached_property
     def cost(self) -> pd.DataFrame:
-        """The costs are for one data set: each step, then each rule as if it were run alone, then all that was run."""
+        """The time for one data set: of each step, of each rule as if it were run alone, and of all that was run."""
         by_step = {
             step: pd.DataFrame(record["cost"] for record in self._read(step)).mean() for step in sorted(self._steps)
         }
@@ -142,13 +149,13 @@ class StudyTables:
     def starts(self) -> pd.DataFrame:
         """Where each of the paper's starts ended: its gain over the plain HMM, its score, and if any gate opens."""
         step = RULES["paper"].search_step
-        return pd.DataFrame(
-            {"dataset": dataset, "start": start, "gain": gain, "rank_score": score, "opens": any(opens)}
-            for dataset, record in enumerate(self._read(step) if step in self._steps else [])
-            for start, (gain, score, opens) in enumerate(
-                zip(record["gain"], record["rank_score"], record["opens"], strict=True)
-            )
-        )
+        rows = []
+        for dataset, record in enumerate(self._read(step) if step in self._steps else []):
+            by_start = zip(record["gain"], record["rank_score"], record["opens"], strict=True)
+            for start, (gain, score, opens) in enumerate(by_start):
+                ended = {"gain": gain, "rank_score": score, "opens": any(opens)}
+                rows.append({"dataset": dataset, "start": start, **ended})
+        return pd.DataFrame(rows)
 
     @property
     def _shares_exposure(self) -> bool:
@@ -163,6 +170,7 @@ class StudyTables:
         return asked and not searched
 
     def _columns(self, rule: Rule, truth: np.ndarray) -> dict[str, Any]:
+        """A rule's findings, as columns of `datasets`."""
         columns: dict[str, Any] = dict.fromkeys(("estimate", "detected", "p_value"), np.full(len(truth), np.nan))
         if rule.test != "none":
             columns |= {name: self._column(rule.test_step, name) for name in ("p_value", "joint_p_value")}
@@ -178,13 +186,13 @@ class StudyTables:
             emissions = pd.DataFrame(record["emissions"] for record in self._read(rule.final_step))
             columns |= {str(name): self._by_row(values) for name, values in emissions.items()}
         if rule.limits_step in self._steps:
-            lower, upper = (self._column(rule.limits_step, name) for name in ("lower", "upper"))
+            lower = self._column(rule.limits_step, "lower")
+            upper = self._column(rule.limits_step, "upper")
             columns |= {"lower": lower, "upper": upper, "covered": _covered(lower, upper, truth)}
             found = [record.get("response", {}) for record in self._read(rule.limits_step)]
             for name in dict.fromkeys([*self.truth.get("response", ()), *(name for entry in found for name in entry)]):
-                estimate, lower, upper = map(
-                    self._by_row, np.array([entry.get(name, [np.nan] * 3) for entry in found]).T
-                )
+                figures = np.array([entry.get(name, [np.nan] * 3) for entry in found])  # [data sets, 3]
+                estimate, lower, upper = map(self._by_row, figures.T)
                 covered = _covered(lower, upper, self.truth.get("response", {}).get(name, np.nan))
                 columns |= {name: estimate, f"{name}_lower": lower, f"{name}_upper": upper, f"{name}_covered": covered}
         return columns
@@ -193,7 +201,7 @@ class StudyTables:
         return self._by_row([record[name] for record in self._read(step)])
 
     def _by_row(self, values: Any) -> np.ndarray:
-        """[data sets] or [data sets, G] to a value for each row of `datasets`."""
+        """Spread values [data sets] or [data sets, G] over the rows of `datasets`."""
         shape = len(self.store.items), len(self.truth["groups"])
         return np.broadcast_to(np.asarray(values).reshape(shape[0], -1), shape).ravel()
 
