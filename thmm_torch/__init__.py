@@ -31,9 +31,9 @@ if TYPE_CHECKING:
     )
     from thmm_torch.model.thmm import THMM
     from thmm_torch.preparation import Source, prepare
-    from thmm_torch.preparation.example import write_example
     from thmm_torch.report import plots
     from thmm_torch.result import Result
+    from thmm_torch.scenarios.example import write_example
     from thmm_torch.scenarios.scenario import Scenario
     from thmm_torch.training.task import Task
 
@@ -46,7 +46,7 @@ __all__ += ["Batch", "CurveShape", "CurvedGate", "ExposureNull", "Null", "Plan",
 # Names are imported on first use, so that `thmm --help` does not wait for torch. The rest are emission families.
 _MODULES = {"THMM": "model.thmm", "Result": "result", "Scenario": "scenarios.scenario", "Threshold": "data.threshold"}
 _MODULES |= dict.fromkeys(("compare_states", "fit", "load"), "api")
-_MODULES |= {"prepare": "preparation", "Source": "preparation", "write_example": "preparation.example"}
+_MODULES |= {"prepare": "preparation", "Source": "preparation", "write_example": "scenarios.example"}
 _MODULES |= {"Batch": "model.batch", "forward": "kernels.forward", "Zone": "data.zone", "Task": "training.task"}
 _MODULES |= {"Plan": "forecast.plan"}
 _MODULES |= dict.fromkeys(("CurvedGate", "CurveShape"), "model.components.gate")

@@ -6,13 +6,15 @@ import sys
 from dataclasses import fields
 from importlib.resources import files
 
+import pandas as pd
 import pytest
 from omegaconf import OmegaConf
 from terminal import thmm_command
 
 import thmm_torch as thmm
-from thmm_torch.preparation.example import THRESHOLD_KM
 from thmm_torch.preparation.settings import Settings
+from thmm_torch.scenarios.example import THRESHOLD_KM
+from thmm_torch.scenarios.example_port import PORT
 
 
 def test_a_threshold_in_open_water_only_comes_back(tmp_path):
@@ -29,6 +31,19 @@ def test_a_threshold_in_open_water_only_comes_back(tmp_path):
     found = result.thresholds.set_index("group")
     assert found["detected"].to_dict() == {"0": False, "1": True}
     assert found.loc["1", "estimate"] == pytest.approx(THRESHOLD_KM, rel=0.05)
+
+
+def test_the_ports_raw_files_give_back_its_true_distances(tmp_path):
+    thmm.write_example(tmp_path, seed=2, port=True)
+    table = thmm.prepare(tmp_path / "fixes.csv", interval="10min", sources=tmp_path / "ais.csv", quiet=True)
+    truth = PORT.simulate(2).astype({"animal": str})
+    truth["time"] = pd.to_datetime(truth["time"], utc=True)
+    both = table[~table["interpolated"]].merge(truth, on=["animal", "time"]).query("distance_km_y < 10")
+    assert len(both) > 1000
+    # Reports are timed to the second, in which a ship goes up to 11 m.
+    assert both["distance_km_x"].tolist() == pytest.approx(both["distance_km_y"].tolist(), abs=0.01)
+    with pytest.raises(thmm.InputError, match="between_fixes is for the ferry"):
+        thmm.write_example(tmp_path / "other", port=True, between_fixes=True)
 
 
 def test_the_command_writes_a_table_that_fits(shared, tmp_path, capsys):

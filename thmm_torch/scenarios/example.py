@@ -1,4 +1,4 @@
-"""Made-up raw files with a known answer, for the tutorial."""
+"""Made-up raw files with a known answer."""
 
 import os
 from collections.abc import Callable
@@ -14,6 +14,7 @@ from thmm_torch.errors import InputError
 from thmm_torch.extras import require
 from thmm_torch.options import check_flag, check_integer, check_path
 from thmm_torch.reading.writing import atomic_write, write_table
+from thmm_torch.scenarios.example_port import port_tables
 
 THRESHOLD_KM = 4.0
 _FILES = ("fixes.csv", "dives.csv", "ais.csv", "coast.geojson")
@@ -28,18 +29,38 @@ _DEPTH_M = np.array([300.0, 40.0])
 _LEAVING = {"baseline": (0.05, 0.3), "disturbed": (0.7, 0.05)}
 
 
-def write_example(folder: str | os.PathLike, *, seed: int = 1, between_fixes: bool = False) -> Path:
-    """Write `fixes.csv`, `dives.csv`, `ais.csv` and `coast.geojson`, of whales in a sound with an island and a ferry.
+def write_example(folder: str | os.PathLike, *, seed: int = 1, between_fixes: bool = False, port: bool = False) -> Path:
+    """Write the raw files of a made-up study of whales: `fixes.csv`, `dives.csv` and `ais.csv`.
 
-    The whales stop diving and travel within 4 km of the ferry, unless the island lies between. They heed it
-    only every half hour, as `distance_km` does, or with `between_fixes` at every minute, as `closest_km` does.
+    By default the whales share a sound with a ferry and an island, which is in `coast.geojson`. They stop diving and
+    travel within 4 km of the ferry, unless the island lies between.
+
+    Args:
+        folder: Where to write them.
+        seed: Another seed gives other whales.
+        between_fixes: Those whales heed the ferry at every minute, as `closest_km` does, and not only every half hour.
+        port: Write the tutorial's study instead, in which whales flee the ships of a lane. A ship's range is in
+            proportion to its speed, and is 3 km at 13 knots.
     """
-    shapely = require("shapely", "geo")
     folder = check_path("folder", folder)
+    seed = check_integer("seed", seed, 0)
     check_flag("between_fixes", between_fixes)
+    check_flag("port", port)
+    if port and between_fixes:
+        raise InputError("between_fixes is for the ferry. The port's whales always heed ships then, so leave it out.")
     if taken := [name for name in _FILES if (folder / name).exists()]:
         raise InputError(f"{folder} already holds {', '.join(taken)}. Choose another folder.")
-    rng = np.random.default_rng(check_integer("seed", seed, 0))
+    if port:
+        for name, table in port_tables(seed).items():
+            write_table(table, folder / name)
+    else:
+        _write_sound(folder, seed, between_fixes)
+    return folder
+
+
+def _write_sound(folder: Path, seed: int, between_fixes: bool) -> None:
+    shapely = require("shapely", "geo")
+    rng = np.random.default_rng(seed)
     island = shapely.box(-0.3, -5, 0.3, 5)
     chart = partial(pyproj.Proj(proj="aeqd", lon_0=-80, lat_0=72, ellps="WGS84", units="km"), inverse=True)
     tags = [_tag(f"W{k + 1:02}", *_swim(island, between_fixes, rng), chart, rng) for k in range(_WHALES)]
@@ -53,7 +74,6 @@ def write_example(folder: str | os.PathLike, *, seed: int = 1, between_fixes: bo
     coast = shapely.transform(shapely.segmentize(island, 0.5), lambda xy: np.column_stack(chart(*xy.T)))
     with atomic_write(folder / "coast.geojson") as temporary:
         temporary.write_text(shapely.to_geojson(coast), encoding="utf-8")
-    return folder
 
 
 def _ferry(minutes: Any) -> tuple[Any, Any]:
