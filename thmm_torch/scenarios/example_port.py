@@ -41,7 +41,8 @@ def _ais(ships: Sources) -> pd.DataFrame:
     reports = ships.reports
     assert reports is not None
     every_report = np.arange(len(reports))
-    lon, lat = np.round(_CHART(*reports.points.T, inverse=True), 6)
+    east, north = reports.points.T
+    lon, lat = np.round(_CHART(east, north, inverse=True), 6)
     table = pd.DataFrame({
         "MMSI": _FIRST_MMSI + reports.labels["source"].codes.astype(int),
         "BaseDateTime": pd.to_datetime(reports.time).round("s"),
