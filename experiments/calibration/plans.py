@@ -1,6 +1,5 @@
 """Forecasts of plans: against reruns of the port, and the simulated animals against real ones."""
 
-import time
 from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
@@ -39,11 +38,8 @@ def forecast(
     """Set each plan's forecast gain in foraging, which is state 1, against the truth."""
     forecaster = Forecaster.of(_fitted(port, radius, seed, streams).view)
     plans = {name: PLANS[name][0] for name in names}
-    began = time.process_time()
-    tables = {"moving": forecaster.compare(plans, "moving")}
-    outcome: Outcome = {"seconds to forecast": time.process_time() - began, "passes": not forecaster.why_held}
-    tables["held"] = forecaster.compare(plans, "held")
-    outcome["flees"] = forecaster.animals.flight.is_clear
+    tables = {animals: forecaster.compare(plans, animals) for animals in ("moving", "held")}
+    outcome: Outcome = {"passes": not forecaster.why_held, "flees": forecaster.animals.flight.is_clear}
     today = port.rerun(seed)
     for name in names:
         truth = outcome[f"{name} truth"] = port.rerun(seed, **PLANS[name][1]) - today

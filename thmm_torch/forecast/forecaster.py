@@ -32,6 +32,7 @@ from thmm_torch.preparation.scenes import find_sources
 from thmm_torch.wording import HOURS_A_DAY, joined, number
 
 AUTO, MOVING, HELD = "auto", "moving", "held"
+_ANIMALS = AUTO, MOVING, HELD
 _HELD_LEAVES_OUT = (
     "That leaves out how a plan would change where the animals go. If they flee, today's tracks already shun today's "
     "sources, so the gain from moving those is understated, and may have the wrong sign."
@@ -101,8 +102,10 @@ class Forecaster:
             )
 
     def check(self) -> pd.DataFrame:
-        with _refusing_to_move():
+        try:
             return self.animals.check.copy()
+        except CannotMove as reason:
+            raise _refusal(str(reason)) from None
 
     def moving_cost(self) -> np.ndarray:
         """Give today's change [N] in each state's share of time, against no exposure."""
@@ -110,15 +113,20 @@ class Forecaster:
 
     def compare(self, plans: Any, animals: str) -> pd.DataFrame:
         """Its `attrs` say which `animals` were used, and hold any `warnings`."""
+        check_choice("animals", animals, _ANIMALS)
         with recorded_warnings() as said:
             planned = self.carry_out(read_plans(plans))
-            animals = self.choose(animals)
-        sources = list(planned.values())
-        if animals == HELD:
+            sources = list(planned.values())
+            try:
+                moved = None if animals == HELD else self.animals.changes(sources)  # it spares the check its own run
+                animals = self.choose(animals)
+            except CannotMove as reason:
+                moved = None
+                animals = _held_instead(animals, str(reason))
+        if animals == HELD or moved is None:
             shares, reach = held.changes(self.fit, sources)
         else:
-            with _refusing_to_move():
-                shares, error = self.animals.changes(sources)
+            shares, error = moved
             reach = np.multiply.outer([-Z_95, Z_95], error)
         change = shares[1:] - shares[0]
         hours = {"hours_a_day": shares[1:], "change": change, "lower": change + reach[0], "upper": change + reach[1]}
@@ -131,7 +139,7 @@ class Forecaster:
 
     def choose(self, animals: str) -> str:
         """Settle whether the animals move, and warn of what speaks against that choice."""
-        check_choice("animals", animals, (AUTO, MOVING, HELD))
+        check_choice("animals", animals, _ANIMALS)
         if animals == HELD:
             if self.flight and self.flight.is_clear:
                 warnings.warn(f"These animals flee, but their tracks are held. {_HELD_LEAVES_OUT}", stacklevel=2)
@@ -140,9 +148,7 @@ class Forecaster:
             if shortfalls := failures(self.check()):
                 warnings.warn(f"Do not rely on these moving animals: {shortfalls}. See check_movement().", stacklevel=2)
             return MOVING
-        if self.why_held:
-            warnings.warn(f"The tracks were held, since {self.why_held}. {_HELD_LEAVES_OUT}", stacklevel=2)
-        return HELD if self.why_held else MOVING
+        return _held_instead(animals, self.why_held) if self.why_held else MOVING
 
     def carry_out(self, plans: Any) -> dict[str, Sources]:
         """Make each plan's sources, and refuse a plan that the fit cannot answer."""
@@ -241,9 +247,12 @@ def warn_again(table: pd.DataFrame) -> pd.DataFrame:
     return table
 
 
-@contextmanager
-def _refusing_to_move() -> Iterator[None]:
-    try:
-        yield
-    except CannotMove as reason:
-        raise InputError(f"These animals cannot be set moving, since {reason}. Use animals='held'.") from None
+def _held_instead(animals: str, reason: str) -> str:
+    if animals == MOVING:
+        raise _refusal(reason) from None
+    warnings.warn(f"The tracks were held, since {reason}. {_HELD_LEAVES_OUT}", stacklevel=2)
+    return HELD
+
+
+def _refusal(reason: str) -> InputError:
+    return InputError(f"These animals cannot be set moving, since {reason}. Use animals='held'.")

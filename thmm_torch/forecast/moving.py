@@ -57,6 +57,7 @@ class MovingAnimals:
         self.tagged = tagged
         self.device = fit.problem.data.device
         self.copies = int(np.clip(_ROWS_FOR_ESTIMATE // tagged.row.size, _FEWEST_COPIES, _MOST_COPIES))
+        self._today: Outcome | None = None
 
     @cached_property
     def flight(self) -> Flight:
@@ -79,10 +80,11 @@ class MovingAnimals:
             raise CannotMove("too few of their steps have both positions and the usual duration")
         return Movement.fit(Steps(*(values[is_usual] for values in steps)), tagged.mean_place, tagged.range_km)
 
-    @cached_property
+    @property
     def today(self) -> Outcome:
-        """A run with the sources as they are."""
-        return self.simulate([self.tagged.scene.sources], self.copies)
+        """A run with the sources as they are. A comparison of plans holds the same one."""
+        self._today = self._today or self.simulate([self.tagged.scene.sources], self.copies)
+        return self._today
 
     @cached_property
     def check(self) -> pd.DataFrame:
@@ -96,18 +98,20 @@ class MovingAnimals:
         """
         theta = self.fit.parameter_draws.theta[:, :_DRAWS_A_SETTING].flatten(0, 1)
         each = max(self.copies // _COPIES_TO_A_DRAW, 2)
-        baseline, change, *_ = self.simulate([self.tagged.scene.sources, *plans], self.copies, theta, each)
+        outcome = self.simulate([self.tagged.scene.sources, *plans], self.copies, theta, each)
+        self._today = self._today or outcome.of_first_plan()
+        change = outcome.change
         differences = change[1:] - change[0]
         by_draw = differences[:, self.copies :].reshape(len(plans), len(theta), each, -1)
         noise = by_draw.var(2, ddof=1).mean(1)  # of one life
         of_parameters = (by_draw.mean(2).var(1, ddof=1) - noise / each).clip(min=0)
-        return baseline + change[:, : self.copies].mean(1), np.sqrt(of_parameters + noise / self.copies)
+        return outcome.baseline + change[:, : self.copies].mean(1), np.sqrt(of_parameters + noise / self.copies)
 
     def simulate(self, plans: Sequence[Sources], copies: int, draws: Tensor | None = None, each: int = 0) -> Outcome:
         """Follow `copies` of every animal at the estimate, and run `each` more at every one of the draws [draws, P]."""
         fit, tagged = self.fit, self.tagged
         theta = fit.final.theta if draws is None else torch.cat([fit.final.theta, draws])
-        rng = np.random.default_rng(child_seed(fit.settings.seed, "forecast"))
+        rng = np.random.default_rng(child_seed(fit.settings.seed, "forecast", "parameters"))
         headings = self.movement.draws(len(theta) - 1, rng)
         senses = senses_of(fit, theta)
         schedules = [self._schedule(sense, plans) for sense in senses]
@@ -116,7 +120,8 @@ class MovingAnimals:
             chain = self._with_recovery(chain, senses, rng)
         draw = np.repeat(np.arange(len(theta)), [copies, *[each] * (len(theta) - 1)])
         herd = Herd(tagged, chain, self._relaxation_rows, headings, self.movement.step_km, draw, *self._land)
-        return herd.live([schedule for schedule in schedules if schedule], len(plans), copies, rng)
+        seed = child_seed(fit.settings.seed, "forecast", "lives")
+        return herd.live([schedule for schedule in schedules if schedule], len(plans), copies, seed)
 
     @cached_property
     def _exposure(self) -> tuple[np.ndarray, np.ndarray]:

@@ -44,6 +44,11 @@ class Outcome(NamedTuple):
     state: np.ndarray  # [steps, plans, stretches, followed]
     row_change: np.ndarray  # [steps, plans, stretches, followed, N] in rows
 
+    def of_first_plan(self) -> "Outcome":
+        """Keep only the lives that were followed under it."""
+        paths = (values[:, :1].copy() for values in self[2:])
+        return Outcome(self.baseline, self.change[:1, : self.place.shape[-1]], *paths)
+
 
 @dataclass(frozen=True, eq=False)
 class Herd:
@@ -56,8 +61,8 @@ class Herd:
     land: Land | None
     keeps_off_land: bool
 
-    def live(self, schedules: list[Schedule], plans: int, followed: int, rng: np.random.Generator) -> Outcome:
-        """Step through the rows, and keep the paths of the first `followed` lives."""
+    def live(self, schedules: list[Schedule], plans: int, followed: int, seed: int) -> Outcome:
+        """Step through the rows, and keep the paths of the first `followed` lives, which the others do not alter."""
         device = self.chain.gamma.device
         shape = plans, self.tagged.row.shape[1], len(self.draw)
         draw = torch.from_numpy(self.draw).to(device)
@@ -68,9 +73,11 @@ class Herd:
         move = torch.zeros_like(place)
         state = torch.zeros(shape, dtype=torch.int64, device=device)
         total = place.new_zeros(*shape, self.step_km.shape[1])
+        streams = [(np.random.default_rng([seed, k]), lives) for k, lives in enumerate((followed, shape[2] - followed))]
         kept = []
         for step in range(len(self.tagged.row)):
-            chance = torch.from_numpy(rng.random((4, *shape[1:]), np.float32)).to(device)
+            uniforms = [rng.random((4, shape[1], lives), np.float32) for rng, lives in streams]
+            chance = torch.from_numpy(np.concatenate(uniforms, -1)).to(device)
             hazards = []
             away = torch.zeros_like(place)
             for schedule, sense in zip(schedules, senses, strict=True):
