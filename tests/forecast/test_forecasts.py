@@ -243,3 +243,38 @@ def test_animals_are_simulated_on_the_fits_device(result, monkeypatch):
         vars(moved)["decoded"] = view.decoded
         found = Forecaster.of(moved).animals.simulate([sources, sources], 2, draws.to(DEVICE), 2)
     np.testing.assert_allclose(found.change, expected.change, atol=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"threshold": thmm.Zone(radius="~ log(speed_knots) + approaching", lingers=True), "states": 3},
+        {"threshold": thmm.Zone(affects=["transitions", "step"]), "transitions": '~ s(animal, bs="re")'},
+        {"threshold": thmm.Threshold("closest_km", "below", shape="gradual", lingers=True)},
+        {"threshold": thmm.Threshold("closest_km", "below"), "mixtures": 2},
+    ],
+    ids=["approaching", "random effects", "gradual", "mixtures"],
+)
+def test_moving_animals_feel_what_held_ones_do_round_an_island(options, tmp_path):
+    """These whales do not flee, and land blocks their ferry."""
+    raw = thmm.write_example(tmp_path, between_fixes=True)
+    dives = {"sensor": raw / "dives.csv", "summaries": {"dive": "max(depth)"}}
+    surroundings = {"sources": raw / "ais.csv", "land": raw / "coast.geojson"}
+    result = fitted(thmm.prepare(raw / "fixes.csv", interval="30min", quiet=True, **dives, **surroundings), **options)
+    forecaster = Forecaster.of(result.view)
+    assert not forecaster.flight.is_clear
+    assert forecaster.animals._exposure[0].mean() == pytest.approx(result.view.decoded.nu.mean(), rel=0.25)
+    moving, held = (foraging(forecaster.compare(Plan(traffic=0), how))["change"].item() for how in ("moving", "held"))
+    exposure = forecaster.check().set_index("measure").loc["exposure"]
+    assert moving / exposure["simulated"] == pytest.approx(held / exposure["real"], rel=0.25)
+    cells = result.map(tmp_path / "cost.geojson", animals="held")
+    assert cells["lon"].between(-80.3, -79.7).all()
+
+
+def test_a_threshold_by_group_holds_the_tracks(table):
+    result = fitted(table.assign(side=table["ID"] % 2), thmm.Threshold("closest_km", "below", by="side"))
+    with pytest.warns(UserWarning, match="tracks were held, since the threshold was fitted with by="):
+        assert foraging(result.compare(Plan(traffic=2)))["upper"].item() < 0
+    with pytest.raises(InputError, match=r"cannot be set moving.*Use animals='held'"):
+        result.compare(LANE, animals="moving")
