@@ -46,11 +46,11 @@ class Exposures(NamedTuple):
     group: Tensor  # [exposures, rows] int64, or NO_SOURCE or UNKNOWN, which are negative
 
     def open_group(self, floor: Tensor) -> Tensor:
-        """[exposures, rows] the group, or -1 on rows that are baseline whatever the threshold."""
+        """The group, or -1 on rows that are baseline whatever the threshold, as [exposures, rows]."""
         if not len(floor):
             return self.group
-        is_open = reduce(or_, ((self.group == g) & (self.value > least) for g, least in enumerate(floor)))
-        return self.group.where(is_open, -1)
+        by_group = ((self.group == g) & (self.value > least) for g, least in enumerate(floor))
+        return self.group.where(reduce(or_, by_group), -1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,7 +91,9 @@ class Dataset:
 
     def of_tags(self, tracks_of_tag: list[np.ndarray]) -> "Dataset":
         """Keep or repeat some tracks, listed by tag. Each tag is an animal of its own, even if it is a copy."""
-        starts, lengths, tracks = self.tracks.starts, self.tracks.lengths, np.concatenate(tracks_of_tag)
+        starts = self.tracks.starts
+        lengths = self.tracks.lengths
+        tracks = np.concatenate(tracks_of_tag)
         positions = np.concatenate([np.arange(starts[k], starts[k + 1]) for k in tracks])
         tag = np.repeat(np.arange(len(tracks_of_tag)), [lengths[of_tag].sum() for of_tag in tracks_of_tag])
         rows = torch.from_numpy(positions).to(self.device)

@@ -16,7 +16,8 @@ from thmm_torch.reading.ordering import rank_labels
 from thmm_torch.reading.table import Table
 
 # In place of a group.
-NO_SOURCE, UNKNOWN = -1, -2
+NO_SOURCE = -1
+UNKNOWN = -2
 _MOST_GROUPS = 12
 # Where there is mostly no sound, a threshold may lie this share of the levels' range under the lowest of them.
 _MARGIN_UNDER_LEVELS = 0.05
@@ -43,7 +44,8 @@ class ExposureScale:
     @classmethod
     def learn(cls, threshold: Threshold, table: Table) -> "ExposureScale":
         values, labels = _read(threshold, table)
-        present, column = ~np.isnan(values), threshold.column
+        present = ~np.isnan(values)
+        column = threshold.column
         is_experiment = not threshold.is_distance and threshold.missing == "no_source" and not present.all()
         if len(np.unique(values[present])) < (1 if is_experiment else 2):
             remedy = "A threshold needs rows on both sides of it: choose a column that varies."
@@ -52,7 +54,8 @@ class ExposureScale:
         if len(groups) > _MOST_GROUPS:
             remedy = f"threshold.by takes a column of at most {_MOST_GROUPS} categories."
             raise table.error(str(threshold.by), [], f"has {len(groups):,} levels", remedy)
-        notes, nearest = [], float(values[values > 0].min()) if threshold.is_distance else 0.0
+        notes = []
+        nearest = float(values[values > 0].min()) if threshold.is_distance else 0.0
         if not present.all() and threshold.missing == "unknown":
             notes.append(
                 f"{(~present).sum():,} rows have no {column}, which is taken as unknown. Each starts a new track, so "
@@ -60,20 +63,22 @@ class ExposureScale:
             )
         elif not present.all():
             notes.append(f"{(~present).sum():,} rows have no {column}, which is taken to mean no source in range.")
-        if threshold.by and (absent := sorted(set(labels[pd.notna(labels)]) - set(groups))):
+        absent = sorted(set(labels[pd.notna(labels)]) - set(groups)) if threshold.by else []
+        if absent:
             listed = ", ".join(absent[:_MOST_GROUPS]) + (" and others" if len(absent) > _MOST_GROUPS else "")
             notes.append(f"These levels of {threshold.by} never have a {column}, and so no threshold: {listed}.")
-        if threshold.is_distance and (zeros := (values == 0).sum()):
+        zeros = (values == 0).sum()
+        if threshold.is_distance and zeros:
             notes.append(f"{zeros:,} rows have a {column} of 0; they count as at the nearest other, {nearest:g}.")
         raw = _raw(threshold, values, nearest)
         # As in the paper, a group's column is 0 on the rows of other groups and with no source in range.
         columns = [np.where(present & (labels == group), raw, 0.0) for group in groups]
-        lowest, span = np.min(columns, 1), np.ptp(columns, 1)
+        lowest = np.min(columns, 1)
+        span = np.ptp(columns, 1)
         if not threshold.is_distance and not present.all():  # 0 is a level like any other, and no stand-in for none
             levels = [raw[present & (labels == group)] for group in groups]
-            lowest = np.array(
-                [of_group.min() - (_MARGIN_UNDER_LEVELS * np.ptp(of_group) or 1.0) for of_group in levels]
-            )
+            margins = [_MARGIN_UNDER_LEVELS * np.ptp(of_group) or 1.0 for of_group in levels]
+            lowest = np.array([of_group.min() for of_group in levels]) - margins
             span = np.array([of_group.max() for of_group in levels]) - lowest
         cutoff = threshold.baseline_beyond
         if threshold.baseline_quantile is not None:
@@ -97,7 +102,8 @@ class ExposureScale:
         values, labels = _read(self.threshold, table)
         present = ~np.isnan(values)
         group = np.where(present, pd.Index(self.groups, dtype=object).get_indexer(labels), NO_SOURCE)
-        if (unseen := present & (group < 0)).any():
+        unseen = present & (group < 0)
+        if unseen.any():
             remedy = f"The fit has thresholds for {', '.join(self.groups)} only."
             raise table.error(str(self.threshold.by), unseen, "was not in the fitted data", remedy)
         scaled = (_raw(self.threshold, values, self.nearest) - self.lowest[group]) / self.span[group]
@@ -121,7 +127,7 @@ class ExposureScale:
         return np.where(group >= 0, exposure * self.span[index] + self.lowest[index], -np.inf)
 
     def to_exposure(self, values: np.ndarray | float) -> np.ndarray:
-        """The user's units to [..., groups] on each group's scale."""
+        """Turn values in the user's units into exposures [..., groups], on each group's scale."""
         return (_raw(self.threshold, np.asarray(values, dtype=float), self.nearest) - self.lowest) / self.span
 
     def in_groups(self, values: Tensor, group: Tensor) -> Tensor:
@@ -130,13 +136,13 @@ class ExposureScale:
         return (raw - raw.new_tensor(self.lowest).take(group)) / raw.new_tensor(self.span).take(group)
 
     def to_user(self, exposure: np.ndarray, group: int | slice = slice(None)) -> np.ndarray:
-        """Scaled exposures, [..., groups] unless one group is named, to the user's units."""
+        """Turn exposures, [..., groups] unless one group is named, into the user's units."""
         raw = exposure * self.span[group] + self.lowest[group]
         with np.errstate(divide="ignore"):
             return 1 / raw if self.threshold.is_distance else raw
 
     def floor(self, cutoff: float | None) -> np.ndarray:
-        """[groups] the exposure at or under which a cutoff forces a row to baseline."""
+        """The exposure at or under which a cutoff forces a row to baseline, as [groups]."""
         return np.full(len(self.groups), -np.inf) if cutoff is None else self.to_exposure(cutoff)
 
 
@@ -145,12 +151,12 @@ def _raw(threshold: Threshold, values: np.ndarray, nearest: float) -> np.ndarray
 
 
 def unknown_rows(threshold: Threshold, table: Table) -> np.ndarray:
-    """[rows] in the table's order."""
+    """Mark the rows [rows], in the table's order, whose exposure is unknown."""
     return np.isnan(_read(threshold, table)[0]) if threshold.missing == "unknown" else np.zeros(len(table), dtype=bool)
 
 
 def _position_errors(error: str | float, column: str, table: Table, has_source: np.ndarray) -> np.ndarray:
-    """[rows] in the table's order, and 0 on the rows that have no distance."""
+    """Read the position errors [rows] in the table's order, with 0 on the rows that have no distance."""
     if not isinstance(error, str):
         return np.where(has_source, error, 0.0)
     errors = np.where(has_source, table.numbers(error), 0.0)
@@ -163,9 +169,12 @@ def _position_errors(error: str | float, column: str, table: Table, has_source: 
 
 
 def _read(threshold: Threshold, table: Table) -> tuple[np.ndarray, np.ndarray]:
+    """Read the threshold's column, and each row's group."""
     column = threshold.column
     values = table.numbers(column)
-    if (known := table.find("exposure_known")) and (unknown := ~is_true(table.text(known))).any():
+    known = table.find("exposure_known")
+    unknown = ~is_true(table.text(known)) if known else np.zeros(len(table), dtype=bool)
+    if known and unknown.any():
         remedy = (
             "Unknown exposure is not the absence of a source. Prepare the table with unknown_exposure='drop'; or, if "
             "every empty cell means unknown, set threshold.missing='unknown'."
@@ -185,7 +194,8 @@ def _read(threshold: Threshold, table: Table) -> tuple[np.ndarray, np.ndarray]:
     if threshold.by is None:
         return values, np.full(len(table), "all", dtype=object)
     labels = table.text(threshold.by)
-    if (unlabelled := pd.isna(labels) & ~np.isnan(values)).any():
+    unlabelled = pd.isna(labels) & ~np.isnan(values)
+    if unlabelled.any():
         raise table.error(threshold.by, unlabelled, "names no group", f"Fill it in wherever {column} has a value.")
     return values, labels
 

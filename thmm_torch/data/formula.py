@@ -25,7 +25,7 @@ _TOKEN = re.compile(r"""("[^"]*"|'[^']*')|`([^`]+)`|(?<![\w.])([^\W\d][\w.]*)(\s
 _ALIAS = re.compile(r"column_\d+_")
 _LEVEL = re.compile(r"\[[^]]*\]")
 _NO_TERMS = re.compile(r"\s*~?\s*1?\s*")
-_MOST_TERMS = 60
+_MOST_TERMS = 60  # more is taken for a mistake, such as a column of times used as a factor
 # Terms whose correlation matrix has an eigenvalue under this, such as a year and its square, are made orthogonal.
 _NEARLY_COLLINEAR = 0.01
 
@@ -78,12 +78,16 @@ class Design:
         if _NO_TERMS.fullmatch(formula):
             return cls(formula, [], np.zeros(0), np.ones(0), np.eye(0), {}, {}, {}, None)
         parsed, columns, uses = _parse(formula, table)
-        kinds = {a: uses.get(a) or ("number" if table.is_numeric(c) else "label") for a, c in columns.items()}
-        levels = {a: _levels(table, columns[a]) for a, kind in kinds.items() if kind == "label"}
+        kinds = {
+            alias: uses.get(alias) or ("number" if table.is_numeric(column) else "label")
+            for alias, column in columns.items()
+        }
+        levels = {alias: _levels(table, columns[alias]) for alias, kind in kinds.items() if kind == "label"}
         if saved:
             from formulaic import ModelSpec
 
-            kinds, levels = saved["kinds"], saved["levels"]
+            kinds = saved["kinds"]
+            levels = saved["levels"]
             parsed = ModelSpec(parsed, transform_state=_from_json(saved["knots"]))
         matrix = _evaluate(formula, parsed, table, columns, kinds, levels)
         if "Intercept" not in matrix.columns:
@@ -98,7 +102,8 @@ class Design:
             centre, sd, rotation = (np.array(saved[name], dtype=float) for name in ("centre", "sd", "rotation"))
         else:
             _check_independent(formula, table, names, values)
-            centre, sd = values.mean(0), values.std(0)
+            centre = values.mean(0)
+            sd = values.std(0)
             rotation = orthogonalising((values - centre) / sd, ~np.isin(names, list(fixed)) & rotates)
         return cls(formula, names, centre, sd, rotation, columns, kinds, levels, matrix.model_spec)
 
@@ -112,7 +117,7 @@ class Design:
         return not np.array_equal(self.rotation, np.eye(len(self.names)))
 
     def matrix(self, table: Table) -> np.ndarray:
-        """[rows, terms] in the table's order, centred and scaled as on the fitted data."""
+        """The design matrix [rows, terms] in the table's order, centred and scaled as on the fitted data."""
         if self.recipe is None:
             return np.zeros((len(table), 0))
         matrix = _evaluate(self.formula, self.recipe, table, self.columns, self.kinds, self.levels)
@@ -129,7 +134,10 @@ def covariates_of(formula: str, table: Table) -> dict[str, str | None]:
 
 
 def orthogonalising(standardised: np.ndarray, free: np.ndarray) -> np.ndarray:
-    """Without it, the optimiser and the standard errors would depend on where a covariate's zero lies."""
+    """Find the rotation [terms, terms] that makes the `free` terms orthogonal, if they are nearly collinear.
+
+    Without it, the optimiser and the standard errors would depend on where a covariate's zero lies.
+    """
     rotation = np.eye(len(free))
     triangle = np.linalg.qr(standardised[:, free] / np.sqrt(len(standardised)), mode="r")
     if free.any() and np.linalg.svd(triangle, compute_uv=False).min() ** 2 < _NEARLY_COLLINEAR:
@@ -138,7 +146,7 @@ def orthogonalising(standardised: np.ndarray, free: np.ndarray) -> np.ndarray:
 
 
 def _to_json(state: Any) -> Any:
-    """What formulaic's transforms have learned: mappings whose keys may be numbers, arrays and plain values."""
+    """Turn what formulaic's transforms have learned into JSON's types. Its mappings may have numbers as keys."""
     if isinstance(state, dict):
         return {"items": [[_to_json(key), _to_json(value)] for key, value in state.items()]}
     if isinstance(state, np.ndarray):
@@ -181,12 +189,14 @@ def _parse(formula: str, table: Table) -> tuple[Any, dict[str, str], dict[str, s
     if not isinstance(parsed, SimpleFormula):
         raise InputError(f"The formula {formula!r} must have one side only, as in '~ a + b'.")
     uses: dict[str, str] = {}
-    for factor in (factor for term in parsed for factor in term.factors):
-        _vet(formula, factor.expr, set(aliases.values()), uses)
+    for term in parsed:
+        for factor in term.factors:
+            _vet(formula, factor.expr, set(aliases.values()), uses)
     return parsed, {alias: column for column, alias in aliases.items()}, uses
 
 
 def _vet(formula: str, code: str, aliases: set[str], uses: dict[str, str]) -> None:
+    """Refuse code that is more than arithmetic on columns. Note in `uses` those that it takes as times or labels."""
     refusal = InputError(
         f"The formula {formula!r} may hold only columns, numbers, arithmetic and the functions "
         f"{', '.join(_FUNCTIONS)}, s. Make a column of anything else, and name that."
@@ -221,11 +231,13 @@ def _evaluate(
     frame = pd.DataFrame(index=pd.RangeIndex(len(table)))
     for alias, column in columns.items():
         values = {"number": table.numbers, "time": table.times, "label": table.text}[kinds[alias]](column)
-        if (missing := pd.isna(values)).any():
+        missing = pd.isna(values)
+        if missing.any():
             remedy = f"The formula {formula!r} needs it on every row: fill it in, or remove those rows or that term."
             raise table.error(column, missing, "is a missing covariate", remedy)
         if alias in levels:
-            if (unseen := ~np.isin(values, levels[alias])).any():
+            unseen = ~np.isin(values, levels[alias])
+            if unseen.any():
                 raise table.error(column, unseen, "was not in the fitted data", f"Use {', '.join(levels[alias])}.")
             values = pd.Categorical(values, categories=levels[alias])
         frame[alias] = values

@@ -17,7 +17,7 @@ from thmm_torch.data.smooth_terms import AnimalEffect, Smooth, Term, learn_terms
 from thmm_torch.errors import InputError
 from thmm_torch.reading.table import Table
 
-_MOST_COLUMNS = 120
+_MOST_COLUMNS = 120  # each costs a parameter for every move, and the optimiser's matrices grow with their square
 _REPEATED = 1e-7  # what is left of a function of mean square 1, beside others, if they hold it already
 
 
@@ -32,7 +32,10 @@ class Predictor:
     def learn(
         cls, formula: str, table: Table, animal: str | None, fixed: Collection[str] = (), saved: dict | None = None
     ) -> "Predictor":
-        """`animal` is the column that names them. `saved`, from `to_saved`, overrules the table."""
+        """Compile a formula with its smooths and random effects, and learn them from a table.
+
+        `animal` is the column that names the animals. `saved`, from `to_saved`, overrules the table.
+        """
         rest, calls = separate(formula)
         ordinary = Design.learn(rest, table, fixed, saved)
         if saved:
@@ -71,7 +74,8 @@ class Predictor:
         These parts have no penalty, so the fit is the same whichever term keeps them.
         """
         held = np.column_stack([np.ones(len(table)), self.ordinary.matrix(table)])  # [rows, unpenalised columns]
-        trimmed, notes = {}, list(self.notes)
+        trimmed = {}
+        notes = list(self.notes)
         for smooth in sorted(self.smooths, key=lambda smooth: smooth.by is not None):
             if smooth.spline is None or (smooth.weights > 0).all():
                 continue
@@ -97,19 +101,18 @@ class Predictor:
 
     @cached_property
     def names(self) -> list[str]:
-        """Of the columns that have one coefficient for all animals."""
-        return self.ordinary.names + [
-            f"{term.label}.{k + 1}" for term in self.smooths for k in range(len(term.weights))
-        ]
+        """The names of the columns that have one coefficient for all animals."""
+        of_smooths = [f"{term.label}.{k + 1}" for term in self.smooths for k in range(len(term.weights))]
+        return self.ordinary.names + of_smooths
 
     @cached_property
     def weights(self) -> np.ndarray:
-        """[names] in the penalty."""
+        """Each column's weight in the penalty, as [names]."""
         return np.concatenate([np.zeros(len(self.ordinary.names)), *(term.weights for term in self.smooths)])
 
     @cached_property
     def smooth_of_column(self) -> np.ndarray:
-        """[names] and -1 for an ordinary term."""
+        """Which smooth each column belongs to, as [names], with -1 for an ordinary term."""
         sizes = [len(self.ordinary.names), *(len(term.weights) for term in self.smooths)]
         return np.repeat(np.arange(-1, len(self.smooths)), sizes)
 
@@ -126,6 +129,6 @@ class Predictor:
         return kinds | {variable.column: "label" for variable in variables if not variable.design}
 
     def matrix(self, table: Table) -> np.ndarray:
-        """[rows, names + effects] in the table's order."""
+        """The design matrix [rows, names + effects], in the table's order."""
         columns = [term.matrix(table) for term in self.smooths] + [term.column(table)[:, None] for term in self.effects]
         return np.hstack([self.ordinary.matrix(table), *columns]) if columns else self.ordinary.matrix(table)

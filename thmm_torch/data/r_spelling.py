@@ -30,7 +30,10 @@ def _respelled(match: re.Match[str]) -> str:
 
 
 def refuse_other_packages_forms(formula: str) -> None:
-    """Call it before the formula's columns are looked for, since a missing column would then take the blame."""
+    """Refuse what lme4 or mgcv would take and this does not, with the form to write instead.
+
+    Call it before the formula's columns are looked for, since a missing column would then take the blame.
+    """
     code = re.sub(_QUOTED, "name", formula)
     if re.match(r"\s*[\w.]+\s*~", code):
         raise InputError(f"The formula {formula!r} must have one side only, as in '~ a + b'.")
@@ -47,7 +50,8 @@ def refuse_other_packages_forms(formula: str) -> None:
 def _as_mgcv(formula: str) -> str:
     """Write the first of lme4's random effects as independent ones."""
     match = re.search(r"\(([^()|]*)\|+([^()]*)\)", formula)
-    terms, group = ([term.strip() for term in match[1].split("+")], match[2].strip()) if match else ([], "animal")
+    terms = [term.strip() for term in match[1].split("+")] if match else []
+    group = match[2].strip() if match else "animal"
     slopes = [f"{group}, {term}" for term in terms if term not in ("0", "1", "-1")]
     effects = slopes if {"0", "-1"} & set(terms) else [group, *slopes]
     return " + ".join(f's({effect}, bs="re")' for effect in effects)

@@ -63,5 +63,5 @@ class Rows:
         return pd.DataFrame({name: values[back] for name, values in columns.items()}, index=self.index)
 
     def unit_of_track(self, column: str | None) -> np.ndarray:
-        """[tracks] from 0: each track's label, or its value in a column such as the animal."""
+        """Number the tracks [tracks] from 0: by label, or by their value in a column such as the animal."""
         return rank_labels(track_units(self.table, self.order, column))[0]

@@ -9,7 +9,8 @@ from thmm_torch.options import check_choice, check_integer, check_keys, check_nu
 # Quoted text and names in backticks are one token each, so what they hold is no syntax.
 _TOKEN = re.compile(r"""\"[^"]*"|'[^']*'|`[^`]*`|(?<![\w.])s\s*\(|.""", re.DOTALL)
 _NATURAL_PERIODS = {"hour": 24.0, "day_of_year": 365.25}
-_USUAL_KNOTS, _MOST_KNOTS = 10, 40
+_USUAL_KNOTS = 10  # as in mgcv
+_MOST_KNOTS = 40
 _FEWEST_KNOTS = {"tp": 3, "cr": 3, "cc": 4, "re": 3}  # by mgcv's bs
 _FACTOR = re.compile(r"(?:as\.)?(factor|ordered|C)\(\s*(`[^`]+`|[\w.]+)\s*(,\s*ordered\s*=\s*(?:TRUE|True|T)\s*)?\)")
 
@@ -45,7 +46,9 @@ def as_factor(text: str) -> Factor:
 
 
 def _split(text: str, separator: str) -> list[str]:
-    parts, depth = [""], 0
+    """Split at each separator that is outside all brackets and quotes."""
+    parts = [""]
+    depth = 0
     for token in _TOKEN.findall(text):
         depth += (token.endswith("(") or token == "[") - (token in ")]")
         if token == separator and not depth:
@@ -60,7 +63,7 @@ def _has_smooth(text: str) -> bool:
 
 
 def separate(formula: str) -> tuple[str, list[SmoothCall]]:
-    """The formula without its smooths, and those."""
+    """Split a formula into the formula without its smooths, and the smooths."""
     if not isinstance(formula, str) or not _has_smooth(formula):
         return formula, []
     terms = _split(formula.strip().removeprefix("~"), "+")
@@ -92,9 +95,9 @@ def _read(formula: str, term: str) -> SmoothCall:
         )
     given = _number(options.get("k", "-1"))  # which is mgcv's default too
     k = _USUAL_KNOTS if given == -1 else check_integer(f"In {term}, k", given, _FEWEST_KNOTS[kind], _MOST_KNOTS)
-    period = (
-        _NATURAL_PERIODS.get(arguments[0].partition("(")[0].strip()) if kind == "cc" and "(" in arguments[0] else None
-    )
+    period = None
+    if kind == "cc" and "(" in arguments[0]:
+        period = _NATURAL_PERIODS.get(arguments[0].partition("(")[0].strip())
     if "period" in options:
         period = check_number(f"In {term}, period", _number(options["period"]), 0)
     by = None if options.get("by") == "NA" else options.get("by")

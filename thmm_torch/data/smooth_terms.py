@@ -35,7 +35,8 @@ class Variable(NamedTuple):
         if not saved and (as_labels or factor.is_stated or (column and not table.is_numeric(column))):
             column = table.column(factor.column)
             labels = table.text(column)
-            levels, order = rank_labels(labels[pd.notna(labels)])[1], _stated_order(table, column)
+            levels = rank_labels(labels[pd.notna(labels)])[1]
+            order = _stated_order(table, column)
             if order:
                 levels = [level for level in dict.fromkeys(order) if level in levels]
             return cls(text, None, column, tuple(levels), factor.is_ordered or bool(order))
@@ -48,10 +49,12 @@ class Variable(NamedTuple):
         return self.design.to_saved() if self.design else {"levels": list(self.levels)}
 
     def read(self, table: Table) -> np.ndarray:
-        """[rows] the numbers, or each label's position among the levels and -1 for a new one."""
+        """Read the covariate [rows]: its numbers, or each label's position among the levels and -1 for a new one."""
         if self.design:
             return self.design.matrix(table)[:, 0] * self.design.sd[0] + self.design.centre[0]
-        if (missing := pd.isna(labels := table.text(self.column))).any():
+        labels = table.text(self.column)
+        missing = pd.isna(labels)
+        if missing.any():
             raise table.error(self.column, missing, "is a missing covariate", "Fill it in, or remove those rows.")
         return pd.Index(self.levels, dtype=object).get_indexer(labels)
 
@@ -84,10 +87,8 @@ class Smooth:
 
     def matrix(self, table: Table) -> np.ndarray:
         factor = np.ones(len(table)) if self.by is None else self.by.read(table)
-        return (
-            self.basis(self.x.read(table))
-            * (factor / self.by_scale if self.level is None else factor == self.level)[:, None]
-        )
+        multiplier = factor / self.by_scale if self.level is None else factor == self.level
+        return self.basis(self.x.read(table)) * multiplier[:, None]
 
 
 class AnimalEffect(NamedTuple):
@@ -105,8 +106,13 @@ Term = Smooth | AnimalEffect
 
 
 def learn_terms(call: SmoothCall, table: Table, animal: str | None, notes: list[str]) -> list[Term]:
-    """`animal` is the column that names them. What was assumed is added to `notes`."""
-    x_text, by_text, is_effect = call.arguments[0], call.by, False
+    """Make the smooths or the random effect that one s() stands for.
+
+    `animal` is the column that names the animals. What was assumed is added to `notes`.
+    """
+    x_text = call.arguments[0]
+    by_text = call.by
+    is_effect = False
     if call.kind == "re":
         # mgcv takes the grouping and a slope's covariate in either order.
         grouping = int(np.argmax([_rank_as_grouping(text, table, animal) for text in call.arguments]))
@@ -176,8 +182,10 @@ def _of_level(call: SmoothCall, x: Variable, spline: Spline | None, by: Variable
 
 
 def _rank_as_grouping(text: str, table: Table, animal: str | None) -> int:
+    """Rank an argument of s() by how likely it is to be the grouping: the animal, then labels, then numbers."""
     factor = as_factor(text)
-    if (column := table.find(factor.column)) is None:
+    column = table.find(factor.column)
+    if column is None:
         return 0
     if column == animal:
         return 3

@@ -22,7 +22,7 @@ class Spline:
 
     @classmethod
     def learn(cls, x: np.ndarray, kind: str, k: int, period: float | None, is_centred: bool) -> "Spline":
-        """Functions that are orthonormal over the data, from the smoothest (Demmler and Reinsch's basis)."""
+        """Make functions that are orthonormal over the data, from the smoothest (Demmler and Reinsch's basis)."""
         is_cyclic = kind == "cc"
         distinct = cls.places(x, period)
         knots = np.quantile(distinct, np.linspace(0, 1, min(len(distinct), _MOST_KNOTS) if kind == "tp" else k))
@@ -33,11 +33,13 @@ class Spline:
         basis = cls(knots, values, is_cyclic, np.zeros(0)).at(x)
         if is_centred:
             sum_to_zero = np.linalg.qr(basis.mean(0)[:, None], mode="complete")[0][:, 1:]
-            values, basis = values @ sum_to_zero, basis @ sum_to_zero
+            values = values @ sum_to_zero
+            basis = basis @ sum_to_zero
         sizes, directions = np.linalg.eigh(basis.T @ basis / len(x))
         values = values @ directions / np.sqrt(sizes.clip(min=1e-8 * sizes.max()))
         weights, directions = np.linalg.eigh(cls(knots, values, is_cyclic, np.zeros(0))._roughness())
-        values, unpenalised = values @ directions, (1 if is_cyclic else 2) - is_centred
+        values = values @ directions
+        unpenalised = (1 if is_cyclic else 2) - is_centred
         weights[:unpenalised] = 0
         return cls(knots, values * np.where(values[0] < 0, -1, 1), is_cyclic, weights)
 
@@ -62,7 +64,7 @@ class Spline:
         return replace(self, values=values, weights=np.append(np.zeros(kept.shape[1]), self.weights[~is_free]))
 
     def at(self, x: np.ndarray) -> np.ndarray:
-        """[rows, functions]. Beyond the knots a curve goes on straight, or round again."""
+        """Evaluate the functions, as [rows, functions]. Beyond the knots a curve goes on straight, or round again."""
         curves = self._curves()
         if self.is_cyclic:
             return curves(x)
@@ -76,14 +78,16 @@ class Spline:
         return CubicSpline(self.knots, values, bc_type="periodic" if self.is_cyclic else "natural")
 
     def _roughness(self) -> np.ndarray:
-        """[functions, functions]. Second derivatives are straight between knots, so this is exact."""
-        bends, widths = self._curves()(self.knots, 2), np.diff(self.knots)[:, None]
-        left, right = bends[:-1], bends[1:]
+        """The penalty matrix [functions, functions]. Second derivatives are straight between knots, so it is exact."""
+        bends = self._curves()(self.knots, 2)
+        widths = np.diff(self.knots)[:, None]
+        left = bends[:-1]
+        right = bends[1:]
         return ((left * widths).T @ (2 * left + right) + (right * widths).T @ (left + 2 * right)) / 6
 
 
 def _thin_plate(knots: np.ndarray, k: int) -> np.ndarray:
-    """[knots, k] Wood's (2003) thin plate regression spline."""
+    """The values [knots, k] of Wood's (2003) thin plate regression spline."""
     z = (knots - knots.mean()) / knots.std()
     sizes, vectors = np.linalg.eigh(np.abs(z[:, None] - z) ** 3)
     kept = np.argsort(-np.abs(sizes))[:k]

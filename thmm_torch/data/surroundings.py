@@ -24,7 +24,7 @@ _MOST_ROWS_KEPT = 20_000_000  # about 200 MB
 
 
 class Redrawn(NamedTuple):
-    """Each is [rows], in fitting order."""
+    """The exposure under changed sources. Each array is [rows], in fitting order."""
 
     value: Tensor  # scaled
     group: Tensor  # int8
@@ -40,7 +40,7 @@ class Redrawn(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Surroundings:
-    """Names of columns are the scene's, whatever the table calls them."""
+    """The sources around a fit's rows. Names of columns are the scene's, whatever the table calls them."""
 
     scene: Scene  # its rows are in fitting order
     distance: str  # the column that the threshold is in

@@ -16,7 +16,7 @@ _SHORTEST_USUAL_STEP = 300  # seconds; with no dates, a day of these is whole da
 
 @dataclass(frozen=True, eq=False)
 class Timeline:
-    """Rows are in fitting order."""
+    """Whose each row is, and when it was. Rows are in fitting order."""
 
     animal: np.ndarray  # [rows] from 0
     names: list[str]  # of the animals
@@ -29,8 +29,10 @@ class Timeline:
     def read(cls, table: Table, order: RowOrder, column: str | None = None) -> "Timeline":
         lengths = np.diff(order.starts)
         animal_of_track, names = rank_labels(track_units(table, order, column))
-        animal, track = np.repeat(animal_of_track, lengths), np.repeat(np.arange(len(lengths)), lengths)
-        times, within = row_times(table, order), np.diff(track) == 0
+        animal = np.repeat(animal_of_track, lengths)
+        track = np.repeat(np.arange(len(lengths)), lengths)
+        times = row_times(table, order)
+        within = np.diff(track) == 0
         if times is None or not within.any():
             return cls.untimed(animal, names, column)
         values, dated = times
@@ -51,7 +53,7 @@ class Timeline:
 
     @cached_property
     def rows_of_animal(self) -> np.ndarray:
-        """[animals] how many each has."""
+        """How many rows each animal has, as [animals]."""
         return np.bincount(self.animal)
 
     def moments(self, longest: int) -> np.ndarray:
@@ -64,7 +66,8 @@ class Timeline:
 
     def take(self, rows: np.ndarray, animal: np.ndarray) -> "Timeline":
         """Give some rows to new animals [rows]. A repeat comes whole days later, and so shares no event."""
-        rank, day = np.argsort(self.sequence)[rows], SECONDS_A_DAY / (self.step_seconds or _SHORTEST_USUAL_STEP)
+        rank = np.argsort(self.sequence)[rows]
+        day = SECONDS_A_DAY / (self.step_seconds or _SHORTEST_USUAL_STEP)
         repeat = pd.Series(rows).groupby(rows).cumcount().to_numpy()
         tick = self.tick[rows] + np.round(repeat * day * (np.ptp(self.tick) // day + 1)).astype(np.int64)
         names = [str(k + 1) for k in range(animal.max() + 1)]
@@ -78,10 +81,11 @@ def strays(table: Table, order: RowOrder, column: str) -> np.ndarray:
 
 
 def track_units(table: Table, order: RowOrder, column: str | None) -> np.ndarray:
-    """[tracks] each track's label, or its value in a column such as the animal."""
+    """Each track's label, or its value in a column such as the animal, as [tracks]."""
     if column is None:
         return np.array(order.labels, dtype=object)
-    if len(odd := strays(table, order, column)):
+    odd = strays(table, order, column)
+    if len(odd):
         remedy = "Each track must belong to one: correct it, or name as track a column that separates them."
         raise table.error(column, odd, "is missing or changes within a track", remedy)
     return table.text(column)[order.rows[order.starts[:-1]]]

@@ -47,12 +47,12 @@ class Tracks:
 
     @cached_property
     def track_of_row(self) -> Tensor:
-        """[rows]"""
+        """The track of each row, as [rows]."""
         return torch.from_numpy(np.repeat(np.arange(len(self)), self.lengths)).to(self.device)
 
     @cached_property
     def is_first(self) -> Tensor:
-        """[rows] True on each track's first row."""
+        """Mark each track's first row, as [rows]."""
         first = np.zeros(self.rows, dtype=bool)
         first[self.starts[:-1]] = True
         return torch.from_numpy(first).to(self.device)

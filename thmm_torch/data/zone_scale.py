@@ -24,10 +24,13 @@ from thmm_torch.wording import counted, joined
 
 NEAREST_KM = 1e-5  # a distance of 0 has no log
 # The reach is as far as keeps this many legs near a row, which is about a dozen vessels. The test's time goes with it.
-_MOST_PAIRS_A_ROW, _SAMPLED_ROWS, _REACH_RATIO = 40, 1000, 1.3
+_MOST_PAIRS_A_ROW = 40
+_SAMPLED_ROWS = 1000  # from which the reach is chosen
+_REACH_RATIO = 1.3  # between the reaches that are tried: a smaller one comes nearer that limit, in more tries
 # Reports are thinned if there would be more passages than this, since each evaluation of a fit looks at them all.
 _MOST_PASSAGES = 1_000_000
-_FEWEST_LEGS_A_STEP, _MOST_LEGS_A_STEP = 2, 256
+_FEWEST_LEGS_A_STEP = 2
+_MOST_LEGS_A_STEP = 256
 _MOST_NAMED = 5
 LONGEST_DURATION = 200  # steps, of a zone's lingering; each animal adds so many places to the axis of time
 
@@ -74,9 +77,8 @@ class ZoneData:
         timeline: Timeline,
     ) -> "ZoneData":
         moment = timeline.moments(LONGEST_DURATION)
-        return cls(
-            passages, unknown, of_rows, torch.from_numpy(moment).to(passages[0].row.device), int(moment.max()) + 1
-        )
+        on_device = torch.from_numpy(moment).to(passages[0].row.device)
+        return cls(passages, unknown, of_rows, on_device, int(moment.max()) + 1)
 
     def to(self, device: torch.device, dtype: torch.dtype | None = None) -> "ZoneData":
         moved = (
@@ -91,7 +93,7 @@ class ZoneData:
         return self.of(passages, self.unknown, of_rows, timeline)
 
     def tensors(self) -> list[Tensor]:
-        """Only the rows: distances may differ in their last bit between processors."""
+        """List what identifies these data. That is only the rows, as distances may differ between processors."""
         return [of_zone.row.sort().values for of_zone in self.passages]
 
 
@@ -104,7 +106,9 @@ def _on_rows(passages: PassageTensors, rows: Tensor) -> PassageTensors:
     """Give new row k the passages of `rows[k]`."""
     wanted = rows.cpu().numpy()
     by_row = np.argsort(wanted, kind="stable")
-    first, stop = (np.searchsorted(wanted[by_row], passages.row.cpu().numpy(), side) for side in ("left", "right"))
+    own_rows = passages.row.cpu().numpy()
+    first = np.searchsorted(wanted[by_row], own_rows, "left")
+    stop = np.searchsorted(wanted[by_row], own_rows, "right")
     passage, place = ranges(first, stop - first)
     chosen = passages.select(torch.from_numpy(passage).to(rows.device))
     return chosen._replace(row=torch.from_numpy(by_row[place]).to(rows.device))
@@ -136,13 +140,14 @@ class ZoneDesign:
 
     @classmethod
     def learn(cls, zone: Zone, table: Table, rows: np.ndarray, scene: Scene) -> "ZoneDesign":
-        """`rows` are the table's, in the order of the scene."""
+        """Learn a zone's reach and formula from a scene. `rows` are the table's, in the order of the scene."""
         scene = scene_of(zone, scene)
         covariates = Covariates.find(zone.radius, scene, table)
         coarse = _traffic(zone, covariates, scene, legs_a_step=1)
         reach = _reach(coarse, scene)
         passages = coarse.passages(scene.windows, reach)
-        if (met := len(np.unique(passages.row))) < zone.min_rows:
+        met = len(np.unique(passages.row))
+        if met < zone.min_rows:
             raise InputError(
                 f"The sources of the zone {zone.group!r} are in range on {met} rows of {table.name}, and it needs "
                 f"{zone.min_rows}. Check their times and positions with thmm.plots.inputs, or lower min_rows."
@@ -211,7 +216,7 @@ def _reach(coarse: Traffic, scene: Scene) -> float:
 
 
 def _legs_a_step(coarse: Traffic, coarse_passages: int) -> int:
-    """Keep every report if the passages would still be few enough."""
+    """Choose how far to thin the reports. All are kept if the passages would still be few enough."""
     reports = len(coarse.sources.reports or ())
     if coarse_passages * reports / len(coarse.legs.feature) <= _MOST_PASSAGES:
         return _MOST_LEGS_A_STEP
@@ -221,7 +226,7 @@ def _legs_a_step(coarse: Traffic, coarse_passages: int) -> int:
 
 @dataclass(frozen=True, eq=False)
 class ZoneScale(ExposureScale):
-    """The exposure is the inverse of a distance in km, unscaled, so beta is a typical source's radius."""
+    """The scale of zones. The exposure is the inverse of a distance in km, so beta is a typical source's radius."""
 
     designs: tuple[ZoneDesign, ...] = ()
 
@@ -249,12 +254,16 @@ class ZoneScale(ExposureScale):
     def encode(
         self, table: Table, rows: np.ndarray, timeline: Timeline, scene: Scene | None
     ) -> tuple[Exposure, GateData]:
-        """A row's exposure, which plots show, is its closest approach in the zone where that is most unusual."""
+        """Give the exposure of the table's `rows`, and each zone's passages.
+
+        A row's exposure, which plots show, is its closest approach in the zone where that is most unusual.
+        """
         if scene is None:
             raise InputError(f"A zone needs the sources, and {table.name} brings none. Give a table from `prepare`.")
         assert isinstance(self.threshold, Zones)
         of_rows = tuple(design.formula.covariates.of_table(table, rows) for design in self.designs)
-        passages, unknown = zip(*map(ZoneDesign.encode, self.designs, [scene] * len(of_rows), of_rows), strict=True)
+        encoded = [design.encode(scene, frame) for design, frame in zip(self.designs, of_rows, strict=True)]
+        passages, unknown = zip(*encoded, strict=True)
         closest = np.full((len(passages), len(rows)), np.inf)
         for of_zone, found in zip(closest, passages, strict=True):
             np.minimum.at(of_zone, found.row.numpy(), found.log_near.exp().numpy())
@@ -263,9 +272,8 @@ class ZoneScale(ExposureScale):
         distance = closest[group, np.arange(len(rows))].clip(min=self.nearest)
         group[np.isinf(distance)] = NO_SOURCE
         group[unknown_in(self.threshold, scene)] = UNKNOWN
-        return Exposure(np.where(group >= 0, 1 / distance, 0.0), group), ZoneData.of(
-            passages, unknown, of_rows, timeline
-        )
+        exposure = Exposure(np.where(group >= 0, 1 / distance, 0.0), group)
+        return exposure, ZoneData.of(passages, unknown, of_rows, timeline)
 
 
 def _notes(zones: Zones, designs: list[ZoneDesign], scene: Scene) -> list[str]:
@@ -276,7 +284,8 @@ def _notes(zones: Zones, designs: list[ZoneDesign], scene: Scene) -> list[str]:
             "of state into it counts for neither regime."
         )
     names = [zone.name for zone in zones.zones]
-    if names != [None] and (left_out := [name for name in scene.sources.names if name not in names]):
+    left_out = [name for name in scene.sources.names if name not in names]
+    if left_out and names != [None]:
         notes.append(f"There is no zone for {joined(left_out)}, so the fit takes no account of it.")
     if len({zone.affects for zone in zones.zones}) > 1:
         notes.append(f"The zones share one disturbed regime, so each affects {joined(list(zones.affects))}.")

@@ -85,8 +85,10 @@ class Assembly(nn.Module):
 
     def assemble(self, encoding: Encoding, with_threshold: bool, gate: StepGate | None = None) -> None:
         """Make the parts, in place of any that it had. The gate is the threshold's, unless one is given."""
-        self.encoding, self.spec = encoding, encoding.spec
-        spec, threshold = self.spec, self.spec.threshold if with_threshold else None
+        self.encoding = encoding
+        self.spec = encoding.spec
+        spec = self.spec
+        threshold = spec.threshold if with_threshold else None
         regimes = 2 if threshold or gate else 1
         self.emissions = {
             stream: Emission(
@@ -123,7 +125,7 @@ class Assembly(nn.Module):
             vars(self).pop(name, None)
 
     def _apply(self, fn: Any, recurse: bool = True) -> Self:
-        """Torch moves and casts a module through this. Related models would stay behind, so they are made anew."""
+        """Move or cast the module, as torch does through this. Related models would stay behind, and are made anew."""
         self._forget_relatives()
         return super()._apply(fn, recurse)
 
@@ -144,7 +146,7 @@ class Assembly(nn.Module):
 
     @property
     def durations(self) -> list[int]:
-        """The candidates, in rows."""
+        """The candidate durations of a lingering response, in rows."""
         return self.lingering.candidates if self.lingering else [0]
 
     @property
@@ -168,6 +170,7 @@ class Assembly(nn.Module):
 
     @cached_property
     def plain(self) -> Self:
+        """The same model with no threshold."""
         return self._relative(self.encoding, with_threshold=False) if self.gate else self
 
     @cached_property
@@ -184,16 +187,18 @@ class Assembly(nn.Module):
 
     @cached_property
     def stepped(self) -> Self:
+        """The same model with one sharp threshold for all animals."""
         return self.with_response(self.spec.threshold.as_step()) if self.spec.threshold and self.gate else self
 
     @cached_property
     def for_tests(self) -> Self:
+        """The model that a test fits to each draw: a step, with fewer candidate durations."""
         if not (self.lingering and self.spec.threshold):
             return self.stepped
         return self.with_response(self.spec.threshold.as_step(), self.encoding.grids.for_tests())
 
     def bind(self, data: Dataset, features: Tensor | None = None, exposures: Exposures | None = None) -> Bound:
-        """`features` and `exposures` spare the work where an earlier binding has them."""
+        """Put a data set in the forms that this model reads. `features` and `exposures` spare work done before."""
         if exposures is None:
             exposures = self.lingering.exposures(data) if self.lingering else data.exposures
         covariate, group = self.gate.series(exposures, data.floor) if self.gate else exposures
@@ -203,7 +208,7 @@ class Assembly(nn.Module):
         return Bound(data, exposures, series, Animals.of(data))
 
     def exposure_index(self, theta: Tensor, data: Dataset, sample: Tensor) -> Tensor:
-        """[fits] which of the bound exposures each fit uses."""
+        """Which of the bound exposures each fit uses, as [fits]."""
         return self.exposure_index_at(self.layout.get(theta, DURATION) if self.lingering else None, data, sample)
 
     def exposure_index_at(self, duration: Tensor | None, data: Dataset, sample: Tensor) -> Tensor:
@@ -213,7 +218,10 @@ class Assembly(nn.Module):
         return index * len(self.durations) + self.lingering.index(duration)
 
     def likelihood(self, theta: Tensor, bound: Bound, controls: FitControls) -> Likelihood:
-        parameters, data, floor = self.unpack(theta, controls.effects), bound.data, controls.floor
+        """Put a batch of fits in the terms that a kernel takes."""
+        parameters = self.unpack(theta, controls.effects)
+        data = bound.data
+        floor = controls.floor
         index = self.exposure_index(theta, data, controls.sample)
         weights, log_density = self.observation.terms(parameters, data, controls.sample)
         terms = self._chain_terms(parameters, controls.sharpness)._replace(
@@ -257,22 +265,22 @@ class Assembly(nn.Module):
         return Terms(nothing, log_initial, intercepts, slopes, beta, sharpness, nothing, nothing, nothing)
 
     def intercepts(self, theta: Tensor) -> Tensor:
-        """[fits, R, N, N] the transition logits with covariates at their means."""
+        """The transition logits with covariates at their means, as [fits, R, N, N]."""
         return self.transitions.intercepts(self.layout.unpack(theta))
 
     def transition_matrices(self, theta: Tensor, covariates: Tensor) -> Tensor:
-        """Scaled covariates [rows, C] to Gamma [fits, R, rows or 1, N, N]."""
+        """Give Gamma [fits, R, rows or 1, N, N] at scaled covariates [rows, C]."""
         return reference.log_transitions(covariates, self.chain_terms(theta)).exp()
 
     def emission_parameters(self, theta: Tensor, stream: str, regime: int = 0) -> dict[str, Tensor]:
-        """Each [fits, N], with any covariates at their means."""
+        """Give a stream's parameters, each [fits, N], with any covariates at their means."""
         natural = self.emissions[stream].natural(self.layout.unpack(theta), regime + 1)
         return {name: values[:, regime] for name, values in natural.items()}
 
     def emission_parameters_by_row(
         self, theta: Tensor, effects: Tensor, stream: str, data: Dataset
     ) -> dict[str, Tensor]:
-        """Each [fits, 1 or R, rows or 1, N]."""
+        """Give a stream's parameters on each row, each [fits, 1 or R, rows or 1, N]."""
         return self.emissions[stream].natural_by_row(self.unpack(theta, effects), data, self.emission_sets)
 
     def collapsed_states(self, theta: Tensor) -> dict[str, Tensor]:
@@ -294,10 +302,9 @@ class Assembly(nn.Module):
             order = family.rank(**self.emission_parameters(theta, stream)).argsort(dim=1, stable=True)  # [fits, N]
             parameters = self.unpack(theta, effects)
             moved = {name: x for part in self.components for name, x in part.reordered(parameters, order).items()}
-            theta, effects = (
-                layout.put(values, {name: x for name, x in moved.items() if name in layout})
-                for layout, values in ((self.layout, theta), (self.effect_layout, effects))
-            )
+            theta = self.layout.put(theta, {name: x for name, x in moved.items() if name in self.layout})
+            of_effects = {name: x for name, x in moved.items() if name in self.effect_layout}
+            effects = self.effect_layout.put(effects, of_effects)
         if self.mixture and not self.spec.fixed:
             theta = self.layout.put(theta, self.mixture.in_order(self.layout.unpack(theta)))
         return theta, effects

@@ -73,7 +73,8 @@ class Batch:
         rows = Rows.read(table, options)
         lengths = np.diff(rows.order.starts)
         mask = np.arange(lengths.max()) < lengths[:, None]
-        columns, levels = {}, {}
+        columns = {}
+        levels = {}
         for name in rows.table.columns:
             values, column_levels = _as_numbers(rows.table, name)
             columns[name] = np.zeros(mask.shape, dtype=values.dtype)
@@ -215,7 +216,8 @@ def _unused_name(name: str, columns: Mapping[str, Tensor]) -> str:
 def _attrs_of(table: Source) -> dict[Any, Any]:
     """Keep a DataFrame's attributes, or the sources that were saved beside a prepared file."""
     attrs = dict(getattr(table, "attrs", {}))
-    if (sources := find_sources(table)) is not None:
+    sources = find_sources(table)
+    if sources is not None:
         attrs["sources"] = CarriedSources(sources)
     return attrs
 

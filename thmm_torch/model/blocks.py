@@ -57,5 +57,5 @@ class Regression(NamedTuple):
 
 
 def in_regime(parameters: Parameters, name: str, regime: int) -> Tensor:
-    """The disturbed regime uses the baseline's block unless it has its own."""
+    """Give a block in a regime. The disturbed regime uses the baseline's unless it has its own."""
     return parameters.get(DISTURBED + name, parameters[name]) if regime else parameters[name]

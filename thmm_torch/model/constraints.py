@@ -14,12 +14,14 @@ from thmm_torch.options import check_choice, check_number
 
 
 def fixed_values(spec: ModelSpec, layout: Layout, regressions: list[Regression]) -> np.ndarray:
-    """[P] on the scale that is optimised, and NaN where a parameter is free."""
-    fixed, given = dict(spec.fixed), np.full(layout.size, np.nan)
+    """Place the user's fixed values in a vector [P], on the scale that is optimised, with NaN for a free one."""
+    fixed = dict(spec.fixed)
+    given = np.full(layout.size, np.nan)
     if "initial" in fixed:
         logits = _initial_logits(spec, fixed.pop("initial"))
-        for block in (block for block in layout.blocks.values() if block.role == Role.INITIAL):
-            given[layout.indices(block.name)] = logits
+        for block in layout.blocks.values():
+            if block.role == Role.INITIAL:
+                given[layout.indices(block.name)] = logits
     # A parameter with no formula is given on its own scale, and the others as coefficients.
     links = {
         index: part.link for part in regressions if not part.slopes for index in layout.indices(part.intercepts).flat
@@ -38,7 +40,8 @@ def fixed_values(spec: ModelSpec, layout: Layout, regressions: list[Regression])
                 raise InputError(f"fixed[{name!r}] is {value!r}, at or beyond the end of its range; move it inside.")
     matrix, offset = layout.to_user_units(regressions)
     is_fixed = ~np.isnan(given)
-    if len(loose := np.flatnonzero(is_fixed & matrix[:, ~is_fixed].any(1))):
+    loose = np.flatnonzero(is_fixed & matrix[:, ~is_fixed].any(1))
+    if len(loose):
         raise InputError(f"fixed holds the intercept {layout.names[loose[0]]!r}, so it must hold its slopes too.")
     given[is_fixed] = np.linalg.solve(matrix[np.ix_(is_fixed, is_fixed)], (given - offset)[is_fixed])
     return given

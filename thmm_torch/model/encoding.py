@@ -31,7 +31,7 @@ from thmm_torch.reading.table import Table
 
 @dataclass(frozen=True, eq=False)
 class Encoding:
-    """Scalings, categories and zero masses are settled once; resamples and new data reuse them."""
+    """What a model learned from its data: scalings, categories and zero masses. Resamples and new data reuse them."""
 
     spec: ModelSpec
     families: dict[str, Family]  # by stream
@@ -57,7 +57,8 @@ class Encoding:
         animal = timeline.column or (track and table.column(track))
         designs = {formula: Predictor.learn(formula, table, animal, fixed) for formula in spec.formulas}
         notes += dict.fromkeys(note for design in designs.values() for note in design.notes)
-        effects, animals = [effect for design in designs.values() for effect in design.effects], len(timeline.names)
+        effects = [effect for design in designs.values() for effect in design.effects]
+        animals = len(timeline.names)
         refuse_conflicts(spec.chosen | in_use(random_effect=effects and effects[0].label))
         if (effects and animals < 2) or animals < spec.mixtures:
             raise InputError(
@@ -124,7 +125,8 @@ class Encoding:
     def with_response(self, threshold: Threshold, grids: Grids | None = None) -> "Encoding":
         """Return the encoding of another kind of response to the same covariate."""
         assert self.scale is not None
-        spec, scale = replace(self.spec, threshold=threshold), replace(self.scale, threshold=threshold)
+        spec = replace(self.spec, threshold=threshold)
+        scale = replace(self.scale, threshold=threshold)
         return replace(self, spec=spec, scale=scale, grids=grids or self.grids)
 
     def affected(self, stream: str) -> list[str]:
@@ -146,7 +148,8 @@ class Encoding:
         def ordered(values: np.ndarray) -> Tensor:
             return torch.from_numpy(np.ascontiguousarray(values[order.rows]))
 
-        exposure, group = np.zeros(len(table)), np.full(len(table), NO_SOURCE)
+        exposure = np.zeros(len(table))
+        group = np.full(len(table), NO_SOURCE)
         gate_data = None
         if self.scale:
             (exposure, group), gate_data = self.scale.encode(table, order.rows, timeline, scene)
@@ -154,10 +157,10 @@ class Encoding:
         for stream in self.families:
             # Where the regime is unknown, so is the distribution of a stream that it affects.
             is_unusable = (group == UNKNOWN) & bool(self.affected(stream))
-            observations[stream] = ordered(self._read(table, stream)).masked_fill(
-                torch.from_numpy(is_unusable), torch.nan
-            )[None]
-        if column := self.spec.known_states:
+            values = ordered(self._read(table, stream))
+            observations[stream] = values.masked_fill(torch.from_numpy(is_unusable), torch.nan)[None]
+        column = self.spec.known_states
+        if column:
             observations[column] = ordered(self._read_known_states(table, column))[None]
         data = Dataset(
             Tracks(order.starts),
@@ -185,18 +188,22 @@ class Encoding:
         return values
 
     def _read_known_states(self, table: Table, column: str) -> np.ndarray:
-        """States count from 0, and are NaN where unknown. New data need not have the column."""
+        """Read the known states, from 0 and with NaN where unknown. New data need not have the column."""
         if not table.find(column):
             return np.full(len(table), np.nan)
-        values, states = table.numbers(column), self.spec.states
-        if (wrong := ~np.isnan(values) & ~np.isin(values, np.arange(1, states + 1))).any():
+        values = table.numbers(column)
+        states = self.spec.states
+        wrong = ~np.isnan(values) & ~np.isin(values, np.arange(1, states + 1))
+        if wrong.any():
             raise table.error(column, wrong, "is not a state", f"Give 1 to {states}, or leave it empty if unknown.")
         return values - 1
 
     def _check_known_moves(self, table: Table, order: RowOrder, data: Dataset, column: str) -> None:
-        known, states = data.observations[column][0].numpy(), self.spec.states
+        known = data.observations[column][0].numpy()
+        states = self.spec.states
         rows = np.flatnonzero(~np.isnan(known))
-        state, track = known[rows].astype(int), data.tracks.track_of_row.numpy()[rows]
+        state = known[rows].astype(int)
+        track = data.tracks.track_of_row.numpy()[rows]
         allowed = np.eye(states)
         for move in self.spec.moves:
             allowed[move] = 1
@@ -217,6 +224,7 @@ def _example(designs: dict[str, Predictor], table: Table) -> pd.DataFrame:
 
 
 def _adapted(family: Family, table: Table, stream: str, notes: list[str]) -> Family:
+    """Fit a family to its column: give it its categories or scale, and masses for any exact zeros and ones."""
     family = family.adapted(table, stream)
     values = family.read(table, stream)
     has_zeros = family.support.zero_mass and (values == 0).any()

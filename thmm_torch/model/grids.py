@@ -7,11 +7,15 @@ import numpy as np
 from thmm_torch.data.exposure import Exposure
 
 # Every duration up to this many rows is a candidate, and each longer one is this many times the one before.
-_EVERY_DURATION_UP_TO, _DURATION_RATIO, _LONGEST_DURATION = 16, 1.12, 1000
+_EVERY_DURATION_UP_TO = 16
+_DURATION_RATIO = 1.12
+_LONGEST_DURATION = 1000
 # A test repeats its search hundreds of times, and a duration that is out by half still shows a response.
 _TEST_DURATION_RATIO = 2.5
 # Each cell costs one pass over the data. Forty are 0.1 to 0.2 apart in log distance.
-_MOST_EDGES, _EDGES_IN_ALL_GROUPS, _FEWEST_EDGES = 40, 48, 6
+_MOST_EDGES = 40
+_EDGES_IN_ALL_GROUPS = 48
+_FEWEST_EDGES = 6
 
 
 @dataclass(frozen=True)
@@ -25,14 +29,17 @@ class Grids:
         count = int(np.clip(_EDGES_IN_ALL_GROUPS // len(floor), _FEWEST_EDGES, _MOST_EDGES))
         cells = [_cells(exposure.value[exposure.group == g], max(least, 0.0), count) for g, least in enumerate(floor)]
         most = max(len(edges) for edges, _ in cells)
-        edges, levels = (
-            [np.pad(x, (0, most - len(x)), "edge").tolist() for x in xs] for xs in zip(*cells, strict=True)
-        )
+
+        def padded(values: np.ndarray) -> list[float]:
+            return np.pad(values, (0, most - len(values)), "edge").tolist()
+
+        edges = [padded(of_group) for of_group, _ in cells]
+        levels = [padded(of_group) for _, of_group in cells]
         return replace(cls.of_durations(rows_of_animal), edges=edges, levels=levels)
 
     @classmethod
     def of_durations(cls, rows_of_animal: np.ndarray) -> "Grids":
-        """Go up to half of a long record, so that rows are left in which to see the recovery."""
+        """List durations up to half of a long record, so that rows are left in which to see the recovery."""
         return cls(_durations(int(np.clip(np.quantile(rows_of_animal, 0.9) // 2, 1, _LONGEST_DURATION))), [], [])
 
     def for_tests(self) -> "Grids":
@@ -51,7 +58,10 @@ def _durations(longest: int) -> list[int]:
 
 
 def _cells(values: np.ndarray, floor: float, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Edges at the data's own values, closer in rank towards both ends. With few values, the cells are exact."""
+    """Choose the edges of one group's cells, and a level within each.
+
+    Edges lie at the data's own values, closer in rank towards both ends. With few values, the cells are exact.
+    """
     distinct = np.unique(values[values > floor])[::-1] if (values > floor).any() else np.array([floor + 1.0])
     ranks = np.unique(np.round((len(distinct) - 1) * np.sin(np.linspace(0, np.pi / 2, count)) ** 2).astype(int))
     ranks = np.arange(len(distinct)) if len(distinct) <= count else ranks

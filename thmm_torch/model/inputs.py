@@ -60,7 +60,8 @@ class Encoded:
         data = replace(data, observations=observations, designs=designs)
         if self.rows.scene is not None:
             _refuse_derivatives_through_sources(model, self.rows, changes)
-        elif model.gate and (threshold := model.spec.threshold):
+        elif model.gate and model.spec.threshold:
+            threshold = model.spec.threshold
             data = replace(data, exposures=_changed_exposures(model, data.exposures, find(threshold.column)))
             if data.gate_data and isinstance(threshold.error, str):
                 data = replace(data, gate_data=ByRow(data.gate_data.tensors()[0] + find(threshold.error)))
@@ -80,7 +81,7 @@ class Encoded:
 
 
 def _refuse_derivatives_through_sources(model: Assembly, rows: Rows, changes: dict[str, Tensor]) -> None:
-    """A zone's passages are found once, outside autograd."""
+    """Refuse derivatives that would pass through a zone, whose passages are found once, outside autograd."""
     covariates = [name for design in model.encoding.designs.values() for name in design.covariates]
     known = {rows.table.column(name) for name in (*model.emissions, *covariates)}
     in_radius = {name for design in model.encoding.zones for name in design.formula.covariates.of_rows}

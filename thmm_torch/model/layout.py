@@ -48,7 +48,7 @@ class Layout(nn.Module):
         return name in self.blocks
 
     def unpack(self, theta: Tensor) -> Parameters:
-        """[..., P] to its blocks, as views."""
+        """Split parameters [..., P] into their blocks, as views."""
         parts = zip(self.blocks.values(), theta.split_with_sizes(self._sizes, -1) if self.blocks else (), strict=True)
         return {b.name: part if b.labels.ndim == 1 else part.unflatten(-1, b.labels.shape) for b, part in parts}
 
@@ -70,23 +70,25 @@ class Layout(nn.Module):
         return result
 
     def adopt(self, theta: Tensor, source: "Layout") -> Tensor:
-        """Fits of a related model in this layout. A disturbed block that they lack is the baseline's; another is 0."""
+        """Put fits of a related model in this layout. A disturbed block that they lack is the baseline's;
+        another is 0.
+        """
         theirs = source.unpack(theta)
         origins = {name: name if name in theirs else block.baseline for name, block in self.blocks.items()}
         values = {name: theirs[origin] for name, origin in origins.items() if origin in theirs}
         return self.put(theta.new_zeros(len(theta), self.size), values)
 
     def index_in(self, source: "Layout") -> Tensor:
-        """[P] where `adopt` finds each parameter in the source, and 0 for those that it does not."""
+        """Say where [P] `adopt` finds each parameter in the source, with 0 for those that it does not."""
         return self.adopt(torch.arange(source.size, device=self.roles.device)[None], source)[0]
 
     def having(self, *roles: Role) -> Tensor:
-        """[P] bool"""
+        """Mark the parameters [P] that have one of these roles."""
         return torch.stack([self.roles == role.value for role in roles]).any(0)
 
     @property
     def is_of_the_gate(self) -> Tensor:
-        """[P] bool"""
+        """Mark the gate's parameters [P]."""
         return self.roles >= Role.THRESHOLD.value
 
     def is_in_use(self, on: Tensor) -> Tensor:
@@ -94,11 +96,11 @@ class Layout(nn.Module):
         return pad(on, (1, 0), value=True).index_select(1, self.group + 1)
 
     def mask(self, *names: str) -> Tensor:
-        """[P] True on the named blocks."""
+        """Mark the parameters [P] of the named blocks."""
         return self.put(torch.zeros_like(self.is_disturbed)[None], dict.fromkeys(names, True))[0]
 
     def indices(self, name: str) -> np.ndarray:
-        """They come in the block's shape, for tables and matrices over all parameters."""
+        """The places of a block's parameters in the vector, in the block's shape."""
         part = self._slices[name]
         return np.arange(part.start, part.stop).reshape(self.blocks[name].labels.shape)
 
@@ -111,22 +113,25 @@ class Layout(nn.Module):
 
     def from_names(self, named: Mapping[str, Mapping[str, float]]) -> list[float]:
         """The inverse of `by_name`, in whatever order the keys are."""
-        if {name: set(values) for name, values in named.items()} != {
-            n: set(b.labels.flat) for n, b in self.blocks.items()
-        }:
+        given = {name: set(values) for name, values in named.items()}
+        own = {name: set(block.labels.flat) for name, block in self.blocks.items()}
+        if given != own:
             raise ValueError("its parameters do not match its model")
         return [named[name][label] for name, block in self.blocks.items() for label in block.labels.flat]
 
     def to_user_units(self, regressions: Iterable[Regression]) -> tuple[np.ndarray, np.ndarray]:
-        """`matrix @ theta + offset` gives coefficients for unscaled covariates, on the scale of their link."""
-        matrix, offset = np.eye(self.size), np.zeros(self.size)
+        """Give the map `matrix @ theta + offset` to coefficients of unscaled covariates, on the scale of their link."""
+        matrix = np.eye(self.size)
+        offset = np.zeros(self.size)
         for intercept_block, slope_block, design, link in regressions:
             intercepts = self.indices(intercept_block).ravel()
-            matrix[intercepts, intercepts], offset[intercepts] = link.unit, link.origin
+            matrix[intercepts, intercepts] = link.unit
+            offset[intercepts] = link.origin
             if slope_block is None or design is None:
                 continue
             ordinary = design.ordinary
             unscale = link.unit * ordinary.rotation / ordinary.sd[:, None]
             for intercept, slopes in zip(intercepts, self.indices(slope_block)[: len(ordinary.names)].T, strict=True):
-                matrix[np.ix_(slopes, slopes)], matrix[intercept, slopes] = unscale, -ordinary.centre @ unscale
+                matrix[np.ix_(slopes, slopes)] = unscale
+                matrix[intercept, slopes] = -ordinary.centre @ unscale
         return matrix, offset

@@ -18,7 +18,7 @@ _NEGLIGIBLE_POSTERIOR = 1e-13
 
 
 class LatentClasses(NamedTuple):
-    """Each animal is in one class throughout, and the likelihood sums over which."""
+    """The classes that animals may be in. Each is in one throughout, and the likelihood sums over which."""
 
     terms: dict[str, Tensor]  # the fields of `Terms` that differ by class, each [fits, K, ...]
     log_weights: Tensor  # [fits, K]
@@ -40,7 +40,7 @@ class Animals(NamedTuple):
         return cls(*(torch.from_numpy(array).to(data.device) for array in arrays))
 
     def total(self, by_track: Tensor) -> Tensor:
-        """[fits, tracks] to [fits, animals]. Unlike index_add, this sums in a fixed order on a GPU."""
+        """Sum values [fits, tracks] to [fits, animals]. Unlike index_add, this sums in a fixed order on a GPU."""
         ordered = by_track.T.index_select(0, self.track_order)
         return torch.segment_reduce(ordered, "sum", lengths=self.track_counts, unsafe=True).T
 
@@ -75,7 +75,8 @@ class Likelihood(NamedTuple):
         return self._total(by_animal + self.classes.log_weights[..., None])
 
     def _defined_at(self, *tensors: Tensor) -> Tensor:
-        count, classes = len(self.terms), self.classes
+        count = len(self.terms)
+        classes = self.classes
         if classes:
             classes = LatentClasses(dict(zip(classes.terms, tensors[count:-1], strict=True)), tensors[-1])
         return self._replace(terms=Terms(*tensors[:count]), classes=classes).defined()
@@ -91,13 +92,13 @@ class Likelihood(NamedTuple):
         return self._total(joint) + (weighted - weighted.detach())
 
     def value(self, kernel: Kernel) -> Tensor:
-        """[fits], at about half the cost."""
+        """Give the log-likelihood [fits] with no gradient, at about half the cost."""
         if self.classes is None:
             return kernel.track_values(self.series, self.terms, self.controls).sum(1)
         return self._total(self.log_joint(kernel))
 
     def log_joint(self, kernel: Kernel) -> Tensor:
-        """[fits, K, animals] log P(class, the animal's data), differentiable by the classes' weights alone."""
+        """Give log P(class, the animal's data) [fits, K, animals], differentiable by the classes' weights alone."""
         assert self.classes is not None
         terms, controls = self._by_class()
         included = controls._replace(track_weights=(controls.track_weights > 0).to(controls.track_weights.dtype))
@@ -114,17 +115,18 @@ class Likelihood(NamedTuple):
         return Terms(*terms), controls
 
     def gate_logits(self) -> Tensor:
-        """[fits, rows]"""
+        """The logit of each row's chance of being disturbed, as [fits, rows]."""
         return reference.gate_logits(self.series, self.terms, self.controls)
 
     def is_beyond(self) -> Tensor:
-        """[fits, rows] whether the measured exposure lies beyond the threshold or the half-way point."""
+        """Whether the measured exposure lies beyond the threshold or the half-way point, as [fits, rows]."""
         as_measured = self.terms._replace(gate_logit=self.terms.gate_logit[:, :0])
         return reference.gate_logits(self.series, as_measured, self.controls) > 0
 
     def log_transitions(self) -> Tensor:
-        """[R, rows, N, N] log P(regime and state | the state before) for one fit, given its animals' classes."""
-        series, logit = self.series, self.gate_logits()
+        """Give log P(regime and state | the state before) [R, rows, N, N] for one fit, given its animals' classes."""
+        series = self.series
+        logit = self.gate_logits()
         found = reference.log_regime_transitions(series, self.terms, logit)[0]
         if self.classes is not None and self.class_of_animal is not None:
             class_of_row = self.class_of_animal[self.animals.of_track[series.tracks.track_of_row], None, None]
@@ -135,11 +137,15 @@ class Likelihood(NamedTuple):
 
     def with_animals_beta(self, beta: Tensor) -> "Likelihood":
         """Give one fit's animals known thresholds [animals, G]. Each row's beta goes into its exposure."""
-        series, controls, index = self.series, self.controls, self.controls.exposure_index
-        exposure, column = series.exposure[index], series.group[index].clamp(min=0)
+        series = self.series
+        controls = self.controls
+        index = self.controls.exposure_index
+        exposure = series.exposure[index]
+        column = series.group[index].clamp(min=0)
         group = series.group[index].masked_fill(exposure <= controls.floor.gather(1, column), -1)
         exposure = exposure * beta[self.animals.of_track[series.tracks.track_of_row], column]
-        floor, terms = torch.full_like(controls.floor, -torch.inf), self.terms._replace(beta=torch.ones_like(beta[:1]))
+        floor = torch.full_like(controls.floor, -torch.inf)
+        terms = self.terms._replace(beta=torch.ones_like(beta[:1]))
         controls = controls._replace(exposure_index=torch.zeros_like(index), floor=floor)
         return Likelihood(replace(series, exposure=exposure, group=group), self.animals, terms, controls, None)
 

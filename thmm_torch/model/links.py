@@ -25,7 +25,7 @@ def _in_own_units(origin: float, unit: float, working: Tensor) -> Tensor:
 
 
 def identity(origin: float = 0.0, unit: float = 1.0) -> Link:
-    """This suits a parameter in the data's own units, which the optimiser sees standardised."""
+    """Make the link of a parameter in the data's own units, which the optimiser sees standardised."""
     return Link(partial(_standardised, origin, unit), partial(_in_own_units, origin, unit), origin, unit)
 
 

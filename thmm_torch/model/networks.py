@@ -16,7 +16,7 @@ from thmm_torch.model.penalties import Penalty
 
 
 class NetworkGate(StepGate):
-    """The logit of nu is the network's output. It has no threshold, and no parameter in theta."""
+    """A gate whose logit of nu is a network's output. It has no threshold, and no parameter in theta."""
 
     gives_chances = True
     gives_logits = True
@@ -43,7 +43,7 @@ class NetworkGate(StepGate):
         return unused, unused
 
     def logits(self, parameters: Parameters, data: Dataset) -> Tensor:
-        """The module has run the network, and put its logits in the data."""
+        """Give the logits that the module has put in the data, after running the network."""
         assert data.gate_data is not None
         return data.gate_data.tensors()[0]
 

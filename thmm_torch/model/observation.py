@@ -16,27 +16,35 @@ from thmm_torch.model.spec import ModelSpec
 
 
 class ObservationModel:
-    """Linear families go in as weights. The others go in as an expression, or as densities if they cannot be traced."""
+    """Turns all streams into a kernel's inputs.
+
+    Linear families go in as weights. The others go in as an expression, or as densities if they cannot be traced.
+    """
 
     def __init__(self, spec: ModelSpec, emissions: Iterable[Emission], regimes: int) -> None:
-        self.states, self.known_states, self.regimes = spec.states, spec.known_states, regimes
+        self.states = spec.states
+        self.known_states = spec.known_states
+        self.regimes = regimes
         self._linear = [emission for emission in emissions if emission.is_linear]
         others = [emission for emission in emissions if not emission.is_linear]
         symbols = {}
         for emission in others:
             # A user's family may do anything that torch can.
             with suppress(tracing.Untraceable, AttributeError, TypeError, ValueError):
-                tracing.split(symbol := emission.symbolic_log_density())
+                symbol = emission.symbolic_log_density()
+                tracing.split(symbol)
                 symbols[emission] = symbol
-        self._traced, self._precomputed = list(symbols), [emission for emission in others if emission not in symbols]
+        self._traced = list(symbols)
+        self._precomputed = [emission for emission in others if emission not in symbols]
         self._trace = tracing.Traced(Expression(), [], [])
         if symbols:
             first, *rest = symbols.values()
             self._trace = tracing.split(sum(rest, first))
-        self.expression, self.precomputes = self._trace.expression, bool(self._precomputed)
+        self.expression = self._trace.expression
+        self.precomputes = bool(self._precomputed)
 
     def features(self, data: Dataset) -> Tensor:
-        """[samples or 1, rows, F]"""
+        """The features of the observations, as [samples or 1, rows, F]."""
         shape = max(map(len, data.observations.values())), data.tracks.rows
         columns = [
             data.floor.new_zeros(*shape, 0),
@@ -54,7 +62,9 @@ class ObservationModel:
 
     def terms(self, parameters: Parameters, data: Dataset, sample: Tensor) -> tuple[Tensor, Tensor]:
         """A kernel's weights and log densities."""
-        fits, regimes, n = len(sample), self.regimes, self.states
+        fits = len(sample)
+        regimes = self.regimes
+        n = self.states
         linear = [weight for part in self._linear for weight in part.weights(parameters, regimes)]
         columns = [torch.stack(linear, -1).view(fits, regimes, n, len(linear))] if linear else []
         if self.known_states:

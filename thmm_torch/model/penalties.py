@@ -35,12 +35,15 @@ class PenaltyState(NamedTuple):
 
 class Penalty:
     def value_and_gradient(self, model: Penalised, theta: Tensor, state: PenaltyState) -> tuple[Tensor, Tensor]:
-        """[fits] and [fits, P]"""
+        """Give each fit's penalty [fits], and its gradient [fits, P]."""
         raise NotImplementedError
 
 
 class Prior(Penalty):
-    """Part of the model: it stays on in tests, ranks starts and adds to the Hessian. Others only steer a search."""
+    """A penalty that is part of the model.
+
+    It stays on in tests, ranks starts and adds to the Hessian. Other penalties only steer a search.
+    """
 
     def of_parameters(self, model: Penalised, theta: Tensor) -> tuple[Tensor, Tensor]:
         raise NotImplementedError
@@ -51,7 +54,7 @@ class Prior(Penalty):
 
 @dataclass(frozen=True)
 class NormalPrior(Prior):
-    """On every estimated parameter outside the gate."""
+    """A normal prior on every estimated parameter outside the gate."""
 
     precision: float
 
@@ -61,7 +64,7 @@ class NormalPrior(Prior):
 
 
 class Lasso(Penalty):
-    """The paper's lambda * sum(beta)."""
+    """The paper's penalty, lambda * sum(beta)."""
 
     def value_and_gradient(self, model: Penalised, theta: Tensor, state: PenaltyState) -> tuple[Tensor, Tensor]:
         by_group = state.lasso_weight[:, None] * model.layout.get(theta, LOG_BETA).exp() * state.on
@@ -74,6 +77,8 @@ def _stiff_bound(model: Penalised, block: str, excess: Tensor) -> tuple[Tensor, 
 
 @dataclass(frozen=True)
 class Bounds(Penalty):
+    """Keeps a block of parameters between two limits."""
+
     block: str
     lowest: float
     highest: float
@@ -104,7 +109,7 @@ class ThresholdBounds(Penalty):
 
 @dataclass(frozen=True)
 class Separation(Penalty):
-    """Some state's persistence, at mean covariates, must differ between the regimes by `least` or more.
+    """Keeps some state's persistence, at mean covariates, `least` or more apart in the two regimes.
 
     An augmented Lagrangian: its multiplier is brought up to date between rounds, so the bound holds exactly.
     """
@@ -113,7 +118,7 @@ class Separation(Penalty):
     rows: int
 
     def shortfall(self, model: Penalised, theta: Tensor) -> Tensor:
-        """[fits]"""
+        """By how much [fits] the largest change in persistence falls short."""
         persistence = model.intercepts(theta).softmax(-1).diagonal(0, -1, -2)  # [fits, 2, N]
         return self.least - (persistence[:, 1] - persistence[:, 0]).abs().amax(1)
 

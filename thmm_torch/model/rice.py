@@ -17,7 +17,7 @@ from torch import Tensor
 
 from thmm_torch.model.derivatives import quickly
 
-_NODES = 12
+_NODES = 12  # of the midpoint rule; with the spacing below, the chance is good to 1e-9
 # Where a * b is large the integrand is a narrow bell, and the nodes lie this many of its standard deviations apart.
 _SPACING = 0.89
 # This many errors from the edge, the smaller chance is under 1e-31, which every kernel takes for none.
@@ -66,16 +66,20 @@ def _with_known_slope(a: Tensor, radius: Tensor) -> Tensor:
 
 
 def _logit_and_slope(a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
-    product, gap = a * b, b - a
+    product = a * b
+    gap = b - a
     spacing = (_SPACING / product.sqrt()).clamp(max=math.pi / _NODES)
-    gap_squared, four_products = gap * gap, 4 * product
-    bells, over_squares = torch.zeros_like(b), torch.zeros_like(b)
+    gap_squared = gap * gap
+    four_products = 4 * product
+    bells = torch.zeros_like(b)
+    over_squares = torch.zeros_like(b)
     for node in range(_NODES):
         r_squared = (spacing * (node / 2 + 0.25)).sin().square() * four_products + gap_squared
         bell = (r_squared * -0.5).exp()
         bells = bells + bell
         over_squares = over_squares + bell / r_squared
-    half_difference, frequency = gap * (a + b) / 2, 2 * math.pi / spacing
+    half_difference = gap * (a + b) / 2
+    frequency = 2 * math.pi / spacing
     integral = (bells / 2 + half_difference * over_squares) * (spacing / math.pi)
     side = torch.ones_like(gap).copysign(gap.detach())
     # The pole counts only while it lies nearer the real axis than the saddle point of the rule's error.

@@ -11,13 +11,14 @@ from thmm_torch.model.layout import Layout
 
 # Data seldom inform a coefficient by more than 1e4, so at this precision it is 0; and no precision is let past the cap,
 # which keeps Hessians within float64's range.
-FLAT_PRECISION, _HIGHEST_PRECISION = 1e7, 1e8
+FLAT_PRECISION = 1e7
+_HIGHEST_PRECISION = 1e8
 # To start from: a standard deviation of 0.5 between animals, or for a smooth's smoothest penalised function.
 _STARTING_PRECISION = 4.0
 
 
 class Roughness(nn.Module):
-    """Coefficients are those in theta [P], and each animal's effects [Q]."""
+    """The penalty on the coefficients in theta [P], and on each animal's effects [Q]."""
 
     lambda_index: Tensor  # [P] where in theta each one's log lambda is; its own place if it is not penalised
     weights: Tensor  # [P]
@@ -27,10 +28,17 @@ class Roughness(nn.Module):
 
     def __init__(self, predictors: Sequence[LinearPredictor], layout: Layout, effect_layout: Layout) -> None:
         super().__init__()
-        index, weights, least = np.arange(layout.size), np.zeros(layout.size), np.full(layout.size, np.nan)
-        effect_index, effect_weights = np.zeros(effect_layout.size, dtype=np.int64), np.zeros(effect_layout.size)
-        for linear in (linear for linear in predictors if linear.penalised_terms):
-            design, lambdas, slopes = linear.design, layout.indices(linear.log_lambda), layout.indices(linear.slopes)
+        index = np.arange(layout.size)
+        weights = np.zeros(layout.size)
+        least = np.full(layout.size, np.nan)
+        effect_index = np.zeros(effect_layout.size, dtype=np.int64)
+        effect_weights = np.zeros(effect_layout.size)
+        for linear in predictors:
+            if not linear.penalised_terms:
+                continue
+            design = linear.design
+            lambdas = layout.indices(linear.log_lambda)
+            slopes = layout.indices(linear.slopes)
             for column in np.flatnonzero(design.smooth_of_column >= 0):
                 index[slopes[column]] = lambdas[design.smooth_of_column[column]]
                 weights[slopes[column]] = design.weights[column]
@@ -45,15 +53,15 @@ class Roughness(nn.Module):
         self.exists = bool((~np.isnan(least)).any())
 
     def precisions(self, theta: Tensor) -> tuple[Tensor, Tensor]:
-        """Lambda times the weight, [fits, P] and [fits, Q]."""
-        pairs = (self.lambda_index, self.weights), (self.effect_lambda_index, self.effect_weights)
-        first, second = (
-            (theta.detach().index_select(1, k) + w.log()).exp().clamp(max=_HIGHEST_PRECISION) for k, w in pairs
-        )
-        return first, second
+        """Give lambda times the weight of each coefficient [fits, P] and each effect [fits, Q]."""
+
+        def precision(lambda_index: Tensor, weights: Tensor) -> Tensor:
+            return (theta.detach().index_select(1, lambda_index) + weights.log()).exp().clamp(max=_HIGHEST_PRECISION)
+
+        return precision(self.lambda_index, self.weights), precision(self.effect_lambda_index, self.effect_weights)
 
     def forward(self, theta: Tensor, effects: Tensor) -> Tensor:
-        """[fits], for effects [fits, animals, Q]."""
+        """Give the penalty [fits], for effects [fits, animals, Q]."""
         of_theta, of_effects = self.precisions(theta)
         return ((of_theta * theta.square()).sum(1) + (of_effects * effects.square().sum(1)).sum(1)) / 2
 

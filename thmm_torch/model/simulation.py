@@ -12,7 +12,7 @@ from thmm_torch.kernels import reference, scans
 from thmm_torch.model.assembly import Bound, FitControls
 from thmm_torch.model.thmm import THMM
 
-_PATH_CELLS_AT_ONCE = 2**22
+_PATH_CELLS_AT_ONCE = 2**22  # data sets times rows: more takes more memory, and fewer more rounds
 
 
 def child_seed(seed: int, *path: int | str) -> int:
@@ -23,7 +23,7 @@ def child_seed(seed: int, *path: int | str) -> int:
 
 @contextmanager
 def borrowed_generator(device: torch.device) -> Iterator[torch.Generator]:
-    """torch's distributions draw from the device's global generator: lend it out, then put it back as it was."""
+    """Lend out the device's global generator, which torch's distributions draw from, and then put it back."""
     on_gpu = device.type == "cuda"
     generator = torch.cuda.default_generators[device.index or 0] if on_gpu else torch.default_generator
     state = generator.get_state()
@@ -40,7 +40,9 @@ def simulate(
 
     Returns the states and each stream's observations, all [seeds, rows].
     """
-    data, rows, likelihood = bound.data, bound.data.tracks.rows, model.likelihood(theta, bound, controls)
+    data = bound.data
+    rows = data.tracks.rows
+    likelihood = model.likelihood(theta, bound, controls)
     parameters = {
         stream: model.emission_parameters_by_row(theta, controls.effects, stream, data) for stream in model.emissions
     }
@@ -54,7 +56,8 @@ def simulate(
 
         # Data sets share their chain, and are drawn together, unless each has new animals.
         size = 1 if likelihood.classes else max(1, _PATH_CELLS_AT_ONCE // rows)
-        for batch in (seeds[first : first + size] for first in range(0, len(seeds), size)):
+        for first in range(0, len(seeds), size):
+            batch = seeds[first : first + size]
             given = likelihood
             if model.latent:
                 drawn = uniforms(child_seed(batch[0], "animals"), len(data.timeline.names))
@@ -72,7 +75,8 @@ def simulate(
                     chosen = {n: p[0].expand(-1, rows, -1)[regime, row, path] for n, p in parameters[stream].items()}
                     draws[stream].append(emission.family.sample(**chosen).to(theta.dtype))
                 paths.append(path)
-    states, observations = torch.stack(paths), {stream: torch.stack(values) for stream, values in draws.items()}
+    states = torch.stack(paths)
+    observations = {stream: torch.stack(values) for stream, values in draws.items()}
     if model.spec.known_states:
         observations[model.spec.known_states] = states.to(theta.dtype)
     missing = {name: data.observations[name][:1].isnan() for name in observations}

@@ -13,12 +13,13 @@ from thmm_torch.errors import InputError
 from thmm_torch.model.families import Family, as_family, describe_family
 from thmm_torch.options import check_choice, check_integer
 
-MOST_STATES, _MOST_MIXTURES = 8, 8
+MOST_STATES = 8
+_MOST_MIXTURES = 8
 
 
 @dataclass(frozen=True)
 class ModelSpec:
-    """See `thmm_torch.fit` for the fields. Plain mappings are accepted for the streams and the threshold."""
+    """The model's options, which `thmm_torch.fit` explains. The streams and the threshold may be plain mappings."""
 
     streams: Mapping[str, Family]
     states: int = 3
@@ -60,7 +61,8 @@ class ModelSpec:
     @property
     def chosen(self) -> dict[str, str]:
         """The options that `combinations` has rules for."""
-        smooths, has_regimes = separate(self.transitions)[1], self.threshold is not None
+        smooths = separate(self.transitions)[1]
+        has_regimes = self.threshold is not None
         return (self.threshold.extensions() if self.threshold else {}) | in_use(
             mixtures=self.mixtures > 1 and "mixtures",
             smooth=smooths and smooths[0].label,
@@ -86,13 +88,14 @@ class ModelSpec:
 
     def _move(self, text: str) -> tuple[int, int]:
         match = re.fullmatch(r"\s*(\d)\s*-?>\s*(\d)\s*", str(text))
-        i, j = (int(match[1]), int(match[2])) if match else (0, 0)
+        i = int(match[1]) if match else 0
+        j = int(match[2]) if match else 0
         if i == j or not (1 <= i <= self.states and 1 <= j <= self.states):
             raise InputError(f"forbidden holds {text!r}; write two different states from 1 to {self.states}, as '1>2'.")
         return i - 1, j - 1
 
     def to_plain(self) -> dict[str, Any]:
-        """Lists, mappings, numbers and text, from which `ModelSpec(**plain)` gives this again."""
+        """Describe it in lists, mappings, numbers and text, from which `ModelSpec(**plain)` gives it again."""
         return {item.name: getattr(self, item.name) for item in fields(self)} | {
             "streams": {name: describe_family(family) for name, family in self.streams.items()},
             "threshold": self.threshold and self.threshold.to_plain(),

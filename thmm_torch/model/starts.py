@@ -10,9 +10,10 @@ from thmm_torch.model.assembly import Assembly
 from thmm_torch.model.blocks import Parameters, Role
 from thmm_torch.model.components.lingering import DURATION
 
+# A start need only be rough. More rows and rounds would cost time, and make the starts more alike.
 _MOST_ROWS = 2000
-_CLUSTER_ROUNDS = 4
-_PERSISTENCE = 0.6, 0.95
+_CLUSTER_ROUNDS = 4  # of k-means
+_PERSISTENCE = 0.6, 0.95  # the range from which a start's chance of staying in a state is drawn
 _SPILL = 0.002  # every row counts a little for every state, so that no start makes a row impossible
 # The standard deviation of what parts two regimes or two mixtures. Were they alike, nothing would tell them apart.
 _PARTING = 0.5
@@ -36,7 +37,9 @@ def random_starts(model: Assembly, data: Dataset, count: int, seed: int) -> Tens
 
 def plain_starts(model: Assembly, data: Dataset, sample: int, count: int, seed: int) -> Tensor:
     """Draw starts [count, P] for a model with no threshold."""
-    rng, layout, n = np.random.default_rng(seed), model.layout, model.spec.states
+    rng = np.random.default_rng(seed)
+    layout = model.layout
+    n = model.spec.states
     observed = {name: x[sample % len(x)].cpu() for name, x in data.observations.items()}
     rows = _informative_rows(observed, rng)
     observed = {name: x[rows] for name, x in observed.items()}
@@ -60,8 +63,10 @@ def plain_starts(model: Assembly, data: Dataset, sample: int, count: int, seed: 
 def _informative_rows(observed: dict[str, Tensor], rng: np.random.Generator) -> np.ndarray:
     """A sample of rows that has enough of every stream, however sparse its values or its non-zero values."""
     chosen = []
-    for x in (x.numpy() for x in observed.values()):
-        present, nonzero = np.flatnonzero(~np.isnan(x)), np.flatnonzero(np.nan_to_num(x))
+    for values in observed.values():
+        x = values.numpy()
+        present = np.flatnonzero(~np.isnan(x))
+        nonzero = np.flatnonzero(np.nan_to_num(x))
         chosen += [rng.permutation(present)[: _MOST_ROWS // len(observed)], rng.permutation(nonzero)[:10]]
     return np.unique(np.concatenate(chosen))
 
@@ -76,14 +81,15 @@ def _trimmed(positions: np.ndarray) -> np.ndarray:
 
 
 def _members(view: np.ndarray, known: np.ndarray, states: int, start: int, rng: np.random.Generator) -> np.ndarray:
-    """[N, rows] which rows stand for each state: slices of one stream, or k-means on a random blend of them."""
+    """Choose the rows [N, rows] that stand for each state: slices of one stream, or k-means on a random blend."""
     streams = view.shape[1]
     if start % 6 == 0:
         shares = rng.dirichlet(np.full(states, 2.0)) if start else np.full(states, 1 / states)
         column = view[:, rng.integers(streams) if start else 0]
         labels = np.where(np.isnan(column), -1, np.searchsorted(shares.cumsum()[:-1], column))
     else:
-        weight, filled = ~np.isnan(view) * rng.dirichlet(np.full(streams, 2.0)), np.nan_to_num(view, nan=0.5)
+        weight = ~np.isnan(view) * rng.dirichlet(np.full(streams, 2.0))
+        filled = np.nan_to_num(view, nan=0.5)
         centres = filled[rng.integers(len(view), size=states)] + rng.normal(0, 0.02, (states, streams))
         for _ in range(_CLUSTER_ROUNDS):
             labels = (weight * (filled - centres[:, None]) ** 2).sum(2).argmin(0)

@@ -269,7 +269,7 @@ class THMM(Assembly):
         return state.packed(self)
 
     def set_extra_state(self, scaling: Tensor) -> None:
-        """`_load_from_state_dict` has taken it already, since the parts must be remade before they are loaded."""
+        """Do nothing. `_load_from_state_dict` has taken the scaling, as parts must be remade before they are loaded."""
 
     def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *arguments: Any) -> None:
         if prefix + _SCALING in state_dict:

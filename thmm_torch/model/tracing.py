@@ -27,12 +27,14 @@ class Uses(Flag):
 
 
 class Symbol:
-    """It answers to as much of `Tensor` as densities need."""
+    """A node of a traced expression, which answers to as much of `Tensor` as densities need."""
 
     dtype = torch.float64
 
     def __init__(self, operation: str, *inputs: "Symbol", key: Hashable = None, uses: Uses = Uses.NOTHING) -> None:
-        self.operation, self.inputs, self.key = operation, inputs, key
+        self.operation = operation
+        self.inputs = inputs
+        self.key = key
         self.uses: Uses = reduce(or_, (symbol.uses for symbol in inputs), uses)
 
     def _with(self, operation: str, other: Any, flipped: bool = False) -> "Symbol":
@@ -68,7 +70,8 @@ class Symbol:
     def __pow__(self, power: Any) -> "Symbol":
         return self * self if isinstance(power, int | float) and power == 2 else (self.log() * power).exp()
 
-    __radd__, __rmul__ = __add__, __mul__
+    __radd__ = __add__
+    __rmul__ = __mul__
 
     def __bool__(self) -> bool:
         raise Untraceable
@@ -79,7 +82,7 @@ class Symbol:
         raise AttributeError(name)
 
     def log(self) -> "Symbol":
-        """Links make most parameters exponentials, whose logs cost nothing."""
+        """Take the log, and cancel it where it can be. Links make most parameters exponentials."""
         if self.operation == "exp":
             return self.inputs[0]
         if self.operation == "i0e":
@@ -135,7 +138,7 @@ class Traced(NamedTuple):
 
 
 def split(result: Symbol) -> Traced:
-    """Steps that come out alike are made once."""
+    """Split a traced density into features, weights and the steps that mix them. Steps that are alike are made once."""
     steps: dict[Step, int] = {}
     columns: dict[Uses, dict[Hashable, Symbol]] = {Uses.DATA: {}, Uses.PARAMETERS: {}}
     seen: dict[int, int] = {}
@@ -143,7 +146,8 @@ def split(result: Symbol) -> Traced:
     def place(symbol: Symbol) -> int:
         if id(symbol) not in seen:
             if symbol.uses in columns:
-                known, name = columns[symbol.uses], _spelling(symbol)
+                known = columns[symbol.uses]
+                name = _spelling(symbol)
                 known.setdefault(name, symbol)
                 step = Step("feature" if symbol.uses is Uses.DATA else "weight", (), list(known).index(name))
             elif symbol.uses is Uses.NOTHING:
@@ -167,6 +171,7 @@ def _spelling(symbol: Symbol) -> Hashable:
 
 
 def in_torch(symbols: Sequence[Symbol], inputs: Mapping[Hashable, Tensor]) -> list[Any]:
+    """Evaluate symbols in torch, at the inputs that their keys name."""
     values: dict[int, Any] = {}
 
     def value(symbol: Symbol) -> Any:

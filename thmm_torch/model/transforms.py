@@ -37,7 +37,7 @@ def on_values(work: Callable[..., T], *tensors: Tensor) -> T:
 
 
 class _Outside(torch.autograd.Function):
-    """Torch unwraps a custom function's inputs, and suspends every transform while it runs."""
+    """Runs work outside every transform, which torch suspends for a custom function, whose inputs it unwraps."""
 
     @staticmethod
     def forward(work: Callable[..., None], *tensors: Tensor) -> Tensor:

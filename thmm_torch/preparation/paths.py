@@ -54,7 +54,9 @@ def part_shared_labels(
 
     Also returns the codes of the labels that several sources plainly share.
     """
-    source, unused, shared = sightings.source.copy(), sightings.source.max() + 1, []
+    source = sightings.source.copy()
+    unused = sightings.source.max() + 1
+    shared = []
     for rows in runs(sightings.source):
         if jumps[rows].any():
             code = source[rows.start]
@@ -70,7 +72,8 @@ def part_shared_labels(
 def _paths(embedded: np.ndarray, hours: np.ndarray, speed_kmh: float, max_gap_hours: float) -> np.ndarray:
     """Number the paths of one label: a report continues the nearest recent path from which it can be reached."""
     recent: dict[int, tuple[list[float], float]] = {}  # each path's last place and time
-    paths, count = [], 0
+    paths = []
+    count = 0
     for place, hour in zip(embedded.tolist(), hours.tolist(), strict=True):
         recent = {path: last for path, last in recent.items() if hour - last[1] <= max_gap_hours}
         reachable = [

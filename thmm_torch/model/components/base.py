@@ -33,7 +33,7 @@ class Found(NamedTuple):
 
 
 class Component(nn.Module):
-    """It holds no estimates: every method is given the parameters of a batch of fits."""
+    """A part of a model. It holds no estimates: every method is given the parameters of a batch of fits."""
 
     def blocks(self) -> list[Block]:
         return []
@@ -76,7 +76,7 @@ class Component(nn.Module):
 
 
 class LatentComponent(Component):
-    """It gives each animal one of several classes throughout, and the likelihood sums over which."""
+    """A part that gives each animal one of several classes throughout. The likelihood sums over which."""
 
     option: str  # that asks for it
     count: int  # of the classes
@@ -94,7 +94,7 @@ class LatentComponent(Component):
 
 
 def along_last_axis(parameters: Parameters, order: Tensor) -> Parameters:
-    """Blocks [fits, ..., outputs], with output `order[fit, k]` as output k."""
+    """Reorder blocks [fits, ..., outputs], so that output `order[fit, k]` becomes output k."""
     return {
         name: x.take_along_dim(order.view(len(order), *[1] * (x.ndim - 2), order.shape[1]), -1)
         for name, x in parameters.items()

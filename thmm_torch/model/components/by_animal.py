@@ -27,19 +27,27 @@ from thmm_torch.model.penalties import LOG_BETA
 _ANCHOR = "anchor"
 _ONLY_A_BOUND = "so there is only a bound"
 _FAR_OUT = 40.0  # z beyond which the normal has no mass in float64
-_INFORMATION = 10.0  # of about that many animals
+_INFORMATION = 10.0  # a guess of the curvature for BFGS to start from, as from about that many animals
 _QUANTILES = np.array([0.5, 0.025, 0.975])
 
 
 class ByAnimalGate(CurvedGate, LatentComponent):
-    option, share_of, gives_chances = "by_animal", "animals that respond", False
+    """Gives each animal its own sharp threshold, from one distribution."""
+
+    option = "by_animal"
+    share_of = "animals that respond"
+    gives_chances = False
     points_across = 0  # each costs a pass over the data for every class
     shape = CurveShape(
-        *("animal_sd", (1e-4, 5.0), 1, math.log(0.3)),
-        "The animals differ: among the middle 80% of them, the threshold varies by {width} (95% confidence interval "
-        "{narrowest} to {widest}).",
-        "One threshold for all fits about as well: among the middle 80% of the animals, it varies by {widest} or less.",
-        2 * float(ndtri(0.9)),
+        name="animal_sd",
+        bounds=(1e-4, 5.0),
+        power=1,
+        typical=math.log(0.3),
+        sentence="The animals differ: among the middle 80% of them, the threshold varies by {width} (95% confidence "
+        "interval {narrowest} to {widest}).",
+        sentence_of_a_step="One threshold for all fits about as well: among the middle 80% of the animals, it varies "
+        "by {widest} or less.",
+        width=2 * float(ndtri(0.9)),
     )
 
     edges: Tensor  # [G, cells - 1] exposures, falling
@@ -47,7 +55,8 @@ class ByAnimalGate(CurvedGate, LatentComponent):
 
     def __init__(self, encoding: Encoding) -> None:
         super().__init__(encoding)
-        edges, levels = (np.array(values, dtype=float) for values in (encoding.grids.edges, encoding.grids.levels))
+        edges = np.array(encoding.grids.edges, dtype=float)
+        levels = np.array(encoding.grids.levels, dtype=float)
         self.keep(edges=edges, levels=np.pad(levels, ((0, 0), (1, 0)), constant_values=np.inf))
         self.count = edges.size + 1
 
@@ -85,7 +94,7 @@ class ByAnimalGate(CurvedGate, LatentComponent):
         return LatentClasses({"beta": 1 / levels}, mass.clamp(min=1e-300).log())
 
     def with_drawn_animals(self, likelihood: Likelihood, parameters: Parameters, uniforms: Tensor) -> Likelihood:
-        """Their thresholds are drawn with no grid."""
+        """Give one fit new animals, whose thresholds are drawn with no grid."""
         z = torch.special.ndtri(uniforms)
         dose = self.location(parameters) - parameters[self.shape.block].exp() * z[:, None]
         unscaled = dose.exp() if self.threshold.is_distance else dose * self.dose_unit
@@ -101,10 +110,12 @@ class ByAnimalGate(CurvedGate, LatentComponent):
     ) -> pd.DataFrame:
         # Within a class the posterior follows the prior, so its distribution function is linear in the prior's.
         prior = ndtr(self.class_limits(parameters)[0][0].cpu().numpy())
-        location, sd = float(self.location(parameters)[0, group]), float(parameters[self.shape.block].exp())
+        location = float(self.location(parameters)[0, group])
+        sd = float(parameters[self.shape.block].exp())
         places = np.array([np.interp(_QUANTILES, np.append(0, chances.cumsum()), prior) for chances in posterior.T])
         found = list(map(_within_reach, location - sd * ndtri(places.clip(1e-15, 1 - 1e-15)), met))
-        values, notes = self.user_values(np.array([row[:3] for row in found])), [row[3] for row in found]
+        values = self.user_values(np.array([row[:3] for row in found]))
+        notes = [row[3] for row in found]
         limits = {"lower": values[:, 1:].min(1), "upper": values[:, 1:].max(1)}
         return pd.DataFrame({"estimate": values[:, 0], **limits, "note": notes})
 

@@ -19,14 +19,19 @@ from thmm_torch.model.components.base import Component, along_last_axis
 from thmm_torch.model.components.linear import LinearPredictor
 from thmm_torch.model.spec import ModelSpec
 
-INTERCEPTS, SLOPES, INITIAL = "transitions.intercepts", "transitions.slopes", "initial"
+INTERCEPTS = "transitions.intercepts"
+SLOPES = "transitions.slopes"
+INITIAL = "initial"
 # The variance of a move that is made about one time in ten, and of a first state.
-_INFORMATION_A_ROW, _INFORMATION_A_TRACK = 0.1, 0.2
+_INFORMATION_A_ROW = 0.1
+_INFORMATION_A_TRACK = 0.2
 # States that no allowed move connects still get a stationary distribution: the one that an even start tends to.
 _LEAK = 1e-12
 
 
 class Transitions(Component):
+    """The logits of the moves between states, in each regime."""
+
     source: Tensor  # [moves] the state that each allowed move leaves
     target: Tensor  # [moves]
     move_of_cell: Tensor  # [N * N], and one past the last move on the diagonal and for a forbidden one
@@ -34,7 +39,10 @@ class Transitions(Component):
 
     def __init__(self, spec: ModelSpec, design: Predictor, regimes: int) -> None:
         super().__init__()
-        self.states, self.design, self.regimes, n = spec.states, design, regimes, spec.states
+        self.states = spec.states
+        self.design = design
+        self.regimes = regimes
+        n = spec.states
         self.moves = spec.moves
         self.linear = LinearPredictor(
             "transitions", design, [f"{i + 1}>{j + 1}" for i, j in self.moves], Role.TRANSITION
@@ -69,32 +77,32 @@ class Transitions(Component):
         return {INTERCEPTS: ((1 - persistence) / max(self.states - 1, 1) / persistence).log()}
 
     def as_matrix(self, by_move: Tensor) -> Tensor:
-        """[..., moves] to [..., N, N], with 0 elsewhere."""
+        """Spread values [..., moves] over a matrix [..., N, N], with 0 elsewhere."""
         cells = pad(by_move, (0, 1)).gather(-1, self.move_of_cell.expand(*by_move.shape[:-1], -1))
         return cells.view(*by_move.shape[:-1], self.states, self.states)
 
     def by_move(self, matrix: Tensor) -> Tensor:
-        """[..., N, N] to [..., moves]."""
+        """Pick the allowed moves [..., moves] out of a matrix [..., N, N]."""
         return matrix[..., self.source, self.target]
 
     def intercepts(self, parameters: Parameters) -> Tensor:
-        """[fits, R, N, N] the logits with covariates at their means."""
+        """The logits with covariates at their means, as [fits, R, N, N]."""
         logits = self._matrices([in_regime(parameters, INTERCEPTS, regime) for regime in range(self.regimes)])
         return logits + self.forbidden_logits if self.forbids else logits
 
     def slopes(self, parameters: Parameters) -> Tensor:
-        """[fits, 1 or R, C, N, N]"""
+        """The slopes of the covariates in the logits, as [fits, 1 or R, C, N, N]."""
         by_regime = [in_regime(parameters, SLOPES, regime) for regime in range(self.slope_sets)]
         if not self.design.names:  # an empty term is kept out of autograd's graph, as each step there takes time
             return by_regime[0].new_zeros(len(by_regime[0]), self.slope_sets, 0, self.states, self.states)
         return self._matrices(by_regime)
 
     def _matrices(self, by_regime: list[Tensor]) -> Tensor:
-        """Each regime's [fits, ..., moves] to [fits, regimes, ..., N, N]."""
+        """Stack each regime's [fits, ..., moves] as matrices [fits, regimes, ..., N, N]."""
         return self.as_matrix(torch.stack(by_regime, 1) if len(by_regime) > 1 else by_regime[0].unsqueeze(1))
 
     def track_slopes(self, parameters: Parameters, fitted_animal: Tensor) -> Tensor:
-        """[fits, tracks, E, N, N] the random effects of each track's animal."""
+        """The random effects of each track's animal, as [fits, tracks, E, N, N]."""
         if not self.design.effects:
             like = parameters[INTERCEPTS]
             return like.new_zeros(len(like), len(fitted_animal), 0, self.states, self.states)
@@ -111,11 +119,13 @@ class Transitions(Component):
 
 
 class InitialState(Component):
-    """Logits against state 1, or no parameters at all for the chain's stationary distribution."""
+    """The first state's distribution: logits against state 1, or the chain's stationary distribution."""
 
     def __init__(self, spec: ModelSpec, regimes: int) -> None:
         super().__init__()
-        self.states, self.regimes, self.kind = spec.states, regimes, spec.initial
+        self.states = spec.states
+        self.regimes = regimes
+        self.kind = spec.initial
 
     def blocks(self) -> list[Block]:
         if self.kind == "stationary":
@@ -127,7 +137,7 @@ class InitialState(Component):
         return {block.name: _INFORMATION_A_TRACK * tracks for block in self.blocks()[:1]}
 
     def log_probabilities(self, parameters: Parameters, intercepts: Tensor) -> Tensor:
-        """[fits, R, N], given the transitions' logits [fits, R, N, N]."""
+        """The log chances [fits, R, N] of the first state, given the transitions' logits [fits, R, N, N]."""
         if self.kind == "stationary":
             return stationary(intercepts.softmax(-1)).clamp(min=1e-100).log()
         logits = torch.stack([in_regime(parameters, INITIAL, regime) for regime in range(self.regimes)], 1)
@@ -139,7 +149,7 @@ class InitialState(Component):
 
 
 def stationary(gamma: Tensor) -> Tensor:
-    """Transition matrices [..., N, N] to their stationary distributions [..., N]."""
+    """Solve for the stationary distributions [..., N] of transition matrices [..., N, N]."""
     n = gamma.shape[-1]
     system = torch.eye(n, dtype=gamma.dtype, device=gamma.device) * (1 + _LEAK) - gamma + 1
     solution = torch.linalg.solve_ex(system.transpose(-1, -2), torch.ones_like(gamma[..., :1]))[0][..., 0]

@@ -24,17 +24,22 @@ from thmm_torch.model.tracing import Symbol
 
 # An observation tells about this much of a log mean or a log shape.
 _INFORMATION_A_ROW = 2.0
-_NARROWEST_STATE = 1e-3
-_NEARLY_UNIFORM, _SLIGHTLY_CONCENTRATED = -3.0, -2.0  # log kappa, or logit rho
+_NARROWEST_STATE = 1e-3  # a state whose `relative_spread` is less has collapsed onto one value
+# Of log kappa or logit rho: a concentration under the first is moved up to the second.
+_NEARLY_UNIFORM = -3.0
+_SLIGHTLY_CONCENTRATED = -2.0
 
 
 class Emission(Component):
     def __init__(
         self, stream: str, family: Family, states: int, designs: Mapping[str, Predictor], affected: Collection[str]
     ) -> None:
-        """`designs` is by formula, and `affected` names the parameters that the disturbed regime changes."""
+        """Set up a stream. `designs` is by formula, and `affected` names the parameters that the regime changes."""
         super().__init__()
-        self.stream, self.family, self.states, self.affected = stream, family, states, affected
+        self.stream = stream
+        self.family = family
+        self.states = states
+        self.affected = affected
         self.links = dict(family.parameters())
         self.designs = {name: designs[text] for name, text in family.formulas.items() if not designs[text].is_empty}
         self._linear = {
@@ -59,7 +64,8 @@ class Emission(Component):
     def blocks(self) -> list[Block]:
         blocks = []
         for parameter in self.links:
-            blocks.append(intercepts := Block.of(self.block_name(parameter), Role.EMISSION, self._labels(parameter)))
+            intercepts = Block.of(self.block_name(parameter), Role.EMISSION, self._labels(parameter))
+            blocks.append(intercepts)
             if linear := self._linear.get(parameter):
                 blocks += [linear.slope_block(), *linear.smoothing_blocks()]
             if parameter in self.affected:
@@ -81,7 +87,10 @@ class Emission(Component):
         }
 
     def revived(self, parameters: Parameters) -> Parameters:
-        """Uniform angles put a concentration at minus infinity on its link, where a response has no gradient."""
+        """Raise the concentration of angles that are nearly uniform.
+
+        It lies at minus infinity on its link, where a response has no gradient.
+        """
         names = [self.block_name(name) for name in self.affected if self.family.support is ANGLE and name != "mean"]
         return {
             name: parameters[name].masked_fill(parameters[name] < _NEARLY_UNIFORM, _SLIGHTLY_CONCENTRATED)
@@ -100,7 +109,7 @@ class Emission(Component):
         return {self.block_name(name): link.to_working(estimates[name]) for name, link in self.links.items()}
 
     def _intercepts(self, parameters: Parameters, parameter: str, regimes: int) -> Tensor:
-        """[fits, regimes, N]"""
+        """One parameter's intercepts, as [fits, regimes, N]."""
         name = self.block_name(parameter)
         if regimes == 1:
             return parameters[name][:, None]
@@ -118,7 +127,7 @@ class Emission(Component):
         return self.family.weights(**natural)
 
     def natural_by_row(self, parameters: Parameters, data: Dataset, regimes: int = 1) -> dict[str, Tensor]:
-        """Each [fits, regimes, rows or 1, N]."""
+        """The family's parameters on each row, each [fits, regimes, rows or 1, N]."""
         natural = {}
         for name, link in self.links.items():
             working = self._intercepts(parameters, name, regimes)[:, :, None]
@@ -132,19 +141,19 @@ class Emission(Component):
         return natural
 
     def features(self, x: Tensor) -> Tensor:
-        """Observations [samples, rows] to [samples, rows, F]."""
+        """The features [samples, rows, F] of observations [samples, rows], and 0 where they are missing."""
         present = ~x.isnan()
         return torch.stack(self.family.features(x.where(present, self.family.harmless)), -1) * present[..., None]
 
     def log_density(self, parameters: Parameters, x: Tensor, data: Dataset, regimes: int) -> Tensor:
-        """Observations [fits or 1, rows] to [fits, regimes, rows, N], and 0 where they are missing."""
+        """The log density [fits, regimes, rows, N] of observations [fits or 1, rows], and 0 where they are missing."""
         x = x[:, None, :, None]
         present = ~x.isnan()
         natural = self.natural_by_row(parameters, data, regimes)
         return self.family.log_density(x.where(present, self.family.harmless), **natural).where(present, 0.0)
 
     def symbolic_log_density(self) -> Symbol:
-        """This is `log_density` for one state and row, of the inputs from `data_inputs` and `parameter_inputs`."""
+        """Trace `log_density` for one state and row, of the inputs from `data_inputs` and `parameter_inputs`."""
         if any(design.effects for design in self.designs.values()):
             raise tracing.Untraceable
         natural = {}
@@ -154,11 +163,12 @@ class Emission(Component):
                 covariate = tracing.data((self.designs[name].formula, term))
                 working = working + covariate * tracing.parameter((self.stream, name, 1 + term))
             natural[name] = link.to_natural(working)  # type: ignore[arg-type]
-        x, present = (tracing.data((self.stream, role)) for role in ("x", "present"))
+        x = tracing.data((self.stream, "x"))
+        present = tracing.data((self.stream, "present"))
         return self.family.log_density(x, **natural) * present  # type: ignore[arg-type]
 
     def data_inputs(self, x: Tensor, data: Dataset) -> dict[Hashable, Tensor]:
-        """Each [samples or 1, rows]."""
+        """The data that the traced density reads, each [samples or 1, rows]."""
         present = ~x.isnan()
         inputs: dict[Hashable, Tensor] = {
             (self.stream, "x"): x.where(present, self.family.harmless),
@@ -169,20 +179,16 @@ class Emission(Component):
         return inputs
 
     def parameter_inputs(self, parameters: Parameters, regimes: int) -> dict[Hashable, Tensor]:
-        """Each [fits, regimes, N]."""
+        """The parameters that the traced density reads, each [fits, regimes, N]."""
         inputs: dict[Hashable, Tensor] = {}
         for name in self.links:
-            slopes = (
-                parameters[block][:, :, None].expand(-1, -1, regimes, -1).unbind(1)
-                if (block := self._slopes(name))
-                else ()
-            )
-            inputs |= {
-                (self.stream, name, k): x for k, x in enumerate([self._intercepts(parameters, name, regimes), *slopes])
-            }
+            coefficients = [self._intercepts(parameters, name, regimes)]
+            if block := self._slopes(name):
+                coefficients += parameters[block][:, :, None].expand(-1, -1, regimes, -1).unbind(1)
+            inputs |= {(self.stream, name, k): x for k, x in enumerate(coefficients)}
         return inputs
 
     def collapsed(self, parameters: Parameters) -> Tensor:
-        """[fits, N] True where a state has shrunk onto one value, so that the likelihood has no bound."""
+        """Mark the states [fits, N] that have shrunk onto one value, so that the likelihood has no bound."""
         width = self.family.relative_spread(**self.natural(parameters, 2 if self.affected else 1))
         return ~(width > _NARROWEST_STATE).all(1)

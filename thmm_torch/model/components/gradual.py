@@ -22,15 +22,20 @@ _STARTING_SLOPES_AND_SHIFTS = ((6.0, 0.0), (2.0, -0.4))
 
 
 class GradualGate(CurvedGate):
+    """A chance of a response that rises as a logistic curve in the dose."""
+
     name = "gradual"
     method = "The probability of that regime was a logistic function of {dose}, whose midpoint is the threshold"
     shape = CurveShape(
-        *("slope", (0.2, 500.0), -1, math.log(3.0)),
-        "The response is gradual: its chance rises from 10% to 90% as {column} changes by {width} (95% confidence "
-        "interval {narrowest} to {widest}).",
-        "One sharp threshold fits about as well: the chance of a response rises from 10% to 90% as {column} changes by "
-        "{widest} or less.",
-        2 * math.log(9),
+        name="slope",
+        bounds=(0.2, 500.0),
+        power=-1,
+        typical=math.log(3.0),
+        sentence="The response is gradual: its chance rises from 10% to 90% as {column} changes by {width} (95% "
+        "confidence interval {narrowest} to {widest}).",
+        sentence_of_a_step="One sharp threshold fits about as well: the chance of a response rises from 10% to 90% as "
+        "{column} changes by {widest} or less.",
+        width=2 * math.log(9),
     )
 
     def __init__(self, encoding: Encoding) -> None:

@@ -25,12 +25,15 @@ class LinearPredictor(NamedTuple):
 
     @property
     def log_lambda(self) -> str:
-        """[smooths + effects, outputs]"""
+        """The name of the block of smoothing parameters, which is [smooths + effects, outputs]."""
         return f"{self.name}.log_lambda"
 
     @property
     def effects(self) -> str:
-        """[effects, outputs] for each animal. These lie outside theta, so that it does not grow with the animals."""
+        """The name of the block of random effects, which is [effects, outputs] for each animal.
+
+        These lie outside theta, so that it does not grow with the animals.
+        """
         return f"{self.name}.effects"
 
     @property
@@ -53,5 +56,8 @@ class LinearPredictor(NamedTuple):
         return [self._block(self.effects, self.role, terms)] if terms else []
 
     def effects_of(self, parameters: Parameters, fitted_animal: Tensor) -> Tensor:
-        """[fits, tracks or rows, effects, outputs]. An animal that was not fitted has the population's, which are 0."""
+        """Pick the random effects [fits, tracks or rows, effects, outputs] of some animals.
+
+        An animal that was not fitted has the population's, which are 0.
+        """
         return pad(parameters[self.effects], (0, 0, 0, 0, 0, 1)).index_select(1, fitted_animal)

@@ -13,7 +13,8 @@ from thmm_torch.model.components.base import LatentComponent
 from thmm_torch.model.components.chain import INTERCEPTS, InitialState, Transitions
 from thmm_torch.model.likelihood import LatentClasses, Likelihood
 
-OFFSETS, WEIGHTS = "mixture.offsets", "mixture.logits"
+OFFSETS = "mixture.offsets"
+WEIGHTS = "mixture.logits"
 
 
 class Mixture(LatentComponent):
@@ -21,10 +22,14 @@ class Mixture(LatentComponent):
 
     def __init__(self, count: int, transitions: Transitions, initial: InitialState, animals: int) -> None:
         super().__init__()
-        self.count, self.transitions, self.initial, self.animals = count, transitions, initial, animals
+        self.count = count
+        self.transitions = transitions
+        self.initial = initial
+        self.animals = animals
 
     def blocks(self) -> list[Block]:
-        later, moves = range(2, self.count + 1), self.transitions.linear.outputs
+        later = range(2, self.count + 1)
+        moves = self.transitions.linear.outputs
         offsets = [f"mixture.{k}.{move}.offset" for k in later for move in moves]
         logits = Block.of(WEIGHTS, Role.MIXTURE, [f"mixture.{k}.logit" for k in later])
         return [Block.of(OFFSETS, Role.TRANSITION, offsets, len(later), len(moves)), logits]
@@ -59,11 +64,11 @@ class Mixture(LatentComponent):
         return [f"Each animal had one of {self.count} sets of transition intercepts, which we summed over."]
 
     def offsets(self, parameters: Parameters) -> Tensor:
-        """[fits, K, moves]"""
+        """Each mixture's offsets to the intercepts, as [fits, K, moves]. The first one's are 0."""
         return pad(parameters[OFFSETS], (0, 0, 1, 0))
 
     def log_weights(self, parameters: Parameters) -> Tensor:
-        """[fits, K]"""
+        """The log share of animals in each mixture, as [fits, K]."""
         return pad(parameters[WEIGHTS], (1, 0)).log_softmax(1)
 
     def rearranged(self, parameters: Parameters, offsets: Tensor, log_weights: Tensor) -> Parameters:

@@ -18,12 +18,14 @@ _USUAL_SLOPE = 5.0  # of the logit in log distance, where the error is a third o
 
 
 class PositionErrorGate(StepGate):
+    """Gives each row its chance of lying within a sharp threshold, given the error of its position."""
+
     method = "Animals were in that regime when the true {column} was below a threshold"
     gives_chances = gives_logits = True
     points_across = 12
 
     def penalties(self) -> list[Penalty]:
-        """There is no lasso: on a smooth likelihood it would pull the estimate."""
+        """Give no penalty. There is no lasso: on a smooth likelihood it would pull the estimate."""
         return []
 
     def methods(self) -> list[str]:
@@ -52,7 +54,7 @@ class PositionErrorGate(StepGate):
         return torch.where(is_exact, FINAL_SHARPNESS * (beta * exposure - 1), by_chance)
 
     def is_blurred(self, nu: Tensor, group: Tensor, on: Tensor, gain: float) -> bool:
-        """The errors must blur every threshold over more rows than a change point's interval would span."""
+        """Whether the errors blur every threshold over more rows than a change point's interval would span."""
         rows_in_doubt = min(float((nu * (1 - nu))[group == g].sum()) for g in on.nonzero()[:, 0].tolist())
         rarer_rows = float(nu.sum() * (1 - nu.mean()))  # the response's gain rests on these
         return gain * rows_in_doubt > CHANGE_POINT_DROP * rarer_rows

@@ -76,7 +76,7 @@ class Family:
         raise NotImplementedError(f"{type(self).__name__} needs a distribution method.")
 
     def cdf(self, *x_and_parameters: Any, **named: Any) -> np.ndarray:
-        """P(X <= x), in NumPy arrays; only residuals use it."""
+        """Give P(X <= x), in NumPy arrays. Only residuals use it."""
         raise NotImplementedError(f"{type(self).__name__} needs a cdf method to give residuals.")
 
     def estimate(self, x: Tensor, weight: Tensor) -> dict[str, Tensor]:
@@ -133,7 +133,8 @@ class Family:
     def read(self, table: Table, column: str) -> np.ndarray:
         """The column as numbers, NaN where missing."""
         values = table.numbers(column)
-        if (refused := self.support.refuses(values)).any():
+        refused = self.support.refuses(values)
+        if refused.any():
             raise table.error(column, refused, f"{self.support.problem} (family {self.name!r})", self.support.remedy)
         return values
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -24,9 +24,11 @@ def wrapped(angle: Any) -> Any:
 
 @dataclass(frozen=True, kw_only=True)
 class _Circular(Family):
-    """Args:
-    estimate_mean: Estimate each state's mean angle.
-    mean: Otherwise, the mean that all states share.
+    """A family for angles.
+
+    Args:
+        estimate_mean: Estimate each state's mean angle.
+        mean: Otherwise, the mean that all states share.
     """
 
     estimate_mean: bool = False
@@ -57,14 +59,19 @@ class _Circular(Family):
         """The mean, if it is estimated, and the mean resultant length about it."""
         if not self.estimate_mean:
             return {}, (weight * (x - self.mean).cos()).sum(-1).clamp(0.05, 0.98)
-        cos, sin = (weight * x.cos()).sum(-1), (weight * x.sin()).sum(-1)
+        cos = (weight * x.cos()).sum(-1)
+        sin = (weight * x.sin()).sum(-1)
         return {"mean": torch.atan2(sin, cos)}, torch.hypot(sin, cos).clamp(0.05, 0.98)
 
 
 class VonMises(_Circular):
-    """By the concentration `kappa`, about a mean of 0 unless `mean` or `estimate_mean=True` says otherwise."""
+    """The von Mises distribution of angles, by its concentration `kappa`.
 
-    name, links = "vonmises", {"kappa": LOG}
+    Its mean is 0, unless `mean` or `estimate_mean=True` says otherwise.
+    """
+
+    name = "vonmises"
+    links: ClassVar = {"kappa": LOG}
 
     def sample(self, **parameters: Tensor) -> Tensor:
         kappa = parameters["kappa"].clamp(min=1e-8)
@@ -96,12 +103,17 @@ class VonMises(_Circular):
 
 
 class WrappedCauchy(_Circular):
-    """By the concentration `rho`, about a mean of 0 unless `mean` or `estimate_mean=True` says otherwise."""
+    """The wrapped Cauchy distribution of angles, by its concentration `rho`.
 
-    name, links = "wrapped_cauchy", {"rho": LOGIT}
+    Its mean is 0, unless `mean` or `estimate_mean=True` says otherwise.
+    """
+
+    name = "wrapped_cauchy"
+    links: ClassVar = {"rho": LOGIT}
 
     def log_density(self, x: Tensor, **parameters: Tensor) -> Tensor:
-        rho, mean = parameters["rho"], parameters.get("mean")
+        rho = parameters["rho"]
+        mean = parameters.get("mean")
         cos = (x - self.mean).cos() if mean is None else x.cos() * mean.cos() + x.sin() * mean.sin()
         return ((-(rho**2)).log1p() - _LOG_TWO_PI) - (1 + rho**2 - 2 * rho * cos).log()
 

@@ -19,15 +19,16 @@ Array = np.ndarray
 
 
 def _gaussian_weights(mean: Tensor, sd: Tensor) -> list[Tensor]:
-    """The features are z**2, z and 1."""
+    """Give the weights of a normal log density, for the features z**2, z and 1."""
     precision = 1 / sd.square()  # not a power, whose rounding depends on the place in the batch
     return [-precision / 2, mean * precision, -(mean**2) * precision / 2 - sd.log() - math.log(2 * math.pi) / 2]
 
 
 class Gamma(Family):
-    """By `mean` and `shape`; the standard deviation is mean / sqrt(shape)."""
+    """The gamma distribution, by `mean` and `shape`. Its standard deviation is mean / sqrt(shape)."""
 
-    name, support = "gamma", POSITIVE
+    name = "gamma"
+    support = POSITIVE
     links: ClassVar = {"mean": LOG, "shape": LOG}
 
     def distribution(self, mean: Tensor, shape: Tensor) -> Distribution:
@@ -49,16 +50,18 @@ class Gamma(Family):
 
 
 class Weibull(Family):
-    """By `shape` and `scale`."""
+    """The Weibull distribution, by `shape` and `scale`."""
 
-    name, support = "weibull", POSITIVE
+    name = "weibull"
+    support = POSITIVE
     links: ClassVar = {"shape": LOG, "scale": LOG}
 
     def distribution(self, shape: Tensor, scale: Tensor) -> Distribution:
         return distributions.Weibull(scale, shape, validate_args=False)
 
     def log_density(self, x: Tensor, **parameters: Tensor) -> Tensor:
-        shape, log_x = parameters["shape"], x.log()
+        shape = parameters["shape"]
+        log_x = x.log()
         # The cap keeps a state that is far from x merely impossible, with a finite gradient.
         log_power = (shape * (log_x - parameters["scale"].log())).clamp(max=300)
         return shape.log() - log_x + log_power - log_power.exp()
@@ -74,9 +77,10 @@ class Weibull(Family):
 
 
 class LogNormal(Family):
-    """By `meanlog` and `sdlog`, the mean and standard deviation of log x."""
+    """The lognormal distribution, by `meanlog` and `sdlog`: the mean and standard deviation of log x."""
 
-    name, support = "lognormal", POSITIVE
+    name = "lognormal"
+    support = POSITIVE
     links: ClassVar = {"meanlog": IDENTITY, "sdlog": LOG}
 
     def distribution(self, meanlog: Tensor, sdlog: Tensor) -> Distribution:
@@ -98,9 +102,10 @@ class LogNormal(Family):
 
 
 class Exponential(Family):
-    """By `mean`."""
+    """The exponential distribution, by `mean`."""
 
-    name, support = "exponential", POSITIVE
+    name = "exponential"
+    support = POSITIVE
     links: ClassVar = {"mean": LOG}
 
     def distribution(self, mean: Tensor) -> Distribution:
@@ -121,7 +126,10 @@ class Exponential(Family):
 
 @dataclass(frozen=True, kw_only=True)
 class Normal(Family):
-    """By `mean` and `sd`. `centre` and `spread` are learned from the data; they only keep the arithmetic accurate."""
+    """The normal distribution, by `mean` and `sd`.
+
+    `centre` and `spread` are learned from the data. They only keep the arithmetic accurate.
+    """
 
     centre: float = 0.0
     spread: float = 1.0
@@ -159,9 +167,10 @@ class Normal(Family):
 
 
 class Beta(Family):
-    """For proportions, by `shape1` and `shape2`."""
+    """The beta distribution of proportions, by `shape1` and `shape2`."""
 
-    name, support = "beta", UNIT
+    name = "beta"
+    support = UNIT
     links: ClassVar = {"shape1": LOG, "shape2": LOG}
 
     def distribution(self, shape1: Tensor, shape2: Tensor) -> Distribution:

@@ -22,9 +22,10 @@ _MOST_CATEGORIES = 30
 
 
 class Poisson(Family):
-    """By `mean`."""
+    """The Poisson distribution of counts, by `mean`."""
 
-    name, support = "poisson", COUNT
+    name = "poisson"
+    support = COUNT
     links: ClassVar = {"mean": LOG}
 
     def distribution(self, mean: Tensor) -> Distribution:
@@ -44,16 +45,18 @@ class Poisson(Family):
 
 
 class NegativeBinomial(Family):
-    """By `mean` and `size`; the variance is mean + mean**2 / size."""
+    """The negative binomial distribution of counts, by `mean` and `size`. Its variance is mean + mean**2 / size."""
 
-    name, support = "negative_binomial", COUNT
+    name = "negative_binomial"
+    support = COUNT
     links: ClassVar = {"mean": LOG, "size": LOG}
 
     def distribution(self, mean: Tensor, size: Tensor) -> Distribution:
         return distributions.NegativeBinomial(size, logits=mean.log() - size.log(), validate_args=False)
 
     def log_density(self, x: Tensor, **parameters: Tensor) -> Tensor:
-        size, logit = parameters["size"], parameters["mean"].log() - parameters["size"].log()
+        size = parameters["size"]
+        logit = parameters["mean"].log() - size.log()
         ways = (size + x).lgamma() - size.lgamma() - (x + 1).lgamma()
         return ways + size * logsigmoid(-logit) + x * logsigmoid(logit)
 
@@ -67,9 +70,10 @@ class NegativeBinomial(Family):
 
 
 class Bernoulli(Family):
-    """For 0 and 1, by the probability `p` of a 1."""
+    """The Bernoulli distribution of 0 and 1, by the probability `p` of a 1."""
 
-    name, support = "bernoulli", BINARY
+    name = "bernoulli"
+    support = BINARY
     links: ClassVar = {"p": LOGIT}
 
     def distribution(self, p: Tensor) -> Distribution:
@@ -89,13 +93,15 @@ class Bernoulli(Family):
 
 
 def log_chances(p: Tensor) -> list[Tensor]:
-    """log p and log(1 - p), finite even where p has rounded to 0 or 1."""
+    """Give log p and log(1 - p), finite even where p has rounded to 0 or 1."""
     return [p.clamp(min=1e-300).log(), (1 - p).clamp(min=1e-300).log()]
 
 
 @dataclass(frozen=True, kw_only=True)
 class Categorical(Family):
-    """For labels. Results show each level's probability; formulas apply to `logit[level]`, against the first level.
+    """The distribution of labels.
+
+    Results show each level's probability. Formulas apply to `logit[level]`, against the first level.
 
     Args:
         levels: The labels in order, if not those of the data in natural order.
@@ -103,7 +109,8 @@ class Categorical(Family):
 
     levels: Sequence[str] = ()
 
-    name, support = "categorical", COUNT
+    name = "categorical"
+    support = COUNT
 
     def parameters(self) -> Mapping[str, Link]:
         return {f"logit[{level}]": IDENTITY for level in self.levels[1:]}
@@ -119,7 +126,8 @@ class Categorical(Family):
     def read(self, table: Table, column: str) -> Array:
         labels = table.text(column)
         codes = pd.Index(self.levels, dtype=object).get_indexer(labels)
-        if (unknown := (codes < 0) & pd.notna(labels)).any():
+        unknown = (codes < 0) & pd.notna(labels)
+        if unknown.any():
             raise table.error(column, unknown, "is not one of the categories", f"Use {', '.join(self.levels)}.")
         return np.where(codes < 0, np.nan, codes)
 

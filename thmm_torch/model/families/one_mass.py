@@ -16,7 +16,10 @@ from thmm_torch.reading.table import Table
 
 @dataclass(frozen=True, kw_only=True)
 class WithOneMass(Family):
-    """With zeros too it goes inside `WithZeroMass`, and `one_mass` is then the chance of a one given no zero."""
+    """A family of proportions, with a probability of exactly one.
+
+    With zeros too it goes inside `WithZeroMass`, and `one_mass` is then the chance of a one given no zero.
+    """
 
     interior: Family
 

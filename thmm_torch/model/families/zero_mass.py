@@ -17,6 +17,8 @@ from thmm_torch.reading.table import Table
 
 @dataclass(frozen=True, kw_only=True)
 class WithZeroMass(Family):
+    """A family of positive values, with a probability of exactly zero."""
+
     positive: Family
 
     def parameters(self) -> Mapping[str, Link]:
@@ -60,7 +62,7 @@ class WithZeroMass(Family):
         return torch.where(only_zeros, 1.0, self.positive.relative_spread(**parameters))
 
     def reported(self, **parameters: Tensor) -> dict[str, tuple[Tensor, Link]]:
-        """Both masses are shown as shares of all values."""
+        """Give the quantities that results show, with both masses as shares of all values."""
         if "one_mass" in parameters:
             parameters["one_mass"] = parameters["one_mass"] * (1 - parameters["zero_mass"])
         return super().reported(**parameters)
