@@ -52,9 +52,11 @@ def forecast(
     return outcome
 
 
-def in_the_port(seed: int, folder: Path, streams: dict[str, str] = _STREAMS, **changes: Any) -> Outcome:
+def in_the_port(
+    seed: int, folder: Path, names: tuple[str, ...] = tuple(PLANS), streams: dict[str, str] = _STREAMS, **changes: Any
+) -> Outcome:
     port = replace(_scenario("port"), **changes)
-    return forecast(port, "~ log(sog) + log(length)", tuple(PLANS), seed, folder, streams)
+    return forecast(port, "~ log(sog) + log(length)", names, seed, folder, streams)
 
 
 def on_the_lane(names: tuple[str, ...], seed: int, folder: Path, **changes: Any) -> Outcome:
@@ -80,11 +82,11 @@ def like_life(name: str, seed: int, folder: Path) -> Outcome:
 
 
 CELLS = {
-    "plans/port": Cell(20, partial(in_the_port, piling=None)),
+    "plans/port": Cell(20, partial(in_the_port, names=("lane", "slow", "more"), piling=None)),
     "plans/port_with_piling": Cell(5, in_the_port),
     "plans/ordinary_travel": Cell(5, partial(in_the_port, piling=None, whales={"recovery_minutes": None})),
     "plans/no_dives": Cell(5, partial(in_the_port, streams={"step": "gamma", "angle": "vonmises"}, piling=None)),
-    "plans/no_flight": Cell(8, partial(on_the_lane, ("lane", "slow", "more"))),
-    "plans/radius_ignores_speed": Cell(8, partial(on_the_lane, ("slow",), speed_power=0)),
-    **{f"plans/{name}": Cell(10, partial(like_life, name)) for name in ("reindeer", "fishers", "boobies")},
+    "plans/no_flight": Cell(5, partial(on_the_lane, ("lane", "slow", "more"))),
+    "plans/radius_ignores_speed": Cell(5, partial(on_the_lane, ("slow",), speed_power=0)),
+    **{f"plans/{name}": Cell(5, partial(like_life, name)) for name in ("reindeer", "fishers", "boobies")},
 }

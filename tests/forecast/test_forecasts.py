@@ -95,6 +95,13 @@ def test_the_summary_tells_flight_and_the_moving_cost(result, compared):
     assert hours == pytest.approx(foraging(compared)["change"]["none"], abs=0.2)
 
 
+def test_the_moving_cost_has_an_interval_and_states_keep_their_names(result):
+    forecaster = Forecaster.of(result.view.with_state_names(["foraging", "travelling"]))
+    lower, upper = -24 * forecaster.moving_cost_interval()[::-1, 0]
+    assert 0 < lower < PORT.rerun(1, traffic=0) - PORT.rerun(1) < upper
+    assert forecaster.compare(LANE, "held")["state_name"].tolist() == ["foraging", "travelling"]
+
+
 def test_summed_effects_equal_the_simulated_time_in_each_state(result):
     outcome = Forecaster.of(result.view).animals.today
     assert (outcome.state == 0).mean() == pytest.approx(outcome.baseline[0] + outcome.change[0, :, 0].mean(), abs=0.005)

@@ -52,7 +52,7 @@ def test_a_speed_limit_helps_only_if_the_radius_grows_with_speed():
 def test_errors_have_the_stated_size():
     port = built_in_scenario("port_lane", days=3)
     true, noisy = port.simulate(1), replace(port, error_km=0.5).simulate(1)
-    assert ((noisy["x"] - true["x"]) / noisy["error_km"]).std() == pytest.approx(1, abs=0.15)
+    assert ((noisy["x"] - true["x"]) / noisy["position_error_km"]).std() == pytest.approx(1, abs=0.15)
 
 
 @pytest.mark.parametrize(

@@ -111,6 +111,11 @@ class Forecaster:
         """Give today's change [N] in each state's share of time, against no exposure."""
         return self.animals.today.change[0].mean(0)
 
+    def moving_cost_interval(self) -> np.ndarray:
+        """Give its 95% limits [2, N]. Asked for before `why_held`, it spares that a run of its own."""
+        reach = np.multiply.outer([-Z_95, Z_95], self.animals.cost_error)
+        return self.moving_cost() + reach
+
     def compare(self, plans: Any, animals: str) -> pd.DataFrame:
         """Its `attrs` say which `animals` were used, and hold any `warnings`."""
         check_choice("animals", animals, _ANIMALS)
@@ -134,6 +139,8 @@ class Forecaster:
         table = pd.DataFrame(
             {name: HOURS_A_DAY * x.ravel().astype(float) for name, x in hours.items()}, index
         ).reset_index()
+        if self.fit.state_names:
+            table["state_name"] = np.array(self.fit.state_names)[table["state"] - 1]
         table.attrs = {"animals": animals, "warnings": said, "notes": [f"The animals were {animals}."]}
         return table
 

@@ -97,15 +97,27 @@ class MovingAnimals:
         Also return the standard error [plans, N] of each plan's difference from today.
         """
         theta = self.fit.parameter_draws.theta[:, :_DRAWS_A_SETTING].flatten(0, 1)
-        each = max(self.copies // _COPIES_TO_A_DRAW, 2)
+        outcome = self._with_draws(plans, theta, max(self.copies // _COPIES_TO_A_DRAW, 2))
+        shares = outcome.baseline + outcome.change[:, : self.copies].mean(1)
+        return shares, self._standard_error(outcome.change[1:] - outcome.change[0], len(theta))
+
+    @cached_property
+    def cost_error(self) -> np.ndarray:
+        """The standard error [N] of today's change against no exposure. Half the draws keep a summary quick."""
+        theta = self.fit.parameter_draws.theta[:, 0]
+        return self._standard_error(self._with_draws([], theta, 2).change, len(theta))[0]
+
+    def _with_draws(self, plans: Sequence[Sources], theta: Tensor, each: int) -> Outcome:
         outcome = self.simulate([self.tagged.scene.sources, *plans], self.copies, theta, each)
         self._today = self._today or outcome.of_first_plan()
-        change = outcome.change
-        differences = change[1:] - change[0]
-        by_draw = differences[:, self.copies :].reshape(len(plans), len(theta), each, -1)
+        return outcome
+
+    def _standard_error(self, values: np.ndarray, draws: int) -> np.ndarray:
+        """Reduce [plans, lives, N] over its lives. The noise of each draw's few lives is taken out."""
+        by_draw = values[:, self.copies :].reshape(len(values), draws, -1, values.shape[-1])
         noise = by_draw.var(2, ddof=1).mean(1)  # of one life
-        of_parameters = (by_draw.mean(2).var(1, ddof=1) - noise / each).clip(min=0)
-        return outcome.baseline + change[:, : self.copies].mean(1), np.sqrt(of_parameters + noise / self.copies)
+        of_parameters = (by_draw.mean(2).var(1, ddof=1) - noise / by_draw.shape[2]).clip(min=0)
+        return np.sqrt(of_parameters + noise / self.copies)
 
     def simulate(self, plans: Sequence[Sources], copies: int, draws: Tensor | None = None, each: int = 0) -> Outcome:
         """Follow `copies` of every animal at the estimate, and run `each` more at every one of the draws [draws, P]."""

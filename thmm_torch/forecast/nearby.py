@@ -61,8 +61,9 @@ class Finder(NamedTuple):
     half_window: float  # the most steps that a row's exposure reaches on each side
 
     def on_the_tracks(self, radius_km: float) -> Nearby:
-        """Find what the real animals could meet."""
+        """Find what the real animals could meet, if they waited at each fix."""
         windows = self.tagged.scene.windows
+        windows = replace(windows, points=None, embedded=windows.embedded[[0, 1, 1]])
         rows = np.arange(len(windows))
         parts = [self._of_legs(*self._pairs(windows, rows, radius_km))]
         for kind in self.traffic.kinds:
@@ -97,8 +98,7 @@ class Finder(NamedTuple):
         for part in np.array_split(rows, len(rows) // _ROWS_AT_ONCE + 1):
             for row, leg in self.traffic.pairs(windows.take(part), reach_km):
                 row = part[row]
-                overlaps = (legs.start[leg] <= windows.times[-1, row]) & (legs.end[leg] > windows.times[0, row])
-                found.append(np.stack([row, leg])[:, overlaps])
+                found.append(np.stack([row, leg])[:, legs.end[leg] > legs.start[leg]])
             _check_count(sum(pairs.shape[1] for pairs in found))
         return np.hstack(found)
 

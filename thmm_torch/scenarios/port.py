@@ -15,6 +15,7 @@ from thmm_torch.model.families import Gamma, VonMises
 from thmm_torch.model.simulation import child_seed
 from thmm_torch.model.spec import ModelSpec
 from thmm_torch.options import build, check_choice, check_integer, check_number, settle_integer
+from thmm_torch.reading.names import POSITION_ERROR
 from thmm_torch.scenarios import traffic, walks
 from thmm_torch.scenarios.designs import DISTURBED, MINUTES_A_DAY, STATE, clock_times
 from thmm_torch.scenarios.fieldwork import MOST_STEPS, tagged
@@ -49,7 +50,7 @@ class Port:
         tracks: How many whales are tagged.
         days: How long each is followed.
         fix_minutes: The time between fixes.
-        error_km: The median standard error of a fix, east and north. The table then has each fix's, as `error_km`.
+        error_km: The median standard error of a fix, east and north. The table gives each fix its own.
     """
 
     fleet: Mapping[str, Any]
@@ -140,7 +141,7 @@ class Port:
             error_km = self.error_km * rng.lognormal(0, _ERROR_SPREAD, places.shape)
             unit_errors = rng.standard_t(_ERROR_DEGREES, (*places.shape, 2)) * np.sqrt(1 - 2 / _ERROR_DEGREES)
             places = places + error_km * (unit_errors @ [1, 1j])
-            columns["error_km"] = error_km.ravel()
+            columns[POSITION_ERROR] = error_km.ravel()
         columns[DISTURBED] = lives.in_range[:: self.fix_minutes].T.ravel()
         columns[STATE] = np.where(foraging > 0.5, 1, 2)
         times = clock_times(np.arange(self._fixes) * self.fix_minutes)

@@ -78,7 +78,7 @@ class _Pod:
         self.homes = homes
         self.rng = rng
         self.source_place = sources.place[..., None]
-        self.radius_km = sources.radius_km[..., None]
+        self.squared_radius = sources.radius_km[..., None] ** 2
         self.recovery_minutes = sources.recovery_minutes
         # At range_km from home, this pull bends a traveller's path into a circle.
         self.pull = _TRAVEL_KMH / 60 / whales.range_km**2
@@ -96,8 +96,8 @@ class _Pod:
             self._draw()
         self.is_hungry = (self.is_hungry | self.settles[now]) & self.stays[now]
         away = self.place - self.source_place[minute]
-        distance = np.abs(away)
-        inside = distance < self.radius_km[minute]
+        squared_km = away.real * away.real + away.imag * away.imag
+        inside = squared_km < self.squared_radius[minute]
         in_range = np.logical_or.reduce(inside)
         meets = in_range if self.whales.once_chance is None else (inside & ~self.was_inside).any(0)
         self.was_inside = inside
@@ -105,7 +105,7 @@ class _Pod:
         self.is_frightened = (self.is_frightened & in_range) | takes_fright
         frightened = self.is_frightened.nonzero()[0]
         if len(frightened):
-            slot = (self.radius_km[minute] / distance[:, frightened]).argmax(0)
+            slot = (self.squared_radius[minute] / squared_km[:, frightened]).argmax(0)
             if self.whales.recovery_minutes is None:
                 self.is_hungry &= ~takes_fright
             else:
@@ -116,7 +116,7 @@ class _Pod:
         self.heading = np.where(forages, self.heading * self.foraging_turn[now], homing / np.abs(homing))
         km = np.where(forages, self.foraging_km[now], self.travel_km[now])
         if len(frightened) and self.whales.flees:
-            self.heading[frightened] = away[slot, frightened] / distance[slot, frightened]
+            self.heading[frightened] = away[slot, frightened] / np.sqrt(squared_km[slot, frightened])
             km[frightened] = _FLIGHT_KMH / 60
         self.place = self.place + km * self.heading
         return forages, in_range
