@@ -25,11 +25,11 @@ _NOT_DETECTED = "no response was detected, which does not show that there is no 
 _STREAMS_ONLY = "the response was fitted to the streams alone, so it cannot change the time in a state"
 _NEED_NOT_ADD_UP = "what removing this zone alone would save; such costs need not add up"
 _THRESHOLD_KNOWN = "the interval takes the threshold as known; bootstrap() first, to allow for doubt about it"
-_FEW_ROWS = 0.01
+_FEW_ROWS = 0.01  # a smaller share of rows beyond the fitted range is not warned of
 
 
 def parameter_draws(setup: Setup, findings: Findings, final: Fits, thresholds: np.ndarray) -> ParameterDraws:
-    """`thresholds` [G, 2] are their intervals in the user's units."""
+    """Draw parameters within their intervals. `thresholds` [G, 2] are the thresholds', in the user's units."""
     layout = setup.model.layout
     ends = {}
     for g in np.flatnonzero(np.isfinite(thresholds).all(1) & findings.final.on):
@@ -70,9 +70,8 @@ def no_impact(problem: Problem, final: Fits) -> pd.DataFrame:
     baseline = time_budgets.expected_shares(problem, final)[0]
     unknown = np.full_like(baseline, np.nan)
     if final.on.any():
-        return _impact_table(time_budgets.Impact(baseline, baseline, *np.zeros((2, len(baseline))))).assign(
-            note=_STREAMS_ONLY
-        )
+        no_change = time_budgets.Impact(baseline, baseline, *np.zeros((2, len(baseline))))
+        return _impact_table(no_change).assign(note=_STREAMS_ONLY)
     return _impact_table(time_budgets.Impact(baseline, unknown, unknown, unknown)).assign(note=_NOT_DETECTED)
 
 
@@ -85,11 +84,13 @@ def _impact_table(found: time_budgets.Impact) -> pd.DataFrame:
 
 def extrapolations(setup: Setup, final: Fits, rows: Rows, problem: Problem) -> Iterator[str]:
     """Say where another table goes beyond what the fit has seen."""
-    scale, threshold, timeline = setup.scale, setup.scale.threshold, setup.rows.timeline
-    (seen, seen_group), (value, group) = (
-        [x[0].cpu().numpy() for x in p.data.exposures] for p in (setup.problem, problem)
-    )
-    was_disturbed, is_disturbed = (disturbed_rows(each, final) for each in (setup.problem, problem))
+    scale = setup.scale
+    threshold = scale.threshold
+    timeline = setup.rows.timeline
+    seen, seen_group = (x[0].cpu().numpy() for x in setup.problem.data.exposures)
+    value, group = (x[0].cpu().numpy() for x in problem.data.exposures)
+    was_disturbed = disturbed_rows(setup.problem, final)
+    is_disturbed = disturbed_rows(problem, final)
     if setup.model.encoding.zones:
         yield from radii.extrapolations(setup, problem)
     for g, is_on in enumerate([] if setup.model.encoding.zones else final.on[0].tolist()):
@@ -108,10 +109,14 @@ def extrapolations(setup: Setup, final: Fits, rows: Rows, problem: Problem) -> I
             f"This extrapolates: {is_disturbed.mean():.1%} of the rows are disturbed, and no fitted animal had more "
             f"than {most:.1%}. Animals may get used to so much, or leave."
         )
-    for column in (name for name, kind in setup.model.transitions.design.covariates.items() if kind == "number"):
-        fitted, values = setup.rows.table.numbers(column), rows.table.numbers(column)
-        lowest, highest = np.nanmin(fitted), np.nanmax(fitted)
-        if (outside := int(((values < lowest) | (values > highest)).sum())) > _FEW_ROWS * len(values):
+    covariates = setup.model.transitions.design.covariates
+    for column in [name for name, kind in covariates.items() if kind == "number"]:
+        fitted = setup.rows.table.numbers(column)
+        values = rows.table.numbers(column)
+        lowest = np.nanmin(fitted)
+        highest = np.nanmax(fitted)
+        outside = int(((values < lowest) | (values > highest)).sum())
+        if outside > _FEW_ROWS * len(values):
             yield (
                 f"This extrapolates: on {outside:,} rows, {column} lies outside its fitted range of {number(lowest)} "
                 f"to {number(highest)}."
@@ -119,16 +124,20 @@ def extrapolations(setup: Setup, final: Fits, rows: Rows, problem: Problem) -> I
 
 
 def avoidance(setup: Setup, tests: pd.DataFrame) -> pd.DataFrame:
-    """It is empty if the sources cannot be re-timed. Zones each have their own rows, with a column `zone`."""
+    """Tabulate the time near the sources, against that with them re-timed.
+
+    The table is empty if they cannot be. Zones each have their own rows, with a column `zone`.
+    """
     if not setup.model.encoding.zones:
         return _avoidance(setup, setup.problem, tests)
     steps = zip(setup.model.group_names, setup.pipeline.tested_problems(), strict=True)
-    parts = [table.assign(zone=name) for name, step in steps if len(table := _avoidance(setup, step, tests[:0]))]
+    tables = {name: _avoidance(setup, step, tests[:0]) for name, step in steps}
+    parts = [table.assign(zone=name) for name, table in tables.items() if len(table)]
     return pd.concat(parts, ignore_index=True) if parts else pd.DataFrame(columns=displacement.AVOIDANCE_COLUMNS)
 
 
 def _avoidance(setup: Setup, problem: Problem, tests: pd.DataFrame) -> pd.DataFrame:
-    """The re-timings are those of the test."""
+    """Tabulate one problem's avoidance, against the same re-timings as the test draws."""
     surroundings = problem.surroundings
     detection = setup.settings.detection
     if surroundings is None or displacement.why_no_avoidance(surroundings):

@@ -36,7 +36,8 @@ class Estimate:
     def as_fits(self, problem: Problem) -> Fits:
         device = problem.data.device
         fit = problem.fits_at(torch.tensor([self.theta], dtype=torch.float64, device=device))
-        on, effects = torch.tensor([self.on], dtype=torch.bool, device=device), fit.theta.new_tensor(self.effects)
+        on = torch.tensor([self.on], dtype=torch.bool, device=device)
+        effects = fit.theta.new_tensor(self.effects)
         log_likelihood = torch.full_like(fit.log_likelihood, self.penalised)
         return fit.but(on=on, effects=effects.view_as(fit.effects), log_likelihood=log_likelihood)
 

@@ -10,8 +10,13 @@ from thmm_torch.analysis.setup import Setup
 
 
 def fingerprint(setup: Setup) -> str:
-    """It hashes covariates as they were read, since a computed log may differ in its last bit between processors."""
-    table, data, arrays = setup.rows.table, setup.problem.data, []
+    """Digest a fit's data and settings.
+
+    Covariates are hashed as they were read, since a computed log may differ in its last bit between processors.
+    """
+    table = setup.rows.table
+    data = setup.problem.data
+    arrays = []
     for design in setup.model.encoding.designs.values():
         for column, kind in design.covariates.items():
             if kind == "label":

@@ -66,7 +66,7 @@ class Analysis:
 
     @property
     def progress(self) -> float:
-        """That of the part at hand."""
+        """The share that is done of the part at hand."""
         return self.parts[self.part].progress if self.part else 1.0
 
     @property

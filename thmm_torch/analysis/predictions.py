@@ -17,12 +17,13 @@ from thmm_torch.reading.table import Source
 from thmm_torch.wording import duration
 
 _MOST_LISTED = 10
-_SAME_STEP = 0.05
+_SAME_STEP = 0.05  # new data's time step may differ from the fitted one by this share
 
 
 def read_new_rows(setup: Setup, data: Source) -> Rows:
-    """New data need name their animals only if the model tells animals apart."""
-    model, settings = setup.model, setup.settings
+    """Read new data, which need name their animals only if the model tells animals apart."""
+    model = setup.model
+    settings = setup.settings
     if model.latent or model.lingering or model.animals_with_effects or model.encoding.zones:
         return settings.read_rows(data)
     named_animal = None if settings.animal == "auto" else settings.animal
@@ -39,7 +40,8 @@ def check_same_step(fitted: Rows, new: Rows) -> None:
 
 
 def notes_on_new_rows(model: THMM, rows: Rows) -> list[str]:
-    notes, known = list(rows.order.notes), model.animals_with_effects
+    notes = list(rows.order.notes)
+    known = model.animals_with_effects
     new = np.array(rows.timeline.names)[model.encoding.fitted_animals(rows.timeline) == len(known)]
     if known and new.size:
         listed = ", ".join(new[:_MOST_LISTED]) + (" and others" if len(new) > _MOST_LISTED else "")
@@ -59,7 +61,8 @@ def decoded_table(model: THMM, rows: Rows, decoded: Decoded, state_names: tuple[
 
 
 def time_budget(decoded: Decoded, states: int) -> pd.DataFrame:
-    path, disturbed = decoded.path, decoded.disturbed
+    path = decoded.path
+    disturbed = decoded.disturbed
     paths = {"all": path}
     if disturbed.any():
         paths |= zip(REGIMES, (path[~disturbed], path[disturbed]), strict=True)
@@ -74,9 +77,11 @@ def time_budget(decoded: Decoded, states: int) -> pd.DataFrame:
 
 def simulated_columns(setup: Setup, final: Fits, seed: int) -> pd.DataFrame:
     """Draw new observations and their `true_state`, in the order of the input."""
-    model, seeds = setup.model, [child_seed(seed, "simulate")]
+    model = setup.model
+    seeds = [child_seed(seed, "simulate")]
     states, drawn = simulate(model, final.theta, final.controls, setup.problem.bound, seeds)
-    families, columns = model.encoding.families, {}
+    families = model.encoding.families
+    columns = {}
     for name, samples in drawn.items():
         values = samples[0].cpu().numpy()
         columns[setup.rows.table.column(name)] = families[name].write(values) if name in families else values + 1

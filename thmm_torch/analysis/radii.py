@@ -106,7 +106,8 @@ def _completed(given: pd.DataFrame, formula: RadiusFormula, setup: Setup) -> pd.
             continue
         is_time = formula.covariates.of_rows.get(name) == "time"
         values = table.numbers(column) if formula.is_number(name) else (table.times if is_time else table.text)(column)
-        if (missing := pd.isna(values)).any():
+        missing = pd.isna(values)
+        if missing.any():
             raise table.error(column, missing, "is missing", "Fill it in, or leave the column out for a typical value.")
         if name in formula.least and (values <= 0).any():
             raise table.error(column, values <= 0, "has no log", "Give a value above 0.")
@@ -116,7 +117,7 @@ def _completed(given: pd.DataFrame, formula: RadiusFormula, setup: Setup) -> pd.
 
 
 def _about_unused(column: str, is_number: bool, formula: RadiusFormula, setup: Setup) -> None:
-    """A label may only name its row, but a number that has no effect would mislead."""
+    """Warn of a number in `at` that has no effect. A label may only name its row, and is let pass."""
     if is_number:
         hint = did_you_mean(column, formula.typical)
         warnings.warn(f"The radius {formula.design.formula!r} does not depend on {column}.{hint}", stacklevel=6)
@@ -125,7 +126,8 @@ def _about_unused(column: str, is_number: bool, formula: RadiusFormula, setup: S
 def outside_seen(formula: RadiusFormula, frame: pd.DataFrame) -> Iterator[str]:
     for name in filter(formula.is_number, frame):
         lowest, highest = formula.seen[name]
-        if (is_outside := ~frame[name].between(lowest * (1 - 1e-9), highest * (1 + 1e-9))).any():
+        is_outside = ~frame[name].between(lowest * (1 - 1e-9), highest * (1 + 1e-9))
+        if is_outside.any():
             yield (
                 f"This extrapolates: {name} is {frame[name][is_outside].iloc[0]:g}, and the fitted sources had only "
                 f"{number(lowest)} to {number(highest)}."
@@ -168,7 +170,8 @@ def extrapolations(setup: Setup, problem: Problem) -> Iterator[str]:
         lowest, highest = fitted.terms.aminmax(dim=0) if design.formula.names else (fitted.terms, fitted.terms)
         for k, term in enumerate(design.formula.names):
             is_outside = (new.terms[:, k] < lowest[k] - 1e-9) | (new.terms[:, k] > highest[k] + 1e-9)
-            if len(is_outside) and (share := float(is_outside.double().mean())) > _FEW:
+            share = float(is_outside.double().mean()) if len(is_outside) else 0.0
+            if share > _FEW:
                 yield (
                     f"This extrapolates: in {percent(share)} of the sources' passages, {term} lies outside the range "
                     "that the fitted sources had."

@@ -31,7 +31,7 @@ def which_were_removed(scene: Scene, starts: np.ndarray) -> str:
     moments = nanoseconds(scene.times)[rows] // max(scene.steps.usual, 1)
 
     def events(ends: np.ndarray) -> int:
-        """Tracks that end together meet the same ship, and count once."""
+        """Count the moments at which some ends lie. Tracks that end together meet the same ship."""
         return len(np.unique(moments[ends]))
 
     # By chance, a row is nearer than all the others, or further, about once in the table.
@@ -52,7 +52,9 @@ def _beyond_the_ends(scene: Scene, starts: np.ndarray) -> tuple[np.ndarray, np.n
     A prepared row knows where its neighbours were. For any other, the animal is taken to stay where it is.
     """
     steps = scene.steps
-    rows, points, times = [], [], []
+    rows = []
+    points = []
+    times = []
     for side, sign, ends in ((0, -1, starts[:-1]), (2, 1, starts[1:] - 1)):
         places = np.flatnonzero(np.isin(scene.known, ends))
         apart = np.abs(steps.times[side, places] - steps.times[1, places])

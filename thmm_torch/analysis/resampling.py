@@ -26,25 +26,29 @@ def bootstrap_job(
     setup: Setup, final: Fits, plain_fit: Fits, unit: str | None, starts: int | None, seed: int | None
 ) -> Bootstrap:
     """Check a user's options, and fill in the others from the fit's settings."""
-    settings, latent, usual_starts = setup.settings, setup.model.latent, setup.settings.search.protocol.replicate_starts
+    settings = setup.settings
+    latent = setup.model.latent
+    usual_starts = setup.settings.search.protocol.replicate_starts
     if setup.scale and starts is not None and usual_starts is None:
         raise InputError("starts is for the bootstrap of method='paper'; the global method scans instead.")
     search = replace(settings.search, starts=(usual_starts or _SAVED_STARTS) if starts is None else starts)
     seed = settings.seed if seed is None else check_integer("seed", seed, 0)
-    units, animals = setup.rows.unit_of_track(_unit_column(setup, unit)), setup.problem.bound.animals.of_track
+    units = setup.rows.unit_of_track(_unit_column(setup, unit))
+    animals = setup.problem.bound.animals.of_track
     if latent and len(set(zip(animals.tolist(), units, strict=True))) > animals.max() + 1:
         raise InputError(f"unit={unit!r} splits an animal, but {latent.option} needs whole animals. Leave unit out.")
     return Bootstrap(setup.problem, final, plain_fit, search, settings.detection, seed, units)
 
 
 def _unit_column(setup: Setup, unit: str | None) -> str | None:
-    """A model that sums over each animal's class resamples animals."""
+    """The column whose tracks are resampled together. A model that sums over animals' classes resamples animals."""
     return setup.rows.timeline.column if unit is None and setup.model.latent else unit
 
 
 def draws_table(bootstrap: Bootstrap, numbers: range, log_beta: np.ndarray, detected: np.ndarray) -> pd.DataFrame:
-    """A row for each replicate and group, from [replicates, G]."""
-    problem, groups = bootstrap.problem, bootstrap.problem.model.group_names
+    """Tabulate replicates [replicates, G], with a row for each replicate and group."""
+    problem = bootstrap.problem
+    groups = problem.model.group_names
     return pd.DataFrame(
         {
             "replicate": np.repeat(numbers, len(groups)),
@@ -56,7 +60,8 @@ def draws_table(bootstrap: Bootstrap, numbers: range, log_beta: np.ndarray, dete
 
 
 def describe_resampling(setup: Setup, bootstrap: Bootstrap, unit: str | None) -> str:
-    unit, count = _unit_column(setup, unit), int(bootstrap.unit_of_track.max()) + 1
+    unit = _unit_column(setup, unit)
+    count = int(bootstrap.unit_of_track.max()) + 1
     if unit is None:
         units = f"{count} track(s)"
     elif unit == setup.rows.timeline.column:
@@ -78,19 +83,20 @@ def bootstrap_table(
         of_group = draws[draws["group"] == group]
         values = of_group["estimate"].dropna().to_numpy(float)
         # Weibull's positions: a new draw falls between the limits with the stated chance, however few there are.
-        limits = (
-            np.quantile(values, [(1 - level) / 2, (1 + level) / 2], method="weibull") if len(values) else [np.nan] * 2
-        )
-        note = (
-            "" if len(values) == len(of_group) else f"{len(values)} of {len(of_group)} replicates have a threshold here"
-        )
+        shares = [(1 - level) / 2, (1 + level) / 2]
+        limits = np.quantile(values, shares, method="weibull") if len(values) else [np.nan] * 2
+        note = ""
+        if len(values) < len(of_group):
+            note = f"{len(values)} of {len(of_group)} replicates have a threshold here"
         rows.append([group, estimate, *limits, float(of_group["detected"].mean()), len(of_group), resampling, note])
     return pd.DataFrame(rows, columns=BOOTSTRAP_COLUMNS)
 
 
 def cutoff_table(setup: Setup, plain_fit: Fits, cutoffs: Sequence[float]) -> pd.DataFrame:
-    """The whole search again at each baseline cutoff, all in one batch. No test is run."""
-    scale, problem, search = setup.scale, setup.problem, setup.settings.search
+    """Run the whole search again at each baseline cutoff, all in one batch. No test is run."""
+    scale = setup.scale
+    problem = setup.problem
+    search = setup.settings.search
     if setup.model.encoding.zones:
         raise InputError("cutoffs are for a Threshold. A Zone has no baseline cutoff, so leave them out.")
     cutoffs = listed(cutoffs)

@@ -27,7 +27,10 @@ _LARGEST_CORRELATION = 0.99
 
 
 def response(setup: Setup, found: Mapping[str, Estimated], changes: Sequence[pd.DataFrame]) -> pd.DataFrame:
-    """`found` is empty if nothing was detected. `changes` are those of the emissions."""
+    """Tabulate the parameters of the response beside its thresholds.
+
+    `found` is empty if nothing was detected. `changes` are those of the emissions.
+    """
     rows = []
     for name, _, unit, *_ in setup.model.reported(setup.rows.timeline.step_seconds):
         estimate, (lower, upper, reaches_an_end) = found.get(name, (np.nan, (np.nan, np.nan, False)))
@@ -48,7 +51,8 @@ def _estimated(row: Any) -> Estimated:
 
 def _curves(setup: Setup, findings: Findings) -> dict[str, DoseResponse | None]:
     """Build each group's curve, or None where no response was detected."""
-    gate, curves = setup.model.gate, dict.fromkeys(setup.scale.groups)
+    gate = setup.model.gate
+    curves = dict.fromkeys(setup.scale.groups)
     assert gate is not None
     for g, row in enumerate(findings.thresholds.itertuples()):
         if row.detected and gate.shape:
@@ -71,10 +75,13 @@ def observed_range(setup: Setup) -> tuple[float, float]:
 
 
 def _by_group(setup: Setup, findings: Findings, columns: dict[str, Any], name: str, quantity: Any) -> pd.DataFrame:
-    parts, curves = [], _curves(setup, findings)
+    parts = []
+    curves = _curves(setup, findings)
     for (group, curve), has_limits in zip(curves.items(), findings.thresholds["lower"].notna(), strict=True):
         estimate, lower, upper = (np.nan,) * 3 if curve is None else quantity(curve)
-        note = _NOT_DETECTED if curve is None else "" if has_limits else "the threshold has no limits"
+        note = "" if has_limits else "the threshold has no limits"
+        if curve is None:
+            note = _NOT_DETECTED
         limits = {"lower": lower, "upper": upper} if has_limits else dict.fromkeys(_LIMITS, np.nan)
         parts.append(pd.DataFrame({"group": group, **columns, name: estimate, **limits, "note": note}))
     return pd.concat(parts, ignore_index=True)
@@ -110,8 +117,10 @@ def effective_range(setup: Setup, findings: Findings, outer: float | None) -> pd
 
 
 def animals(setup: Setup, final: Fits, findings: Findings) -> pd.DataFrame:
-    """A row an animal; with thresholds by animal and several groups, a row for each group that it was in."""
-    timeline, gate, problem = setup.rows.timeline, setup.model.gate, setup.problem
+    """Tabulate the animals. With thresholds by animal, each has a row for every group that it was in."""
+    timeline = setup.rows.timeline
+    gate = setup.model.gate
+    problem = setup.problem
     table = pd.DataFrame({"animal": timeline.names, "rows": timeline.rows_of_animal})
     if gate is None:
         return table
@@ -126,7 +135,8 @@ def animals(setup: Setup, final: Fits, findings: Findings) -> pd.DataFrame:
 
     if not gate.latent:
         return table.assign(**exposure(group >= 0, np.asarray(disturbed.any(0))))
-    parts, posterior = [], class_probabilities(problem, final).cpu().numpy()
+    parts = []
+    posterior = class_probabilities(problem, final).cpu().numpy()
     index = problem.exposure_index(final)[0]
     series_group = problem.series.group[index]
     dose = gate.dose(problem.bound.exposures.value[index], series_group.clamp(min=0)).cpu().numpy()

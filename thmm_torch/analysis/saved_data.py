@@ -20,8 +20,10 @@ _TIMELINE = ("animal", "tick", "sequence")
 
 
 def save_rows(path: Path, setup: Setup) -> dict[str, Any]:
-    """Returns what `result.json` must hold to read them back."""
-    (arrays, columns), order, timeline = _pack(_parsed(setup)), setup.rows.order, setup.rows.timeline
+    """Save the fitted table and its order, and return what `result.json` must hold to read them back."""
+    arrays, columns = _pack(_parsed(setup))
+    order = setup.rows.order
+    timeline = setup.rows.timeline
     arrays |= {"rows": order.rows, "starts": order.starts} | {name: getattr(timeline, name) for name in _TIMELINE}
     with atomic_write(path) as temporary:
         np.savez_compressed(temporary, **arrays)  # type: ignore[arg-type]
@@ -52,7 +54,9 @@ def rows_of(table: Table, arrays: dict[str, np.ndarray], described: dict[str, An
 
 def _parsed(setup: Setup) -> pd.DataFrame:
     """The whole table, with the columns that the model uses as it read them: no later reader has to guess again."""
-    table, spec, encoding = setup.rows.table, setup.settings.model, setup.model.encoding
+    table = setup.rows.table
+    spec = setup.settings.model
+    encoding = setup.model.encoding
     uses = [(name, "label" if isinstance(kind, Categorical) else "number") for name, kind in encoding.families.items()]
     uses += [(spec.known_states, "number")] if spec.known_states else []
     uses += [(spec.threshold.column, "number")] if spec.threshold else []
@@ -62,7 +66,8 @@ def _parsed(setup: Setup) -> pd.DataFrame:
     uses += [pair for zone in encoding.zones for pair in zone.formula.covariates.of_rows.items()]
     frame = table.frame.copy()
     for name, use in uses:
-        column, is_numeric = table.column(name), table.is_numeric(name)
+        column = table.column(name)
+        is_numeric = table.is_numeric(name)
         if use == "time":
             frame[column] = pd.DatetimeIndex(table.times(column), tz="UTC")
         elif not (is_numeric and pd.api.types.is_numeric_dtype(table.frame[column])):
@@ -72,10 +77,11 @@ def _parsed(setup: Setup) -> pd.DataFrame:
 
 
 def _as_factor(as_read: np.ndarray, given: pd.Series) -> pd.Categorical:
-    """An ordered factor keeps its levels and their order, with those in use spelt as they were read."""
+    """Make a factor of a column. An ordered one keeps its levels' order, with those in use spelt as they were read."""
     if not _is_ordered(given):
         return pd.Categorical(as_read)
-    levels, is_present = given.cat.categories.to_numpy(object, copy=True), pd.notna(as_read)
+    levels = given.cat.categories.to_numpy(object, copy=True)
+    is_present = pd.notna(as_read)
     levels[given.cat.codes[is_present]] = as_read[is_present]
     return pd.Categorical(as_read, pd.unique(levels), ordered=True)
 
@@ -85,11 +91,14 @@ def _is_ordered(series: pd.Series) -> bool:
 
 
 def _pack(frame: pd.DataFrame) -> tuple[dict[str, np.ndarray], list[dict[str, Any]]]:
-    arrays, columns = {}, []
+    arrays = {}
+    columns = []
     for place, name in enumerate(frame.columns):
-        series, column = frame.iloc[:, place], {"name": name, "kind": "array"}
+        series = frame.iloc[:, place]
+        column = {"name": name, "kind": "array"}
         if isinstance(series.dtype, pd.DatetimeTZDtype):
-            values, column["kind"] = series.dt.tz_convert(None).to_numpy(), "utc"
+            values = series.dt.tz_convert(None).to_numpy()
+            column["kind"] = "utc"
         elif series.dtype.kind in "biufMm":
             has_gaps = not isinstance(series.dtype, np.dtype) and series.hasnans
             values = series.to_numpy(float, na_value=np.nan) if has_gaps else series.to_numpy()

@@ -21,7 +21,7 @@ from thmm_torch.reading.table import Source
 
 @dataclass(frozen=True)
 class Settings:
-    """See `thmm_torch.fit` for the fields."""
+    """All the options of a fit that decide its result. `thmm_torch.fit` explains them."""
 
     model: ModelSpec
     search: SearchSettings = field(default_factory=SearchSettings)
@@ -50,14 +50,14 @@ class Settings:
         return read_rows(source, self.row_options, self.model.threshold, sources)
 
     def to_plain(self) -> dict[str, Any]:
-        """JSON's types, from which `Settings(**plain)` gives this again."""
+        """Describe them in JSON's types, from which `Settings(**plain)` gives them again."""
         parts = {"model": self.model.to_plain(), "search": asdict(self.search), "detection": asdict(self.detection)}
         others = {name: getattr(self, name) for name in ("track", "time", "read", "seed", "animal")}
         return json.loads(json.dumps(parts | others, default=_as_json))
 
 
 def _as_json(value: Any) -> Any:
-    """NumPy's numbers, and mappings and lists of any kind."""
+    """Turn NumPy's numbers, and mappings and lists of any kind, into JSON's types."""
     if isinstance(value, np.generic | np.ndarray):
         return value.tolist()
     return dict(value) if isinstance(value, Mapping) else list(value)

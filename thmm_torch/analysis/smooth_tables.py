@@ -25,24 +25,32 @@ class SmoothFindings(NamedTuple):
 
 
 def smooths(setup: Setup, final: Fits) -> SmoothFindings:
-    problem, model, rows, effects = setup.problem, setup.model, [], []
+    problem = setup.problem
+    model = setup.model
+    rows = []
+    effects = []
     if not model.roughness.exists:
         return SmoothFindings(pd.DataFrame(columns=SMOOTH_COLUMNS), pd.DataFrame(columns=EFFECT_COLUMNS))
     theta = final.theta[0].cpu().numpy()
     values = final.effects[0].cpu().numpy()
     near = smoothing.quadratic(problem, final)
     solution = smoothing.solve(problem, near, theta, values)
-    edf, least = smoothing.penalised_edf(problem, near, solution, theta), model.roughness.least_weight.cpu().numpy()
+    edf = smoothing.penalised_edf(problem, near, solution, theta)
+    least = model.roughness.least_weight.cpu().numpy()
     units = {part.slopes: part.link.unit for part in model.regressions}
     for linear in (part for part in model.linear_predictors if part.penalised_terms):
-        design, unit = linear.design, units[linear.slopes]
-        weights = [part.weights for part in design.smooths] + [np.ones(len(model.encoding.animals))] * len(
-            design.effects
-        )
+        design = linear.design
+        unit = units[linear.slopes]
+        of_an_effect = np.ones(len(model.encoding.animals))
+        weights = [part.weights for part in design.smooths] + [of_an_effect] * len(design.effects)
         for (t, o), index in np.ndenumerate(model.layout.indices(linear.log_lambda)):
-            is_flat, is_effect = np.exp(theta[index]) * least[index] > 0.99 * FLAT_PRECISION, t >= len(design.smooths)
-            sd, free = (0.0 if is_flat else unit * np.exp(-theta[index] / 2)), int((weights[t] == 0).sum())
-            note = "" if not is_flat else "a straight line" if free else "no variation: it is 0"
+            is_flat = np.exp(theta[index]) * least[index] > 0.99 * FLAT_PRECISION
+            is_effect = t >= len(design.smooths)
+            sd = 0.0 if is_flat else unit * np.exp(-theta[index] / 2)
+            free = int((weights[t] == 0).sum())
+            note = ""
+            if is_flat:
+                note = "a straight line" if free else "no variation: it is 0"
             term = linear.penalised_terms[t]
             output = linear.outputs[o]
             total = free + (0 if is_flat else max(edf[index], 0))
@@ -51,7 +59,8 @@ def smooths(setup: Setup, final: Fits) -> SmoothFindings:
                 k = t - len(design.smooths)
                 column = model.effect_layout.indices(linear.effects)[k, o]
                 factor = unit / design.effects[k].by_scale * (not is_flat)
-                estimate, error = factor * values[:, column], factor * np.sqrt(solution.effect_variance[:, column])
+                estimate = factor * values[:, column]
+                error = factor * np.sqrt(solution.effect_variance[:, column])
                 limits = estimate - Z_95 * error, estimate + Z_95 * error
                 columns = model.encoding.animals, term, output, estimate, *limits
                 effects.append(pd.DataFrame(dict(zip(EFFECT_COLUMNS, columns, strict=True))))
@@ -86,7 +95,7 @@ def _curves(setup: Setup, final: Fits, covariance: Covariance) -> Iterator[pd.Da
 
 
 def with_animals_effects(table: pd.DataFrame, effects: pd.DataFrame) -> pd.DataFrame:
-    """Three more columns for each random effect and parameter, such as `s(animal)[1>2]`, `_lower` and `_upper`."""
+    """Add columns for each random effect and parameter, such as `s(animal)[1>2]` with `_lower` and `_upper`."""
     columns = {
         f"{term}[{parameter}]{suffix}": table["animal"].map(rows.set_index("animal")[name])
         for (term, parameter), rows in effects.groupby(["term", "parameter"], sort=False)

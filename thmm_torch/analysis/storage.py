@@ -32,7 +32,8 @@ from thmm_torch.reading.replacing import current, replacing
 from thmm_torch.reading.writing import write_csv
 
 FORMAT = 4
-RESULT, DATA = "result.json", "data.npz"
+RESULT = "result.json"
+DATA = "data.npz"
 _TABLES = (
     *("thresholds", "response", "optima", "profile", "smooths", "animal_effects"),
     *("tests", "null_draws", "place_tests", "place_draws", "avoidance"),
@@ -70,7 +71,7 @@ def is_unfinished(folder: Path) -> bool:
 
 
 def unfinished_fit(folder: Path, setup: Setup) -> FittedModel | None:
-    """Open such a fit, if it is of these data, sources and settings."""
+    """Open a fit that `is_unfinished`, if it is of these data, sources and settings."""
     if not is_unfinished(folder):
         return None
     try:
@@ -100,9 +101,11 @@ def save(folder: Path, fit: FittedModel, tables: Mapping[str, pd.DataFrame | Non
 
 
 def _save_arrays_and_describe(folder: Path, fit: FittedModel) -> dict[str, Any]:
-    model, findings, covariance = fit.model, fit.findings, fit.findings.covariance
+    model = fit.model
+    findings = fit.findings
+    covariance = fit.findings.covariance
     tables = {name: getattr(findings, name) for name in _TABLES}
-    tables |= {name: table for name in _BOOTSTRAP if (table := getattr(fit, name)) is not None}
+    tables |= {name: getattr(fit, name) for name in _BOOTSTRAP if getattr(fit, name) is not None}
     return {
         "format": FORMAT,
         "log_likelihood": findings.final.log_likelihood,
@@ -155,7 +158,8 @@ def _rebuild(rows: Rows, document: dict, compute: Compute, found: Surroundings |
     settings = Settings(**document["settings"] | {"model": spec})
     encoding = Encoding.from_saved(settings.model, rows.table, document["learned"])
     setup = Setup.of(rows, settings, compute, encoding, found)
-    model, saved = setup.model, document["covariance"]
+    model = setup.model
+    saved = document["covariance"]
     parts: dict[str, Any] = {name: document[name] for name in _PLAIN}
     for name, key in _ESTIMATES.items():
         parts[name] = Estimate.from_names(_owner(model, name), document["estimates"][key])
@@ -168,14 +172,15 @@ def _rebuild(rows: Rows, document: dict, compute: Compute, found: Surroundings |
 
 
 def _check_likelihood(fit: FittedModel) -> None:
-    """Only if the parameters still mean what they meant do they give the saved likelihood."""
-    found, saved = float(fit.problem.evaluate(fit.final).log_likelihood), fit.findings.final.penalised
+    """Refuse a fit whose parameters do not give its saved likelihood, as they then no longer mean what they meant."""
+    found = float(fit.problem.evaluate(fit.final).log_likelihood)
+    saved = fit.findings.final.penalised
     if not math.isclose(found, saved, rel_tol=_ROUNDING, abs_tol=_ROUNDING * fit.row_count):
         raise ValueError(f"its parameters give a log-likelihood of {found:.4f}, not the saved {saved:.4f}")
 
 
 def _records(table: pd.DataFrame) -> list[dict[str, Any]]:
-    """JSON has no NaN or infinity: the first is null, the second is text."""
+    """Turn a table into JSON's types, with null for NaN and text for infinity."""
 
     def plain(value: Any) -> Any:
         if isinstance(value, float) and not math.isfinite(value):

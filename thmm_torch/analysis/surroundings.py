@@ -20,7 +20,8 @@ from thmm_torch.preparation.scenes import find_sources
 from thmm_torch.reading.files import file_digest
 from thmm_torch.reading.writing import atomic_write
 
-SOURCES, POSITIONS = "sources.npz", "positions.npz"
+SOURCES = "sources.npz"
+POSITIONS = "positions.npz"
 # Kilometres, metres, nautical and statute miles, feet and yards.
 _UNITS_A_KM = (1.0, 1000.0, 1 / 1.852, 1 / 1.609344, 1000 / 0.3048, 1000 / 0.9144)
 _SAME_UNIT = 0.03  # a table made elsewhere may have projected distances
@@ -34,7 +35,9 @@ _LOST = (
 
 def find(data: Any, given: Any, rows: Rows, encoding: Encoding) -> tuple[Surroundings | None, str]:
     """Return the surroundings if the sources give the table's own distances, and any warning that is due."""
-    threshold, table, order = encoding.spec.threshold, rows.table, rows.order
+    threshold = encoding.spec.threshold
+    table = rows.table
+    order = rows.order
     if given is not None and (threshold is None or not threshold.is_distance):
         raise InputError("sources are for a threshold in a distance. Set disturbed='below', or leave sources out.")
     if threshold is None:
@@ -58,11 +61,13 @@ def find(data: Any, given: Any, rows: Rows, encoding: Encoding) -> tuple[Surroun
         warning = f"The table's sources were not used. {error} {_SHIFTED_INSTEAD}"
         return None, warning if _may_be_of_the_sources(column, rows) else ""
     distances = table.numbers(column)[order.rows]
-    measured, mismatches = {}, []
+    measured = {}
+    mismatches = []
     for name in [column] if is_ours else [DISTANCE, CLOSEST]:
         measured[name] = scene.measure([name])[name]
         units_a_km = _units_a_km(distances, measured[name].to_numpy(), may_be_any=not is_ours)
-        if not (mismatch := scene.mismatch(pd.DataFrame({name: distances / units_a_km}), [name])):
+        mismatch = scene.mismatch(pd.DataFrame({name: distances / units_a_km}), [name])
+        if not mismatch:
             return _bound(scene, name, units_a_km, rows, encoding)
         mismatches.append(mismatch.replace(name, threshold.column))
     if given is None and not is_ours:
@@ -105,7 +110,8 @@ def _may_be_of_the_sources(column: str, rows: Rows) -> bool:
 def _about_a_derived_exposure(column: str, rows: Rows, distances: dict[str, pd.Series]) -> str:
     if column in distances or not distances:
         return ""
-    origins, values = Origins(distances), _in_order(rows, column)
+    origins = Origins(distances)
+    values = _in_order(rows, column)
     origin = origins.of(values) or (origins.followed_by(values) or [None])[0]
     if origin is None:
         return ""
@@ -118,9 +124,12 @@ def _about_a_derived_exposure(column: str, rows: Rows, distances: dict[str, pd.S
 
 def _bound(scene: Scene, distance: str, units_a_km: float, rows: Rows, encoding: Encoding) -> tuple[Surroundings, str]:
     """Find what else the model takes from the sources, and warn of edits that keep them from being changed."""
-    table, scale, objections = rows.table, encoding.scale, []
+    table = rows.table
+    scale = encoding.scale
+    objections = []
     assert scale is not None
-    by, group_of_row = None, np.zeros(len(table), dtype=np.int64)
+    by = None
+    group_of_row = np.zeros(len(table), dtype=np.int64)
     derived = {*scene.derived, table.column(scale.threshold.column)}
     groups = []
     if column := scale.threshold.by:
@@ -135,10 +144,10 @@ def _bound(scene: Scene, distance: str, units_a_km: float, rows: Rows, encoding:
             groups.append(table.column(column))
     streams = {table.column(stream): stream for stream in encoding.families}
     heading = streams.pop(HEADING, None) if HEADING in scene.derived else None
-    if heading and (
-        mismatch := scene.mismatch(pd.DataFrame({HEADING: table.numbers(HEADING)[rows.order.rows]}), [HEADING])
-    ):
-        objections.append(mismatch)
+    if heading:
+        headings = pd.DataFrame({HEADING: table.numbers(HEADING)[rows.order.rows]})
+        if mismatch := scene.mismatch(headings, [HEADING]):
+            objections.append(mismatch)
     kinds = {name: kind for design in encoding.designs.values() for name, kind in design.covariates.items()}
     covariates = [table.column(name) for name, kind in kinds.items() if kind != "time"]
     used = [*streams, *covariates]
@@ -198,7 +207,7 @@ def _follows_the_source(scene: Scene, labels: pd.Series, distance: str, animal: 
 
 
 def save(folder: Path, surroundings: Surroundings | None) -> dict[str, Any] | None:
-    """Returns what `result.json` must hold to read them back."""
+    """Save the sources and the positions, and return what `result.json` must hold to read them back."""
     if surroundings is None:
         return None
     scene = surroundings.scene

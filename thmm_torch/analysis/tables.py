@@ -33,8 +33,12 @@ def thresholds(
     setup: Setup, decision: Decision, test: Detection | None, place: Detection | None, intervals: dict[int, Interval]
 ) -> pd.DataFrame:
     """Make a row a group, for a decision of one case. `intervals` is by detected group."""
-    p_values, p_place = (x.group_p_values[0] if x else np.full(setup.model.groups, np.nan) for x in (test, place))
-    problem, log_beta, rows = setup.problem, decision.log_beta[0], []
+    untested = np.full(setup.model.groups, np.nan)
+    p_values = test.group_p_values[0] if test else untested
+    p_place = place.group_p_values[0] if place else untested
+    problem = setup.problem
+    log_beta = decision.log_beta[0]
+    rows = []
     unit_of_row = setup.rows.unit_of_track(None)[problem.data.tracks.track_of_row.cpu().numpy()]
     candidates = torch.from_numpy(decision.log_beta).to(decision.best.theta)
     candidate = in_layout_of(problem.stepped, decision.best).with_log_beta(candidates.nan_to_num())
@@ -45,7 +49,9 @@ def thresholds(
     reasons = test.why_not_testable[0] if test else [""] * setup.model.groups
     smallest_p = test.smallest_p_values if test else np.full(setup.model.groups, np.nan)
     for g, (group, estimate) in enumerate(zip(setup.scale.groups, problem.user_thresholds(log_beta), strict=True)):
-        is_detected, limits, notes = bool(decision.final.on[0, g]), (np.nan, np.nan), []
+        is_detected = bool(decision.final.on[0, g])
+        limits = (np.nan, np.nan)
+        notes = []
         exposed = by_detection[is_detected][g]
         if np.isnan(estimate):
             notes.append(
@@ -79,7 +85,8 @@ def _answer(is_tested: bool, is_detected: bool, why_not_testable: str) -> str:
 
 def optima(search: Search) -> pd.DataFrame:
     """The distinct optima, best first. Starts are at the same one if they agree in likelihood and in rows exposed."""
-    problem, fits = search.problem, search.fits
+    problem = search.problem
+    fits = search.fits
     frame = pd.DataFrame({"log_likelihood": fits.log_likelihood.cpu().numpy(), "starts": 1})
     # Starts are ranked with their roughness, and all are shown on the scale of the best one's own log-likelihood.
     frame["log_likelihood"] += float(problem.model.roughness(search.best.theta, search.best.effects))
@@ -91,7 +98,8 @@ def optima(search: Search) -> pd.DataFrame:
         estimates = np.where(opens, problem.user_thresholds(fits.log_beta.cpu().numpy()), np.nan)
         exposed = problem.rows_beyond(fits).cpu().numpy() * opens
         for g, group in enumerate(problem.model.group_names):
-            frame[f"threshold[{group}]"], frame[f"rows_exposed[{group}]"] = estimates[:, g], exposed[:, g]
+            frame[f"threshold[{group}]"] = estimates[:, g]
+            frame[f"rows_exposed[{group}]"] = exposed[:, g]
             keys.append(f"rows_exposed[{group}]")
     frame = frame.sort_values("log_likelihood", ascending=False, kind="stable")
     level = frame.groupby(keys)["log_likelihood"].transform(lambda values: (values.diff() < -SAME_OPTIMUM).cumsum())
@@ -117,7 +125,8 @@ def null_draws(detection: Detection | None) -> pd.DataFrame:
 
 
 def profiles(setup: Setup, curves: dict[int, Profile], final: Fits, best: Fits) -> pd.DataFrame:
-    problem, parts = setup.problem, []
+    problem = setup.problem
+    parts = []
     for g, curve in curves.items():
         log_beta = torch.from_numpy(curve.values).to(final.theta)[:, None].expand(-1, problem.model.groups)
         around = final if final.on[0, g] else best

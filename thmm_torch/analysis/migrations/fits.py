@@ -29,7 +29,7 @@ _LESSER_IN_FORMAT_2 = ("The transitions vary", "Consecutive residuals", "These p
 
 
 def migrate(document: dict[str, Any], arrays: dict[str, np.ndarray], table: Table) -> dict[str, Any]:
-    """`arrays`, from `data.npz`, gains whatever it lacks."""
+    """Bring a fit's document up to the current format. `arrays`, from `data.npz`, gains whatever it lacks."""
     if document["format"] == 1:  # it knew tracks only
         track, names = rank_labels(np.array(document["data"]["labels"], dtype=object))
         timeline = Timeline.untimed(np.repeat(track, np.diff(arrays["starts"])), names)
@@ -49,7 +49,7 @@ def _from_format_3(document: dict[str, Any]) -> dict[str, Any]:
 
 
 def _with_answers(document: dict[str, Any]) -> dict[str, Any]:
-    """Earlier tests had two answers, and did not work out their smallest p-value."""
+    """Add each threshold's `answer`. Earlier tests had two, and did not work out their smallest p-value."""
     answers = [tables.NONE_DETECTED, tables.RESPONSE] if document["tests"] else [tables.NOT_TESTED] * 2
     rows = [row | {"answer": answers[row["detected"]], "smallest_p": None} for row in document["thresholds"]]
     kinds = [*document["tables"]["thresholds"], ["answer", "O"], ["smallest_p", "f"]]
@@ -57,7 +57,7 @@ def _with_answers(document: dict[str, Any]) -> dict[str, Any]:
 
 
 def _from_format_2(document: dict[str, Any]) -> dict[str, Any]:
-    """It knew no sources, and so had no decoys and no avoidance. Its warnings were all of one weight."""
+    """Add what format 2 lacked. It knew no sources, decoys or avoidance, and its warnings were of one weight."""
     empty = {"place_tests": tables.TEST_COLUMNS, "place_draws": tables.NULL_COLUMNS, "avoidance": AVOIDANCE_COLUMNS}
     lesser = [warning for warning in document["warnings"] if warning.startswith(_LESSER_IN_FORMAT_2)]
     kinds = document["tables"] | {name: [[column, "O"] for column in columns] for name, columns in empty.items()}
@@ -67,7 +67,8 @@ def _from_format_2(document: dict[str, Any]) -> dict[str, Any]:
 
 
 def _from_format_1(document: dict[str, Any], table: Table, timeline: Timeline) -> dict[str, Any]:
-    names, spec = document["parameters"], ModelSpec(**document["settings"]["model"])
+    names = document["parameters"]
+    spec = ModelSpec(**document["settings"]["model"])
     encoding = Encoding.learn(spec, table, timeline)
     first = {s: names.index(f"{s}.{next(iter(family.parameters()))}.1") for s, family in encoding.families.items()}
     streams = sorted(first, key=first.__getitem__)

@@ -20,8 +20,10 @@ _SCENARIO_KEYS_ADDED = {
 
 
 def earlier_fingerprints(setup: Setup) -> list[str]:
-    """Return the one that format 1 gave the same fit, if it could describe it."""
-    settings, data, threshold = setup.settings.to_plain(), setup.problem.data, setup.settings.model.threshold
+    """List the fingerprint that format 1 gave the same fit, if it could describe it."""
+    settings = setup.settings.to_plain()
+    data = setup.problem.data
+    threshold = setup.settings.model.threshold
     if setup.model.mixture or (threshold and (threshold.extensions() or threshold.missing == "unknown")):
         return []
     del settings["animal"], settings["model"]["mixtures"], settings["detection"]["null"]
@@ -33,7 +35,7 @@ def earlier_fingerprints(setup: Setup) -> list[str]:
 
 
 def saved_fits(tensors: Record, no_effects: Any) -> Record:
-    """Format 1 had no random effects, and another name for lambda."""
+    """Bring saved fits up to date. Format 1 had no random effects, and another name for lambda."""
     return {"effects": no_effects} | {"lasso_weight" if name == "strength" else name: x for name, x in tensors.items()}
 
 
@@ -58,12 +60,12 @@ def piece(record: Record) -> Record:
 
 
 def is_same_fit(saved: Record, identity: Record) -> bool:
-    """Format 1's digest changes with the processor, so there the log-likelihood's 17 digits must tell."""
+    """Whether saved work is of this fit. Format 1's digest changes with the processor, so its likelihood must tell."""
     return saved == identity if "digest" in saved else saved["log_likelihood"] == identity["log_likelihood"]
 
 
 def null_to_go_on_with(saved: Record, wanted: str) -> str:
-    """Format 1 drew every null from the model, and goes on so unless another is asked for."""
+    """Choose a resumed study's null. Format 1 drew from the model, and goes on so unless another is asked for."""
     return "model" if "null" not in saved and wanted == "auto" else wanted
 
 
