@@ -62,6 +62,7 @@ nav:
       - clusters.md
       - api.md
       - reference.md
+      - upgrading.md
       - glossary.md
       - bibliography.md
   - How it works:

@@ -13,6 +13,7 @@ from experiments.pages import comparing, text
 from experiments.pages.running import ROOT
 
 _FIGURES = "docs/figures"
+_TUTORIAL_PAGES = tuple(f"docs/{name}.md" for name in ("tutorial", "report", "prepare", "models", "responses"))
 
 
 @dataclass(frozen=True)
@@ -57,7 +58,7 @@ ANALYSES = {
     analysis.name: analysis
     for analysis in (
         Analysis("readme", ("README.md",)),
-        Analysis("tutorial", ("docs/tutorial.md", "docs/report.md"), report="docs/example-report.html"),
+        Analysis("tutorial", _TUTORIAL_PAGES, report="docs/example-report.html"),
         Analysis("pytorch", ("docs/pytorch.md",)),
         Analysis("from-r", ("docs/from-r.md",)),
         Analysis("reindeer", ("docs/reindeer.md",)),

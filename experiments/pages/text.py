@@ -7,15 +7,34 @@ the page holds a digest of the code and the output, which shows an edit to eithe
 import hashlib
 import re
 from collections.abc import Iterator
+from typing import NamedTuple
 
 _ABRIDGED = "[...]"
 _BLOCK = re.compile(r"^```(?:python|r)\n(?P<code>.*?)^```\n(?:\n```output\n(?P<output>.*?)\n```\n)?", re.S | re.M)
 _DIGEST = re.compile(r"\n<!-- experiments\.pages (\w+) -->\n")
-_NOT_RUN = "install.packages("
+_FENCE = re.compile(r"^ *(```|~~~)(?P<language>\w*)(?P<options>[^\n]*)\n(?P<text>.*?)^ *\1$", re.S | re.M)
+INSTALLS_IN_R = "install.packages("
+
+
+class Fenced(NamedTuple):
+    """A block of any language."""
+
+    language: str
+    file: str | None  # its title, if the reader is to save it
+    text: str
+
+
+def fenced(page: str) -> list[Fenced]:
+    """List every block of a page, whether or not it is run here."""
+    blocks = []
+    for fence in _FENCE.finditer(page):
+        title = re.search(r'title="(.*?)"', fence["options"])
+        blocks.append(Fenced(fence["language"], title[1] if title else None, fence["text"]))
+    return blocks
 
 
 def _blocks(page: str) -> list[re.Match]:
-    return [block for block in _BLOCK.finditer(page) if _NOT_RUN not in block["code"]]
+    return [block for block in _BLOCK.finditer(page) if INSTALLS_IN_R not in block["code"]]
 
 
 def code(page: str) -> list[str]:

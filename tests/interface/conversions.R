@@ -1,8 +1,8 @@
 
 # Runs after the page's code, which made `tracks` and `fit`.
 stopifnot(
-  is.data.frame(fit$thresholds), identical(fit$thresholds$detected, c(FALSE, TRUE)),
-  fit$thresholds$lower[2] < 4, fit$thresholds$upper[2] > 4,
+  is.data.frame(fit$thresholds), identical(fit$thresholds$detected, TRUE),
+  abs(fit$radius(list(speed_knots = 13))$estimate / 3 - 1) < 0.15,
   nrow(fit$decode()) == nrow(tracks), is.character(fit$methods()),
   identical(summary(fit), fit$summary()), all.equal(AIC(fit), fit$aic), is.data.frame(residuals(fit)),
   isTRUE(all.equal(BIC(fit), fit$bic)), nobs(fit) == nrow(tracks),
@@ -39,8 +39,20 @@ stopifnot(nrow(thmm_prepare(fixes, interval = as.difftime(2, units = "hours"), m
 daily <- thmm_fit(given, streams = c(x = "normal"), states = 2, starts = 2, transitions = ~ cosinor(hour(time), 24))
 stopifnot(any(grepl("cos", coef(daily)$name)))
 
+bout <- data.frame(lon = -40.06, lat = 45.05, start = tracks$time[seq(10, 430, 35)], duration = "3h")
+sources <- list(thmm$Source("raw/ais.csv", name = "ships"), thmm$Source(bout, name = "piling"))
+both <- thmm_prepare("raw/fixes.csv", interval = "1h", sources = sources, quiet = TRUE)
+zones <- list(thmm$Zone("ships", radius = ~ log(SOG)), list(name = "piling", min_rows = 10))
+zoned <- thmm_fit(both, list(step = "gamma"), track = "ID", states = 2, threshold = zones, starts = 4, test = "none")
+stopifnot(
+  identical(zoned$thresholds$group, c("ships", "piling")),
+  identical(unique(suppressWarnings(zoned$impact(by = "zone"))$zone), c("ships", "piling")),
+  diff(zoned$radius(data.frame(SOG = c(10, 20)), zone = "ships")$estimate) > 0,
+  nrow(zoned$compare(list(none = list(traffic = 0, where = "input = ships")), animals = "held")) == 2
+)
+
 plot(plain)
-stopifnot(identical(thmm_load("my_fit")$thresholds, fit$thresholds))
+stopifnot(identical(thmm_load("whales")$thresholds, fit$thresholds))
 
 refusal <- tryCatch(thmm_fit(given, streams = list(stepp = "gamma")), error = conditionMessage)
 stopifnot(grepl("has no column 'stepp'", refusal))

@@ -12,6 +12,7 @@ from terminal import thmm_command
 from experiments.pages import analyses, comparing, text
 from experiments.pages.analyses import ANALYSES, REINDEER_FILES, Analysis, read
 from experiments.pages.running import ROOT, run_python
+from thmm_torch.scenarios.example_port import PORT
 
 
 def run_and_compare(name, folder):
@@ -24,9 +25,17 @@ def run_and_compare(name, folder):
 
 def test_tutorial(tmp_path):
     names = run_and_compare("tutorial", tmp_path)
-    thresholds = names["result"].thresholds
-    assert thresholds["detected"].tolist() == [False, True]
-    assert thresholds["lower"][1] < 4 < thresholds["upper"][1]
+    result = names["result"]
+    assert result.thresholds["detected"].item()
+    assert names["flight"].thresholds["detected"].item()
+    speeds = pd.DataFrame({"speed_knots": [10, 15, 20]})
+    true_radii = PORT.radius(speeds["speed_knots"]).tolist()
+    assert result.radius(speeds)["estimate"].tolist() == pytest.approx(true_radii, rel=0.15)
+    today = PORT.rerun(1)
+    gains = [PORT.rerun(1, max_knots=10) - today, PORT.rerun(1, shift_km=(0, -5)) - today]
+    page = " ".join(read("docs/tutorial.md").split())
+    assert "true radii are {:.1f}, {:.1f} and {:.1f} km".format(*true_radii) in page
+    assert "true gains are {:.2f} and {:.2f} hours".format(*gains) in page
     assert len(pd.read_csv(tmp_path / "decoded.csv")) == len(names["table"])
 
 
