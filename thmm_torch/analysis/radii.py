@@ -41,7 +41,7 @@ def radius(setup: Setup, findings: Findings, at: Any, zone: int) -> pd.DataFrame
     """Tabulate the radius in km at some covariates. Those that are not given are a typical source's."""
     formula = setup.model.encoding.zones[zone].formula
     given = _as_frame(at, formula)
-    frame = _completed(given, formula, setup)
+    frame = _completed(given, formula)
     for warning in outside_seen(formula, frame):
         warnings.warn(warning, stacklevel=4)
     estimate, lower, upper = radius_with_limits(setup, findings, zone, frame)
@@ -91,7 +91,7 @@ def _as_frame(at: Any, formula: RadiusFormula) -> pd.DataFrame:
     return pd.DataFrame({name: x if len(x) == rows else x * rows for name, x in columns.items()}, index=range(rows))
 
 
-def _completed(given: pd.DataFrame, formula: RadiusFormula, setup: Setup) -> pd.DataFrame:
+def _completed(given: pd.DataFrame, formula: RadiusFormula) -> pd.DataFrame:
     """Check the user's covariates, and add the typical values of the others."""
     frame = pd.DataFrame(formula.typical, index=range(len(given)))
     if not given.size:
@@ -102,7 +102,7 @@ def _completed(given: pd.DataFrame, formula: RadiusFormula, setup: Setup) -> pd.
     for column in table.columns:
         name = used.get(name_key(column))
         if name is None:
-            _about_unused(column, table.is_numeric(column), formula, setup)
+            _about_unused(column, table.is_numeric(column), formula)
             continue
         is_time = formula.covariates.of_rows.get(name) == "time"
         values = table.numbers(column) if formula.is_number(name) else (table.times if is_time else table.text)(column)
@@ -116,7 +116,7 @@ def _completed(given: pd.DataFrame, formula: RadiusFormula, setup: Setup) -> pd.
     return frame
 
 
-def _about_unused(column: str, is_number: bool, formula: RadiusFormula, setup: Setup) -> None:
+def _about_unused(column: str, is_number: bool, formula: RadiusFormula) -> None:
     """Warn of a number in `at` that has no effect. A label may only name its row, and is let pass."""
     if is_number:
         hint = did_you_mean(column, formula.typical)

@@ -42,7 +42,8 @@ def log_stage(loggers: Sequence[Logger], analysis: Analysis, part: str | None, s
             # Rounded, since NumPy cannot cut into bins a range that is only a few last bits wide.
             with np.errstate(over="ignore"):
                 rounded = values.astype(np.float32)
-            if len(finite := rounded[np.isfinite(rounded)]):
+            finite = rounded[np.isfinite(rounded)]
+            if len(finite):
                 board.experiment.add_histogram(tag, finite, step, bins=_BINS)
 
 
@@ -59,7 +60,10 @@ def _distributions(analysis: Analysis, part: str | None) -> Iterator[tuple[str, 
 
 
 def _over_starts(search: Search) -> Iterator[tuple[str, np.ndarray]]:
-    """Thresholds and lambda are of the starts whose gate opens, since the others' run off without end."""
+    """Yield the gain, thresholds and lambda over the starts.
+
+    The last two are of the starts whose gate opens, since the others' run off without end.
+    """
     fits = search.fits
     if fits.on.shape[1] < search.problem.model.groups:  # still the plain HMM's starts
         return
@@ -123,7 +127,7 @@ def _figures(result: Result) -> dict[str, Figure]:
 
 
 def _pixels(figure: Figure) -> np.ndarray:
-    """[height, width, 3]"""
+    """Draw a figure as pixels [height, width, 3]."""
     canvas = FigureCanvasAgg(figure)
     canvas.draw()
     return np.asarray(canvas.buffer_rgba())[..., :3]

@@ -99,7 +99,7 @@ def _board(folder: Path) -> TensorBoardLogger:
 
 
 class _FitModule(AnalysisModule):
-    """Its data are set up already, so its loader carries nothing."""
+    """The module that `fit` runs. Its data are set up already, so its loader carries nothing."""
 
     def __init__(self, setup: Setup) -> None:
         super().__init__(THMM(setup.model.encoding, setup.settings.search.starts))
@@ -110,8 +110,9 @@ class _FitModule(AnalysisModule):
         self.begin(self._setup, saved=self._earlier_parts)
 
     def find_checkpoint(self, folder: Path) -> Path | None:
-        """Return the latest in the folder. Releases up to 0.3 kept each part alone, and those are taken up here."""
-        paths = {part: path for part in PARTS if (path := _checkpoint_path(folder, part)).exists()}
+        """Find the latest checkpoint. Releases up to 0.3 kept each part alone, and those are taken up here."""
+        paths = {part: _checkpoint_path(folder, part) for part in PARTS}
+        paths = {part: path for part, path in paths.items() if path.exists()}
         steps = {}
         for part, path in paths.items():
             checkpoint = self._read(path, folder)
@@ -156,9 +157,10 @@ class _Progress(Callback):
 
 @contextmanager
 def _as_rank_zero() -> Iterator[None]:
-    """Lightning takes SLURM_PROCID for a rank in one training run, and logs only on 0. Here each has its own fit."""
+    """Let this process log. Lightning takes SLURM_PROCID for a rank and logs only on 0, but each has its own fit."""
     gate: Any = rank_zero_only  # its type leaves out the attribute
-    rank, gate.rank = gate.rank, 0
+    rank = gate.rank
+    gate.rank = 0
     try:
         yield
     finally:
@@ -167,7 +169,10 @@ def _as_rank_zero() -> Iterator[None]:
 
 @contextmanager
 def _ordinary_signals() -> Iterator[None]:
-    """On Ctrl-C Lightning ends the process, a notebook's too, and leaves Ctrl-C off. On a kill it reports success."""
+    """Give Ctrl-C and a kill their usual effects.
+
+    On Ctrl-C Lightning ends the process, a notebook's too, and leaves Ctrl-C off. On a kill it reports success.
+    """
     handler = signal.getsignal(signal.SIGINT)
     try:
         yield
@@ -182,7 +187,7 @@ def _ordinary_signals() -> Iterator[None]:
 
 @contextmanager
 def quiet_lightning() -> Iterator[None]:
-    """Hush its banners and tips, which are about training networks. What a user's callbacks say still shows."""
+    """Hush Lightning's banners and tips, which are about training networks. What a user's callbacks say still shows."""
     names = ("pytorch.utilities.rank_zero", "fabric.utilities.rank_zero", "pytorch.accelerators")
     loggers = [logging.getLogger(f"lightning.{name}") for name in names]
     levels = [logger.level for logger in loggers]

@@ -94,7 +94,7 @@ class Task(AnalysisModule):
         self._begin_on_the_loaders_batch()
 
     def on_fit_end(self) -> None:
-        """A run that is resumed at its last epoch trains no more, but has a result to give."""
+        """Take up a run that was resumed at its last epoch, which trains no more but has a result to give."""
         if not self._has_begun and self._checkpoint and self.trainer.train_dataloader is not None:
             self._begin_on_the_loaders_batch()
 
