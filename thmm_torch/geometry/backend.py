@@ -64,10 +64,12 @@ class Backend:
         return np.repeat(np.arange(len(counts)), counts)
 
     def lower(self, least: Array, rows: Array, values: Array) -> Array:
-        """Lower some rows of `least` to `values` where those are less, in place. Rows may repeat."""
-        if values.ndim == 2:
-            rows = rows[:, None] * values.shape[1] + np.arange(values.shape[1])
-        np.minimum.at(least.reshape(-1), rows.ravel(), values.ravel())
+        """Lower some rows of `least` to `values` where those are less, in place. Rows of a table must rise."""
+        if values.ndim == 1:
+            np.minimum.at(least, rows, values)
+        else:
+            first = np.flatnonzero(np.diff(rows, prepend=-1))
+            least[rows[first]] = np.minimum(least[rows[first]], np.minimum.reduceat(values, first))
         return least
 
     def ranges(self, first: Array, sizes: Array) -> tuple[Array, Array]:

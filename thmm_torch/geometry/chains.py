@@ -6,13 +6,13 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from thmm_torch.geometry.arrays import length, ranges
+from thmm_torch.geometry.arrays import dot, length, ranges
 from thmm_torch.geometry.backend import BATCH, HOST, Array, Backend
 from thmm_torch.geometry.pairs import Approach, Pairs
 from thmm_torch.geometry.space import Space
 
 _FEWEST_ENTRIES = 100_000  # so many cost nothing to speak of
-_ENTRIES_A_PIECE = 6  # makes a slab about half a step long
+_ENTRIES_A_PIECE = 5  # makes a slab about half a step long
 
 
 class Slabs(NamedTuple):
@@ -27,16 +27,16 @@ class Slabs(NamedTuple):
     def of(cls, periods: np.ndarray, margin: int) -> "Slabs":
         start = periods[:, 0] - margin
         stop = periods[:, 1] + margin + 1
-        changes = np.unique(np.concatenate([start, stop]))
-        low = np.searchsorted(changes, start)
-        high = np.searchsorted(changes, stop) - 1
-        stride = 1  # a slab spans so many changes
-        while (high // stride - low // stride + 1).sum() > max(_FEWEST_ENTRIES, _ENTRIES_A_PIECE * len(periods)):
-            stride += (stride + 1) // 2
+        changes, place = np.unique(np.concatenate([start, stop]), return_inverse=True)
+        low = place[: len(start)]
+        high = place[len(start) :] - 1
+        most_entries = max(_FEWEST_ENTRIES, _ENTRIES_A_PIECE * len(periods))
+        # A slab spans so many changes. A piece then has one entry, and one more for each slab's length that it lasts.
+        stride = max(-(-int((high - low).sum()) // (most_entries - len(periods))), 1)
         edges = changes[::stride]
         piece, slab = ranges(low // stride + 1, high // stride - low // stride + 1)
         sizes = np.bincount(slab, minlength=len(edges) + 1)
-        return cls(edges, np.cumsum(sizes) - sizes, sizes, piece[np.argsort(slab, kind="stable")])
+        return cls(edges, np.cumsum(sizes) - sizes, sizes, np.sort(slab * len(periods) + piece) % len(periods))
 
 
 class Knots(NamedTuple):
@@ -79,16 +79,18 @@ class Chains(ABC):
         self.origin: Array = self.knots[first]  # [pieces, 3]
         self.chord: Array = self.knots[last] - self.origin
         self.stray: Array = np.zeros(len(ends))
-        for pieces in np.array_split(np.arange(len(ends)), int((last - first).sum()) // BATCH + 1):
-            owner, knot = ranges(first[pieces], last[pieces] - first[pieces])
+        bent = np.flatnonzero(last - first > 1)
+        for pieces in np.array_split(bent, int((last - first)[bent].sum()) // BATCH + 1):
+            inner_knots = last[pieces] - first[pieces] - 1
+            owner, knot = ranges(first[pieces] + 1, inner_knots)
             piece = pieces[owner]
-            offset = self.knots.take(knot, axis=0) - self.origin.take(piece, axis=0)
-            np.maximum.at(self.stray, piece, length(self.off_chord(knot, piece, offset)))
+            off = self.off_chord(knot, piece, self.knots.take(knot, axis=0) - self.origin.take(piece, axis=0))
+            self.stray[pieces] = np.sqrt(np.maximum.reduceat(dot(off, off), np.cumsum(inner_knots) - inner_knots))
         self.stray += self.space.sag(length(self.chord) + 2 * self.stray)
         # A piece's run is a source's whole time in one go. These have its period, and its most stray and speed.
         self.run_periods: Array = periods
         self.run_limits: Array = np.column_stack([self.stray, np.zeros(len(ends))])
-        self._slabs: dict[int, Slabs] = {}
+        self._slabs: dict[tuple[int, Backend], Slabs] = {}  # by margin; the copies share it
         self._copies: dict[Backend, Self] = {}
 
     def __len__(self) -> int:
@@ -122,17 +124,18 @@ class Chains(ABC):
             moved = copy(self)
             vars(moved).update({name: xp.from_host(x) for name, x in vars(self).items() if isinstance(x, np.ndarray)})
             moved.xp = xp
-            moved._slabs = {}
             moved._copies = {}
             self._copies[xp] = moved
         return self._copies[xp]
 
     def slabs(self, margin: int) -> Slabs:
         """Return slabs for windows that reach at most so far from their rows' times."""
-        fitting = [known for known in self._slabs if margin <= known <= 2 * margin]
-        if not fitting:
-            self._slabs[margin] = Slabs(*map(self.xp.from_host, Slabs.of(self.xp.to_host(self.periods), margin)))
-        return self._slabs[min(fitting, default=margin)]
+        margin = min((known for known, _ in self._slabs if margin <= known <= 2 * margin), default=margin)
+        if (margin, HOST) not in self._slabs:
+            self._slabs[margin, HOST] = Slabs.of(self.xp.to_host(self.periods), margin)
+        if (margin, self.xp) not in self._slabs:
+            self._slabs[margin, self.xp] = Slabs(*map(self.xp.from_host, self._slabs[margin, HOST]))
+        return self._slabs[margin, self.xp]
 
 
 def cut_chains(joined: np.ndarray, block: np.ndarray, most_legs: int) -> np.ndarray:

@@ -9,6 +9,7 @@ import pandas as pd
 from thmm_torch.geometry.arrays import DAY, EVER, HOUR, SECOND, Record, around, intersection, union, within
 from thmm_torch.geometry.changes import Change
 from thmm_torch.geometry.day_shuffles import Days, count_shuffles
+from thmm_torch.geometry.paths import Paths
 from thmm_torch.geometry.sources import Sources
 from thmm_torch.geometry.windows import Windows
 from thmm_torch.reading.ordering import describe_duration
@@ -177,7 +178,8 @@ class Retimer:
         rng = np.random.default_rng(0)
         sample = self.rows.take(np.sort(rng.permutation(len(self.rows))[:_TRIAL_ROWS]))
         changes = [Change(), *self._turns(_TRIALS, rng)]
-        distances = np.array([self.sources.nearest(change.seen_by_sources(sample)).distance for change in changes])
+        paths = Paths([change.seen_by_sources(sample) for change in changes])
+        distances = self.sources.nearest_to(paths).distance.reshape(len(changes), -1)
         return distances[0], distances[1:]
 
     @property

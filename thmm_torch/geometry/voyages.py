@@ -38,7 +38,7 @@ class Voyages(Chains):
         self.run_limits = limits[run]
 
     def off_chord(self, knot: np.ndarray, piece: np.ndarray, offset: np.ndarray) -> np.ndarray:
-        return offset - (self.time[knot] - self.periods[piece, 0])[:, None] * self.velocity.take(piece, axis=0)
+        return offset - (self.time[knot] - self.periods[:, 0][piece])[:, None] * self.velocity.take(piece, axis=0)
 
     def piece_lines(self, piece: Array, time: Array) -> Lines:
         xp = self.xp
