@@ -6,10 +6,10 @@ from pathlib import Path
 
 import torch
 
-from experiments.benchmark.fits import time_fits
+from experiments.benchmark.fits import time_fits, time_traffic, time_zones
 from experiments.benchmark.kernels import Disagreement, compare_on_gpu, compare_with_peers
 from experiments.benchmark.measuring import hardware
-from experiments.benchmark.models import time_models
+from experiments.benchmark.models import time_models, time_module
 from experiments.benchmark.processes import time_commands
 from experiments.benchmark.scaling import measure_nulls, measure_scaling
 
@@ -17,6 +17,9 @@ SECTIONS = {
     "kernels": compare_with_peers,
     "commands": time_commands,
     "fits": time_fits,
+    "zones": time_zones,
+    "traffic": time_traffic,
+    "module": time_module,
     "models": time_models,
     "scaling": measure_scaling,
     "memory": measure_nulls,
@@ -30,7 +33,7 @@ def parse(arguments: list[str] | None) -> argparse.Namespace:
     add("--sections", nargs="+", choices=SECTIONS, help="default: all but gpu; with --device cuda, gpu alone")
     add("--quick", action="store_true", help="small sizes and one round: shows that it works, not how fast it is")
     add("--device", type=torch.device, default="cpu", help="cuda times the GPU kernels, and runs whole fits there")
-    add("--against", default="9656d0c", metavar="COMMIT", help="whose commands run beside these; default: release 0.2")
+    add("--against", default="2b874cf", metavar="COMMIT", help="whose code runs beside this; default: release 0.3")
     add("--rounds", type=int, default=7, help="turns that each contender takes")
     add("--peer-python", default=sys.executable, metavar="PATH", help="a Python that has dynamax and hmmlearn")
     add("--tmb", nargs="*", choices=["CppAD", "TMBad"], default=["CppAD", "TMBad"], help="TMB's engines to compile")

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from importlib.metadata import version
 from pathlib import Path
 from statistics import median
-from time import perf_counter
+from time import perf_counter, process_time
 
 import torch
 
@@ -19,11 +19,14 @@ _SECONDS_A_TURN = 0.2
 
 
 def timer_of(work: Callable[[], object], cores: int | None = None) -> Timer:
+    """Time work on one core by the CPU's clock, which other programs disturb less, and other work by the wall's."""
+    clock = process_time if cores == 1 else perf_counter
+
     def timer() -> float:
         with on_cores(cores):
-            began = perf_counter()
+            began = clock()
             work()
-            return perf_counter() - began
+            return clock() - began
 
     return timer
 

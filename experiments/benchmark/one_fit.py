@@ -1,8 +1,8 @@
-"""One fit in a process of its own. Prints its seconds and peak memory as JSON.
+"""One job in a process of its own. Prints the CPU seconds of its stages, and its peak memory, as JSON.
 
 python one_fit.py JOB.pickle
 
-It uses only what every release has, so that it can time an earlier one. `fits.py` writes the job.
+A job without zones or plans uses only what release 0.3 has, so that it can time that too. `fits.py` writes the job.
 """
 
 import json
@@ -11,51 +11,16 @@ import re
 import resource
 import sys
 from collections.abc import Callable
-from contextlib import nullcontext
-from functools import partial
 from pathlib import Path
-from time import perf_counter
-from timeit import timeit
+from time import process_time
 from typing import Any
 
-import torch
-from torch.overrides import TorchFunctionMode
+import numpy as np
+import pandas as pd
 
 import thmm_torch as thmm
-from thmm_torch.kernels.cpu import kernel
 
-_WARM_UP_ROWS, _CALIBRATING_CALLS = 2000, 20_000
-_LARGE_TENSOR = 10_000  # elements; work on a smaller one is mostly Python and dispatch, which a GPU would not take over
-
-
-class DeviceWork(TorchFunctionMode):
-    """Adds up the time that a GPU would take off the host: the fused kernel's, and that of large tensor operations."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.seconds, self.calls, run_on_threads = 0.0, 0, kernel.run_on_threads
-
-        def timed_kernel(*arguments: Any) -> None:
-            began = perf_counter()
-            run_on_threads(*arguments)
-            self.seconds += perf_counter() - began
-
-        kernel.run_on_threads = timed_kernel  # type: ignore[assignment]
-
-    def __torch_function__(self, function: Callable, types: Any, args: tuple = (), kwargs: Any = None) -> Any:
-        began, result = perf_counter(), function(*args, **kwargs or {})
-        taken, self.calls = perf_counter() - began, self.calls + 1
-        if any(isinstance(x, torch.Tensor) and x.numel() >= _LARGE_TENSOR for x in (result, *args)):
-            self.seconds += taken
-        return result
-
-    def host_share(self, whole_seconds: float) -> float:
-        """Watching each operation takes time too, which is measured on a small one and left out."""
-        calls, add = self.calls, partial(torch.add, torch.ones(1), 1)
-        with self:
-            watched = timeit(add, number=_CALIBRATING_CALLS)
-        watching = (watched - timeit(add, number=_CALIBRATING_CALLS)) / _CALIBRATING_CALLS
-        return 1 - self.seconds / (whole_seconds - calls * watching)
+_WARM_UP_ROWS = 3000
 
 
 def peak_bytes() -> int:
@@ -65,16 +30,47 @@ def peak_bytes() -> int:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
-def main(job: str) -> None:
-    table, options, splits_the_time = pickle.loads(Path(job).read_bytes())
-    options |= {"threshold": thmm.Threshold(**options["threshold"]), "progress": False}
-    thmm.fit(table.head(_WARM_UP_ROWS), **options | {"starts": 1, "test": "none", "null": "auto"})  # imports, compiles
-    began = perf_counter()
-    with DeviceWork() if splits_the_time else nullcontext() as device_work:
-        thresholds = thmm.fit(table, **options).thresholds
-    seconds = perf_counter() - began
-    found = {"seconds": seconds, "peak_bytes": peak_bytes(), "threshold": float(thresholds["estimate"].iloc[-1])}
-    print(json.dumps(found | ({"host_share": device_work.host_share(seconds)} if device_work else {})))
+def with_a_response(table: pd.DataFrame) -> pd.DataFrame:
+    """Add a stream that responds within the nearest 5% of rows, so that the test makes every draw."""
+    rng = np.random.default_rng(0)
+    is_near = table["closest_km"] < table["closest_km"].quantile(0.05)
+    state = (rng.random(len(table)) < np.where(is_near, 0.5, 0.1)).cumsum() % 2
+    return table.assign(speed=rng.gamma(4, np.where(state, 1, 0.1)))
+
+
+def main(path: str) -> None:
+    job = pickle.loads(Path(path).read_bytes())
+    found: dict[str, float] = {}
+
+    def stage(name: str, work: Callable[[], Any]) -> Any:
+        if job["splits"] and name != "prepare":
+            from host_share import DeviceWork  # it imports torch, which `prepare` must do without
+
+            with DeviceWork() as watch:
+                result = work()
+            found[f"{name}_host_share"] = watch.host_share()
+            return result
+        began = process_time()
+        result = work()
+        found[name] = process_time() - began
+        found[f"{name}_peak_bytes"] = peak_bytes()
+        return result
+
+    table = job["table"]
+    if isinstance(table, dict):
+        table = with_a_response(stage("prepare", lambda: thmm.prepare(**job["table"], quiet=True)))
+    asked = job["options"]["threshold"]
+    threshold = thmm.Threshold(**asked) if "column" in asked else thmm.Zone(**asked)
+    options = job["options"] | {"threshold": threshold, "progress": False}
+    small = table.head(_WARM_UP_ROWS)
+    if "column" in asked:  # the sources' index is the timed fit's to build
+        small.attrs.clear()
+    thmm.fit(small, **options | {"starts": 1, "test": "none", "null": "auto"})  # imports, and compiles
+    result = stage("fit", lambda: thmm.fit(table, **options))
+    found["threshold"] = float(result.thresholds["estimate"].iloc[-1])
+    if job["plans"]:
+        stage("compare", lambda: result.compare({name: thmm.Plan(**plan) for name, plan in job["plans"].items()}))
+    print(json.dumps(found))
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
-"""Whole commands, each in a new process on two cores."""
+"""Whole commands, each in a new process with one thread. CPU time then counts no waiting, whatever else is running."""
 
+import compileall
 import os
 import subprocess
 import sys
@@ -9,17 +10,16 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from statistics import median
-from time import perf_counter
 
-from experiments.benchmark.measuring import on_cores, print_table
+from experiments.benchmark.measuring import print_table
 
 ROOT = Path(__file__).resolve().parents[2]
 _WARM_RUNS = 3
 
 
 def run(command: list[str], folder: Path, **environment: str) -> str:
-    with on_cores(2):
-        done = subprocess.run(command, cwd=folder, env=os.environ | environment, capture_output=True, text=True)
+    environment = os.environ | {"OMP_NUM_THREADS": "1"} | environment
+    done = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
     if done.returncode:
         raise RuntimeError(f"`{' '.join(command)}` failed:\n{done.stderr}")
     return done.stdout
@@ -43,9 +43,9 @@ def time_commands(options: Namespace) -> None:
             spans = (f"{median(seconds):.1f} ({min(seconds):.1f} to {max(seconds):.1f})" for seconds in (now, before))
             yield [name, *spans, f"{median(now) / median(before):.2f}", f"{first:.1f}", f"{first_before:.1f}"]
 
-    header = ["Command", "Seconds", f"At {options.against}", "Ratio", "First ever", f"At {options.against}"]
+    header = ["Command", "CPU seconds", f"At {options.against}", "Ratio", "First ever", f"At {options.against}"]
     with checked_out(options.against) as earlier:
-        print_table("Whole processes, two cores", header, rows([ROOT, earlier]))
+        print_table("Whole processes", header, rows([ROOT, earlier]))
     if not options.narwhal:
         print("\nSkipped the narwhal fits: pass --narwhal with the paper's data.")
 
@@ -55,6 +55,8 @@ def checked_out(commit: str) -> Iterator[Path]:
     with tempfile.TemporaryDirectory() as folder:
         run(["git", "archive", "--output", f"{folder}/source.tar", commit], ROOT)
         run(["tar", "--extract", "--file", "source.tar"], Path(folder))
+        for source in (Path(folder), ROOT):  # as installing would, so that neither's first run pays for it
+            compileall.compile_dir(source / "thmm_torch", quiet=1)
         yield Path(folder)
 
 
@@ -63,6 +65,11 @@ def _times_from_an_empty_cache(source: Path, arguments: list[str], runs: int) ->
         caches = {name: str(Path(folder, name.lower())) for name in ("THMM_CACHE_DIR", "TRITON_CACHE_DIR")}
         for number in range(runs):
             command = [sys.executable, "-m", "thmm_torch", *arguments, f"out=run{number}"]
-            began = perf_counter()
+            began = _cpu_seconds_of_children()
             run(command, Path(folder), PYTHONPATH=str(source), **caches)
-            yield perf_counter() - began
+            yield _cpu_seconds_of_children() - began
+
+
+def _cpu_seconds_of_children() -> float:
+    times = os.times()
+    return times.children_user + times.children_system

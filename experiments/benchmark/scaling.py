@@ -32,15 +32,13 @@ def _rows(options: Namespace) -> Iterator[list[str]]:
 
     def fit_seconds(tracks: int, starts: int) -> float:
         return (
-            herd(tracks * 1000, tracks=tracks)
-            .but(starts=starts, test="none", device=str(options.device))
-            .run()["seconds"]
+            herd(tracks * 1000, tracks=tracks).but(starts=starts, test="none", device=str(options.device)).run()["fit"]
         )
 
     tracks, starts = (1, 2) if options.quick else (10, 32)
     sizes = (tracks, starts), (tracks * 10, starts), (tracks, starts * 10)
     seconds = take_turns([partial(fit_seconds, *size) for size in sizes], min(options.rounds, _FIT_ROUNDS))
-    yield _row(f"`thmm.fit`, {tracks * 1000:,} rows, {starts} starts, no test, two cores", seconds)
+    yield _row(f"`thmm.fit`, {tracks * 1000:,} rows, {starts} starts, no test", seconds)
 
 
 def measure_nulls(options: Namespace) -> None:
@@ -49,15 +47,15 @@ def measure_nulls(options: Namespace) -> None:
 
     def row(name: str, null: str, tracks: int | None = None) -> list[str]:
         fits = [herd(rows, _SCENARIO_OF_NULL[null], tracks).but(null=null, **common).run() for rows in sizes]
-        figures = (f"{fit['seconds']:.0f} s, {fit['peak_bytes'] / 1e9:.2f} GB" for fit in fits)
-        return [name, *figures, f"{fits[1]['seconds'] / fits[0]['seconds']:.1f}", f"{fits[1]['threshold']:.3f}"]
+        figures = (f"{fit['fit']:.0f} s, {fit['fit_peak_bytes'] / 1e9:.2f} GB" for fit in fits)
+        return [name, *figures, f"{fits[1]['fit'] / fits[0]['fit']:.1f}", f"{fits[1]['threshold']:.3f}"]
 
     def rows() -> Iterator[list[str]]:
         yield from (row(null, null) for null in _SCENARIO_OF_NULL)
         yield row("shift, on two long tracks", "shift", tracks=2)
 
     header = ["Null", *(f"{rows:,} rows" for rows in sizes), "Ratio of times", "Threshold (truth 3)"]
-    print_table(f"`thmm.fit` with {_REPLICATES} replicates: time and peak host memory, two cores", header, rows())
+    print_table(f"`thmm.fit` with {_REPLICATES} replicates: CPU seconds and peak host memory", header, rows())
 
 
 def _row(name: str, seconds: list[float]) -> list[str]:
