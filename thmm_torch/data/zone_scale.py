@@ -55,6 +55,8 @@ class PassageTensors(NamedTuple):
         return cls(*(torch.from_numpy(array[order]) for array in arrays))
 
     def select(self, which: Tensor | slice) -> "PassageTensors":
+        if isinstance(which, Tensor) and which.dtype == torch.int64:  # three times as quick as indexing
+            return PassageTensors(*(tensor.index_select(0, which) for tensor in self))
         return PassageTensors(*(tensor[which] for tensor in self))
 
 

@@ -22,25 +22,34 @@ def find_pairs(chains: Chains, paths: Paths, reach: float | None = None) -> Iter
     xp = paths.xp
     chains = chains.on(xp)
     least = xp.full((len(paths) if reach is None else 0,), FAR_KM)  # some source is at most so far from each path
+    for group, chords in find_chords(chains, paths, reach):
+        distance = chords.approach().distance + 10 * FAR_KM * (chords.start > chords.end)  # [parts, candidates]
+        stray = xp.take(chains.stray, chords.leg)
+        if reach is None:
+            xp.lower(least, chords.path, xp.amin(distance, 0) + stray)
+            own_reach = xp.take(paths.reach, xp.take(paths.shape, chords.path))
+            radius = rivals(paths, xp.take(least, chords.path), own_reach) + stray
+        else:
+            radius = min(reach, FAR_KM) + stray
+        near = xp.flatnonzero((distance <= radius).T)
+        candidate = near >> (paths.windows.parts - 1)  # there is one part, or two
+        chords = _flattened(paths, chords, candidate, near & (paths.windows.parts - 1))
+        yield from _with_legs(chains, paths, chords, xp.take(radius, candidate), xp.take(group, candidate))
+
+
+def find_chords(chains: Chains, paths: Paths, reach: float | None) -> Iterator[tuple[Array, Pairs]]:
+    """Yield the first stage's candidates, by their rising groups, as pairs [parts, candidates] with pieces' chords.
+
+    `leg` holds the piece, and a part that misses the piece in time ends before it starts.
+    """
+    xp = paths.xp
+    chains = chains.on(xp)
     for group, path, piece in candidates(chains, paths, reach):
         for some in xp.batches(group, xp.batch):
-            chords = _with_chords(chains, paths, path[some], piece[some])
-            distance = chords.approach().distance + 10 * FAR_KM * (chords.start > chords.end)  # [parts, candidates]
-            stray = xp.take(chains.stray, chords.leg)
-            if reach is None:
-                xp.lower(least, chords.path, xp.amin(distance, 0) + stray)
-                own_reach = xp.take(paths.reach, xp.take(paths.shape, chords.path))
-                radius = rivals(paths, xp.take(least, chords.path), own_reach) + stray
-            else:
-                radius = min(reach, FAR_KM) + stray
-            near = xp.flatnonzero((distance <= radius).T)
-            candidate = near >> (paths.windows.parts - 1)
-            chords = _flattened(paths, chords, candidate, near & (paths.windows.parts - 1))
-            yield from _with_legs(chains, paths, chords, xp.take(radius, candidate), xp.take(group[some], candidate))
+            yield group[some], _with_chords(chains, paths, path[some], piece[some])
 
 
 def _with_chords(chains: Chains, paths: Paths, path: Array, piece: Array) -> Pairs:
-    """Pair each part of the paths with the chords of pieces, as [parts, candidates]. `leg` holds the piece."""
     xp = paths.xp
     shape = xp.take(paths.shape, path)
     time = xp.take(paths.time, path)
@@ -61,7 +70,7 @@ def _with_chords(chains: Chains, paths: Paths, path: Array, piece: Array) -> Pai
 
 
 def _flattened(paths: Paths, chords: Pairs, candidate: Array, part: Array) -> Pairs:
-    """Take some parts of some candidates from the result of `_with_chords`."""
+    """Take some parts of some candidates from the result of `find_chords`."""
     xp = paths.xp
     cell = part * len(chords.path) + candidate
     return Pairs(

@@ -13,8 +13,9 @@ from thmm_torch.geometry.arrays import HOUR, length
 from thmm_torch.geometry.backend import HOST, Array, inner
 from thmm_torch.geometry.chains import Chains, Knots
 from thmm_torch.geometry.changes import Change, on_the_ground
+from thmm_torch.geometry.culling import FAR_KM
 from thmm_torch.geometry.edges import Edges
-from thmm_torch.geometry.finder import find_pairs
+from thmm_torch.geometry.finder import find_chords, find_pairs
 from thmm_torch.geometry.fixed import Fixed, Outline
 from thmm_torch.geometry.moving import Reports
 from thmm_torch.geometry.pairs import Pairs
@@ -113,6 +114,36 @@ class Traffic:
         With `by_side`, a source has one while it heads towards the animal and another afterwards.
         """
         xp = paths.xp
+        is_plain = not by_side and not self._sight and all(paired.chains.most_legs == 1 for paired in self._paired)
+        yield from (
+            self._closest_of_legs(paths, reach) if is_plain else self._closest_of_pairs(paths, changes, reach, by_side)
+        )
+        for kind in self.kinds:
+            nearest = kind.nearest_to(paths)
+            path = xp.flatnonzero(nearest.distance <= reach)
+            if self._sight:
+                path = self._in_sight(paths, changes, xp.arange(len(paths)), nearest.animal, nearest.place, path)
+            yield Closest(path, xp.take(nearest.feature, path), xp.take(nearest.distance, path), xp.zeros_like(path))
+
+    def _closest_of_legs(self, paths: Paths, reach: float) -> Iterator[Closest]:
+        """Where each piece is one leg, its chord is exact, and the nearer of a path's parts is all that matters."""
+        xp = paths.xp
+        longest = int(LONGEST_HALF_WINDOW * self.step)
+        for chains, _, leg_of_knot in self._paired:
+            # A wait has the attributes and the speed of the leg that follows it.
+            leg_of_piece = xp.from_host(leg_of_knot[2 * chains.ends[:, 0]])
+            for _, pairs in find_chords(chains, paths, reach):
+                pairs = pairs._replace(start=pairs.start.clip(min=-longest), end=pairs.end.clip(max=longest))
+                gap = pairs.approach().gap
+                squares = xp.amin(inner(gap, gap) + xp.cast(pairs.start >= pairs.end, "float64") * FAR_KM**2, 0)
+                kept = xp.flatnonzero(squares <= reach**2)
+                leg = xp.take(leg_of_piece, xp.take(pairs.leg, kept))
+                yield Closest(xp.take(pairs.path, kept), leg, xp.take(squares, kept) ** 0.5, xp.zeros_like(kept))
+
+    def _closest_of_pairs(
+        self, paths: Paths, changes: Sequence[Change], reach: float, by_side: bool
+    ) -> Iterator[Closest]:
+        xp = paths.xp
         for whole in self._within(paths, reach):
             for pairs, approaching in _sides(whole, paths) if by_side else [(whole, xp.zeros_like(whole.path))]:
                 approach = pairs.approach()
@@ -122,12 +153,6 @@ class Traffic:
                     animal = paths.place_at(pairs.path, pairs.part, approach.moment)
                     kept = self._in_sight(paths, changes, pairs.path, animal.T, (animal + approach.gap).T, kept)
                 yield Closest(*(xp.take(values, kept) for values in found))
-        for kind in self.kinds:
-            nearest = kind.nearest_to(paths)
-            path = xp.flatnonzero(nearest.distance <= reach)
-            if self._sight:
-                path = self._in_sight(paths, changes, xp.arange(len(paths)), nearest.animal, nearest.place, path)
-            yield Closest(path, xp.take(nearest.feature, path), xp.take(nearest.distance, path), xp.zeros_like(path))
 
     def pairs(self, windows: Windows, reach: float) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Yield rows and legs, among which are all that come within reach. The `kinds` have no part in them."""

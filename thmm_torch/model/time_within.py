@@ -12,11 +12,26 @@ from thmm_torch.model.transforms import in_transform
 EDGE = 0.06
 _LEAST_WIDTH = 1e-4  # in log distance, of a passage during which nothing moves
 _ROW_SPACING = 4.0  # steps; more than any window lasts
+_TICKS_A_STEP = 2**32  # passages that overlap by less than two ticks only touch
 
 
 def time_within(passages: PassageTensors, log_radius: Tensor, slopes: Tensor, rows: int) -> Tensor:
     """Give the time [fits, rows] in usual steps, for a typical log radius [fits] and the terms' slopes [fits, K]."""
-    passages = _reached(passages, log_radius.detach(), slopes.detach())
+    if not _can_select(log_radius):
+        return _time_in_any(passages, log_radius, slopes, rows)
+    passages, least_radius = _reached(passages, log_radius.detach(), slopes.detach())
+    # Most rows meet one source at a time, and most of their passages lie well inside every fit's radius.
+    is_crowded = _have_overlaps(passages, rows).index_select(0, passages.row)
+    is_whole = ~is_crowded & (passages.log_far + _LEAST_WIDTH + EDGE < least_radius)
+    whole = log_radius.new_zeros(rows).scatter_add_(0, passages.row, passages.duration.abs() * is_whole)
+    at_edge = passages.select((~is_crowded & ~is_whole).nonzero()[:, 0])
+    times = share_within(at_edge, log_radii(at_edge, log_radius, slopes)) * at_edge.duration.abs()
+    crowded = _time_in_any(passages.select(is_crowded.nonzero()[:, 0]), log_radius, slopes, rows)
+    return (crowded + whole).scatter_add(1, at_edge.row.expand_as(times), times)
+
+
+def _time_in_any(passages: PassageTensors, log_radius: Tensor, slopes: Tensor, rows: int) -> Tensor:
+    """Give `time_within` by its definition, which holds for any passages."""
     share = share_within(passages, log_radii(passages, log_radius, slopes))
     edge_time = passages.near_time + share * passages.duration
     is_leaving = passages.duration > 0
@@ -27,9 +42,11 @@ def time_within(passages: PassageTensors, log_radius: Tensor, slopes: Tensor, ro
 
 def is_within(passages: PassageTensors, log_radius: Tensor, slopes: Tensor, rows: int) -> Tensor:
     """Mark the rows [fits, rows] that come within some source's radius at all."""
-    passages = _reached(passages, log_radius.detach(), slopes.detach())
+    if _can_select(log_radius):
+        passages = _reached(passages, log_radius.detach(), slopes.detach())[0]
     is_inside = passages.log_near < log_radii(passages, log_radius, slopes)
-    return log_radius.new_zeros(len(log_radius), rows).index_add_(1, passages.row, is_inside.to(log_radius.dtype)) > 0
+    counts = log_radius.new_zeros(len(log_radius), rows)
+    return counts.scatter_add_(1, passages.row.expand_as(is_inside), is_inside.to(counts.dtype)) > 0
 
 
 def share_within(passages: PassageTensors, log_radius: Tensor) -> Tensor:
@@ -59,15 +76,35 @@ def log_radii(passages: PassageTensors, log_radius: Tensor, slopes: Tensor) -> T
     return total
 
 
-def _reached(passages: PassageTensors, log_radius: Tensor, slopes: Tensor) -> PassageTensors:
-    """Keep the passages that some fit's radius reaches. The others would add exactly nothing."""
-    if not log_radius.is_cpu or in_transform() or not len(log_radius):  # a GPU would have to wait for their count
-        return passages
-    highest = log_radius.nan_to_num().max() + EDGE
-    if not slopes.shape[1] or not len(passages.row):
-        return passages.select(slice(int(torch.searchsorted(passages.log_near, highest))))
-    edges = torch.addmm(log_radius[:, None] + EDGE, slopes, passages.terms.T).nan_to_num_()
-    return passages.select((edges.amax(0) > passages.log_near).nonzero()[:, 0])
+def _can_select(log_radius: Tensor) -> bool:
+    """Tell whether passages may be chosen by their values. A GPU would have to wait for their count."""
+    return log_radius.is_cpu and not in_transform() and len(log_radius) > 0
+
+
+def _reached(passages: PassageTensors, log_radius: Tensor, slopes: Tensor) -> tuple[PassageTensors, Tensor]:
+    """Keep the passages that some fit's radius reaches, as the others add nothing. Add each one's least log radius.
+
+    Those beyond the widest radius of all must come last, as they do if passages run from the nearest.
+    """
+    if passages.terms.numel():
+        lowest, highest = passages.terms.aminmax()
+        widest = log_radius + torch.maximum(slopes * lowest, slopes * highest).sum(1)
+    else:
+        widest = log_radius
+    passages = passages.select(slice(int(torch.searchsorted(passages.log_near, widest.nan_to_num().max() + 2 * EDGE))))
+    radii = torch.addmm(log_radius[:, None], slopes, passages.terms.T).nan_to_num_()
+    kept = (radii.amax(0) + EDGE > passages.log_near).nonzero()[:, 0]
+    return passages.select(kept), radii.amin(0).index_select(0, kept)
+
+
+def _have_overlaps(passages: PassageTensors, rows: int) -> Tensor:
+    """Mark the rows [rows] on which two passages share some time."""
+    times = passages.near_time.double(), (passages.near_time + passages.duration).double()
+    origin = passages.row * int(_ROW_SPACING * _TICKS_A_STEP)
+    start, order = (origin + (torch.minimum(*times) * _TICKS_A_STEP).long()).sort()  # integers sort far faster
+    end = (origin + (torch.maximum(*times) * _TICKS_A_STEP).long()).index_select(0, order)
+    overlapping = order[1:][start[1:] + 1 < end[:-1]]
+    return torch.zeros(rows, dtype=torch.bool).index_fill_(0, passages.row.index_select(0, overlapping), True)
 
 
 def _length_of_union(row: Tensor, start: Tensor, end: Tensor, rows: int) -> Tensor:

@@ -186,7 +186,7 @@ class Screen(Surroundings):
         best = self.evidence.best_gains(by_row(scaled), *limits)
         draw = nearby.cell // nearby.rows
         for k, term in enumerate(nearby.terms):
-            gains = [self.evidence.best_gains(by_row(scaled - slope * term), *limits) for slope in _SLOPES]
+            gains = [self.evidence.best_gains(by_row(scaled.sub(term, alpha=slope)), *limits) for slope in _SLOPES]
             gain, choice = torch.stack(gains).max(0)
             is_better = gain > best + _WORTH_A_SLOPE
             best = torch.where(is_better, gain, best)
