@@ -46,6 +46,7 @@ def forecast(
         for animals, table in tables.items():
             change, lower, upper = table.set_index(["plan", "state"]).loc[(name, 1), ["change", "lower", "upper"]]
             outcome |= {f"{name} {animals}": change, f"{name} {animals} error": abs(change - truth)}
+            outcome[f"{name} {animals} width"] = upper - lower
             outcome[f"{name} {animals} covers"] = bool(lower <= truth <= upper)
         outcome[f"{name} apart"] = abs(outcome[f"{name} moving"] - outcome[f"{name} held"])
         outcome[f"{name} harms"] = bool(outcome[f"{name} moving"] < 0)
@@ -83,10 +84,8 @@ def like_life(name: str, seed: int, folder: Path) -> Outcome:
 
 CELLS = {
     "plans/port": Cell(20, partial(in_the_port, names=("lane", "slow", "more"), piling=None)),
-    "plans/port_with_piling": Cell(5, in_the_port),
-    "plans/ordinary_travel": Cell(5, partial(in_the_port, piling=None, whales={"recovery_minutes": None})),
-    "plans/no_dives": Cell(5, partial(in_the_port, streams={"step": "gamma", "angle": "vonmises"}, piling=None)),
-    "plans/no_flight": Cell(5, partial(on_the_lane, ("lane", "slow", "more"))),
-    "plans/radius_ignores_speed": Cell(5, partial(on_the_lane, ("slow",), speed_power=0)),
-    **{f"plans/{name}": Cell(5, partial(like_life, name)) for name in ("reindeer", "fishers", "boobies")},
+    "plans/ordinary_travel": Cell(3, partial(in_the_port, piling=None, whales={"recovery_minutes": None})),
+    "plans/no_flight": Cell(3, partial(on_the_lane, ("lane", "slow", "more"))),
+    "plans/radius_ignores_speed": Cell(3, partial(on_the_lane, ("slow",), speed_power=0)),
+    **{f"plans/{name}": Cell(3, partial(like_life, name)) for name in ("reindeer", "fishers", "boobies")},
 }

@@ -9,6 +9,7 @@ import pyogrio
 import pytest
 import shapely
 from gpu.fake_device import DEVICE, StandInKernel, fake_device
+from interface.test_from_r import needs_r, run_r
 from terminal import thmm_command
 
 import thmm_torch as thmm
@@ -285,3 +286,36 @@ def test_a_threshold_by_group_holds_the_tracks(table):
         assert foraging(result.compare(Plan(traffic=2)))["upper"].item() < 0
     with pytest.raises(InputError, match=r"cannot be set moving.*Use animals='held'"):
         result.compare(LANE, animals="moving")
+
+
+@pytest.mark.slow
+def test_each_of_two_zones_is_forecast_and_piling_lingers():
+    port = replace(PORT, piling={"share_of_days": 1, "hours": 6}, days=3)
+    zones = [thmm.Zone("ships", radius="~ log(sog) + log(length)"), thmm.Zone("piling", lingers=True)]
+    result = fitted(port.simulate(1), zones)
+    found = foraging(
+        result.compare({name: Plan(traffic=0, where=f"input = {name}") for name in ("ships", "piling")}, "moving")
+    )
+    for name in found.index:
+        assert found["lower"][name] < port.rerun(1, traffic=0, only=name) - port.rerun(1) < found["upper"][name]
+    assert (
+        result.recovery("piling")["minutes"][0]
+        > result.recovery()["minutes"][0]
+        > result.recovery("ships")["minutes"][0]
+    )
+
+
+@pytest.mark.slow
+def test_plans_are_compared_from_r(result, tmp_path):
+    needs_r("reticulate")
+    result.save(tmp_path / "run")
+    script = """
+        source(reticulate::import("thmm_torch.r")$script)
+        plans <- list(lane = thmm$Plan(shift_km = c(0, -8), where = "kind = cargo"), slow = list(max_knots = 10))
+        write.csv(thmm$load("run")$compare(plans, animals = "held"), "plans.csv", row.names = FALSE)
+    """
+    (tmp_path / "plans.R").write_text(script)
+    done = run_r(tmp_path, "plans.R")
+    assert done.returncode == 0, done.stderr
+    expected = result.compare({"lane": LANE, "slow": Plan(max_knots=10)}, "held")
+    np.testing.assert_allclose(pd.read_csv(tmp_path / "plans.csv")["change"], expected["change"], rtol=1e-6)

@@ -72,11 +72,10 @@ class Movement:
         return cls(regression, estimate, regression.covariance(estimate), _step_quantiles(steps))
 
     def draws(self, count: int, rng: np.random.Generator) -> Headings:
-        """Stack the estimate, and then so many draws from its normal distribution, in opposite pairs."""
+        """Stack the estimate, and then so many draws from its normal distribution."""
         variances, directions = np.linalg.eigh(self.covariance)
         square_root = (directions * np.sqrt(variances.clip(min=0))) @ directions.T
-        half = rng.normal(size=((count + 1) // 2, len(self.estimate))) @ square_root
-        scatter = np.vstack([np.zeros_like(self.estimate), half, -half])[: 1 + count]
+        scatter = np.vstack([np.zeros_like(self.estimate), even_scores(count, len(self.estimate), rng) @ square_root])
         return Headings(*map(np.stack, zip(*map(self.regression.unpack, self.estimate + scatter), strict=True)))
 
     def flight_km(self) -> tuple[float, float]:
@@ -179,6 +178,16 @@ class _Regression:
         columns = np.hstack([of_state, TERMS * self.states + 3 * self.steps.animal[:, None] + np.arange(3)])
         shape = len(values), len(self.precision)
         return sparse.csr_array((values.ravel(), columns.ravel(), values.shape[1] * np.arange(len(values) + 1)), shape)
+
+
+def even_scores(count: int, size: int, rng: np.random.Generator) -> np.ndarray:
+    """Draw normal scores [count, size] whose covariance is as near to the identity as so few allow."""
+    scores = rng.normal(size=(count, size))
+    if count < 2:
+        return scores
+    left, _, right = np.linalg.svd(scores - scores.mean(0), full_matrices=False)
+    rank = min(count - 1, size)
+    return left[:, :rank] @ right[:rank] * np.sqrt((count - 1) * size / rank)
 
 
 def _mean_direction(vectors: np.ndarray) -> np.ndarray:

@@ -99,25 +99,36 @@ class MovingAnimals:
         theta = self.fit.parameter_draws.theta[:, :_DRAWS_A_SETTING].flatten(0, 1)
         outcome = self._with_draws(plans, theta, max(self.copies // _COPIES_TO_A_DRAW, 2))
         shares = outcome.baseline + outcome.change[:, : self.copies].mean(1)
-        return shares, self._standard_error(outcome.change[1:] - outcome.change[0], len(theta))
+        cost = outcome.change[:1]
+        differences = outcome.change[1:] - cost
+        # Much of a plan's doubt is that of today's cost, which stands far clearer of the noise. So it is taken apart.
+        estimates = outcome.change[:, : self.copies].mean(1, keepdims=True)
+        ratio = (estimates[1:] - estimates[0]) * estimates[0] / (estimates[0] ** 2 + 1e-12)
+        of_cost = ratio[:, 0] ** 2 * self._variance_of_draws(cost, len(theta))
+        of_rest = self._variance_of_draws(differences - ratio * cost, len(theta))
+        return shares, np.sqrt(of_cost + of_rest + self._noise(differences))
 
     @cached_property
     def cost_error(self) -> np.ndarray:
         """The standard error [N] of today's change against no exposure. Half the draws keep a summary quick."""
         theta = self.fit.parameter_draws.theta[:, 0]
-        return self._standard_error(self._with_draws([], theta, 2).change, len(theta))[0]
+        cost = self._with_draws([], theta, 2).change
+        return np.sqrt(self._variance_of_draws(cost, len(theta)) + self._noise(cost))[0]
 
     def _with_draws(self, plans: Sequence[Sources], theta: Tensor, each: int) -> Outcome:
         outcome = self.simulate([self.tagged.scene.sources, *plans], self.copies, theta, each)
         self._today = self._today or outcome.of_first_plan()
         return outcome
 
-    def _standard_error(self, values: np.ndarray, draws: int) -> np.ndarray:
+    def _variance_of_draws(self, values: np.ndarray, draws: int) -> np.ndarray:
         """Reduce [plans, lives, N] over its lives. The noise of each draw's few lives is taken out."""
         by_draw = values[:, self.copies :].reshape(len(values), draws, -1, values.shape[-1])
-        noise = by_draw.var(2, ddof=1).mean(1)  # of one life
-        of_parameters = (by_draw.mean(2).var(1, ddof=1) - noise / by_draw.shape[2]).clip(min=0)
-        return np.sqrt(of_parameters + noise / self.copies)
+        noise = by_draw.var(2, ddof=1).mean(1) / by_draw.shape[2]
+        return (by_draw.mean(2).var(1, ddof=1) - noise).clip(min=0)
+
+    def _noise(self, values: np.ndarray) -> np.ndarray:
+        """Give the variance [plans, N] that simulation leaves in an estimate."""
+        return values[:, : self.copies].var(1, ddof=1) / self.copies
 
     def simulate(self, plans: Sequence[Sources], copies: int, draws: Tensor | None = None, each: int = 0) -> Outcome:
         """Follow `copies` of every animal at the estimate, and run `each` more at every one of the draws [draws, P]."""

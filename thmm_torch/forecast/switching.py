@@ -15,6 +15,8 @@ import torch
 from scipy.special import softmax
 from torch import Tensor
 
+from thmm_torch.forecast.movement import even_scores
+
 FEATURES = 4
 _MEMORIES = np.array([0.3, 1.0])  # how long each lasts, in relaxation times of the fitted chain
 _SHIFT_SD = 2.0  # of a weak prior
@@ -75,13 +77,13 @@ def fit_shifts(moves: np.ndarray, gamma: np.ndarray, features: np.ndarray, rng: 
     """
     draws, _, states, _ = gamma.shape
     shifts = np.zeros((draws, states, states, FEATURES))
+    scores = np.split(even_scores(draws - 1, states * (states - 1) * FEATURES, rng), states, axis=1)
     for state in range(states):
         regression = _Regression(moves[:, state], np.arange(states) != state)
         estimate = regression.maximise(gamma[0, :, state], features[0], np.zeros((states, FEATURES)), _ROUNDS)
         root = np.linalg.cholesky(regression.covariance(gamma[0, :, state], features[0], estimate))
-        half = rng.normal(size=(draws // 2, len(root))) @ root.T
         shifts[0, state] = estimate
-        for draw, scatter in zip(range(1, draws), np.vstack([half, -half]), strict=False):
+        for draw, scatter in enumerate(scores[state] @ root.T, 1):
             shifts[draw, state] = regression.maximise(
                 gamma[draw, :, state], features[draw], estimate, _ROUNDS_OF_A_DRAW
             )
