@@ -314,13 +314,32 @@ class Result(Forecasts):
         """Say whether there is a response, at what range and at what cost, and then give the details."""
         return summary.summary(self.view)
 
-    def report(self, path: str | os.PathLike = "report.html", *, plans: Any = None, animals: str = "auto") -> Path:
-        """Write one self-contained HTML page. With `plans` and `animals` as for `compare`, it forecasts those too."""
+    def report(
+        self,
+        path: str | os.PathLike = "report.html",
+        *,
+        title: str | None = None,
+        labels: Mapping[Any, str] | None = None,
+        plans: Any = None,
+        animals: str = "auto",
+    ) -> Path:
+        """Write one self-contained HTML page.
+
+        Args:
+            title: The page's heading.
+            labels: What to call columns, groups, zones and kinds of source. A unit may follow in brackets.
+            plans: Plans to forecast, as for `compare`.
+            animals: As for `compare`.
+
+        Examples:
+            >>> result.report("port.html", title="Whales and the port", labels={"max_dep": "dive depth (m)"})
+        """
         from thmm_torch.report.page import write_page
 
         if plans is None and animals != "auto":
             raise InputError("animals says how plans are forecast, so give plans too.")
-        return write_page(self.view, check_path("The report's path", path, (".html", ".htm")), plans, animals)
+        path = check_path("The report's path", path, (".html", ".htm"))
+        return write_page(self.view, path, title, labels, plans, animals)
 
     def save(self, folder: str | os.PathLike, *, overwrite: bool = False) -> Path:
         """Write the fit and its data for `load`, and its tables as CSV files. A save that fails changes nothing."""

@@ -91,8 +91,8 @@ def test_held_tracks_with_no_traffic_give_the_impact_and_a_warning(result):
 
 def test_the_summary_tells_flight_and_the_moving_cost(result, compared):
     summary = " ".join(result.summary().split())
-    assert "They flee: an encounter takes an animal about" in summary
-    hours = float(summary.split("Set moving, they spend ")[1].split()[0])
+    assert "They flee: an encounter adds about" in summary
+    hours = float(summary.split("free to move, it is ")[1].split()[0])
     assert hours == pytest.approx(foraging(compared)["change"]["none"], abs=0.2)
 
 

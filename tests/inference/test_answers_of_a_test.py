@@ -32,9 +32,9 @@ def test_a_design_with_too_few_distinct_draws_says_so_and_keeps_its_estimate(tmp
     result = thmm.load(fit_herd(table, test="lr", null="trial", replicates=23).save(tmp_path), device="cpu")
     row = result.thresholds.iloc[0]
     assert (row["answer"], row["detected"], row["smallest_p"]) == ("not testable", False, pytest.approx(1 / 6))
-    assert "cannot be tested: the design allows only 5 different exchanges" in said(result)
+    assert "cannot be tested" in said(result) and "the design allows only 5 different exchanges" in said(result)
     assert f"best estimate is a change within {row['estimate']:.3g}" in said(result)
-    assert "No threshold was detected" not in said(result)
+    assert "No response was detected" not in said(result)
 
 
 def test_a_fallback_on_the_model_does_not_decide_for_animals_that_break_it_unless_it_is_chosen():
@@ -76,8 +76,7 @@ def test_a_drop_in_rare_events_is_pointed_to(stream, factor):
 def test_the_summary_gives_the_range_of_a_kind_that_fits_better(truth, kind):
     table = herd(**truth, rows=8000).simulate(1)
     default = quick_fit(table, advised=True, streams={"step": "gamma"}, threshold=NEAR)
-    ((option, value),) = kind.items()
-    sentence = said(default).split(f"With {option}={value!r}, which fits clearly better")[1]
+    sentence = said(default).split("fits clearly better: with it,")[1]
     given = [float(text) for text in re.findall(r"\d+\.\d+", sentence)[:3]]
     refitted = fit_herd(table, **kind).thresholds.iloc[0]
     assert given == pytest.approx(refitted[["estimate", "lower", "upper"]].tolist(), rel=0.02)

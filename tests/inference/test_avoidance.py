@@ -88,7 +88,7 @@ def test_a_source_that_is_always_there_is_refused_but_drawn_with_its_zone_and_de
     assert axes.lines[-1].get_xydata().tolist() == [[0, 0]]
     axes = thmm.plots.null_distribution(result, decoys=True).axes[0]
     assert (axes.get_xlabel(), axes.get_ylabel()) == ("scaled likelihood ratio statistic", "decoys")
-    assert result.view.encounters.draws_name == "decoys" and "(p_place)" in result.methods()
+    assert result.view.encounters.draws_name == "decoys" and "To tell the source from its place" in result.methods()
 
 
 def test_encounters_are_averaged_round_their_peaks_within_tracks():

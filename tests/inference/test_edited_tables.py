@@ -14,7 +14,7 @@ from thmm_torch.fitting.compute import Compute
 from thmm_torch.inference.nulls import choose_null
 from thmm_torch.inference.nulls.base import JOINT
 from thmm_torch.model.spec import ModelSpec
-from thmm_torch.report import answers
+from thmm_torch.report.next_steps import next_steps
 from thmm_torch.report.reproduction import fit_call
 
 UNTESTED = "cannot tell a source from its place"
@@ -217,7 +217,7 @@ def test_a_fit_with_no_cost_does_not_ask_for_one_to_be_quoted(table):
     result = fit_near(table, "closest_km", {"affects": ["step.mean"]})
     result.name_states(["resting", "travelling"])
     result.bootstrap(1, progress=False)
-    advice = " ".join(answers._next_steps(result.view))
+    advice = " ".join(next_steps(result.view))
     assert "estimates no cost" in " ".join(result.summary().split()) and "Quote the threshold with" in advice
 
 

@@ -64,9 +64,10 @@ def test_fit_decode_report_and_simulate_from_a_run(tmp_path):
     assert decoded["state"].equals(decoded["decoded_state"]) and decoded["state"].equals(
         thmm.load("run").decode()["state"]
     )
-    thmm_command("report", "run=run", "out=page.html", "impact_of=tags.csv")
+    thmm_command("report", "run=run", "out=page.html", "impact_of=tags.csv", "title=Seals", "labels={step:pace}")
     pd.testing.assert_frame_equal(pd.read_csv("impact_of_tags.csv"), pd.read_csv("run/impact.csv"))
-    assert "Behaviour changes within" in (tmp_path / "page.html").read_text("utf-8")
+    page = (tmp_path / "page.html").read_text("utf-8")
+    assert "Behaviour changes within" in page and "<h1>Seals</h1>" in page and "has pace" in page
     thmm_command("simulate", "run=run", "seed=2")
     assert pd.read_csv("simulated.csv")["step"].tolist() == pytest.approx(thmm.load("run").simulate(2)["step"].tolist())
 

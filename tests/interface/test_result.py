@@ -116,7 +116,7 @@ def test_summary_quotes_the_finding(result):
     assert f"within {row['estimate']:.2f} km (95% confidence interval {row['lower']:.2f} to {row['upper']:.2f})" in text
     questions = ["Could it be the place?", "At what range?", "What changes?", "What does it cost?", "What next?"]
     assert sorted(questions, key=text.index) == questions
-    assert f"This rests on {row['rows_exposed']} exposed time steps in {row['tracks_exposed']} tracks." in text
+    assert f"This rests on {row['tracks_exposed']} tracks that came so close." in text
 
 
 @pytest.mark.parametrize("method", ["global", "paper"])

@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 from examples import fit_herd, herd
 
-from thmm_torch.report.answers import answers
+from thmm_torch.report.summary import analysts_answers
 
 
 def by_question(view):
-    return dict(answers(view))
+    return {answer.question: answer.text for answer in analysts_answers(view)}
 
 
 @pytest.fixture(scope="module")
@@ -35,7 +35,7 @@ def test_with_no_detection_in_either_group_nothing_is_said_of_place_or_change(tw
     said = by_question(two_quiet_groups)
     east, west = two_quiet_groups.thresholds["p_value"]
     assert said["Is there a response?"].startswith(
-        f"No threshold was detected where side is east (p = {east:.2g}) or where side is west (p = {west:.2g}),"
+        f"No response was detected where side is east (p = {east:.2g}) or where side is west (p = {west:.2g}),"
     )
     assert list(said) == ["Is there a response?", "At what range?", "What does it cost?", "What next?"]
     assert "without `by`" not in said["What next?"]

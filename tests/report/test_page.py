@@ -7,7 +7,7 @@ from html.parser import HTMLParser
 import pytest
 
 import thmm_torch as thmm
-from thmm_torch.report import answers, figures, tables
+from thmm_torch.report import answers, cautions, figures, tables
 from thmm_torch.report.reproduction import fit_call
 
 
@@ -16,7 +16,7 @@ class Page(HTMLParser):
 
     def __init__(self, html):
         super().__init__()
-        self.tags, self.links, self.texts, self.headings, self.tag = set(), [], [], [], None
+        self.tags, self.links, self.texts, self.headings, self.tag = set(), [], [], [""], None
         self.tables, self.plots = defaultdict(list), defaultdict(list)
         self.feed(html)
 
@@ -59,11 +59,13 @@ def page(disturbed, tmp_path_factory):
     return page_of(thmm.load(folder, device="cpu"), folder)
 
 
-def test_the_finding_comes_first_and_then_the_warnings(page, disturbed):
-    main = answers.main_warnings(disturbed.view)
-    opening = [*(answer.text for answer in answers.answers(disturbed.view)), *main]
-    assert main and page.texts[: len(opening)] == opening
-    assert set(disturbed.warnings) <= set(page.texts)
+def test_the_finding_comes_first_and_the_remedies_later(page, disturbed):
+    texts = [text.strip() for text in page.texts]
+    assert texts[1] == answers.answers(disturbed.view)[0].text
+    meaning = cautions.MEANINGS["uncalibrated"]
+    (warning,) = (text for text in disturbed.warnings if "uncalibrated" in text)
+    assert texts.index(meaning) < texts.index(disturbed.methods()) < texts.index(warning)
+    assert set(disturbed.warnings) <= set(texts)
 
 
 def test_the_page_needs_no_script_and_no_network(page):
@@ -75,7 +77,7 @@ def test_names_stay_text_in_tables_labels_and_legends(page):
     assert page.column("Thresholds", "group") == ["$x$", "_x", "日本語"]
     assert set(page.column("States", "stream")) == {"<script>", "_x"}
     assert {"<script>", "_x"} <= page.plots["Pseudo-residuals"][0]
-    assert {"<b> = 日本語", "threshold in $d$"} <= page.plots["Where the threshold lies"][1]
+    assert {"<b>: 日本語", "threshold in $d$"} <= page.plots["Where the threshold lies"][1]
     assert "$\\foo$" in page.plots["Changes of state against $\\foo$"][0]
 
 
@@ -145,7 +147,7 @@ def test_a_large_fit_says_how_to_get_the_check(disturbed, monkeypatch):
 def test_the_notebook_view_is_short_and_styles_only_itself(disturbed):
     html = disturbed._repr_html_()
     view = Page(html)
-    assert view.texts[0] == answers.answers(disturbed.view)[0].text
+    assert view.texts[0].strip() == answers.answers(disturbed.view)[0].text
     assert "<script>" in view.column("States", "stream")
     assert not view.tags & {"script", "img", "html", "body"}
     css = re.sub(r"/\*.*?\*/|@media[^{]*\{", "", re.search("<style>(.*)</style>", html, re.S)[1])

@@ -3,22 +3,47 @@
 import pytest
 
 import thmm_torch as thmm
+from thmm_torch.data.plain_names import group_phrase
 from thmm_torch.report import summary
-from thmm_torch.report.plots.canvas import chosen, group_title
+from thmm_torch.report.plots.canvas import chosen
+from thmm_torch.wording import distinct_numbers, duration, lasting
 
 
 @pytest.mark.parametrize(
-    ("by", "group", "remark", "title"),
+    ("by", "group", "phrase"),
     [
-        ("closest_noland", "1", "", "with no land in between"),
-        ("noland", "0", "not detected", "with land in between: not detected"),
-        ("closest_vessel_type", "tug", "", "closest_vessel_type = tug"),
-        ("closest_vessel_type", "tug", "not detected", "closest_ves… = tug: not detected"),
-        (None, "all", "not detected", "not detected"),
+        ("closest_noland", "1", "with no land in between"),
+        ("noland", "0", "with land in between"),
+        ("closest_VesselType", "30", "for fishing vessels"),
+        ("Ship type", "70", "for cargo ships"),
+        ("ship_type", "71", "for cargo ships of type 71"),
+        ("VesselType", "1004", "for vessels of type 1004"),
+        ("closest_vessel_type", "tug", "for tug"),
+        ("closest_roadClass", "30", "where the nearest source's road class is 30"),
+        ("age_class", "calf", "where age class is calf"),
     ],
 )
-def test_a_panel_is_named_by_its_group(by, group, remark, title):
-    assert group_title(by, group, remark) == title
+def test_a_group_is_named_in_words(by, group, phrase):
+    assert group_phrase(by, group) == phrase
+
+
+def test_units_suit_the_size_of_what_they_measure():
+    near = thmm.Threshold("distance_km", "below")
+    assert near.phrase(0.00494, 0.004, 0.0061) == "within 4.94 m (95% confidence interval 4.00 to 6.10)"
+    assert near.phrase(4.94) == "within 4.94 km"
+    assert thmm.Threshold("range_m", "below").phrase(25_000) == "within 25.0 km"
+    assert thmm.Threshold("sea_state").phrase(0.5) == "when sea state is above 0.500"
+    assert [duration(seconds) for seconds in (0.2, 90, 10_800)] == ["0.2 s", "1.5 min", "3 h"]
+    assert [lasting(3, step) for step in (0.5, 600, 3600, None)] == [
+        ("1.5", "seconds"),
+        ("30", "minutes"),
+        ("3", "hours"),
+        ("3", "time steps"),
+    ]
+
+
+def test_an_interval_has_the_digits_that_tell_its_ends_apart():
+    assert distinct_numbers(1.294, 1.254, 1.343, digits=2) == ["1.29", "1.25", "1.34"]
 
 
 def test_a_label_may_be_a_double_as_it_is_in_r(families):

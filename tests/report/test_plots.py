@@ -18,7 +18,7 @@ def drawn(axes, label):
 
 def test_the_profile_shows_its_table_limits_and_optima(disturbed):
     figure, curve, null = plots.profile(disturbed), disturbed.profile(), disturbed.null_log_likelihood
-    assert [axes.get_title("left") for axes in figure.axes] == [r"<b> = \$x\$", "<b> = 日本語"]  # _x is never exposed
+    assert [axes.get_title("left") for axes in figure.axes] == [r"<b>: \$x\$", "<b>: 日本語"]  # _x is never exposed
     for axes, row in zip(figure.axes, disturbed.thresholds.dropna(subset="estimate").itertuples(), strict=True):
         own = curve[curve["group"] == row.group]
         np.testing.assert_allclose(

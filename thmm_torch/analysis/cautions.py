@@ -6,8 +6,10 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 import pandas as pd
 
+from thmm_torch.analysis.animal_counts import animals_exposed, what_is_counted
 from thmm_torch.analysis.data_cautions import about_uneven_steps
 from thmm_torch.analysis.setup import Setup
+from thmm_torch.data.plain_names import unit_of
 from thmm_torch.fitting.bfgs import Status
 from thmm_torch.fitting.fits import Fits
 from thmm_torch.fitting.splits import without_weakest_state
@@ -20,12 +22,13 @@ from thmm_torch.inference.uncertainty import Covariance
 from thmm_torch.model.blocks import Role
 from thmm_torch.model.families import VonMises, WrappedCauchy
 from thmm_torch.reading.names import USUAL_NAMES, name_key
-from thmm_torch.wording import counted, joined
+from thmm_torch.wording import Unit, counted, joined
 
 UNEVEN_TRANSITIONS = "The transitions vary"
 _ABOUT_AS_GOOD = 2.0  # log-likelihood
 _AGREEING = 0.5
-_FEWEST_AGREEING, _FEWEST_TRACKS = 3, 5
+_FEWEST_AGREEING = 3
+_FEWEST_ANIMALS = 5
 _DIFFERENT_ROWS = 1.25  # thresholds are rivals if one exposes this many times the rows of the other
 _CLEAR_Z = 3.0
 _WIDEST_LOG_ODDS = 25.0  # between the 5% and 95% quantiles over the rows
@@ -145,10 +148,10 @@ def about_the_states(setup: Setup, plain_fit: Fits) -> Iterator[str]:
         )
 
 
-def about_the_search(optima: pd.DataFrame, is_step: bool) -> Iterator[str]:
-    """The optima are those of steps, among which a curve has no need to choose."""
+def about_the_search(setup: Setup, optima: pd.DataFrame) -> Iterator[str]:
+    """Warn of a best fit that few starts reached, and of its rivals. A curve has no need to choose among steps."""
     sound = optima[~optima["collapsed"]]
-    if sound.empty or not is_step:
+    if sound.empty or not setup.model.is_step:
         return
     gap, rows = sound["log_likelihood"].iloc[0] - sound["log_likelihood"], sound.filter(regex=r"^rows_exposed\[")
     elsewhere = ((rows > _DIFFERENT_ROWS * rows.iloc[0]) | (rows.iloc[0] > _DIFFERENT_ROWS * rows)).any(axis=1)
@@ -157,7 +160,8 @@ def about_the_search(optima: pd.DataFrame, is_step: bool) -> Iterator[str]:
         yield f"Only {agreeing} of {starts} starts reached the best fit, so a better one may exist. Use more starts."
     if (rivals := elsewhere & (gap < _ABOUT_AS_GOOD)).any():
         places = sound[rivals].filter(regex=r"^threshold\[").to_numpy()
-        listed = dict.fromkeys(" and ".join(f"{x:.3g}" for x in row if not np.isnan(x)) or "none" for row in places)
+        unit = Unit.suiting(np.nan_to_num(places).max(), unit_of(setup.scale.threshold.column))
+        listed = dict.fromkeys(joined([unit.amount(x) for x in row if not np.isnan(x)]) or "none" for row in places)
         yield (
             f"Rival thresholds fit about as well, at {'; '.join(list(listed)[:4])}. Do not quote the estimate without "
             "its confidence interval."
@@ -174,14 +178,16 @@ def about_the_test(
     yield from dict.fromkeys(caution for null in test.nulls for caution in null.cautions(*outcome))
 
 
-def about_the_thresholds(setup: Setup, thresholds: pd.DataFrame, intervals: Mapping[int, Interval]) -> Iterator[str]:
+def about_the_thresholds(
+    setup: Setup, final: Fits, thresholds: pd.DataFrame, intervals: Mapping[int, Interval]
+) -> Iterator[str]:
     def whose(rows: pd.DataFrame) -> str:
         return setup.scale.threshold.whose(*rows["group"])
 
-    detected = thresholds[thresholds["detected"]]
+    detected = thresholds.assign(animals=animals_exposed(setup.problem, final))[thresholds["detected"]]
     if len(rows := detected.loc[[g for g, interval in intervals.items() if interval.reaches_an_end]]):
         yield f"The confidence interval{whose(rows)} reaches the end of the searched range, and may go beyond."
-    rows = detected[detected["tracks_exposed"] < _FEWEST_TRACKS]
-    if len(rows) and len(set(setup.rows.order.labels)) >= _FEWEST_TRACKS:
-        tracks = counted(rows["tracks_exposed"].max(), "track")
-        yield f"The threshold{whose(rows)} rests on no more than {tracks}, which may be unusual."
+    rows = detected[detected["animals"] < _FEWEST_ANIMALS]
+    if len(rows) and len(set(setup.rows.order.labels)) >= _FEWEST_ANIMALS:
+        animals = counted(rows["animals"].max(), what_is_counted(setup.rows.timeline))
+        yield f"The threshold{whose(rows)} rests on no more than {animals}, which may be unusual."

@@ -126,7 +126,7 @@ def about_interpolated_rows(table: Table, threshold: Threshold, rows: np.ndarray
         _, cut, of_exposed, of_others = max(found)
         yield (
             f"The share of interpolated rows changes with the exposure: it is {of_exposed:.0%} "
-            f"{threshold.phrase(f'{cut:.3g}')}, and {of_others:.0%} elsewhere. Such rows look straighter and steadier "
+            f"{threshold.phrase(cut)}, and {of_others:.0%} elsewhere. Such rows look straighter and steadier "
             "than real movement, so a change in the rate of fixes can pass for a response. Prepare the table at an "
             "interval that the tags kept everywhere, or leave the streams empty on those rows."
         )

@@ -55,7 +55,7 @@ def encounters(setup: Setup, findings: Findings) -> Encounters:
         value, group = (x[0].cpu().numpy() for x in data.exposures)
         is_near = (group >= 0) & (value > cuts[group.clip(min=0)])
         peaks = strongest_rows(scale.unscaled(value, group), is_near, track)
-        streams = {name: _averaged(name, families[name], data.observations[name][0].cpu().numpy()) for name in families}
+        streams = {name: _averaged(families[name], data.observations[name][0].cpu().numpy()) for name in families}
         counts.append(len(peaks))
         averages.append({name: mean_around(values, peaks, lags, track) for name, (_, values) in streams.items()})
     means = {name: (label, np.array([sample[name] for sample in averages])) for name, (label, _) in streams.items()}
@@ -68,11 +68,11 @@ def _null(problem: Problem, settings: DetectionSettings) -> Null:
     return null if null.rules_out_place or decoys.unsuitable else decoys
 
 
-def _averaged(stream: str, family: Family, observed: np.ndarray) -> tuple[str, np.ndarray]:
-    """Name a mean that makes sense for the stream, and give the values to average."""
+def _averaged(family: Family, observed: np.ndarray) -> tuple[str, np.ndarray]:
+    """Choose a mean that suits a stream. Give the words that go before its name, and the values to average."""
     if isinstance(family, Categorical):
-        return f"share of {stream} = {family.levels[0]}", np.where(np.isnan(observed), np.nan, observed == 0)
-    return (f"mean cosine of {stream}", np.cos(observed)) if family.support is ANGLE else (f"mean {stream}", observed)
+        return f"share of {family.levels[0]} in", np.where(np.isnan(observed), np.nan, observed == 0)
+    return ("mean cosine of", np.cos(observed)) if family.support is ANGLE else ("mean", observed)
 
 
 def strongest_rows(exposure: np.ndarray, is_near: np.ndarray, track: np.ndarray) -> np.ndarray:

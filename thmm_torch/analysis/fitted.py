@@ -2,8 +2,8 @@
 
 import math
 import warnings
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Protocol
 
@@ -56,6 +56,7 @@ class FittedModel:
     bootstrap_limits: pd.DataFrame | None = None
     bootstrap_draws: pd.DataFrame | None = None
     state_names: tuple[str, ...] = ()  # the user's own
+    labels: Mapping[str, str] = field(default_factory=dict)  # what a report calls columns and groups
 
     @property
     def view(self) -> "FittedModel":
@@ -130,15 +131,12 @@ class FittedModel:
     def response_findings(self) -> list[str]:
         """Let each part of a detected response tell its own parameters."""
         return (
-            [text for part in self.model.components for text in part.findings(self._found)] if self.is_detected else []
+            [text for part in self.model.components for text in part.findings(self.found)] if self.is_detected else []
         )
 
-    def findings_of(self, group: str) -> list[str]:
-        """Let the gate tell what is particular to one detected group."""
-        return self.gate.findings_of(self.scale.groups.index(group), self._found)
-
     @property
-    def _found(self) -> Found:
+    def found(self) -> Found:
+        """The parameters of the response, with their limits."""
         rows = self.findings.response.itertuples()
         estimates = {row.parameter: (row.estimate, row.lower, row.upper) for row in rows}
         return Found(estimates, self.findings.is_a_curve, self.rows.timeline.step_seconds)
@@ -154,7 +152,7 @@ class FittedModel:
         """Say how far a group's profile may fall inside its interval. Each zone has a critical value of its own."""
         is_curve = self.findings.is_a_curve
         if self.zones:
-            delay = self._found.estimates[f"{group}.{TIME_TO_RESPOND}"]
+            delay = self.found.estimates[f"{group}.{TIME_TO_RESPOND}"]
             is_curve = not allows_no_delay(delay, self.rows.timeline.step_seconds)
         return threshold_drop(is_curve, self.findings.overdispersion)
 
@@ -357,6 +355,12 @@ class FittedModel:
 
     def bootstrap_job(self, unit: str | None, starts: int | None, seed: int | None) -> Bootstrap:
         return resampling.bootstrap_job(self.setup, self.final, self.plain_fit, unit, starts, seed)
+
+    def with_labels(self, labels: Mapping[str, str]) -> "FittedModel":
+        """Copy the view with all that it has worked out, none of which depends on labels."""
+        labelled = replace(self)
+        vars(labelled).update(vars(self), labels=labels)
+        return labelled
 
     def with_state_names(self, names: Sequence[str]) -> "FittedModel":
         return replace(self, state_names=check_state_names(names, self.settings.model.states))

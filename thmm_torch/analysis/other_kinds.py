@@ -9,7 +9,13 @@ from thmm_torch.analysis.setup import Setup
 from thmm_torch.data.threshold import TRANSITIONS
 from thmm_torch.fitting.fits import Fits
 from thmm_torch.inference import advice
-from thmm_torch.wording import confidence_interval, distinct_numbers, group_phrase, joined
+from thmm_torch.wording import joined
+
+_IN_WORDS = {
+    "lingers=True": "A response that lingers",
+    "by_animal=True": "A threshold that differs between animals",
+    "shape='gradual'": "A gradual response",
+}
 
 
 class Advice(NamedTuple):
@@ -49,7 +55,7 @@ def _range(setup: Setup, better: advice.Alternative, final: Fits, plain_fit: Fit
     places = []
     for group in intervals.fit.on[0].nonzero()[:, 0].tolist():
         found = intervals.threshold(group, intervals.threshold_profile(group))
-        estimate, lower, upper = distinct_numbers(found.estimate, found.interval.lower, found.interval.upper)
-        where = f" {group_phrase(threshold.by, setup.scale.groups[group])}" if threshold.by else ""
-        places.append(f"{threshold.phrase(estimate)} ({confidence_interval(lower, upper)}){where}")
-    return f"With {better.option}, which fits clearly better, {gate.claim} {joined(places)}."
+        place = threshold.phrase(found.estimate, found.interval.lower, found.interval.upper)
+        places.append(place + threshold.whose(setup.scale.groups[group]))
+    kind = _IN_WORDS.get(better.option, "Another kind of response")
+    return f"{kind} fits clearly better: with it, {gate.claim} {joined(places)}."

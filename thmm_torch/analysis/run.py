@@ -64,10 +64,10 @@ def conclude(
         *cautions.about_the_states(setup, search.plain_fits),
         *cautions.about_the_test(setup, thresholds, intervals, detection),
         *(data_cautions.about_the_distances(setup, thresholds) if has_gate else ()),
-        *(cautions.about_the_thresholds(setup, thresholds, limits) if has_gate else ()),
+        *(cautions.about_the_thresholds(setup, final, thresholds, limits) if has_gate else ()),
         *radii.about_the_zones(problem, final, decision.best),
         *advice.warnings,
-        *(cautions.about_the_search(optima, problem.model.is_step) if is_detected or not has_gate else ()),
+        *(cautions.about_the_search(setup, optima) if is_detected or not has_gate else ()),
     ]
     # The test and the threshold's interval allow for these, or do not depend on them.
     lesser_warnings = [

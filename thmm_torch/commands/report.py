@@ -20,5 +20,5 @@ def run(config: DictConfig) -> None:
         table, written = result.impact(other), path.with_name(f"impact_of_{other.stem}.csv")
         write_table(table, written)
         print(f"{table.to_string(index=False)}\n\nWrote {written}.")
-    page = result.report(path, plans=options["plans"], animals=options["animals"])
+    page = result.report(path, **{name: options[name] for name in ("title", "labels", "plans", "animals")})
     print(f"Wrote {page}.")

@@ -88,7 +88,7 @@ class RadiusFormula:
         for name, values in frame.items():
             if values.isna().all():
                 raise InputError(f"The radius {formula!r} needs {name}, which no source within reach has. Remove it.")
-            typical[name], seen[name] = _typical_and_seen(values, source)
+            typical[name], seen[name] = typical_and_seen(values, source)
             if _takes_log(formula, name) and values.dtype.kind == "f" and (values > 0).any():
                 least[name] = float(values[values > 0].min())
                 seen[name][0] = least[name]
@@ -166,8 +166,8 @@ def _takes_log(formula: str, column: str) -> bool:
     return any(name_key(text) == name_key(column) and not re.search(r"[+*/]", text) for text in arguments)
 
 
-def _typical_and_seen(values: pd.Series, source: np.ndarray) -> tuple[Any, list[Any]]:
-    """Each source counts once, however long it stays."""
+def typical_and_seen(values: pd.Series, source: np.ndarray) -> tuple[Any, list[Any]]:
+    """Find a covariate's typical value and its range or levels. Each source counts once, however long it stays."""
     if values.dtype.kind == "M":
         times = [pd.Timestamp(time).isoformat() for time in values.quantile([0.5, 0, 1], "lower")]
         return times[0], times[1:]

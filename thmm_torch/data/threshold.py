@@ -1,6 +1,5 @@
 """The threshold that a user asks for."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
 from typing import Any
@@ -8,20 +7,14 @@ from typing import Any
 import numpy as np
 
 from thmm_torch.combinations import in_use, refuse_conflicts
+from thmm_torch.data.plain_names import group_phrase, plain_name, unit_of
 from thmm_torch.errors import InputError
 from thmm_torch.options import check_choice, check_flag, check_number, settle_integer
-from thmm_torch.wording import group_phrase
+from thmm_torch.wording import Unit
 
 TRANSITIONS = "transitions"
 RESPONSE_OPTIONS = ("shape", "by_animal", "lingers", "affects")
 SHAPES = ["step", "gradual"]  # a new kind of gate adds its name
-_UNITS = {"km": "km", "m": "m", "nm": "NM", "db": "dB"}
-
-
-def unit_of(column: str) -> str | None:
-    """Return the unit that a column's name ends in, if it does."""
-    ending = re.search(r"[\W_]([a-z]+)\W*$", column.lower())
-    return _UNITS.get(ending[1]) if ending else None
 
 
 @dataclass(frozen=True)
@@ -146,8 +139,13 @@ class Threshold:
         """The scale on which a response is spread."""
         return f"log({self.column})" if self.is_distance else self.column
 
-    def phrase(self, value: str) -> str:
+    def phrase(self, value: float, lower: float = np.nan, upper: float = np.nan) -> str:
         """Say "within 3.1 km" where the column's name ends in a unit, and else "when range is below 3.1"."""
-        if unit := unit_of(self.column):
-            return f"{'within' if self.is_distance else 'above'} {value} {unit}"
-        return f"when {self.column} is {self.disturbed} {value}"
+        unit = Unit.suiting(value, unit_of(self.column))
+        return f"{self.preposition(unit, plain_name(self.column))} {unit.with_interval(value, lower, upper)}"
+
+    def preposition(self, unit: Unit, name: str) -> str:
+        """Give the words that lead up to a threshold's value, for a covariate called `name`."""
+        if unit.name:
+            return "within" if self.is_distance else "above"
+        return f"when {name} is {self.disturbed}"

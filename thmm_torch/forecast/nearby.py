@@ -112,7 +112,8 @@ class Finder(NamedTuple):
         earliest, now, latest = self.tagged.scene.windows.times[:, window]
         start = ((np.maximum(legs.start[leg], earliest) - now) / step).clip(min=-self.half_window)
         end = ((np.minimum(legs.end[leg], latest) - now) / step).clip(max=self.half_window)
-        velocity = chart.vector(legs.move[leg]) * step / (legs.end[leg].astype(float) - legs.start[leg])
+        duration = (legs.end[leg].astype(float) - legs.start[leg]).clip(min=1)  # a lone report may have none
+        velocity = chart.vector(legs.move[leg]) * step / duration
         source = chart.place(legs.origin[leg]) + velocity * (now.astype(float) - legs.start[leg]) / step
         row = self.tagged.scene.known[window]
         terms = self.terms_of(self.traffic, leg, row, side > 0)

@@ -18,6 +18,7 @@ class Image:
     address: str  # a data URL
     width: int  # CSS pixels
     height: int
+    scrolls: bool  # on a narrow screen, where its labels could not be read if it shrank
 
 
 @dataclass(frozen=True)
@@ -25,16 +26,26 @@ class Cells:
     header: list[str]
     rows: list[list[str]]
     is_numeric: list[bool]  # by column
+    nested: frozenset[int] = frozenset()  # the rows that are a part of one above
 
     @classmethod
     def of(cls, frame: pd.DataFrame, formats: Mapping[str, Callable[[Any], str]] | None = None) -> "Cells":
-        """A table as text, without any column that is empty throughout."""
+        """Write a table as text, without any column that is empty throughout."""
         texts = {
             name: [_text(value, (formats or {}).get(name)) for value in frame[name].tolist()] for name in frame.columns
         }
         kept = [name for name, column in texts.items() if set(column) - {"", MISSING}]
         rows = [list(row) for row in zip(*(texts[name] for name in kept), strict=True)]
         return cls([str(name) for name in kept], rows, [frame[name].dtype.kind in "if" for name in kept])
+
+    def lines(self) -> list[str]:
+        """Lay the table out as plain text."""
+        rows = [["  " * (k in self.nested) + first, *rest] for k, (first, *rest) in enumerate(self.rows)]
+        columns = []
+        for cells, is_numeric in zip(zip(self.header, *rows, strict=True), self.is_numeric, strict=True):
+            width = max(map(len, cells))
+            columns.append([cell.rjust(width) if is_numeric else cell.ljust(width) for cell in cells])
+        return ["  ".join(row).rstrip() for row in zip(*columns, strict=True)]
 
 
 @dataclass(frozen=True)

@@ -3,14 +3,24 @@
 import numpy as np
 
 from thmm_torch.analysis.fitted import FittedModel
+from thmm_torch.data.plain_names import plain_name
 from thmm_torch.geometry.scene import HEADING
 from thmm_torch.inference.parameters import REGIMES
 from thmm_torch.inference.uncertainty import Note
 from thmm_torch.model.families.base import ANGLE
-from thmm_torch.wording import capitalised, distinct_numbers, duration, joined, number, percent
+from thmm_torch.report import words
+from thmm_torch.wording import capitalised, duration, joined, percent
 
 _CHANGE_WORTH_TELLING = 0.02
 _MOST_STREAMS = 2  # by which a state is described
+_MASSES = {"zero_mass": "share of zeros", "one_mass": "share of ones"}
+_PARAMETER_NAMES = _MASSES | {
+    "kappa": "concentration",
+    "rho": "concentration",
+    "sd": "standard deviation",
+    "meanlog": "mean of the log",
+    "sdlog": "standard deviation of the log",
+}
 
 
 def title(fit: FittedModel) -> str:
@@ -23,6 +33,7 @@ def changes(fit: FittedModel) -> list[str]:
 
 
 def changed_emissions(fit: FittedModel) -> list[str]:
+    """Tell each parameter of the streams that differs between the regimes."""
     if not fit.scale.threshold.affects_emissions:
         return []
     keys = ["state", "stream", "parameter"]
@@ -31,17 +42,18 @@ def changed_emissions(fit: FittedModel) -> list[str]:
     both = both.reindex(columns=list(REGIMES)).dropna()  # no parameter with limits may have both
     heading = next((name for name in fit.families if fit.rows.table.column(name) == HEADING), None)
     sentences = [
-        "{}: the {parameter} of {stream} goes from {} to {}.".format(
-            capitalised(fit.state_labels[state - 1]),
-            *distinct_numbers(*row[list(REGIMES)]),
-            stream=stream,
-            parameter=parameter,
-        )
+        _changed_parameter(fit, state, stream, parameter, *row[list(REGIMES)])
         for (state, stream, parameter), row in both.iterrows()
-        if stream != heading
-        and (parameter not in ("zero_mass", "one_mass") or row.max() - row.min() >= _CHANGE_WORTH_TELLING)
+        if stream != heading and (parameter not in _MASSES or row.max() - row.min() >= _CHANGE_WORTH_TELLING)
     ]
     return sentences + (_heading_away(fit, heading) if heading and fit.model.encoding.affected(heading) else [])
+
+
+def _changed_parameter(fit: FittedModel, state: int, stream: str, parameter: str, before: float, after: float) -> str:
+    unit = words.parameter_unit(fit, stream, parameter)
+    what = f"the {_PARAMETER_NAMES.get(parameter, plain_name(parameter))} of {words.name(fit, stream)}"
+    change = f"{' to '.join(unit.numbers(before, after))} {unit.name}".rstrip()
+    return f"{capitalised(fit.state_labels[state - 1])}: {what} goes from {change}."
 
 
 def _heading_away(fit: FittedModel, stream: str) -> list[str]:
@@ -68,7 +80,8 @@ def _changed_transitions(fit: FittedModel) -> list[str]:
         leaving = chances.loc[state].drop(state)
         before, after = chances.loc[(state, state)]
         gain = leaving["disturbed"] - leaving["baseline"]
-        target, route = gain.abs().idxmax(), ""
+        target = gain.abs().idxmax()
+        route = ""
         if gain.abs().max() >= _CHANGE_WORTH_TELLING:
             route = ", and of a move to {} from {:.2f} to {:.2f}".format(
                 fit.state_labels[target - 1], *leaving.loc[target]
@@ -93,7 +106,7 @@ def largest_change(fit: FittedModel) -> list[str]:
     return [
         f"The chance of switching from {fit.state_labels[start - 1]} to {fit.state_labels[end - 1]} in one time step"
         f"{f' ({duration(step)})' if step else ''} {'rises' if after > before else 'falls'} from {percent(before)} to "
-        f"{percent(after)}."
+        f"{percent(after)} when an animal is disturbed."
     ]
 
 
@@ -104,8 +117,8 @@ def what_the_states_are(fit: FittedModel) -> list[str]:
     streams = [name for name in means.columns if fit.families[name].support is not ANGLE][:_MOST_STREAMS]
     if fit.state_names or not streams:
         return []
-    parts = [
-        f"{label} has {joined([f'{name} {number(value)}' for name, value in row.items()])}"
-        for label, (_, row) in zip(fit.state_labels, means[streams].iterrows(), strict=True)
-    ]
+    parts = []
+    for label, (_, row) in zip(fit.state_labels, means[streams].iterrows(), strict=True):
+        amounts = [f"{words.name(fit, name)} {words.unit(fit, name).amount(mean)}" for name, mean in row.items()]
+        parts.append(f"{label} has {joined(amounts)}")
     return [f"The states are behaviours: on average, {'; '.join(parts)}."]

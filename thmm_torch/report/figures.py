@@ -6,7 +6,7 @@ from functools import partial
 
 from thmm_torch.analysis.fitted import FittedModel
 from thmm_torch.errors import InputError
-from thmm_torch.report import plots
+from thmm_torch.report import plots, words
 from thmm_torch.report.blocks import Block, Image
 from thmm_torch.report.plots.canvas import Plot
 from thmm_torch.report.plots.chain import covariates
@@ -15,12 +15,17 @@ from thmm_torch.report.plots.radius import panels_of
 from thmm_torch.report.plots.smooths import how_animals_differ
 
 _PIXELS_AN_INCH = 100
+_WIDEST_SHRUNK = 500  # pixels; on a phone, the labels of a wider plot would be too small
 _MOST_COVARIATES = 3
 
 
-def drawn(title: str, caption: str, drawings: Iterable[Callable[[], Plot]]) -> Block:
-    """A plot that cannot be drawn gives its reason instead: a finished fit must not fail for its report."""
-    images, reasons = [], []
+def drawn(title: str, caption: str, drawings: Iterable[Callable[[], Plot]], is_a_map: bool = False) -> Block:
+    """Make a block of plots. One that cannot be drawn gives its reason: a finished fit must not fail for its report.
+
+    A map shrinks to fit a narrow screen, since it is of no use in parts.
+    """
+    images = []
+    reasons = []
     for draw in drawings:
         try:
             figure = draw()
@@ -29,29 +34,20 @@ def drawn(title: str, caption: str, drawings: Iterable[Callable[[], Plot]]) -> B
             continue
         encoded = base64.b64encode(figure._repr_svg_().encode()).decode()
         width, height = (round(inches * _PIXELS_AN_INCH) for inches in figure.get_size_inches())
-        images.append(Image(f"data:image/svg+xml;base64,{encoded}", width, height))
+        scrolls = width > _WIDEST_SHRUNK and not is_a_map
+        images.append(Image(f"data:image/svg+xml;base64,{encoded}", width, height, scrolls))
     return Block(title, caption if images else "", list(dict.fromkeys(reasons)), images)
 
 
 def profile(fit: FittedModel) -> Block:
     curve = fit.findings.profile  # empty for the paper's method, and too slow to compute for every report
-    caption = "How much better than a plain HMM the model fits with the threshold at each value. "
-    if len(curve):
-        caption += (
-            "One sharp peak means a well-placed threshold; several of like height are rival answers. The interval "
-            "encloses all of the curve above the dotted line."
-            if fit.is_detected
-            else "Any data give some peak, and the test could not tell this one from chance."
-        )
-        if fit.is_step:
-            caption += " Circles are optima that the search met."
-        if len(fit.thresholds) > 1 and fit.is_step:
-            caption += " They may lie off the curve, which holds the other groups' thresholds at their estimates."
+    caption = "How much better the model fits with the threshold at each value than with none. "
+    if not len(curve):
+        caption += "Circles are optima that the search met. Those of like height are rival answers."
+    elif fit.is_detected:
+        caption += "The interval holds all that is above the dotted line. Peaks of like height are rival answers."
     else:
-        caption += (
-            "Circles are optima that the search met; those of like height are rival answers. "
-            "thmm.plots.profile(result) computes the curve between them."
-        )
+        caption += "Any data give some peak, and the test could not tell this one from chance."
     groups = fit.thresholds.dropna(subset=["estimate"])["group"].tolist() or [None]
     drawings = (partial(plots.profile, fit, group, curve=curve) for group in groups)
     return drawn("Where the threshold lies", caption, drawings)
@@ -62,7 +58,7 @@ def _detected_groups(fit: FittedModel) -> list[str]:
 
 
 def dose_response(fit: FittedModel) -> Block:
-    caption = "The chance of a response at each exposure, with its 95% band. Where the marks thin out, so do the data."
+    caption = "The chance of a response at each exposure. Where the marks thin out, so do the data."
     return drawn("Dose and response", caption, (partial(plots.dose_response, fit, g) for g in _detected_groups(fit)))
 
 
@@ -77,7 +73,7 @@ def animals(fit: FittedModel) -> Block:
 
 
 def smooths(fit: FittedModel) -> Block:
-    caption = "Each smooth's part in a move's log odds, or in a stream's parameter, with a pointwise 95% band."
+    caption = "Each smooth's part in a move's log odds, or in a stream's parameter."
     return drawn("Smooths", caption, (partial(plots.smooths, fit, term) for term in fit.smooth_terms))
 
 
@@ -89,39 +85,32 @@ def differences(fit: FittedModel) -> Block:
 
 
 def null_distribution(fit: FittedModel) -> Block:
-    caption = (
-        f"{fit.findings.comparison} The further the line lies to the right of the heap, the stronger the evidence."
-    )
+    caption = "The further the line lies to the right of the heap, the stronger the evidence."
+    drawings = [partial(plots.null_distribution, fit, name) for name in fit.findings.tests["null_hypothesis"]]
     if has_separate_decoys(fit):
-        caption += " Against decoys, it shows whether the source's place stands out from others on the same ground."
-    names, kinds = fit.findings.tests["null_hypothesis"], (False, True) if has_separate_decoys(fit) else (False,)
-    drawings = (partial(plots.null_distribution, fit, name, decoys=kind) for name in names for kind in kinds)
+        caption += " Against decoys, it is evidence that the source's place stands out from others."
+        names = fit.findings.place_tests["null_hypothesis"]
+        drawings += [partial(plots.null_distribution, fit, name, decoys=True) for name in names]
     return drawn("The data against chance", caption, drawings)
 
 
 def has_separate_decoys(fit: FittedModel) -> bool:
-    """Whether decoys were a second test, beside the one that decides."""
+    """Tell whether decoys were a second test, beside the one that decides."""
     return not set(fit.findings.place_tests["null"]) <= set(fit.findings.tests["null"])
 
 
 def encounters(fit: FittedModel) -> Block:
-    caption = (
-        "Plain averages of the observations, with no model, before and after the peak of each spell beyond the "
-        f"{'threshold' if fit.is_detected else 'best candidate threshold'}. The grey lines are the same for copies of "
-        "the data that hold no response. A response shows where the coloured line leaves them."
-    )
+    caption = "Plain averages, with no model. A response shows where the coloured line leaves the grey ones of chance."
+    if len(fit.zones) > 1:
+        shown = fit.thresholds["estimate"].where(fit.thresholds["detected"] | (not fit.is_detected)).first_valid_index()
+        caption += f" The encounters are with {words.zone_name(fit, fit.scale.groups[shown])}."
     if fit.scale.threshold.is_distance and not fit.surroundings:
-        caption += (
-            " But an animal is closest to a still source just where it turns back, so a peak at 0 may be geometry."
-        )
+        caption += " But an animal is closest to a still source where it turns back, so a peak at 0 may be geometry."
     return drawn("Around close encounters", caption, (partial(plots.encounters, fit, name) for name in fit.families))
 
 
 def avoidance(fit: FittedModel) -> Block:
-    caption = (
-        "The time that animals spent within each distance of a source, as a share of the time expected from re-timed "
-        "sources. Under 100%, they were near less often than chance would have it."
-    )
+    caption = "Under 100%, animals were near a source less often than if the sources had come at other times."
     return drawn("Do the animals keep away?", caption, [partial(plots.avoidance, fit)])
 
 
@@ -136,48 +125,42 @@ def bootstrap(fit: FittedModel) -> Block:
 
 
 def densities(fit: FittedModel) -> Block:
-    caption = (
-        "Each state's distribution, scaled by its share of the rows. The dashed sum should follow the grey data. "
-        "States that overlap in every stream are hard to tell apart."
-    )
+    caption = "Each state's distribution, scaled by its share of the time. The dashed sum should follow the grey data."
     drawings = (partial(plots.densities, fit, stream) for stream in fit.settings.model.streams)
     return drawn("What the states look like", caption, drawings)
 
 
 def tracks(fit: FittedModel) -> Block:
-    caption = "Each time step is coloured by the animal's most likely behaviour, or state."
-    if fit.is_detected:
-        marks = "rings mark" if positions(fit) or fit.surroundings else "shading marks"
-        caption += f" Any {marks} the steps at which it counts as disturbed."
-    if fit.is_detected and fit.surroundings:
-        caption += " The tinted zone lies within the threshold of a place where a source was, at any time."
-    caption += " A behaviour should come in bouts. thmm.plots.tracks(result, track) draws any one track."
-    return drawn("Tracks", caption, [partial(plots.tracks, fit)])
+    is_a_map = bool(positions(fit) or fit.surroundings)
+    caption = "Each time step is coloured by the animal's most likely behaviour."
+    if fit.is_detected and fit.surroundings and fit.surroundings.scene.sources.land:
+        caption += " Ranges are drawn without regard to land."
+    return drawn("Tracks", caption, [partial(plots.tracks, fit)], is_a_map)
 
 
 def time_budget(fit: FittedModel) -> Block:
-    caption = "The share of rows decoded to each state. The number of rows is under each label."
+    caption = "The number of time steps is under each label."
     if fit.is_detected:
-        caption += " Disturbed rows may also differ from the rest in place and season."
+        caption += " Disturbed ones may also differ from the rest in place and season."
     return drawn("Time budget", caption, [partial(plots.time_budget, fit)])
 
 
 def transitions(fit: FittedModel) -> list[Block]:
-    names, states = covariates(fit), range(1, fit.settings.model.states + 1)
+    names = covariates(fit)
+    states = range(1, fit.settings.model.states + 1)
     if not names and not fit.is_detected:
         return []  # there is nothing to compare, and a table has the numbers
-    caption = "The chance of each state at the next time step, with 95% intervals. "
-    caption += "From a state to itself is the chance of staying."
+    caption = "The chance of each state at the next time step, with 95% intervals."
     if fit.is_detected:
         caption += " The gap between baseline and disturbed is the response."
     if len(names) > 1:
         caption += " Other covariates are at their mean or commonest value, and times are averaged over."
     if len(names) > _MOST_COVARIATES:
-        caption += f" The first {_MOST_COVARIATES} are drawn; thmm.plots.transitions(result, covariate) draws any."
+        caption += f" The first {_MOST_COVARIATES} are drawn."
     shown: list[str | None] = [*names[:_MOST_COVARIATES]] or [None]
     return [
         drawn(
-            "Changes of state" + (f" against {name}" if name else ""),
+            "Changes of state" + (f" against {words.name(fit, name)}" if name else ""),
             caption,
             [partial(plots.transitions, fit, name, from_state=state) for state in states],
         )
@@ -187,8 +170,7 @@ def transitions(fit: FittedModel) -> list[Block]:
 
 def residuals(fit: FittedModel) -> Block:
     caption = (
-        "If the model is right, the points on the left follow the line, and about 95% of those on the right stay in "
-        "the grey band. A bend suggests another family or more states. Autocorrelation is memory that the states do "
-        "not explain, which makes the intervals of that stream's parameters too narrow."
+        "Points should follow the line on the left, and stay in the band on the right. A bend suggests another family "
+        "or more states. Autocorrelation is memory that the states do not explain."
     )
     return drawn("Pseudo-residuals", caption, [partial(plots.residuals, fit)])

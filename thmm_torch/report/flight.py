@@ -1,10 +1,14 @@
 """Whether animals flee, and what that does to the cost, in words."""
 
+from contextlib import suppress
+
 from thmm_torch.analysis.fitted import FittedModel
 from thmm_torch.forecast.forecaster import Forecaster
-from thmm_torch.wording import HOURS_A_DAY, confidence_interval, number
+from thmm_torch.forecast.nearby import CannotMove
+from thmm_torch.report import words
+from thmm_torch.wording import Unit
 
-_HELD_IS_OFF = "Such costs hold the animals on their tracks, and take flight to last as long as other travel."
+_HELD_IS_OFF = "That keeps the animals on their recorded tracks, though they flee."
 
 
 def flight(fit: FittedModel) -> list[str]:
@@ -13,12 +17,9 @@ def flight(fit: FittedModel) -> list[str]:
     if found is None:
         return []
     if not found.is_clear:
-        return ["There is no clear sign that they move away from the source."]
-    unit, scale = ("km", 1) if found.km >= 0.5 else ("m", 1000)
-    km, lower, upper = (number(scale * value, 2) for value in (found.km, *found.interval))
-    return [
-        f"They flee: an encounter takes an animal about {km} {unit} further away ({confidence_interval(lower, upper)})."
-    ]
+        return ["There is no clear sign that they flee from an encounter."]
+    distance = Unit.suiting(found.km, "km").with_interval(found.km, *found.interval, digits=2)
+    return [f"They flee: an encounter adds about {distance} to an animal's distance from the source."]
 
 
 def moving_cost(fit: FittedModel) -> list[str]:
@@ -26,10 +27,13 @@ def moving_cost(fit: FittedModel) -> list[str]:
     forecaster = Forecaster.of(fit)
     if not (forecaster.flight and forecaster.flight.is_clear):
         return []
+    with suppress(CannotMove):
+        forecaster.moving_cost_interval()  # first, so that the check of the animals shares its simulation
     if forecaster.why_held:
-        return [f"{_HELD_IS_OFF} They may be far off, and simulated animals are too unlike the real ones to tell."]
+        return [f"{_HELD_IS_OFF} It may be far off, and simulated animals are too unlike the real ones to check it."]
     state = int(fit.impact["estimate"].argmin())
-    hours = HOURS_A_DAY * forecaster.moving_cost()[state]
-    amount = f"{number(abs(hours), 2)} hours" if abs(hours) >= 1 else f"{number(60 * abs(hours), 2)} minutes"
-    direction = "less" if hours < 0 else "more"
-    return [f"{_HELD_IS_OFF} Set moving, they spend {amount} a day {direction} in {fit.state_labels[state]}."]
+    change = forecaster.moving_cost()[state]
+    lower, upper = forecaster.moving_cost_interval()[:, state]
+    unit = words.time_share_unit(fit, abs(change))
+    cost = words.change_in_time((change, lower, upper), fit.state_labels[state], unit)
+    return [f"{_HELD_IS_OFF} For simulated animals that are free to move, it is {cost}."]

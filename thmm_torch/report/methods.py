@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from thmm_torch.analysis.animal_counts import what_is_counted
 from thmm_torch.analysis.fitted import FittedModel
 from thmm_torch.data.threshold import TRANSITIONS
 from thmm_torch.inference.nulls.base import NULLS
@@ -57,12 +58,27 @@ def statistic_name(fit: FittedModel, null: str) -> str:
     return f"{statistic_for(fit.settings.detection.test, NULLS[null], fit.settings.model).label} statistic"
 
 
+def about_the_test(fit: FittedModel) -> list[str]:
+    """Say what the data were compared with, and by which statistic."""
+    tests = fit.findings.tests
+    if tests.empty:
+        return []
+    names = dict.fromkeys(statistic_name(fit, null) for null in tests["null"])
+    statistic = f"The test used the {' or the '.join(names)}"
+    if fit.zones:
+        statistic += " of the best sharp threshold in the closest approach"
+    if any(design.formula.names for design in fit.zones):
+        statistic += ", with each source's distance scaled by its own range"
+    return [f"{statistic}. {fit.findings.comparison}".rstrip()]
+
+
 def _data_and_states(fit: FittedModel) -> str:
-    spec, timeline = fit.settings.model, fit.rows.timeline
+    spec = fit.settings.model
+    timeline = fit.rows.timeline
     kind = "threshold hidden Markov model (Dupont et al.)" if spec.threshold else "hidden Markov model"
     names = f" ({joined(list(fit.state_names))})" if fit.state_names else ""
     spacing = f" of {duration(timeline.step_seconds)}" if timeline.step_seconds else ""
-    whose = f" from {counted(len(timeline.names), 'animal')}" if timeline.column else ""
+    whose = f" from {counted(len(timeline.names), 'animal')}" if what_is_counted(timeline) == "animal" else ""
     streams = [f"{stream} ({_FAMILY_NAMES.get(family.name, family.name)})" for stream, family in spec.streams.items()]
     return (
         f"We fitted a {kind} with {counted(spec.states, 'state')}{names} to {counted(fit.row_count, 'time step')}"
@@ -72,7 +88,8 @@ def _data_and_states(fit: FittedModel) -> str:
 
 
 def _covariates(fit: FittedModel) -> list[str]:
-    spec, sentences = fit.settings.model, []
+    spec = fit.settings.model
+    sentences = []
     if fit.transition_covariates:
         by_regime = (
             ", with slopes that differed between regimes" if spec.slopes == "regime" and bool(spec.threshold) else ""
@@ -115,7 +132,8 @@ def _search(fit: FittedModel) -> str:
 
 
 def _test(fit: FittedModel) -> str:
-    detection, tests = fit.settings.detection, fit.findings.tests
+    detection = fit.settings.detection
+    tests = fit.findings.tests
     if detection.test == "none":
         return "We did not test for the presence of a threshold."
     statistic = statistic_name(fit, tests["null"].iloc[0])
@@ -130,10 +148,11 @@ def _test(fit: FittedModel) -> str:
 
 
 def _place(fit: FittedModel) -> list[str]:
-    sentences, nulls = [], [*fit.findings.tests["null"], *fit.findings.place_tests["null"]]
+    sentences = []
+    nulls = [*fit.findings.tests["null"], *fit.findings.place_tests["null"]]
     if len(fit.findings.place_tests) and fit.surroundings and nulls[0] != nulls[-1]:
         sentences.append(
-            f"To tell the source from its place (p_place), we compared the {statistic_name(fit, nulls[-1])} with that "
+            f"To tell the source from its place, we compared the {statistic_name(fit, nulls[-1])} with that "
             f"of up to {fit.settings.detection.replicates:,} decoys. {fit.surroundings.scene.about_decoys()}"
         )
     if any(statistic_name(fit, null).startswith("scaled") for null in nulls):

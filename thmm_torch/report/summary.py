@@ -1,6 +1,7 @@
 """A result in words that can be quoted."""
 
 import textwrap
+from itertools import islice
 
 import numpy as np
 import pandas as pd
@@ -8,11 +9,14 @@ import pandas as pd
 from thmm_torch.analysis.fitted import FittedModel
 from thmm_torch.inference.parameters import REGIMES
 from thmm_torch.inference.uncertainty import Note
-from thmm_torch.report import changes
-from thmm_torch.report.answers import answers, lesser_warnings, main_warnings
-from thmm_torch.wording import confidence_interval, counted, distinct_numbers, number
+from thmm_torch.report import changes, methods, words
+from thmm_torch.report.answers import Answer, answers
+from thmm_torch.report.cautions import lesser_warnings, main_warnings
+from thmm_torch.report.next_steps import next_steps
+from thmm_torch.wording import confidence_interval, counted
 
 _WIDTH = 110
+_MOST_STEPS = 2
 _UNBROKEN_EQUALS = "\N{NO-BREAK SPACE}=\N{NO-BREAK SPACE}"
 
 
@@ -26,6 +30,7 @@ class Summary(str):
 
 
 def overview(fit: FittedModel) -> str:
+    """Give the fit's size, its likelihood and how it was found."""
     settings = fit.settings
     text = f"{counted(fit.row_count, 'row')} in {counted(fit.track_count, 'track')}, "
     text += f"{counted(settings.model.states, 'state')}. Log-likelihood {fit.findings.final.log_likelihood:.2f}"
@@ -39,29 +44,39 @@ def overview(fit: FittedModel) -> str:
 
 
 def state_table(fit: FittedModel) -> pd.DataFrame:
-    """A row for each emission parameter and a column for each state."""
+    """Tabulate the emission parameters, with a column for each state. One in another unit than the data's says so."""
     templates = {Note.NONE: "{} ({} to {})", Note.FIXED: "{} (held)", Note.BOUNDARY: "{} (no interval)"}
-    rows = fit.emissions.itertuples()
-    cells = [templates[row.note].format(*distinct_numbers(row.estimate, row.lower, row.upper)) for row in rows]
+    cells = []
+    parameters = []
+    for row in fit.emissions.itertuples():
+        unit = words.parameter_unit(fit, row.stream, row.parameter)
+        cells.append(templates[row.note].format(*unit.numbers(row.estimate, row.lower, row.upper)))
+        parameters.append(row.parameter if unit.factor == 1 else unit.heading(row.parameter))
     # With its number, a user's name cannot be that of another column.
     headings = [f"{k + 1}: {name}" for k, name in enumerate(fit.state_names)] or fit.state_labels
-    long = fit.emissions.assign(cell=cells, state=[headings[state - 1] for state in fit.emissions["state"]])
+    states = [headings[state - 1] for state in fit.emissions["state"]]
+    long = fit.emissions.assign(cell=cells, parameter=parameters, state=states)
     if "regime" in long:
         long["parameter"] += long["regime"].map({REGIMES[0]: "", REGIMES[1]: f", {REGIMES[1]}"})
     wide = long.pivot_table("cell", ["stream", "parameter"], "state", aggfunc="first", sort=False)
     return wide.rename_axis(columns=None)
 
 
+def analysts_answers(fit: FittedModel) -> list[Answer]:
+    """Follow the answers with the most pressing next steps."""
+    steps = " ".join(islice(next_steps(fit), _MOST_STEPS))
+    return answers(fit) + ([Answer("What next?", steps)] if steps else [])
+
+
 def summary(fit: FittedModel) -> Summary:
     def listed(title: str, lines: list[str]) -> list[str]:
         return ["\n".join([title, *(_wrapped(f"- {line}") for line in lines)])] if lines else []
 
-    opening = (f"{answer.question} {answer.text}".strip() for answer in answers(fit))
     mixtures = fit.parameters.mixtures().itertuples()
     blocks = [
-        "\n".join(map(_wrapped, opening)),
+        "\n".join(map(_as_text, analysts_answers(fit))),
         *listed("Warnings", main_warnings(fit)),
-        *listed("The test", [fit.findings.comparison] if fit.findings.comparison else []),
+        *listed("The test", methods.about_the_test(fit)),
         *listed(changes.title(fit), changes.changes(fit)),
         *listed("Bootstrap", _bootstrap(fit)),
         "States, with 95% confidence intervals\n" + state_table(fit).to_string(),
@@ -74,8 +89,14 @@ def summary(fit: FittedModel) -> Summary:
     return Summary("\n\n".join(blocks))
 
 
+def _as_text(answer: Answer) -> str:
+    table = [f"    {line}" for line in answer.cells.lines()] if answer.cells else []
+    details = [_wrapped(f"  {paragraph}") for paragraph in answer.details]
+    return "\n".join([_wrapped(f"{answer.question} {answer.text}"), *table, *details])
+
+
 def _wrapped(text: str) -> str:
-    """A p-value stays on one line with its name."""
+    """Wrap a paragraph, keeping each p-value on one line with its name."""
     lines = textwrap.fill(text.replace(" = ", _UNBROKEN_EQUALS), _WIDTH, subsequent_indent="  ", break_on_hyphens=False)
     return lines.replace(_UNBROKEN_EQUALS, " = ")
 
@@ -97,7 +118,9 @@ def _bootstrap(fit: FittedModel) -> list[str]:
     for row in fit.bootstrap_limits.itertuples():
         # The best candidates of an undetected threshold can agree closely, and would pass for a precise estimate.
         has_interval = detected[row.group] and not np.isnan(row.lower)
-        limits = confidence_interval(number(row.lower), number(row.upper)) if has_interval else "no interval"
-        name = f"The threshold{fit.scale.threshold.whose(row.group)}"
+        unit = words.exposure_unit(fit)
+        limits = f"{confidence_interval(*unit.numbers(row.lower, row.upper))} {unit.name}".rstrip()
+        limits = limits if has_interval else "no interval"
+        name = f"The threshold{words.whose(fit, row.group)}"
         lines.append(f"{name}: {limits}; detected in {row.detection_rate:.0%} of {row.replicates} ({row.resampling}).")
     return lines

@@ -7,15 +7,20 @@ import numpy as np
 import pandas as pd
 
 from thmm_torch.analysis.fitted import FittedModel
-from thmm_torch.report import summary
+from thmm_torch.report import costs, summary, words
 from thmm_torch.report.blocks import Block, Cells
 from thmm_torch.report.methods import statistic_name
-from thmm_torch.report.reproduction import fit_call
-from thmm_torch.wording import HOURS_A_DAY
+from thmm_torch.wording import Unit
 
-_MOST_OPTIMA, _MOST_ANIMALS = 10, 40
-# 39 draws are the fewest that can give a two-sided p-value of 0.05.
-_FEWEST_DRAWS, _MOST_DRAWS, _ROWS_SIMULATED, _MOST_ROWS_CHECKED = 39, 199, 200_000, 100_000
+_MOST_OPTIMA = 10
+_MOST_ANIMALS = 40
+_FEWEST_DRAWS = 39  # that can give a two-sided p-value of 0.05
+_MOST_DRAWS = 199
+_ROWS_SIMULATED = 200_000  # in all the draws of the check, which keeps it to seconds
+_MOST_ROWS_CHECKED = 100_000
+_SECONDS_IN = {"minutes": 60, "hours": 3600}
+_LIMITED = ["estimate", "lower", "upper"]
+_TIME_FORMATS = dict.fromkeys(["with no exposure", "as exposed"], "{:.2f}".format) | {"change": "{:+.2f}".format}
 _FORMATS = {
     "p": "{:.2g}".format,
     "p place": "{:.2g}".format,
@@ -26,66 +31,85 @@ _HEADINGS = {"p_value": "p", "log_likelihood": "log-likelihood", "std_error": "s
 
 
 def _cells(frame: pd.DataFrame, formats: Mapping[str, Callable[[Any], str]] | None = None) -> Cells:
-    """Headings in words. One with a user's group in it stays as it is."""
+    """Write a table with its headings in words. One with a user's group in it stays as it is."""
     return Cells.of(
         frame.rename(columns=lambda name: _HEADINGS.get(name, name if "[" in name else name.replace("_", " "))),
         {**_FORMATS, **(formats or {})},
     )
 
 
+def _in_unit(fit: FittedModel, table: pd.DataFrame) -> pd.DataFrame:
+    """Put a table's thresholds, limits and distances in the unit of the page."""
+    factor = words.exposure_unit(fit).factor
+    columns = table.filter(regex=r"^(estimate|lower|upper|nearest|distance)$|^threshold\[")
+    return table.assign(**{name: columns[name] * factor for name in columns})
+
+
+def _about_the_unit(fit: FittedModel) -> str:
+    return f"in {words.exposure_unit(fit).name or f'the units of {fit.scale.threshold.column}'}"
+
+
 def thresholds(fit: FittedModel) -> Block:
+    threshold = fit.scale.threshold
     columns = ["group", "answer", "estimate", "lower", "upper", "p_value", "p_place"]
     columns += ["rows_exposed", "tracks_exposed", "note"]
-    threshold = fit.scale.threshold
-    caption = (
-        f"In the units of {threshold.column}{f', for each value of {threshold.by}' if threshold.by else ''}. Exposed "
-        "rows lie on the disturbed side of the estimate; the fewer tracks they come from, the more one animal can "
-        "sway it."
-    )
-    if fit.is_detected:
-        caption += f" If detected, {fit.gate.claim} when {threshold.column} is {threshold.disturbed} the estimate."
+    what = "A typical source's radius" if fit.zones else f"The threshold in {threshold.column}"
+    caption = f"{what}, {_about_the_unit(fit)}{f', for each value of {threshold.by}' if threshold.by else ''}."
     if fit.thresholds["lower"].notna().any():
         caption += " Lower and upper are the ends of the 95% confidence interval."
     if fit.thresholds["p_place"].notna().any():
-        caption += " P place is the p-value against decoys: copies of the source, put elsewhere on the animals' ground."
-    return Block("Thresholds", caption, cells=_cells(fit.thresholds[columns]))
+        caption += " P place is against decoy sites."
+    return Block("Thresholds", caption, cells=_cells(_in_unit(fit, fit.thresholds[columns])))
 
 
 def response(fit: FittedModel) -> Block:
-    caption = (
-        "The response's other parameters, with 95% intervals. A row named for a stream sets the disturbed value "
-        "against the baseline's, in that state."
-    )
-    return Block("The kind of response", caption, cells=_cells(fit.findings.response))
+    caption = "The response's other parameters, with 95% intervals."
+    if fit.scale.threshold.affects_emissions:
+        caption += " A row named for a stream sets the disturbed value against the baseline's, in that state."
+    table = fit.findings.response.copy()
+    for index, row in table[table["unit"].isin(_SECONDS_IN)].iterrows():
+        seconds = row[_LIMITED].astype(float) * _SECONDS_IN[row["unit"]]
+        if seconds.max() > 0:
+            unit = Unit.of_time(seconds["estimate"] or seconds.max())
+            table.loc[index, _LIMITED] = seconds * unit.factor
+            table.loc[index, ["parameter", "unit"]] = row["parameter"].removesuffix("_hours"), unit.name
+    return Block("The kind of response", caption, cells=_cells(table))
 
 
 def impact(fit: FittedModel) -> Block:
-    caption = (
-        "Each state's share of all the time tracked, as the model expects it with no exposure and with the exposure "
-        "that the animals had. Lower and upper are the ends of the change's 95% confidence interval. "
-        "result.compare(plans) answers for other traffic, or a source in another place."
-    )
-    names = {"baseline": "with no exposure", "exposed": "as exposed", "estimate": "change"}
-    table = fit.impact.assign(state=fit.state_labels).rename(columns=names)
-    formats = dict.fromkeys(["with no exposure", "as exposed"], "{:.1%}".format)
-    formats |= dict.fromkeys(["change", "lower", "upper"], "{:+.2%}".format)
-    return Block("Time gained and lost", caption, cells=_cells(table, formats | {"hours a day": "{:+.2f}".format}))
+    unit = words.time_share_unit(fit)
+    caption = f"The time that the model expects in each state, in {unit.name}, with the animals held on their tracks."
+    table = fit.impact
+    shares = {"with no exposure": table["baseline"], "as exposed": table["exposed"]}
+    times = {name: share * unit.factor for name, share in shares.items()}
+    frame = pd.DataFrame({"state": fit.state_labels} | times | _changes(table, unit))
+    return Block("Time gained and lost", caption, cells=Cells.of(frame, _TIME_FORMATS))
 
 
 def impact_by_zone(fit: FittedModel) -> Block:
-    caption = "The change that each kind of source makes, given the others. Such costs need not add up."
-    table = fit.impact_by_zone
-    table = table.assign(state=[fit.state_labels[state - 1] for state in table["state"]])
-    limits = {name: table[name] * HOURS_A_DAY for name in ("lower", "upper")}
-    table = table[["zone", "state", "hours_a_day"]].assign(**limits).dropna()
-    formats = dict.fromkeys(["hours a day", "lower", "upper"], "{:+.2f}".format)
-    return Block("The cost of each zone", caption, cells=_cells(table, formats))
+    unit = words.time_share_unit(fit)
+    caption = f"In {unit.name}, with the other sources left as they are. Such savings need not add up."
+    table = fit.impact_by_zone.dropna(subset=["estimate"])
+    names = {
+        "source": [words.zone_name(fit, zone) for zone in table["zone"]],
+        "state": [fit.state_labels[state - 1] for state in table["state"]],
+    }
+    frame = pd.DataFrame(names | _changes(costs.savings(table), unit))
+    return Block("What removing each source would save", caption, cells=Cells.of(frame, _TIME_FORMATS))
+
+
+def _changes(table: pd.DataFrame, unit: Unit) -> dict[str, Any]:
+    """Give the columns of a change in a share of time, and of its interval."""
+    limits = table[["lower", "upper"]].to_numpy(float) * unit.factor
+    intervals = [f"{lower:+.2f} to {upper:+.2f}" for lower, upper in limits]
+    return {"change": table["estimate"].to_numpy() * unit.factor, "95% confidence interval": intervals}
 
 
 def avoidance(fit: FittedModel) -> Block:
-    caption = f"Shares of all the time tracked. Distances are in the units of {fit.scale.threshold.column}."
+    caption = f"Shares of all the time tracked. Distances are {_about_the_unit(fit)}."
     formats = dict.fromkeys(["observed", "expected"], "{:.2%}".format) | {"distance": "{:g}".format}
-    return Block("Time within each distance", caption, cells=_cells(fit.avoidance().drop(columns="p_value"), formats))
+    table = _in_unit(fit, fit.avoidance().drop(columns="p_value"))
+    return Block("Time within each distance", caption, cells=_cells(table, formats))
 
 
 def smooths(fit: FittedModel) -> Block:
@@ -102,27 +126,28 @@ def mixtures(fit: FittedModel) -> Block:
 
 
 def animals(fit: FittedModel) -> Block:
-    caption = "Each animal's own threshold, given its data and the fitted spread of thresholds, with 95% intervals."
+    caption = f"Each animal's own threshold {_about_the_unit(fit)}, with 95% intervals."
     if len(fit.animals) > _MOST_ANIMALS:
         caption += f" These are the first {_MOST_ANIMALS} of the {len(fit.animals):,} rows in result.animals."
-    return Block("Animals", caption, cells=_cells(fit.animals.head(_MOST_ANIMALS)))
+    return Block("Animals", caption, cells=_cells(_in_unit(fit, fit.animals.head(_MOST_ANIMALS))))
 
 
-def bootstrap(limits: pd.DataFrame) -> Block:
-    caption = "Lower and upper enclose the middle 95% of the replicates' thresholds."
-    return Block("Bootstrap limits", caption, cells=_cells(limits))
+def bootstrap(fit: FittedModel) -> Block:
+    assert fit.bootstrap_limits is not None
+    caption = f"Lower and upper enclose the middle 95% of the replicates' thresholds, {_about_the_unit(fit)}."
+    return Block("Bootstrap limits", caption, cells=_cells(_in_unit(fit, fit.bootstrap_limits)))
 
 
 def states(fit: FittedModel) -> Block:
     caption = "Each stream's parameters in each state, with 95% intervals."
-    caption += " Name the behaviours from these, with result.name_states." if not fit.state_names else ""
     if any(family.formulas for family in fit.settings.model.streams.values()):
         caption += " Covariates are at their means."
     return Block("States", caption, cells=Cells.of(summary.state_table(fit).reset_index()))
 
 
 def transitions(fit: FittedModel) -> Block:
-    chances, count = fit.average_transitions, fit.settings.model.states
+    chances = fit.average_transitions
+    count = fit.settings.model.states
     labels = chances[["regime", "from_state"]].iloc[::count]
     table = pd.DataFrame({"regime": labels["regime"], "from": np.array(fit.state_labels)[labels["from_state"] - 1]})
     table[[f"to {label}" for label in fit.state_labels]] = _chances(chances).reshape(-1, count)
@@ -155,9 +180,8 @@ def coefficients(fit: FittedModel) -> Block:
 
 def tests(fit: FittedModel) -> Block:
     caption = (
-        f"Each {statistic_name(fit, fit.findings.tests['null'].iloc[0])} is set against those drawn under its null "
-        "hypothesis. A small p-value speaks against the hypothesis, and none can be under 1 / (replicates + 1). Unlike "
-        "the estimates' p-values, these make no allowance for the number of tests."
+        "Each statistic is set against those drawn under its null hypothesis. No p-value can be under "
+        "1 / (replicates + 1), and these make no allowance for the number of tests."
     )
     return Block("Tests", caption, cells=_cells(fit.findings.tests))
 
@@ -169,19 +193,21 @@ def place_tests(fit: FittedModel) -> Block:
 
 def optima(fit: FittedModel) -> Block:
     caption = (
-        "Where the starts of the search ended, best first. If many starts reach the best, or come close to it, a "
-        "better one is unlikely. Optima within about 2 of it in log-likelihood fit the data about as well."
+        "Where the search's starts ended, best first. If many reach the best, a better one is unlikely. Those within "
+        "2 of it in log-likelihood fit about as well."
     )
     if not (fit.is_step or fit.zones):
         caption += " They are of one sharp threshold, from which the curve was then fitted."
     if len(fit.findings.optima) > _MOST_OPTIMA:
         caption += f" These are the first {_MOST_OPTIMA} of the {len(fit.findings.optima):,} in result.optima."
-    table = fit.findings.optima.head(_MOST_OPTIMA).rename(
-        columns=lambda name: name.replace("rows_exposed[", "rows exposed[")
-    )
-    return Block(
-        "Optima", caption, cells=_cells(table if table["collapsed"].any() else table.drop(columns="collapsed"))
-    )
+    table = fit.findings.optima.head(_MOST_OPTIMA)
+    if fit.settings.model.threshold:
+        table = _in_unit(fit, table)
+        caption += f" Thresholds are {_about_the_unit(fit)}."
+    table = table.rename(columns=lambda name: name.replace("rows_exposed[", "rows exposed["))
+    if not table["collapsed"].any():
+        table = table.drop(columns="collapsed")
+    return Block("Optima", caption, cells=_cells(table))
 
 
 def check(fit: FittedModel) -> Block:
@@ -197,14 +223,3 @@ def check(fit: FittedModel) -> Block:
         "outside by chance, and with many rows even a slight misfit does, so judge by the size of the gap."
     )
     return Block(title, caption, cells=_cells(table.rename(columns={"lower": "simulated from", "upper": "to"})))
-
-
-def settings(fit: FittedModel) -> Block:
-    caption = "Run this beside the data. The same data, seed and versions give the same fit."
-    return Block("Settings", caption, code=fit_call(fit))
-
-
-def versions(fit: FittedModel) -> Block:
-    run = fit.findings.run
-    caption = f"The fit took {run['seconds']} s on {run['device']} ({run['kernel']}, {run['precision']})."
-    return Block("Versions", caption, [", ".join(f"{name} {version}" for name, version in run["versions"].items())])

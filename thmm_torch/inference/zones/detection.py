@@ -29,6 +29,15 @@ def tested_step(
     return step_problem(problem, zone, evidence, is_left_out) if null.name in _CHOOSE_AFRESH else unscaled
 
 
+def said_once(comparisons: dict[str, str]) -> str:
+    """Join what the zones' data were compared with, given by the name of each zone's distance. Nothing is repeated."""
+    general = {text.replace(distance, "the distance") for distance, text in comparisons.items()}
+    if len(comparisons) > 1 and len(general) == 1:
+        return general.pop()
+    sentences = (sentence for text in comparisons.values() for sentence in text.removesuffix(".").split(". "))
+    return ". ".join(dict.fromkeys(sentences)) + "."
+
+
 class _OneCase:
     """The tests of one data set. They go from the strongest zone, and leave out the rows where a detected one acts."""
 
@@ -105,7 +114,7 @@ class ZoneDetection(Detection):
 
     @property
     def comparison(self) -> str:
-        return " ".join(test.comparison for test in self._cases[0].detections.values())
+        return said_once({test.nulls[0].column: test.comparison for test in self._cases[0].detections.values()})
 
     @property
     def group_p_values(self) -> np.ndarray:

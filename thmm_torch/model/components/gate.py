@@ -116,10 +116,6 @@ class StepGate(Component):
         as_covariate = self.covariate(floor, torch.arange(len(self.groups), device=floor.device))
         return floor if as_covariate is floor else floor.where(floor.isinf(), as_covariate)
 
-    def findings_of(self, group: int, found: Found) -> list[str]:
-        """Write any sentences of the summary that are about one detected group alone."""
-        return []
-
     def count_beyond(self, parameters: Parameters, data: Dataset) -> Tensor:
         """Count the rows [fits, G] beyond each threshold, on or off. A gate that `has_cuts` leaves it to those."""
         raise NotImplementedError
@@ -249,7 +245,7 @@ class CurvedGate(StepGate):
         width, *ends = shape.width * np.array(values) ** shape.power
         words = dict(zip(("estimate", "lower", "upper"), map(number, values), strict=True))
         words |= zip(("width", "narrowest", "widest"), map(self._width_in_words, (width, *sorted(ends))), strict=True)
-        words |= {"dose": threshold.dose, "column": "distance" if threshold.is_distance else threshold.column}
+        words |= {"dose": threshold.dose, "column": "distance" if threshold.is_distance else "the level"}
         return [(shape.sentence if found.is_a_curve else shape.sentence_of_a_step).format(**words)]
 
     def _width_in_words(self, width: float) -> str:

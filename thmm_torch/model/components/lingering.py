@@ -17,7 +17,7 @@ from thmm_torch.model.blocks import Block, Role
 from thmm_torch.model.components.base import Component, Found, Reported
 from thmm_torch.model.encoding import Encoding
 from thmm_torch.model.transforms import on_values
-from thmm_torch.wording import lasting
+from thmm_torch.wording import Estimate, confidence_interval, lasting
 
 DURATION = "duration"
 
@@ -77,8 +77,14 @@ class Lingering(Component):
         return torch.from_numpy(by_strength[sample, np.stack(strongest, 1)]).to(exposure.device)
 
 
-def about_the_duration(rows: tuple[float, float, float], step_seconds: float | None) -> str:
+def about_the_duration(rows: Estimate, step_seconds: float | None) -> str:
     """Put an estimated duration and its limits in a sentence."""
-    if rows[0]:
-        return f"The response lasts for {lasting(rows, step_seconds)} after the exposure."
-    return f"The best estimate of any lingering is {lasting(rows, step_seconds)}."
+    estimate, lower, upper = rows
+    if not upper > 0:
+        return "The response does not outlast the exposure by a whole time step."
+    if not estimate:
+        longest = " ".join(lasting(upper, step_seconds))
+        return f"The response shows no sign of lingering after the exposure, but may do so for up to {longest}."
+    ends = (lasting(end, step_seconds, like=estimate)[0] for end in (lower, upper))
+    length = " ".join(lasting(estimate, step_seconds))
+    return f"The response lasts for about {length} ({confidence_interval(*ends)}) after the exposure."

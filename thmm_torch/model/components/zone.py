@@ -19,10 +19,9 @@ from torch import Tensor
 from thmm_torch.data.dataset import Dataset, Exposures
 from thmm_torch.data.zone_scale import LONGEST_DURATION, ZoneScale, zone_data
 from thmm_torch.model.blocks import Block, Parameters, Role
-from thmm_torch.model.components import zone_words
-from thmm_torch.model.components.base import Found, Reported
+from thmm_torch.model.components.base import Reported
 from thmm_torch.model.components.gate import ON, StepGate
-from thmm_torch.model.components.lingering import DURATION, about_the_duration
+from thmm_torch.model.components.lingering import DURATION
 from thmm_torch.model.encoding import Encoding
 from thmm_torch.model.likelihood import Likelihood
 from thmm_torch.model.penalties import LOG_BETA, Bounds, Penalty
@@ -100,21 +99,6 @@ class ZoneGate(StepGate):
                 if step_seconds:
                     rows.append(Reported(f"{name}_hours", name, "hours", partial(np.multiply, step_seconds / 3600)))
         return rows
-
-    def findings_of(self, zone: int, found: Found) -> list[str]:
-        formula = self.designs[zone].formula
-        sentences = (
-            [f"That is for a typical source, with {zone_words.typical_source(formula)}."] if formula.names else []
-        )
-        for term, name in zip(formula.names, self.slope_blocks(zone), strict=True):
-            sentences.append(zone_words.about_a_term(formula, term, found.estimates[name]))
-        unit, a_step = _unit_of_time(found.step_seconds)
-        kappa = found.estimates[f"{self.groups[zone]}.{TIME_TO_RESPOND}"]
-        has_upper = np.log(kappa[2] / a_step) < LOG_KAPPA_BOUNDS[1] - _AT_A_BOUND
-        sentences += zone_words.about_the_delay(kappa, not allows_no_delay(kappa, found.step_seconds), has_upper, unit)
-        for name in self.duration_blocks(zone):
-            sentences.append(about_the_duration(found.estimates[name], found.step_seconds))
-        return sentences
 
     def methods(self) -> list[str]:
         sentences = [
@@ -216,6 +200,11 @@ def zone_gate(gate: StepGate | None) -> ZoneGate:
 def allows_no_delay(kappa: tuple[float, float, float], step_seconds: float | None) -> bool:
     """Say whether a reported time to respond, with its limits, could be as short as any that was tried."""
     return bool(np.log(kappa[1] / _unit_of_time(step_seconds)[1]) < LOG_KAPPA_BOUNDS[0] + _AT_A_BOUND)
+
+
+def allows_any_delay(kappa: tuple[float, float, float], step_seconds: float | None) -> bool:
+    """Say whether a reported time to respond, with its limits, could be as long as any that was tried."""
+    return not np.log(kappa[2] / _unit_of_time(step_seconds)[1]) < LOG_KAPPA_BOUNDS[1] - _AT_A_BOUND
 
 
 def _unit_of_time(step_seconds: float | None) -> tuple[str, float]:

@@ -13,19 +13,30 @@ import matplotlib as mpl
 import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
-from thmm_torch.data.threshold import Threshold
+from thmm_torch.analysis.fitted import FittedModel
 from thmm_torch.options import check_choice
+from thmm_torch.report import words
+from thmm_torch.wording import Unit
 
 # Okabe and Ito's colours, which stay apart under each kind of colour blindness. The first three are moveHMM's too.
 STATE_COLOURS = ("#E69F00", "#56B4E9", "#009E73", "#0072B2", "#D55E00", "#CC79A7", "#F0E442", "#000000")
-INK, GREY, PALE, ACCENT, TINT = "#222222", "#777777", "#DDDDDD", "#882255", "#F1DFE8"
+INK = "#222222"
+GREY = "#777777"
+PALE = "#DDDDDD"
+ACCENT = "#882255"
+TINT = "#F1DFE8"
 
 # In inches. Fixed margins spare the trial drawing by which a layout engine doubles the time.
-_LEFT, _RIGHT, _ABOVE, _BELOW, _LINE = 0.68, 0.16, 0.3, 0.5, 0.18
+_LEFT = 0.68
+_RIGHT = 0.16
+_ABOVE = 0.3
+_BELOW = 0.5
+_LINE = 0.18  # of the legend
 _LETTERS_AN_INCH = 14
 _UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
 
@@ -102,7 +113,7 @@ def grid(
     rows = math.ceil(panels / columns)
     columns = math.ceil(panels / rows)
     width = columns * size[0]
-    names = [short(name, 30) for name in legend]
+    names = [short(name, 38) for name in legend]
     across = _legend_columns(names, width)
     lines = [line for note in notes for line in textwrap.wrap(short(note, 400), int((width - 0.2) * 16))]
     foot = 0.15 * len(lines) + 0.06 * bool(lines)
@@ -155,15 +166,16 @@ def name_axes(axes: Axes, x: str, y: str, title: str = "") -> None:
     axes.set_title(literal(short(title, int(axes.bbox.width / axes.figure.dpi * _LETTERS_AN_INCH))))
 
 
-def group_title(threshold: Threshold, group: str, remark: str = "") -> str:
+def group_title(fit: FittedModel, group: str, remark: str = "") -> str:
     """Name a panel by its group, in the summary's words, and leave room for the remark."""
-    by = threshold.by
-    name = threshold.whose(group).strip().removeprefix("for ")
-    if not name:
-        return remark
-    if by and by in name:  # the summary has no words of its own for this column
-        name = f"{short(by, 12 if remark else 24)} = {short(group, 14)}"
-    return f"{name}: {remark}" if remark else name
+    name = short(words.group_name(fit, group), 26 if remark else 48)
+    return ": ".join(filter(None, [name, remark]))
+
+
+def show_in(axis: Axis, unit: Unit) -> None:
+    """Label an axis's ticks in another unit. What is drawn on it stays in the data's own."""
+    if unit.factor != 1:
+        axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value * unit.factor:g}"))
 
 
 def name_levels(axes: Axes, levels: Sequence[object]) -> None:

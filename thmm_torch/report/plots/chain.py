@@ -12,6 +12,7 @@ from thmm_torch.analysis.fitted import FittedModel, HasView
 from thmm_torch.errors import InputError
 from thmm_torch.options import check_integer
 from thmm_torch.reading.ordering import rank_labels
+from thmm_torch.report import words
 from thmm_torch.report.plots import canvas
 from thmm_torch.report.plots.canvas import GREY, STATE_COLOURS, Plot
 
@@ -81,15 +82,16 @@ def _sweep(fit: FittedModel, covariate: str | None) -> _Sweep:
     column = canvas.chosen("covariate", covariate and (table.find(covariate) or covariate), covariates(fit))[0]
     if kinds[column] == "time":
         return _sweep_time(column, table.times(column), fit.settings.model.transitions)
+    name = words.heading(fit, column)
     if kinds[column] == "label":
         levels = rank_labels(table.text(column))[1]
-        return _Sweep(column, {column: levels}, np.arange(len(levels)), levels)
+        return _Sweep(name, {column: levels}, np.arange(len(levels)), levels)
     values = table.numbers(column)
     if len(distinct := np.unique(values)) < _FEWEST_FOR_A_CURVE:
-        return _Sweep(column, {column: distinct}, np.arange(len(distinct)), [f"{value:g}" for value in distinct])
+        return _Sweep(name, {column: distinct}, np.arange(len(distinct)), [f"{value:g}" for value in distinct])
     low, high = np.quantile(values, [0.01, 0.99])  # a few far values would take most of the axis
     x = np.linspace(low, high, _POINTS) if low < high else np.linspace(distinct[0], distinct[-1], _POINTS)
-    return _Sweep(column, {column: x}, x, [])
+    return _Sweep(name, {column: x}, x, [])
 
 
 def _sweep_time(column: str, times: np.ndarray, formula: str) -> _Sweep:
@@ -102,9 +104,7 @@ def _sweep_time(column: str, times: np.ndarray, formula: str) -> _Sweep:
     distinct, first = np.unique(measure, return_index=True)
     kept = canvas.evenly(len(distinct), _POINTS)
     at = moments[len(moments) // 2].floor("D") + clock[first[kept]] if by_hour else moments[first[kept]]
-    return _Sweep(
-        f"{column}: {'hour of the day, UTC' if by_hour else 'day of the year'}", {column: at}, distinct[kept], []
-    )
+    return _Sweep("hour of the day, UTC" if by_hour else "day of the year", {column: at}, distinct[kept], [])
 
 
 def _marker(regime: int, colour: str) -> dict[str, Any]:
@@ -154,5 +154,5 @@ def time_budget(result: HasView) -> Plot:
     axes.set_xlim(0, 1)
     axes.set_xticks([0, 0.5, 1])
     axes.xaxis.set_major_formatter(PercentFormatter(1))
-    canvas.name_axes(axes, "share of rows", "")
+    canvas.name_axes(axes, "share of time steps", "")
     return figure

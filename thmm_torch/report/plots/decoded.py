@@ -8,18 +8,24 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
+from matplotlib.colors import to_rgba_array
 from matplotlib.patches import Patch
 
 from thmm_torch.analysis.fitted import FittedModel, HasView
 from thmm_torch.errors import InputError
+from thmm_torch.geometry.space import Earth
 from thmm_torch.model.families import Categorical
 from thmm_torch.reading.names import USUAL_NAMES, name_key
-from thmm_torch.report.plots import canvas
+from thmm_torch.report import words
+from thmm_torch.report.plots import canvas, geography
 from thmm_torch.report.plots.canvas import ACCENT, GREY, STATE_COLOURS, TINT, Plot
 from thmm_torch.report.plots.scenery import Scenery
 
 _USUAL_KEYS = {role: [name_key(name) for name in names] for role, names in USUAL_NAMES.items()}
-_MOST_ON_A_MAP, _MOST_IN_A_PANEL, _USUAL_PANELS, _MOST_PANELS = 20_000, 600, 3, 12
+_MOST_ON_A_MAP = 20_000
+_MOST_IN_A_PANEL = 600
+_USUAL_PANELS = 3
+_MOST_PANELS = 12
 _SPARSE = 3000  # up to this many rows, single steps can be made out on a map
 _MOST_AS_VECTORS = 1200  # more rows than this are lighter as a bitmap
 _RING: dict[str, Any] = {"marker": "o", "markerfacecolor": "none", "ms": 5.5, "markeredgewidth": 0.6}
@@ -37,8 +43,8 @@ def tracks(
     """The most likely states, with disturbed rows marked: on a map if there are positions, or else over time.
 
     A map is thinned evenly above 20,000 rows. Across the date line, its longitudes run from 0 to 360. If the fit knows
-    its sources, the map is in their coordinates and adds them, the land and the zone of the widest detected threshold.
-    Over 3,000 disturbed rows are then not ringed, and routes are thinned to 60,000 legs.
+    its sources, the map is in their coordinates. It then adds the land, traffic as a density, and each detected range:
+    as an outline round fixed sources, and as one ring for each kind of moving source. Rows are then not marked.
 
     Over time, the first stream is drawn against the row's place in its track, with the line broken at gaps. Of a long
     track, the 600 rows are drawn in which the regimes are most evenly mixed.
@@ -92,41 +98,56 @@ def _select(fit: FittedModel, track: object) -> list[_Track]:
 
 
 def _map(fit: FittedModel, selected: list[_Track], points: np.ndarray, x: str, y: str) -> Plot:
-    disturbed, (east, north) = fit.decoded.disturbed, points.T
     rows = np.concatenate([track.rows for track in selected])
-    rows = rows[~np.isnan(east[rows] + north[rows])]
+    rows = rows[~np.isnan(points[rows]).any(1)]
     if not len(rows):
         raise InputError(f"No row of these tracks has both {x} and {y}. Name other columns, or a stream to draw.")
     notes = [f"{_MOST_ON_A_MAP:,} evenly spaced rows of {len(rows):,} are drawn."] if len(rows) > _MOST_ON_A_MAP else []
     rows = rows[canvas.evenly(len(rows), _MOST_ON_A_MAP)]
-    east, north, aspect = east[rows], north[rows], 1.0
-    if name_key(x) in _USUAL_KEYS["lon"] and np.abs(north).max() <= 90:
-        if np.ptp(east % 360) < np.ptp(east) - 1:  # across the date line
-            east = east % 360
-        aspect = 1 / max(math.cos(math.radians(north.mean())), 0.05)
+    east, north = points[rows].T
+    is_in_degrees = name_key(x) in _USUAL_KEYS["lon"] and np.abs(north).max() <= 90
+    aspect = 1 / max(math.cos(math.radians(north.mean())), 0.05) if is_in_degrees else 1.0
+    if is_in_degrees and np.ptp(east % 360) < np.ptp(east) - 1:  # across the date line
+        east = east % 360
+    corners = geography.view_around(east, north, aspect)
 
-    legend = canvas.state_keys(fit.state_labels, marker="o", ms=4)
     # The sources can be drawn only in their own coordinates.
     has_scenery = fit.surroundings and np.allclose(points, fit.surroundings.scene.points, 0, 1e-6, equal_nan=True)
-    scenery = Scenery.around(fit, east, north, aspect) if has_scenery else None
-    marked = disturbed[rows]
-    if scenery and marked.sum() > _SPARSE:  # so many rings would hide the zone, which shows the same
-        marked = np.zeros_like(marked)
-    legend |= {"disturbed": canvas.key(ACCENT, **_RING)} if marked.any() else {}
-    figure, (axes,) = canvas.grid(1, legend | (scenery.legend if scenery else {}), notes, size=(7, 5.2))
-    _draw_states(axes, fit, rows, east, north, size=3.5 if len(rows) <= _SPARSE else 1.6)
+    scenery = Scenery.around(fit, corners) if has_scenery else None
+    is_ringed = fit.decoded.disturbed[rows] & (scenery is None)  # with scenery, rings would hide the ranges
+    legend = canvas.state_keys(fit.state_labels, marker="o", ms=4)
+    if is_ringed.any():
+        legend["disturbed"] = canvas.key(ACCENT, **_RING)
+    if scenery:
+        legend |= scenery.legend
+        notes += scenery.notes
+    figure, (axes,) = canvas.grid(1, legend, notes, size=(7, 5.2))
+
     if len(rows) <= _SPARSE:
+        _draw_states(axes, fit, rows, east, north, size=3)
         _colour_steps(axes, fit, rows, np.column_stack([east, north]))
-    axes.plot(east[marked], north[marked], ls="", color=ACCENT, label="disturbed", rasterized=True, zorder=1, **_RING)
+    else:
+        _draw_crowd(axes, fit, rows, east, north)
+    axes.plot(east[is_ringed], north[is_ringed], ls="", color=ACCENT, label="disturbed", rasterized=True, **_RING)
+    if scenery or is_in_degrees:
+        geography.draw_scale_bar(axes, scenery.space if scenery else Earth(), corners)
     if scenery:
         scenery.draw(axes)
-    axes.set_aspect(aspect, adjustable="box" if scenery else "datalim")
+    axes.set(xlim=corners[:, 0], ylim=corners[:, 1], aspect=aspect)
     axes.ticklabel_format(useOffset=False, style="plain")
     axes.tick_params("y", labelrotation=90)
     for label in axes.get_yticklabels():
         label.set_verticalalignment("center")
-    canvas.name_axes(axes, x, y)
+    canvas.name_axes(axes, *_axis_names(fit, x, y, scenery))
     return figure
+
+
+def _axis_names(fit: FittedModel, x: str, y: str, scenery: Scenery | None) -> tuple[str, str]:
+    if scenery is None:
+        return words.heading(fit, x), words.heading(fit, y)
+    if isinstance(scenery.space, Earth):
+        return "longitude", "latitude"
+    return f"east ({scenery.space.units})", f"north ({scenery.space.units})"
 
 
 def _colour_steps(axes: Axes, fit: FittedModel, rows: np.ndarray, points: np.ndarray) -> None:
@@ -135,7 +156,7 @@ def _colour_steps(axes: Axes, fit: FittedModel, rows: np.ndarray, points: np.nda
     colours = [STATE_COLOURS[state] for state in fit.decoded.path[rows[steps]]]
     lines = [points[step : step + 2] for step in steps]
     axes.add_collection(
-        LineCollection(lines, colors=colours, lw=1, zorder=1.5, rasterized=len(rows) > _MOST_AS_VECTORS)
+        LineCollection(lines, colors=colours, lw=0.6, zorder=1.5, rasterized=len(rows) > _MOST_AS_VECTORS)
     )
 
 
@@ -165,10 +186,13 @@ def _over_time(fit: FittedModel, selected: list[_Track], stream: str, most: int)
         axes.broken_barh(spans, (0, 1), transform=axes.get_xaxis_transform(), color=TINT, lw=0, zorder=0)
         axes.set_xlim(steps[0], steps[-1] + 2)
         axes.locator_params("x", integer=True)
+        canvas.show_in(axes.yaxis, words.unit(fit, stream))
         if isinstance(family, Categorical):
             _name_categories(axes, family.levels)
         title = f"{fit.settings.track} {track.label}" if fit.settings.track else ""
-        canvas.name_axes(axes, "time step" if axes is places[-1] else "", canvas.short(stream, 16), title)
+        canvas.name_axes(
+            axes, "time step" if axes is places[-1] else "", canvas.short(words.heading(fit, stream), 18), title
+        )
     return figure
 
 
@@ -185,11 +209,20 @@ def _stretch(disturbed: np.ndarray) -> np.ndarray:
 
 
 def _draw_states(axes: Axes, fit: FittedModel, rows: np.ndarray, x: np.ndarray, y: np.ndarray, size: float) -> None:
-    """Points by state, on a line that breaks between tracks and at gaps."""
+    """Draw points by state, on a line that breaks between tracks and at gaps."""
+    are_many = len(rows) > _MOST_AS_VECTORS
     piece = np.searchsorted(fit.rows.order.starts, rows, side="right")
-    breaks, many = np.flatnonzero(np.diff(piece)) + 1, len(rows) > _MOST_AS_VECTORS
-    axes.plot(np.insert(x, breaks, np.nan), np.insert(y, breaks, np.nan), color=GREY, lw=0.4, rasterized=many, zorder=1)
+    breaks = np.flatnonzero(np.diff(piece)) + 1
+    line = np.insert(x, breaks, np.nan), np.insert(y, breaks, np.nan)
+    axes.plot(*line, color=GREY, lw=0.3, rasterized=are_many, zorder=1)
     for state in range(fit.settings.model.states):
         in_state = fit.decoded.path[rows] == state
-        style: dict[str, Any] = {"ms": size, "markeredgewidth": 0, "rasterized": many, "label": f"state {state + 1}"}
-        axes.plot(x[in_state], y[in_state], "o", color=STATE_COLOURS[state], **style)
+        style: dict[str, Any] = {"ms": size, "markeredgewidth": 0, "rasterized": are_many}
+        axes.plot(x[in_state], y[in_state], "o", color=STATE_COLOURS[state], label=f"state {state + 1}", **style)
+
+
+def _draw_crowd(axes: Axes, fit: FittedModel, rows: np.ndarray, x: np.ndarray, y: np.ndarray) -> None:
+    """Draw many points in a shuffled order, so that no state covers the others."""
+    order = np.random.default_rng(0).permutation(len(rows))
+    colours = to_rgba_array(STATE_COLOURS)[fit.decoded.path[rows[order]]]
+    axes.scatter(x[order], y[order], s=2.6, c=colours, linewidths=0, rasterized=True, zorder=2, label="states")

@@ -13,8 +13,10 @@ from thmm_torch.model.families import Categorical, Family
 from thmm_torch.model.families.base import ANGLE, BINARY
 from thmm_torch.model.families.circular import wrapped
 from thmm_torch.model.families.zero_mass import WithZeroMass, has_one_mass
+from thmm_torch.report import words
 from thmm_torch.report.plots import canvas
 from thmm_torch.report.plots.canvas import INK, PALE, STATE_COLOURS, Plot
+from thmm_torch.wording import Unit
 
 _POINTS, _MOST_BARS, _ROWS_AVERAGED = 200, 40, 400
 _TAIL = 0.005
@@ -50,30 +52,31 @@ def densities(result: HasView, stream: str | None = None) -> Plot:
     legend |= {"sum": canvas.key(INK, linestyle="--", lw=1), "data": Patch(color=PALE)}
     figure, places = canvas.grid(len(panels), legend, [note for panel in panels for note in panel.notes])
     for axes, panel in zip(places, panels, strict=True):
-        _draw(axes, panel)
+        _draw(axes, panel, words.name(fit, panel.stream), words.unit(fit, panel.stream))
     return figure
 
 
 def _panel(fit: FittedModel, stream: str) -> _Panel:
     family = fit.families[stream]
+    name = words.name(fit, stream)
     observed = fit.observations(stream)
     rows, notes = np.flatnonzero(~np.isnan(observed)), []
     values = wrapped(observed[rows]) if family.support is ANGLE else observed[rows]
     if isinstance(family, WithZeroMass):
         fitted = _state_densities(fit, stream, rows, np.zeros(1)).sum()
-        notes.append(f"Zeros of {stream} (not drawn): {np.mean(values == 0):.1%}, fitted {fitted:.1%}.")
+        notes.append(f"Zeros of {name} (not drawn): {np.mean(values == 0):.1%}, fitted {fitted:.1%}.")
         values = values[values > 0]
     if has_one_mass(family):
         fitted = _state_densities(fit, stream, rows, np.ones(1)).sum()
-        notes.append(f"Ones of {stream} (not drawn): {np.mean(observed[rows] == 1):.1%}, fitted {fitted:.1%}.")
+        notes.append(f"Ones of {name} (not drawn): {np.mean(observed[rows] == 1):.1%}, fitted {fitted:.1%}.")
         values = values[values < 1]
     is_log = _is_positive(family) and bool(np.quantile(values, 1 - _TAIL) > _SKEWED * np.median(values))
     edges, points = _bars_and_points(family, values, is_log)
     counts = np.histogram(values, edges)[0]
     if beyond := len(values) - counts.sum():
-        notes.append(f"{beyond:,} value(s) of {stream} lie beyond the axis.")
+        notes.append(f"{beyond:,} value(s) of {name} lie beyond the axis.")
     if family.formulas:
-        notes.append(f"The curves of {stream} are averaged over its covariates.")
+        notes.append(f"The curves of {name} are averaged over its covariates.")
     heights = counts / np.diff(np.log10(edges) if is_log else edges) / len(rows)
     curves = _state_densities(fit, stream, rows, points) * (points[:, None] * math.log(10) if is_log else 1)
     return _Panel(stream, family, edges, heights, points, curves, is_log, notes)
@@ -129,7 +132,7 @@ def _state_densities(fit: FittedModel, stream: str, rows: np.ndarray, points: np
     return density.mean(1).numpy() * shares
 
 
-def _draw(axes: Axes, panel: _Panel) -> None:
+def _draw(axes: Axes, panel: _Panel, name: str, unit: Unit) -> None:
     family, total = panel.family, panel.curves.sum(1)
     levels = family.levels if isinstance(family, Categorical) else ("0", "1") if family.support is BINARY else ()
     axes.stairs(panel.heights, panel.edges, fill=True, color=PALE)
@@ -154,4 +157,6 @@ def _draw(axes: Axes, panel: _Panel) -> None:
     tallest = panel.heights.max()
     axes.set_ylim(0, 1.06 * np.clip(np.nanmax(total, initial=0), tallest, 1.6 * tallest))
     measure = "probability" if family.support.discrete else "density of log10" if panel.is_log else "density"
-    canvas.name_axes(axes, panel.stream, measure)
+    canvas.show_in(axes.xaxis, unit)
+    canvas.show_in(axes.yaxis, Unit(factor=1 if panel.is_log else 1 / unit.factor))
+    canvas.name_axes(axes, unit.heading(name), measure)

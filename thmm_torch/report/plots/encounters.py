@@ -4,9 +4,10 @@ from matplotlib.ticker import PercentFormatter
 
 from thmm_torch.analysis.fitted import HasView
 from thmm_torch.errors import InputError
+from thmm_torch.report import words
 from thmm_torch.report.plots import canvas
 from thmm_torch.report.plots.canvas import ACCENT, GREY, Plot
-from thmm_torch.wording import counted
+from thmm_torch.wording import Unit, counted
 
 _SIZE = (4.4, 3.0)
 _DRAW_COLOUR = "#BBBBBB"
@@ -27,18 +28,19 @@ def encounters(result: HasView, stream: str | None = None) -> Plot:
     streams, found = canvas.chosen("stream", stream, list(fit.families)), fit.encounters
     if not found.seen:
         raise InputError("No row lies beyond the threshold, so there are no encounters to draw.")
-    unit, a_row = "time steps", 1.0
-    if seconds := fit.rows.timeline.step_seconds:
-        unit, a_row = ("hours", seconds / 3600) if seconds >= 900 else ("minutes", seconds / 60)
+    seconds = fit.rows.timeline.step_seconds
+    unit = Unit.of_time(found.lags[-1] * seconds) if seconds else Unit("time steps")
+    lags = found.lags * (seconds or 1) * unit.factor
     peak = "closest approach" if fit.scale.threshold.is_distance else "highest level"
     legend = {counted(found.seen, "encounter"): canvas.key(ACCENT), found.draws_name: canvas.key(_DRAW_COLOUR)}
     figure, places = canvas.grid(len(streams), legend, size=(3.5, 2.7))
     for axes, name in zip(places, streams, strict=True):
         label, means = found.means[name]
         axes.axvline(0, color=GREY, lw=0.6, linestyle=":")
-        axes.plot(found.lags * a_row, means[1:].T, color=_DRAW_COLOUR, lw=0.6)
-        axes.plot(found.lags * a_row, means[0], color=ACCENT, lw=1.8, label="the data")
-        canvas.name_axes(axes, f"{unit} from the {peak}", label)
+        axes.plot(lags, means[1:].T, color=_DRAW_COLOUR, lw=0.6)
+        axes.plot(lags, means[0], color=ACCENT, lw=1.8, label="the data")
+        canvas.show_in(axes.yaxis, words.unit(fit, name))
+        canvas.name_axes(axes, f"{unit.name} from the {peak}", f"{label} {words.heading(fit, name)}")
     return figure
 
 
@@ -57,6 +59,8 @@ def avoidance(result: HasView) -> Plot:
         axes.yaxis.set_major_formatter(PercentFormatter(1))
         canvas.use_log_scale(axes)
         title = f"over all distances, p = {table['p_value'].iloc[0]:.2g}"
-        title = canvas.group_title(fit.scale.threshold, zone, title) if zone else title
-        canvas.name_axes(axes, f"within this {fit.scale.threshold.column}", "time, against expected", title)
+        title = canvas.group_title(fit, zone, title) if zone else title
+        unit = words.exposure_unit(fit)
+        canvas.show_in(axes.xaxis, unit)
+        canvas.name_axes(axes, unit.heading("within this distance"), "time, against expected", title)
     return figure

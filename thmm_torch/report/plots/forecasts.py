@@ -12,13 +12,15 @@ from thmm_torch.analysis.fitted import FittedModel, HasView
 from thmm_torch.forecast.cells import LOST, CostMap
 from thmm_torch.forecast.forecaster import Forecaster, warn_again
 from thmm_torch.geometry.space import Earth
+from thmm_torch.report import words
 from thmm_torch.report.plots import canvas
 from thmm_torch.report.plots.canvas import ACCENT, GREY, PALE, STATE_COLOURS, Plot
-from thmm_torch.wording import number
+from thmm_torch.wording import HOURS_A_DAY, Unit
 
 _SHADES = LinearSegmentedColormap.from_list("lost", ["white", "#E39BB9", ACCENT, "#3A0E24"])
 _UNTRACKED: dict[str, Any] = {"facecolor": "none", "edgecolor": "#AAAAAA", "hatch": "////", "linewidth": 0}
 _MARGIN_CELLS = 2
+_MINUTES_A_DAY = 60 * HOURS_A_DAY
 
 
 @canvas.styled()
@@ -46,7 +48,9 @@ def plans(result: HasView, plans: Any, animals: str = "auto") -> Plot:
         axes.plot(rows["change"].to_numpy(), level, "o", color=colour, ms=5, label=f"state {state}")
     axes.set_yticks(range(len(names)), [canvas.literal(canvas.short(name, 20)) for name in names])
     axes.set_ylim(len(names) - 0.5, -0.5)
-    canvas.name_axes(axes, "change from today, in hours a day", "")
+    unit = words.time_share_unit(fit)
+    canvas.show_in(axes.xaxis, Unit(factor=unit.factor / HOURS_A_DAY))
+    canvas.name_axes(axes, f"change from today, in {unit.name}", "")
     return figure
 
 
@@ -65,7 +69,8 @@ def draw_cells(fit: FittedModel, cells: CostMap) -> Plot:
     is_tracked = table["tracked"].to_numpy()
     minutes = 60 * table[[LOST + name for name in cells.plans]].to_numpy().T
     most = max(float(minutes.max()), 1e-9)
-    legend = {f"{number(share * most, 2)} min a day": Patch(color=_SHADES(share)) for share in (0.25, 0.5, 1.0)}
+    unit = words.time_share_unit(fit, most / _MINUTES_A_DAY)
+    legend = {unit.amount(share * most / _MINUTES_A_DAY, 2): Patch(color=_SHADES(share)) for share in (0.25, 0.5, 1.0)}
     legend["no animal tracked"] = Patch(**_UNTRACKED)
     note = (
         f"Time that an animal loses from {fit.state_labels[cells.state]}, by the {cells.cell_km:g} km cell in which it "
@@ -90,6 +95,6 @@ def draw_cells(fit: FittedModel, cells: CostMap) -> Plot:
         axes.add_collection(PolyCollection(rings[is_tracked], color=colours[is_tracked], lw=0.3, zorder=2))
         axes.set(xlim=(west, east), ylim=(south, north), aspect=aspect)
         axes.spines[:].set(visible=True, color=PALE)
-        title = f"{canvas.short(name, 18)}: {lost.sum() / 60:.2f} h a day"
+        title = f"{canvas.short(name, 18)}: {words.time_share_unit(fit).amount(lost.sum() / _MINUTES_A_DAY)}"
         canvas.name_axes(axes, *cells.chart.space.axes, title)
     return figure

@@ -15,7 +15,7 @@ from thmm_torch.geometry.sources import Sources
 from thmm_torch.geometry.space import Earth, Plane
 from thmm_torch.preparation.scenes import find_sources, read_scene
 from thmm_torch.reading.table import Table, read_table
-from thmm_torch.report.plots import canvas, presence, scenery
+from thmm_torch.report.plots import canvas, geography, presence
 from thmm_torch.report.plots.canvas import ACCENT, GREY, INK, PALE, STATE_COLOURS, Plot
 
 _ANIMALS = STATE_COLOURS[3]
@@ -58,7 +58,7 @@ def inputs(table: Any) -> Plot:
     legend: dict[str, Artist] = {"animals": canvas.key(_ANIMALS)}
     legend |= {f"{name} ": canvas.key(colour, lw=2) for name, colour in colours.items()}  # apart from our own keys
     if sources and sources.land:
-        legend["land"] = scenery.land_key()
+        legend["land"] = geography.land_key()
     if any(one.box is not None for one in named.values()):
         legend["area covered"] = canvas.key(GREY, linestyle="--", lw=1)
     timeline = None
@@ -119,7 +119,7 @@ def _draw_map(
         aspect = 1 / max(math.cos(math.radians(points[:, 1].mean())), 0.05)
     nearest = [_nearest_place(one, points, aspect) for one in named.values()]
     east, north = np.concatenate([points, *nearest]).T
-    corners = scenery.view_around(east, north, aspect)
+    corners = geography.view_around(east, north, aspect)
     # A wild fix stays, since the steps to it and from it are the longest.
     longest = np.argsort(np.hypot(*np.diff(points, axis=0).T) * (np.diff(animals.track[rows]) == 0))[-100:]
     shown = np.unique(np.concatenate([canvas.evenly(len(rows), _MOST_ROWS), longest, longest + 1]))
@@ -127,7 +127,7 @@ def _draw_map(
     path = np.insert(points[shown], breaks, np.nan, axis=0)
     axes.plot(*path.T, color=_ANIMALS, lw=0.5, marker=".", ms=1, alpha=0.6, rasterized=True, zorder=3, label="animals")
     if sources and sources.land:
-        scenery.draw_land(axes, sources.space, sources.land, corners)
+        geography.draw_land(axes, sources.space, sources.land, corners)
     for name, one in named.items():
         _draw_input(axes, one, corners, name, colours[name])
     axes.set(xlim=corners[:, 0], ylim=corners[:, 1])
@@ -141,17 +141,17 @@ def _draw_map(
 def _nearest_place(sources: Sources, points: np.ndarray, aspect: float) -> np.ndarray:
     """Return a place [1 or 0, 2] of the sources that is about the nearest to the animals' centre."""
     centre = (points.min(0) + points.max(0)) / 2
-    samples = [vertices[canvas.evenly(len(vertices), _SAMPLE)] for vertices, _ in scenery.chains_of(sources)]
+    samples = [vertices[canvas.evenly(len(vertices), _SAMPLE)] for vertices, _ in geography.chains_of(sources)]
     places = np.concatenate([np.empty((0, 2)), *samples])
     if isinstance(sources.space, Earth):
-        places[:, 0] = scenery.beside(places[:, 0], centre[0])
+        places[:, 0] = geography.beside(places[:, 0], centre[0])
     return places[np.argsort(np.hypot(*((places - centre) * [1, aspect]).T))[:1]]
 
 
 def _draw_input(axes: Axes, sources: Sources, corners: np.ndarray, name: str, colour: str) -> None:
     centre = corners.mean(0)
-    for vertices, joined in scenery.chains_of(sources):
-        legs = scenery.legs_near(sources.space, vertices, joined, centre, np.ptp(corners, axis=0) / 2, _MOST_LEGS)
+    for vertices, joined in geography.chains_of(sources):
+        legs = geography.legs_near(sources.space, vertices, joined, centre, np.ptp(corners, axis=0) / 2, _MOST_LEGS)
         is_point = (legs[:, 0] == legs[:, 1]).all(1)
         is_busy = len(legs) > _FEW_LEGS
         style: dict[str, Any] = {"color": colour, "rasterized": is_busy, "label": name, "zorder": 2 if is_busy else 4}
@@ -163,5 +163,5 @@ def _draw_input(axes: Axes, sources: Sources, corners: np.ndarray, name: str, co
         width = east - west
         if isinstance(sources.space, Earth):
             width = width + 360 * (width < 0)
-            west = scenery.beside(west + width / 2, centre[0]) - width / 2
+            west = geography.beside(west + width / 2, centre[0]) - width / 2
         axes.add_artist(Rectangle((west, south), width, north - south, fill=False, ec=colour, ls="--", lw=1))

@@ -10,6 +10,7 @@ from scipy.special import ndtri
 from thmm_torch.analysis.fitted import HasView
 from thmm_torch.inference.uncertainty import Z_95
 from thmm_torch.options import check_integer
+from thmm_torch.report import words
 from thmm_torch.report.plots import canvas
 from thmm_torch.report.plots.canvas import GREY, PALE, Plot
 
@@ -38,7 +39,10 @@ def residuals(result: HasView, stream: str | None = None, *, lags: int = 20) -> 
         name: {"color": colour, "marker": marker, "ms": 3, "markeredgewidth": 0}
         for name, colour, marker in zip(streams, cycle(_COLOURS), cycle(_MARKERS))
     }
-    legend = {name: canvas.key(colour=style["color"], marker=style["marker"], ms=4) for name, style in styles.items()}
+    legend = {
+        words.name(fit, name): canvas.key(colour=style["color"], marker=style["marker"], ms=4)
+        for name, style in styles.items()
+    }
     notes = ["Where points would overlap, the QQ plot draws only some."] if fit.row_count > _QUANTILES else []
     figure, (left, right) = canvas.grid(2, legend, notes, size=(3.8, 3.0))
     _draw_quantiles(left, values, styles)

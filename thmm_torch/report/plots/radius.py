@@ -6,9 +6,10 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 
 from thmm_torch.analysis.fitted import FittedModel, HasView
+from thmm_torch.data.plain_names import plain_name
 from thmm_torch.data.radius import APPROACHING
 from thmm_torch.errors import InputError
-from thmm_torch.model.components.zone_words import plain_name
+from thmm_torch.report import words, zone_words
 from thmm_torch.report.plots import canvas
 from thmm_torch.report.plots.canvas import ACCENT, INK, TINT, Plot
 
@@ -50,8 +51,10 @@ def radius(result: HasView, covariate: str | None = None, *, zone: str | None = 
     for axes, (group, name) in zip(places, panels, strict=True):
         _draw(axes, fit, group, name)
         axes.set_ylim(bottom=0)
-        label = "speed (knots)" if name.lower() in ("sog", "speed_knots") else name
-        canvas.name_axes(axes, label, "range (km)", canvas.group_title(fit.scale.threshold, group))
+        unit = words.exposure_unit(fit)
+        canvas.show_in(axes.yaxis, unit)
+        across = zone_words.covariate_unit(fit, name).heading(words.name(fit, name))
+        canvas.name_axes(axes, across, unit.heading("range"), canvas.group_title(fit, group))
     return figure
 
 
@@ -69,6 +72,8 @@ def _draw(axes: Axes, fit: FittedModel, group: str, name: str) -> None:
         table = fit.radius(pd.DataFrame({name: levels}), group)
         axes.vlines(table.index, table["lower"], table["upper"], color=TINT, lw=14, label="limits")
         axes.plot(table["estimate"].to_numpy(), ls="", marker="_", ms=14, mew=1.5, color=ACCENT, label="estimate")
-        canvas.name_levels(axes, ["no", "yes"] if name == APPROACHING else levels)
+        canvas.name_levels(
+            axes, ["no", "yes"] if name == APPROACHING else [words.kind_name(fit, name, x) for x in levels]
+        )
         typical = levels.index(f"{typical:.15g}" if formula.is_number(name) else typical)
     axes.plot(typical, fit.radius(None, group)["estimate"].item(), marker="o", ms=4, color=INK, label="typical")

@@ -4,9 +4,10 @@ import numpy as np
 from matplotlib.patches import Patch
 from matplotlib.ticker import PercentFormatter
 
-from thmm_torch.analysis.fitted import HasView
+from thmm_torch.analysis.fitted import FittedModel, HasView
 from thmm_torch.errors import InputError
 from thmm_torch.inference.nulls.base import NULLS
+from thmm_torch.report import words
 from thmm_torch.report.methods import statistic_name
 from thmm_torch.report.plots import canvas
 from thmm_torch.report.plots.canvas import ACCENT, GREY, INK, PALE, TINT, Plot
@@ -48,7 +49,8 @@ def dose_response(result: HasView, group: object = None) -> Plot:
         axes.yaxis.set_major_formatter(PercentFormatter(1))
         if threshold.is_distance:
             canvas.use_log_scale(axes)
-        canvas.name_axes(axes, threshold.column, fit.gate.share_of, canvas.group_title(threshold, name))
+        canvas.show_in(axes.xaxis, words.exposure_unit(fit))
+        canvas.name_axes(axes, words.exposure_heading(fit), fit.gate.share_of, canvas.group_title(fit, name))
     return figure
 
 
@@ -90,7 +92,8 @@ def animals(result: HasView, group: object = None) -> Plot:
         axes.set_yticks(shown, [canvas.literal(canvas.short(label, 8)) for label in ranked["animal"][shown]], size=6.5)
         if threshold.is_distance:
             canvas.use_log_scale(axes)
-        canvas.name_axes(axes, f"threshold in {threshold.column}", "", canvas.group_title(threshold, name))
+        canvas.show_in(axes.xaxis, words.exposure_unit(fit))
+        canvas.name_axes(axes, words.exposure_heading(fit, "threshold in "), "", canvas.group_title(fit, name))
     return figure
 
 
@@ -130,5 +133,17 @@ def null_distribution(result: HasView, hypothesis: str | None = None, *, decoys:
         axes.locator_params("y", integer=True)
         statistic, drawn = statistic_name(fit, test["null"]), NULLS[test["null"]].draws_name
         evidence = f"{'against decoys, p' if decoys else 'p'} = {test['p_value']:.2g}"
-        canvas.name_axes(axes, statistic, drawn, f"{canvas.short(name, 20 if decoys else 36)}: {evidence}")
+        canvas.name_axes(
+            axes, statistic, drawn, f"{canvas.short(_hypothesis_name(fit, name), 22 if decoys else 38)}: {evidence}"
+        )
     return figure
+
+
+def _hypothesis_name(fit: FittedModel, hypothesis: str) -> str:
+    """Put a null hypothesis in the reader's words for its groups."""
+    for group in fit.scale.groups:
+        if hypothesis == f"none in group {group}, given the rest":
+            return words.group_name(fit, group)
+    for group in fit.scale.groups if fit.zones else ():
+        hypothesis = hypothesis.replace(group, words.zone_name(fit, group))
+    return hypothesis

@@ -10,6 +10,7 @@ from matplotlib.patches import Patch
 
 from thmm_torch.analysis.fitted import FittedModel, HasView
 from thmm_torch.errors import InputError
+from thmm_torch.report import words
 from thmm_torch.report.plots import canvas
 from thmm_torch.report.plots.canvas import ACCENT, GREY, INK, PALE, TINT, Plot
 
@@ -57,8 +58,8 @@ def profile(result: HasView, group: object = None, *, curve: pd.DataFrame | None
         _mark_estimate(axes, row, row["detected"])
         if _is_wide(fit, np.append(points["threshold"].to_numpy(float), at)):
             canvas.use_log_scale(axes)
-        title = canvas.group_title(fit.scale.threshold, name, "" if row["detected"] else "not detected")
-        canvas.name_axes(axes, _axis_name(fit), "log-likelihood gain", title)
+        title = canvas.group_title(fit, name, "" if row["detected"] else "not detected")
+        _name_axes(axes, fit, "log-likelihood gain", title)
     return figure
 
 
@@ -97,7 +98,7 @@ def bootstrap(result: HasView, group: object = None) -> Plot:
             canvas.use_log_scale(axes)
         axes.locator_params("y", integer=True)
         rate = f"detected in {row['detection_rate']:.0%} of {row['replicates']:,}"
-        canvas.name_axes(axes, _axis_name(fit), "replicates", canvas.group_title(fit.scale.threshold, name, rate))
+        _name_axes(axes, fit, "replicates", canvas.group_title(fit, name, rate))
     return figure
 
 
@@ -127,5 +128,8 @@ def _is_wide(fit: FittedModel, values: np.ndarray) -> bool:
     return fit.scale.threshold.is_distance and 0 < 8 * values.min() < values.max()
 
 
-def _axis_name(fit: FittedModel) -> str:
-    return "a typical source's range (km)" if fit.zones else f"threshold in {fit.scale.threshold.column}"
+def _name_axes(axes: Axes, fit: FittedModel, height: str, title: str) -> None:
+    unit = words.exposure_unit(fit)
+    canvas.show_in(axes.xaxis, unit)
+    across = unit.heading("a typical source's range") if fit.zones else words.exposure_heading(fit, "threshold in ")
+    canvas.name_axes(axes, across, height, title)
