@@ -41,14 +41,23 @@ class Result(Forecasts):
     """
 
     def __init__(self, view: FittedModel) -> None:
-        self.view, findings = view, view.findings
+        self.view = view
+        findings = view.findings
         self.settings: Settings = view.settings
-        self.log_likelihood, self.null_log_likelihood = findings.final.log_likelihood, findings.plain.log_likelihood
-        self.thresholds, self.response, self.optima = findings.thresholds, findings.response, findings.optima
-        self.tests, self.null_draws, self.smooths = findings.tests, findings.null_draws, findings.smooths
-        self.penalty_strength, self.run = findings.penalty_strength, findings.run
-        self.warnings, self.notes = findings.warnings, findings.notes
-        self.rows, self.tracks = view.row_count, view.track_count
+        self.log_likelihood = findings.final.log_likelihood
+        self.null_log_likelihood = findings.plain.log_likelihood
+        self.thresholds = findings.thresholds
+        self.response = findings.response
+        self.optima = findings.optima
+        self.tests = findings.tests
+        self.null_draws = findings.null_draws
+        self.smooths = findings.smooths
+        self.penalty_strength = findings.penalty_strength
+        self.run = findings.run
+        self.warnings = findings.warnings
+        self.notes = findings.notes
+        self.rows = view.row_count
+        self.tracks = view.track_count
 
     @property
     def bootstrap_limits(self) -> pd.DataFrame | None:
@@ -84,7 +93,7 @@ class Result(Forecasts):
 
     @property
     def parameter_count(self) -> float:
-        """A whole number, unless smooths or random effects count by their effective degrees of freedom."""
+        """The number of parameters. Smooths and random effects count by their effective degrees of freedom."""
         return self.view.parameter_count
 
     @property
@@ -97,7 +106,7 @@ class Result(Forecasts):
 
     @property
     def animals(self) -> pd.DataFrame:
-        """A row an animal: how it was exposed, and any threshold, random effects or mixture of its own."""
+        """A table of the animals: how each was exposed, and any threshold, random effects or mixture of its own."""
         return self.view.animals
 
     @cached_property
@@ -285,7 +294,8 @@ class Result(Forecasts):
         Examples:
             >>> result.bootstrap(200, unit="animal")
         """
-        job, parts = self.view.bootstrap_job(unit, starts, seed), []
+        job = self.view.bootstrap_job(unit, starts, seed)
+        parts = []
         replicates = check_integer("replicates", replicates, 1)
         with progress_bar(progress, "bootstrap", replicates) as bar:
             for batch in job.batches(range(replicates)):

@@ -25,12 +25,13 @@ from thmm_torch.reading.names import USUAL_NAMES, name_key
 from thmm_torch.wording import Unit, counted, joined
 
 UNEVEN_TRANSITIONS = "The transitions vary"
-_ABOUT_AS_GOOD = 2.0  # log-likelihood
-_AGREEING = 0.5
+# Rules of thumb, which decide only whether a warning is given.
+_ABOUT_AS_GOOD = 2.0  # in log-likelihood: about what a 95% interval of one parameter allows
+_AGREEING = 0.5  # a start that ends so near the best log-likelihood has reached that fit
 _FEWEST_AGREEING = 3
 _FEWEST_ANIMALS = 5
 _DIFFERENT_ROWS = 1.25  # thresholds are rivals if one exposes this many times the rows of the other
-_CLEAR_Z = 3.0
+_CLEAR_Z = 3.0  # standard errors
 _WIDEST_LOG_ODDS = 25.0  # between the 5% and 95% quantiles over the rows
 _SLOW_TERMS = {
     r"bs\s*=\s*.re": 's(animal, bs="re")',
@@ -45,16 +46,18 @@ def about_the_choices(setup: Setup) -> Iterator[str]:
     if setup.unused_sources:
         yield setup.unused_sources
     yield from about_uneven_steps(setup.rows)
-    table, threshold = setup.rows.table, setup.settings.model.threshold
+    table = setup.rows.table
+    threshold = setup.settings.model.threshold
     if threshold and not threshold.is_distance and re.match("dist(?!urb)", name_key(threshold.column)):
         yield (
             f"{threshold.column} is named like a distance, but its high values were taken as the disturbed ones. "
             "If animals respond to what is near, set disturbed='below'."
         )
     labels = {name_key(name) for name in USUAL_NAMES["track"]}
-    for column in table.columns if setup.settings.track is None and setup.settings.animal in ("auto", None) else ():
-        could_label = name_key(column) in labels and table.columns.count(column) == 1
-        if could_label and 1 < (count := len(set(table.text(column)) - {None})) < len(table):
+    has_no_labels = setup.settings.track is None and setup.settings.animal in ("auto", None)
+    for column in table.unrepeated_columns if has_no_labels else ():
+        count = len(set(table.text(column)) - {None}) if name_key(column) in labels else 0
+        if 1 < count < len(table):
             yield (
                 f"All rows were taken as one animal's, though {column} has {count:,} labels. If those are animals or "
                 f"tracks, set track={column!r}."
@@ -63,7 +66,8 @@ def about_the_choices(setup: Setup) -> Iterator[str]:
 
 
 def about_the_fit(setup: Setup, final: Fits) -> Iterator[str]:
-    if (status := Status(int(final.status[0]))) != Status.CONVERGED:
+    status = Status(int(final.status[0]))
+    if status != Status.CONVERGED:
         yield f"The best fit did not converge. {status.advice}"
     for stream, flags in setup.model.collapsed_states(final.theta).items():
         for state in flags[0].nonzero()[:, 0].tolist():
@@ -79,13 +83,15 @@ def about_the_boundaries(setup: Setup, final: Fits, covariance: Covariance) -> I
     # The gate has intervals of its own, and so few first rows as these always leave the initial state on a boundary.
     has_few_tracks = len(setup.problem.data.tracks) < 2 * setup.model.spec.states
     is_expected = (layout.is_of_the_gate | layout.having(Role.INITIAL) & has_few_tracks).cpu().numpy()
-    if names := np.array(layout.names)[(np.linalg.norm(covariance.flat, axis=0) > 0.1) & ~is_expected].tolist():
+    is_flat = np.linalg.norm(covariance.flat, axis=0) > 0.1
+    names = np.array(layout.names)[is_flat & ~is_expected].tolist()
+    if names:
         yield f"These parameters lie on a boundary or are not identified, and have no limits: {', '.join(names)}."
         yield from _about_reversals(setup, final, names)
 
 
 def _about_reversals(setup: Setup, final: Fits, on_a_boundary: list[str]) -> Iterator[str]:
-    """A concentration cannot be negative, so angles that gather opposite their fixed mean leave it at 0."""
+    """Warn of angles that gather opposite their fixed mean, which leaves their concentration at its bound of 0."""
     for stream, family in setup.model.spec.streams.items():
         has_fixed_mean = isinstance(family, VonMises | WrappedCauchy) and not family.estimate_mean
         if has_fixed_mean and any(name.startswith(f"{stream}.") for name in on_a_boundary):
@@ -100,7 +106,7 @@ def _about_reversals(setup: Setup, final: Fits, on_a_boundary: list[str]) -> Ite
 
 
 def _about_certain_moves(setup: Setup, final: Fits) -> Iterator[str]:
-    """Separation, as in logistic regression."""
+    """Warn of moves that the covariates make all but certain: separation, as in logistic regression."""
     (linear,) = setup.model.transitions.linear_predictors()
     if not linear.design.names or not linear.outputs:
         return
@@ -125,7 +131,9 @@ def about_the_dependence(setup: Setup, intervals: Intervals, residuals: Mapping[
         missing = [term for sign, term in _SLOW_TERMS.items() if not re.search(sign, formula)]
         remedy = f" Terms such as {' or '.join(missing)} may take this up." if missing else ""
         yield f"{UNEVEN_TRANSITIONS} {' and '.join(causes)} more than the model allows. {harm}.{remedy}"
-    if correlated := {stream: f"{x:.2f}" for stream, x in correlated_streams(setup.problem, residuals).items()}:
+    correlations = correlated_streams(setup.problem, residuals)
+    correlated = {stream: f"{correlation:.2f}" for stream, correlation in correlations.items()}
+    if correlated:
         yield (
             f"Consecutive residuals of {joined([*correlated])} are correlated ({joined([*correlated.values()])}), so "
             "the confidence intervals of the states' parameters are too narrow. More states or a longer step may help."
@@ -153,12 +161,15 @@ def about_the_search(setup: Setup, optima: pd.DataFrame) -> Iterator[str]:
     sound = optima[~optima["collapsed"]]
     if sound.empty or not setup.model.is_step:
         return
-    gap, rows = sound["log_likelihood"].iloc[0] - sound["log_likelihood"], sound.filter(regex=r"^rows_exposed\[")
+    gap = sound["log_likelihood"].iloc[0] - sound["log_likelihood"]
+    rows = sound.filter(regex=r"^rows_exposed\[")
     elsewhere = ((rows > _DIFFERENT_ROWS * rows.iloc[0]) | (rows.iloc[0] > _DIFFERENT_ROWS * rows)).any(axis=1)
-    agreeing, starts = int(sound["starts"][(gap < _AGREEING) & ~elsewhere].sum()), int(optima["starts"].sum())
+    agreeing = int(sound["starts"][(gap < _AGREEING) & ~elsewhere].sum())
+    starts = int(optima["starts"].sum())
     if agreeing < _FEWEST_AGREEING:
         yield f"Only {agreeing} of {starts} starts reached the best fit, so a better one may exist. Use more starts."
-    if (rivals := elsewhere & (gap < _ABOUT_AS_GOOD)).any():
+    rivals = elsewhere & (gap < _ABOUT_AS_GOOD)
+    if rivals.any():
         places = sound[rivals].filter(regex=r"^threshold\[").to_numpy()
         unit = Unit.suiting(np.nan_to_num(places).max(), unit_of(setup.scale.threshold.column))
         listed = dict.fromkeys(joined([unit.amount(x) for x in row if not np.isnan(x)]) or "none" for row in places)

@@ -17,13 +17,15 @@ from thmm_torch.reading.names import POSITION_ERROR, USUAL_NAMES, letters
 from thmm_torch.reading.ordering import GAP_STEPS, RowOrder, row_times
 from thmm_torch.reading.table import Table
 
+# Rules of thumb, which decide only whether a warning is given.
 _LARGE_SHARE = 0.2  # 95% of the errors then span some two fifths of the threshold on either side
 _NEAR_SHARE = 0.5  # of the threshold
 _LARGE_CHANGE = 0.5  # of the threshold, from one row to the next
 # Between the shares of interpolated rows on the two sides of a cut: a difference that matters, and is beyond chance.
-_LARGE_DIFFERENCE, _CLEAR_Z = 0.15, 3.5
+_LARGE_DIFFERENCE = 0.15
+_CLEAR_Z = 3.5
 _CUTS = np.array([0.02, 0.05, *np.arange(1, 10) / 10, 0.95, 0.98])
-_CHANCE = 0.01
+_CHANCE = 0.01  # the level of the test of whether distances go missing with positions
 _UNEVEN_STEP = 0.2  # more than a tag is late while it looks for satellites
 _MANY_STEPS = 0.02  # as few as may lie within a threshold
 _EXCESS = 0.2  # one missed fix takes two steps with it, so even a perfect link shows in only half of the lost steps
@@ -32,7 +34,9 @@ _STEP = re.compile(r"(step|steplength|sl)(km|m)?")
 
 
 def about_the_distances(setup: Setup, thresholds: pd.DataFrame) -> Iterator[str]:
-    threshold, table, order = setup.settings.model.threshold, setup.rows.table, setup.rows.order
+    threshold = setup.settings.model.threshold
+    table = setup.rows.table
+    order = setup.rows.order
     if threshold is None:
         return
     yield from about_interpolated_rows(table, threshold, order.rows)
@@ -41,7 +45,8 @@ def about_the_distances(setup: Setup, thresholds: pd.DataFrame) -> Iterator[str]
     if threshold.missing != "unknown":
         yield from about_missing_distances(table, threshold.column, order.rows, order.starts)
     for row in thresholds[thresholds["detected"]].itertuples():
-        group, rows = (row.group, np.array(table.text(threshold.by)) == row.group) if threshold.by else (None, None)
+        group = row.group if threshold.by else None
+        rows = np.array(table.text(threshold.by)) == row.group if threshold.by else None
         if threshold.error is None:
             yield from about_position_error(table, threshold.column, row.estimate, group, rows)
         yield from about_passes_between_fixes(table, threshold, order, row.estimate, group, rows)
@@ -93,7 +98,8 @@ def about_passes_between_fixes(
     change = np.abs(np.diff(distance))
     change[order.starts[1:-1] - 1] = np.nan
     change = change[(is_near[:-1] | is_near[1:]) & ~np.isnan(change)]
-    if len(change) and (usual := np.median(change)) >= _LARGE_CHANGE * estimate:
+    usual = np.median(change) if len(change) else 0.0
+    if usual >= _LARGE_CHANGE * estimate:
         yield (
             f"Near {_whose(group)} ({estimate:.3g}), {threshold.column} changes by {usual:.2g} from row to row at the "
             f"median, which is {usual / estimate:.0%} of it. Close passes between fixes are then missed, so the "
@@ -106,18 +112,23 @@ def about_interpolated_rows(table: Table, threshold: Threshold, rows: np.ndarray
     """Warn if the share of rows that rest on no fix changes with the exposure. `rows` are those of a `RowOrder`."""
     if table.find(INTERPOLATED) is None:
         return
-    is_interpolated, values = is_true(table.text(INTERPOLATED))[rows], table.numbers(threshold.column)[rows]
+    is_interpolated = is_true(table.text(INTERPOLATED))[rows]
+    values = table.numbers(threshold.column)[rows]
     if threshold.missing == "unknown":
-        is_interpolated, values = is_interpolated[~np.isnan(values)], values[~np.isnan(values)]
-    if not 0 < (share := is_interpolated.mean()) < 1:
+        is_interpolated = is_interpolated[~np.isnan(values)]
+        values = values[~np.isnan(values)]
+    share = is_interpolated.mean()
+    if not 0 < share < 1:
         return
     # Gaps run on for many rows, which leaves fewer independent ones.
     persistence = max(0.0, 1 - (is_interpolated[1:] != is_interpolated[:-1]).mean() / (2 * share * (1 - share)))
-    variance, found = share * (1 - share) * (1 + persistence) / (1 - persistence), []
+    variance = share * (1 - share) * (1 + persistence) / (1 - persistence)
+    found = []
     for cut in np.unique(np.nanquantile(values, _CUTS, method="nearest")):
         is_exposed = values <= cut if threshold.is_distance else values >= cut
         if not is_exposed.all():
-            exposed, others = is_interpolated[is_exposed], is_interpolated[~is_exposed]
+            exposed = is_interpolated[is_exposed]
+            others = is_interpolated[~is_exposed]
             difference = abs(exposed.mean() - others.mean())
             z = difference / np.sqrt(variance * (1 / len(exposed) + 1 / len(others)))
             if difference >= _LARGE_DIFFERENCE and z >= _CLEAR_Z:
@@ -135,7 +146,7 @@ def about_interpolated_rows(table: Table, threshold: Threshold, rows: np.ndarray
 def about_position_error(
     table: Table, column: str, estimate: float, group: str | None = None, rows: np.ndarray | None = None
 ) -> Iterator[str]:
-    """Whether the positions near a threshold are too uncertain to place it.
+    """Warn if the positions near a threshold are too uncertain to place it.
 
     `column` holds the distances. They can be compared with `position_error_km` only if their name shows their unit.
     `rows` masks the table's rows of one `group`.
@@ -143,12 +154,16 @@ def about_position_error(
     km_per_unit = _km_per_unit(column)
     if table.find(POSITION_ERROR) is None or km_per_unit is None or not 0 < estimate < np.inf:
         return
-    error, threshold = table.numbers(POSITION_ERROR), estimate * km_per_unit
+    error = table.numbers(POSITION_ERROR)
+    threshold = estimate * km_per_unit
     # A row whose error is large may be near the threshold wherever it seems to be.
     near = np.abs(table.numbers(column) * km_per_unit - threshold) <= np.maximum(_NEAR_SHARE * threshold, error)
     if rows is not None:
         near &= rows
-    if near.any() and (usual := np.median(error[near])) >= _LARGE_SHARE * threshold:
+    if not near.any():
+        return
+    usual = np.median(error[near])
+    if usual >= _LARGE_SHARE * threshold:
         remedy = f"error={POSITION_ERROR!r}" if km_per_unit == 1 else f"error= to a column of {POSITION_ERROR} in m"
         yield (
             f"Near {_whose(group)} ({threshold:.3g} km) the positions are uncertain by {usual:.2g} km at the median, "
@@ -158,7 +173,7 @@ def about_position_error(
 
 
 def about_missing_distances(table: Table, column: str, rows: np.ndarray, starts: np.ndarray) -> Iterator[str]:
-    """Whether distances go missing just where positions or steps do, when missing is taken to mean no source.
+    """Warn if distances go missing just where positions or steps do, when missing is taken to mean no source.
 
     `rows` and `starts` are those of a `RowOrder`.
     """

@@ -17,12 +17,14 @@ from thmm_torch.model.components.lingering import DURATION
 from thmm_torch.model.families import Categorical, Family
 from thmm_torch.model.families.base import ANGLE
 
-_DRAWS = 19
-_USUAL_REACH, _LONGEST_REACH = 8, 60  # rows on each side
+_DRAWS = 19  # the fewest among which the data are the most extreme one time in twenty
+# Rows on each side of an encounter: the usual number, and the most for a response that lingers.
+_USUAL_REACH = 8
+_LONGEST_REACH = 60
 
 
 class Encounters(NamedTuple):
-    """An encounter is a run of rows beyond the threshold, and its strongest row is at lag 0."""
+    """Averages around encounters. An encounter is a run of rows beyond the threshold, with its strongest at lag 0."""
 
     seen: int  # how many the data have
     lags: np.ndarray  # [lags] in rows
@@ -31,7 +33,7 @@ class Encounters(NamedTuple):
 
 
 def encounters(setup: Setup, findings: Findings) -> Encounters:
-    """Use the detected thresholds, or with none the best candidates."""
+    """Average the streams around encounters with the detected thresholds, or with none the best candidates."""
     table = findings.thresholds
     estimates = table["estimate"].where(table["detected"]) if table["detected"].any() else table["estimate"]
     if estimates.isna().all():
@@ -44,11 +46,14 @@ def encounters(setup: Setup, findings: Findings) -> Encounters:
     cuts = scale.to_exposure(estimates[shown : shown + problem.model.groups].to_numpy(float))
     lingering = findings.response["estimate"][findings.response["parameter"].str.endswith(DURATION)].dropna()
     reach = int(np.clip(2 * max(lingering, default=0), _USUAL_REACH, _LONGEST_REACH))
-    lags, track = np.arange(-reach, reach + 1), problem.data.tracks.track_of_row.cpu().numpy()
+    lags = np.arange(-reach, reach + 1)
+    track = problem.data.tracks.track_of_row.cpu().numpy()
 
     null = _null(problem, setup.settings.detection)
     undisturbed = as_undisturbed(problem, findings.plain.as_fits(problem.plain))
-    families, counts, averages = setup.model.encoding.families, [], []
+    families = setup.model.encoding.families
+    counts = []
+    averages = []
     for number in (None, *range(_DRAWS)):  # one at a time, since each is as long as the data
         draws = [] if number is None else [Draws(setup.settings.seed, JOINT, range(number, number + 1))]
         data = null.samples(undisturbed, draws).data if draws else problem.data
@@ -63,8 +68,12 @@ def encounters(setup: Setup, findings: Findings) -> Encounters:
 
 
 def _null(problem: Problem, settings: DetectionSettings) -> Null:
-    """An animal is closest to a still source where it turns back. Decoys share that geometry, and shifts do not."""
-    null, decoys = nulls_of(problem, settings)[0], DecoyNull(problem, JOINT, settings.alpha, settings.replicates)
+    """Choose the null whose draws the data are shown beside.
+
+    An animal is closest to a still source where it turns back. Decoys share that geometry, and shifts do not.
+    """
+    null = nulls_of(problem, settings)[0]
+    decoys = DecoyNull(problem, JOINT, settings.alpha, settings.replicates)
     return null if null.rules_out_place or decoys.unsuitable else decoys
 
 
@@ -83,7 +92,7 @@ def strongest_rows(exposure: np.ndarray, is_near: np.ndarray, track: np.ndarray)
 
 
 def mean_around(values: np.ndarray, peaks: np.ndarray, lags: np.ndarray, track: np.ndarray) -> np.ndarray:
-    """[lags] over the rows that lie in their peak's track, and NaN where there are none."""
+    """Average values at each lag [lags] from the peaks, within each peak's track. NaN where there are none."""
     rows = peaks[:, None] + lags
     inside = rows.clip(0, len(values) - 1)
     is_known = (rows == inside) & (track[inside] == track[peaks, None]) & ~np.isnan(values[inside])

@@ -51,6 +51,8 @@ class HasView(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class FittedModel:
+    """A finished fit: its data, its settings and what was found, with all that can be worked out from them."""
+
     setup: Setup
     findings: Findings
     bootstrap_limits: pd.DataFrame | None = None
@@ -81,7 +83,7 @@ class FittedModel:
 
     @property
     def scale(self) -> ExposureScale:
-        """A plain HMM has none, and says so."""
+        """The exposure's scale. For a plain HMM, which has none, this raises an InputError."""
         return self.setup.scale
 
     @property
@@ -125,7 +127,7 @@ class FittedModel:
         return self.model.is_step
 
     def group_of_row(self) -> np.ndarray:
-        """[rows] in fitting order, and negative with no source."""
+        """Each row's group [rows] in fitting order, which is negative with no source."""
         return self.problem.data.exposures.group[0].cpu().numpy()
 
     def response_findings(self) -> list[str]:
@@ -165,7 +167,7 @@ class FittedModel:
         return [sentence for part in self.model.components for sentence in part.methods()]
 
     def emission_parameters_by_row(self, stream: str) -> dict[str, Tensor]:
-        """Each is [R, rows, N], on the CPU."""
+        """A stream's parameters on each row, each [R, rows, N] and on the CPU."""
         by_row = self.model.emission_parameters_by_row(self.final.theta, self.final.effects, stream, self.problem.data)
         return {name: values[0].cpu().expand(2, self.row_count, -1) for name, values in by_row.items()}
 
@@ -213,7 +215,7 @@ class FittedModel:
 
     @cached_property
     def decoded(self) -> decoding.Decoded:
-        """The rows are in fitting order."""
+        """The decoded states of the fitted rows, in fitting order."""
         return decoding.decode(self.problem, self.final)
 
     @cached_property
@@ -232,8 +234,9 @@ class FittedModel:
 
     @property
     def parameter_count(self) -> float:
-        """A smooth or a random effect counts as its effective degrees of freedom."""
-        is_estimated, smooths = estimated(self.problem, self.final), self.findings.smooths
+        """The number of parameters. A smooth or a random effect counts as its effective degrees of freedom."""
+        is_estimated = estimated(self.problem, self.final)
+        smooths = self.findings.smooths
         if smooths.empty:
             return int(is_estimated.sum())
         is_ordinary = self.model.roughness.lambda_index.cpu().numpy() == np.arange(len(is_estimated))
@@ -248,7 +251,7 @@ class FittedModel:
         return math.log(self.row_count) * self.parameter_count - 2 * self.findings.final.log_likelihood
 
     def observations(self, stream: str) -> np.ndarray:
-        """[rows] in fitting order."""
+        """A stream's observations [rows], in fitting order."""
         return self.problem.data.observations[stream][0].cpu().numpy()
 
     def data(self) -> pd.DataFrame:
@@ -258,7 +261,7 @@ class FittedModel:
         return frame
 
     def on(self, data: Source | None) -> tuple[Rows, Problem]:
-        """New data, or with None the fitted data."""
+        """Encode new data for this model, or with None give the fitted data."""
         if data is None:
             return self.rows, self.problem
         rows = predictions.read_new_rows(self.setup, data)
@@ -307,8 +310,9 @@ class FittedModel:
 
     @property
     def threshold_intervals(self) -> np.ndarray:
-        """[G, 2] from the profile, else from any bootstrap, else NaN."""
-        ends, resampled = self.thresholds[["lower", "upper"]], self.bootstrap_limits
+        """The thresholds' limits [G, 2]: from the profile, else from any bootstrap, else NaN."""
+        ends = self.thresholds[["lower", "upper"]]
+        resampled = self.bootstrap_limits
         return (ends if resampled is None else ends.fillna(resampled[["lower", "upper"]])).to_numpy(float)
 
     @property
@@ -340,7 +344,8 @@ class FittedModel:
         return self.data().assign(**{name: new[name].to_numpy() for name in new.columns})
 
     def check(self, draws: int, seed: int = 1) -> pd.DataFrame:
-        draws, seed = check_integer("draws", draws, 2), check_integer("seed", seed, 0)
+        draws = check_integer("draws", draws, 2)
+        seed = check_integer("seed", seed, 0)
         return simulation_check(self.problem, self.final, draws, seed)
 
     def profile(self, points: int | None = None, cutoffs: Sequence[float] | None = None) -> pd.DataFrame:
@@ -349,7 +354,8 @@ class FittedModel:
         if self.scale and points is None and len(self.findings.profile):
             return self.findings.profile.copy()
         points = None if points is None else check_integer("points", points, 2)
-        step, best = (estimate.as_fits(self.problem) for estimate in (self.findings.step, self.findings.best))
+        step = self.findings.step.as_fits(self.problem)
+        best = self.findings.best.as_fits(self.problem)
         intervals = self.setup.pipeline.kind_of_intervals(self.problem, self.final, step, self.plain_fit)
         return tables.profiles(self.setup, tables.profile_curves(intervals, best, points), self.final, best)
 

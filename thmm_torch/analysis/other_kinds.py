@@ -37,7 +37,8 @@ def advise(setup: Setup, final: Fits, plain_fit: Fits, residuals: Mapping[str, n
             "which this fit cannot describe: it only lets animals switch between states. "
             f"Try the threshold with affects={affects}."
         )
-    if final.on.any() and (better := advice.better_shape(setup.problem, final)):
+    better = advice.better_shape(setup.problem, final) if final.on.any() else None
+    if better:
         warnings.append(
             "Another kind of response fits clearly better, so this threshold and its confidence interval may "
             f"mislead. Try the threshold with {better.option}."

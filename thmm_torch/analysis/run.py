@@ -56,7 +56,8 @@ def conclude(
     changes = ParameterTables(problem, final, uncertainty, setup.rows.table).emission_changes()
     changes = changes if is_detected else [response_tables.not_detected(change) for change in changes]
     parameters = intervals.parameters(setup.rows.timeline.step_seconds) if is_detected else {}
-    optima, residuals = tables.optima(search), pseudo_residuals(problem, final, seed=0, spread_zeros=True)
+    optima = tables.optima(search)
+    residuals = pseudo_residuals(problem, final, seed=0, spread_zeros=True)
     advice = other_kinds.advise(setup, final, search.plain_fits, residuals)
     warnings = [
         *cautions.about_the_choices(setup),

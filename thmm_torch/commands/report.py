@@ -17,7 +17,8 @@ def run(config: DictConfig) -> None:
         result.name_states(options["state_names"])
     if options["impact_of"] is not None:
         other = check_path("impact_of", options["impact_of"])
-        table, written = result.impact(other), path.with_name(f"impact_of_{other.stem}.csv")
+        table = result.impact(other)
+        written = path.with_name(f"impact_of_{other.stem}.csv")
         write_table(table, written)
         print(f"{table.to_string(index=False)}\n\nWrote {written}.")
     page = result.report(path, **{name: options[name] for name in ("title", "labels", "plans", "animals")})

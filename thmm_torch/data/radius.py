@@ -16,7 +16,8 @@ from thmm_torch.geometry.traffic import Traffic
 from thmm_torch.reading.names import name_key
 from thmm_torch.reading.table import Table, read_table
 
-SPEED, APPROACHING = "speed_knots", "approaching"
+SPEED = "speed_knots"
+APPROACHING = "approaching"
 _MOST_LEVELS = 60  # of a factor, each of which must be among the passages that are learned from
 _MOST_LEARNED = 20_000  # passages; more would hardly change a formula's scaling
 
@@ -30,14 +31,13 @@ class Covariates(NamedTuple):
 
     @classmethod
     def find(cls, formula: str, scene: Scene, table: Table) -> "Covariates":
-        """A source's own column comes before one that is worked out, and that before the table's."""
+        """Sort a formula's columns. A source's own comes before one that is worked out, and that before the table's."""
         attributes = ["source", *scene.sources.attribute_names]
         names: dict[str, str] = {}
         for name in (*attributes, SPEED, APPROACHING, *table.columns):
             names.setdefault(name_key(name), name)
-        offered = RadiusFormula.as_table(
-            pd.DataFrame(0.0, [0], list(names.values())), "The zone, with its sources and the table,"
-        )
+        every_column = pd.DataFrame(0.0, [0], list(names.values()))
+        offered = RadiusFormula.as_table(every_column, "The zone, with its sources and the table,")
         used = covariates_of(formula, offered)
         of_sources = [name for name in used if name in attributes]
         worked_out = [name for name in used if name in (SPEED, APPROACHING) and name not in of_sources]
@@ -56,7 +56,8 @@ class Covariates(NamedTuple):
         for name, kind in self.of_rows.items():
             values: Any = {"number": table.numbers, "time": table.times, "label": table.text}[kind]
             columns[name] = values(name)[rows]
-            if (missing := pd.isna(columns[name])).any():
+            missing = pd.isna(columns[name])
+            if missing.any():
                 remedy = "A zone's radius needs it on every row: fill it in, or remove those rows or that term."
                 raise table.error(name, rows[missing], "is a missing covariate", remedy)
         return pd.DataFrame(columns, index=pd.RangeIndex(len(rows)))
@@ -72,7 +73,10 @@ class Covariates(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class RadiusFormula:
-    """Its terms are scaled, and are all 0 for a typical source, so the intercept is that source's log radius."""
+    """A compiled formula for the log radius.
+
+    Its terms are scaled, and are all 0 for a typical source, so the intercept is that source's log radius.
+    """
 
     design: Design
     covariates: Covariates
@@ -84,7 +88,9 @@ class RadiusFormula:
     @classmethod
     def learn(cls, formula: str, covariates: Covariates, frame: pd.DataFrame, source: np.ndarray) -> "RadiusFormula":
         """Learn from the covariates of the passages within reach, and whose each is."""
-        typical, seen, least = {}, {}, {}
+        typical = {}
+        seen = {}
+        least = {}
         for name, values in frame.items():
             if values.isna().all():
                 raise InputError(f"The radius {formula!r} needs {name}, which no source within reach has. Remove it.")
@@ -122,7 +128,7 @@ class RadiusFormula:
 
     @property
     def levels(self) -> dict[str, list[str]]:
-        """Those of each covariate that the formula takes as a factor."""
+        """The levels of each covariate that the formula takes as a factor."""
         return {self.design.columns[alias]: labels for alias, labels in self.design.levels.items()}
 
     def is_number(self, name: str) -> bool:

@@ -24,7 +24,7 @@ from thmm_torch.model.likelihood import Likelihood
 from thmm_torch.model.penalties import LOG_BETA, Bounds, Lasso, Penalty
 from thmm_torch.wording import number
 
-FINAL_SHARPNESS = 500.0
+FINAL_SHARPNESS = 500.0  # the paper's b
 ON = "on"  # [fits, G] among the parameters of a gate that works out its own logits: whether each group is on
 # How far the profile may fall inside a 95% interval: 3.68. A change point's likelihood ratio is not chi-squared. This
 # is the quantile of its own limiting distribution (Hansen 2000), which errs on the wide side for a large change.
@@ -36,7 +36,7 @@ CHANGE_POINT_DROP = -math.log(1 - math.sqrt(0.95))
 LEAST_SHARE_REACHED = 0.85
 # About 1 / b of the rows beyond a threshold lie on its slope, and each of those tells 0.02 * b**2 of log beta.
 _INFORMATION_A_ROW_AND_SHARPNESS = 0.02
-_TENSORS_A_ROW = 30
+_TENSORS_A_ROW = 30  # a generous count of those that autograd keeps for a gate's logits, to budget memory
 
 
 class CurveShape(NamedTuple):
@@ -61,7 +61,10 @@ class CurveShape(NamedTuple):
 
 
 class StepGate(Component):
-    """Whatever its shape, a gate places its response by log beta: 1 / beta is the threshold on the scale of u."""
+    """The paper's sharp threshold, and the base of every other gate.
+
+    Whatever its shape, a gate places its response by log beta: 1 / beta is the threshold on the scale of u.
+    """
 
     shape: CurveShape | None = None
     claim = "behaviour changes"  # at the threshold
@@ -78,7 +81,9 @@ class StepGate(Component):
     def __init__(self, encoding: Encoding) -> None:
         super().__init__()
         assert encoding.scale is not None
-        self.scale, self.groups, self.threshold = encoding.scale, encoding.scale.groups, encoding.scale.threshold
+        self.scale = encoding.scale
+        self.groups = encoding.scale.groups
+        self.threshold = encoding.scale.threshold
         self.dose_unit = 1.0 if self.threshold.is_distance else self.scale.level_sd
         self.register_buffer("lowest", torch.tensor(self.scale.lowest))
         self.register_buffer("span", torch.tensor(self.scale.span))
@@ -143,7 +148,7 @@ class StepGate(Component):
         return _TENSORS_A_ROW * data.tracks.rows * self.gives_logits
 
     def gate_information(self, parameters: Parameters, sharpness: Tensor, rows_beyond: Tensor) -> Parameters:
-        """This is `information` for each fit. `rows_beyond` is [fits, G]."""
+        """Guess the curvature in the gate's blocks for each fit, as `information` does. `rows_beyond` is [fits, G]."""
         return {LOG_BETA: _INFORMATION_A_ROW_AND_SHARPNESS * sharpness[:, None] * rows_beyond}
 
     def starting_values(self, log_beta: Tensor) -> list[Parameters]:
@@ -185,12 +190,12 @@ class StepGate(Component):
         return (excess > 0) * 1.0
 
     def dose(self, exposure: Tensor, group: Tensor | slice = slice(None)) -> Tensor:
-        """The scaled exposures are [..., G], unless each one's group is given."""
+        """Turn scaled exposures into doses. They are [..., G], unless each one's group is given."""
         unscaled = exposure * self.span[group] + self.lowest[group]
         return unscaled.clamp(min=1e-300).log() if self.threshold.is_distance else unscaled / self.dose_unit
 
     def location(self, parameters: Parameters) -> Tensor:
-        """[fits, G] the dose at which half respond."""
+        """The dose at which half respond, as [fits, G]."""
         return self.dose((-parameters[LOG_BETA]).exp())
 
     def dose_of(self, user_values: np.ndarray) -> np.ndarray:
@@ -213,18 +218,20 @@ class CurvedGate(StepGate):
 
     name: ClassVar[str]
     shape: CurveShape
-    claim, gives_chances = "half respond", True
+    claim = "half respond"  # at the threshold, which is the curve's midpoint
+    gives_chances = True
     points_across = 12  # there may be a second, steep peak
 
     def __init_subclass__(cls) -> None:
         if "name" in vars(cls):
-            GATES[cls.name], SHAPES[:] = cls, dict.fromkeys([*SHAPES, cls.name])
+            GATES[cls.name] = cls
+            SHAPES[:] = dict.fromkeys([*SHAPES, cls.name])
 
     def blocks(self) -> list[Block]:
         return [*super().blocks(), Block.of(self.shape.block, Role.SHAPE, [self.shape.block])]
 
     def penalties(self) -> list[Penalty]:
-        """There is no lasso: on a smooth likelihood it would pull the estimate."""
+        """Keep the shape within its bounds. There is no lasso: on a smooth likelihood it would pull the estimate."""
         return [Bounds(self.shape.block, *np.log(self.shape.bounds).tolist())]
 
     def gate_information(self, parameters: Parameters, sharpness: Tensor, rows_beyond: Tensor) -> Parameters:
@@ -232,7 +239,9 @@ class CurvedGate(StepGate):
         return super().gate_information(parameters, slope, rows_beyond) | {self.shape.block: rows_beyond.new_ones(())}
 
     def reported(self, step_seconds: float | None) -> list[Reported]:
-        shape, dose, unit = self.shape, self.threshold.dose, self.dose_unit**self.shape.power
+        shape = self.shape
+        dose = self.threshold.dose
+        unit = self.dose_unit**self.shape.power
         label = dose if shape.power > 0 else f"logit per {dose}"
 
         def to_working(value: np.ndarray) -> np.ndarray:
@@ -241,7 +250,9 @@ class CurvedGate(StepGate):
         return [Reported(shape.name, shape.block, label, lambda log_shape: np.exp(log_shape) * unit, to_working)]
 
     def findings(self, found: Found) -> list[str]:
-        shape, threshold, values = self.shape, self.threshold, found.estimates[self.shape.name]
+        shape = self.shape
+        threshold = self.threshold
+        values = found.estimates[self.shape.name]
         width, *ends = shape.width * np.array(values) ** shape.power
         words = dict(zip(("estimate", "lower", "upper"), map(number, values), strict=True))
         words |= zip(("width", "narrowest", "widest"), map(self._width_in_words, (width, *sorted(ends))), strict=True)
@@ -252,7 +263,7 @@ class CurvedGate(StepGate):
         return f"{number(np.exp(width))}-fold" if self.threshold.is_distance else number(width)
 
     def upper_limit_divisor(self, column: str) -> float:
-        """It is 1, since a curve has its own account of a soft edge."""
+        """Give 1, since a curve has its own account of a soft edge."""
         return 1.0
 
     def with_shape(self, log_beta: Tensor, log_shape: float) -> Parameters:

@@ -28,7 +28,8 @@ class Lingering(Component):
     def __init__(self, encoding: Encoding) -> None:
         super().__init__()
         assert encoding.scale is not None
-        self.scale, self.candidates = encoding.scale, encoding.grids.durations
+        self.scale = encoding.scale
+        self.candidates = encoding.grids.durations
         self.keep(durations=np.array(self.candidates, dtype=float))
 
     def blocks(self) -> list[Block]:
@@ -47,7 +48,7 @@ class Lingering(Component):
         return ["The response outlasted the exposure by a time that we estimated."]
 
     def index(self, duration: Tensor) -> Tensor:
-        """[fits] the nearest candidate to each duration [fits, 1]."""
+        """The nearest candidate to each duration [fits, 1], as [fits]."""
         return (duration.detach() - self.durations).abs().argmin(1)
 
     def exposures(self, data: Dataset) -> Exposures:
@@ -63,7 +64,8 @@ class Lingering(Component):
         """Find the row [samples, W, rows] whose exposure each row feels at each candidate duration."""
         from scipy.ndimage import maximum_filter1d
 
-        value, group = exposure.cpu().numpy(), groups.cpu().numpy()
+        value = exposure.cpu().numpy()
+        group = groups.cpu().numpy()
         moment = timeline.moments(self.candidates[-1])
         # The running maximum of ranks names the row that holds it.
         by_strength = np.argsort(self.scale.unscaled(value, group), axis=1, kind="stable")

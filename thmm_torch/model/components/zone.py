@@ -32,13 +32,15 @@ LOG_KAPPA_BOUNDS = math.log(0.005), math.log(20.0)
 # Over one standard deviation of a term, the radius may change twentyfold.
 SLOPE_BOUNDS = -3.0, 3.0
 _INFORMATION_A_ROW = 0.5  # of a log radius, for each row within it: about what fits of simulated ships show
-_TENSORS_A_PASSAGE = 40
+_TENSORS_A_PASSAGE = 40  # a generous count of those that autograd keeps, to budget memory
 TIME_TO_RESPOND = "time_to_respond"
-_AT_A_BOUND = 0.01
+_AT_A_BOUND = 0.01  # a limit of log kappa this near a bound counts as on it
 _LEAST_HAZARD = 1e-30  # kernels take its chance for none
 
 
 class ZoneGate(StepGate):
+    """Gives each row a chance of a response from the time that it spent within the sources' radii."""
+
     claim = "animals respond"
     gives_chances = True
     gives_logits = True
@@ -70,7 +72,7 @@ class ZoneGate(StepGate):
         return blocks
 
     def log_beta_bounds(self, zone: int) -> tuple[float, float]:
-        """A typical source may be harmless, so its radius may be less than any distance that was seen."""
+        """Bound the log radius. A typical source may be harmless, so it may be under any distance that was seen."""
         return math.log(self.designs[zone].nearest / 2), math.log(self.designs[zone].reach)
 
     def penalties(self) -> list[Penalty]:
@@ -117,7 +119,7 @@ class ZoneGate(StepGate):
         return sentences
 
     def series(self, exposures: Exposures, floor: Tensor) -> tuple[Tensor, Tensor]:
-        """Any zone may act on any row, so to a kernel all rows are open and in one group."""
+        """Tell a kernel that all rows are open and in one group, since any zone may act on any row."""
         return torch.ones_like(exposures.value), exposures.group.new_zeros(exposures.group.shape)
 
     def kernel_floor(self, floor: Tensor) -> Tensor:
@@ -182,7 +184,7 @@ class ZoneGate(StepGate):
         return [{LOG_BETA: log_beta} | {self.kappa_block(zone): kappa for zone in range(len(self.groups))}]
 
     def upper_limit_divisor(self, column: str) -> float:
-        """It is 1, since a graze counts for as little as it lasts."""
+        """Give 1, since a graze counts for as little as it lasts."""
         return 1.0
 
 
