@@ -15,6 +15,7 @@ SLOWEST = (
     "tests/inference/test_response_fits.py",
     "tests/report/",
     "tests/interface/test_pages.py",
+    "tests/interface/test_code_blocks.py",
     "tests/interface/test_from_r.py",
     "tests/interface/test_saved_work.py",
     "tests/interface/test_command_line.py",

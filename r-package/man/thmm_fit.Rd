@@ -16,7 +16,8 @@ thmm_fit(data, streams, ...)
   \describe{
   \item{\code{track}}{The column that labels tracks.}
   \item{\code{states}}{How many behavioural states; 3 by default.}
-  \item{\code{threshold}}{Such as \code{list(column = "distance_km", disturbed = "below")}.}
+  \item{\code{threshold}}{A zone round each source, such as \code{thmm$Zone(radius = ~ log(speed_knots))}, or a list of
+    zones. For a column of distances, give \code{list(column = "distance_km", disturbed = "below")}.}
   \item{\code{transitions}}{A formula of covariates, with smooths as in mgcv: \code{~ s(depth) + s(animal, bs = "re")}.}
   \item{\code{seed}}{The same seed gives the same result.}
   }}
@@ -33,5 +34,9 @@ fit <- thmm_fit(
   threshold = list(column = "distance_km", disturbed = "below")
 )
 fit$thresholds
+
+zoned <- thmm_fit(table, list(step = "gamma"), track = "ID", threshold = thmm$Zone(radius = ~ log(speed_knots)))
+zoned$radius(data.frame(speed_knots = c(10, 20)))
+zoned$compare(list(slow = thmm$Plan(max_knots = 10)))
 }
 }
