@@ -40,6 +40,7 @@ nav:
       - statistics.md
       - place.md
       - range.md
+      - zones.md
       - cost.md
       - responses.md
       - smooths.md

@@ -45,7 +45,8 @@ def _fitted(scenario: Port, seed: int, streams: dict[str, str] | None) -> thmm.R
 
 
 def _held(name: str, row: pd.Series, truth: float) -> Outcome:
-    return {name: row["estimate"], f"{name} held": bool(row["lower"] <= truth <= row["upper"])}
+    limits = {f"{name} {end}": row[end] for end in ("lower", "upper")}
+    return {name: row["estimate"], f"{name} held": bool(row["lower"] <= truth <= row["upper"])} | limits
 
 
 def _powers(result: thmm.Result, scenario: Port) -> Outcome:

@@ -14,8 +14,8 @@ from thmm_torch.data.zone_scale import zone_data
 from thmm_torch.errors import InputError
 from thmm_torch.fitting.fits import Fits
 from thmm_torch.fitting.problem import Problem
+from thmm_torch.inference.zones.pivot import Pivot
 from thmm_torch.model.components.zone import zone_gate
-from thmm_torch.model.penalties import LOG_BETA
 from thmm_torch.model.time_within import log_radii
 from thmm_torch.options import check_choice, did_you_mean
 from thmm_torch.reading.names import name_key
@@ -50,31 +50,19 @@ def radius(setup: Setup, findings: Findings, at: Any, zone: int) -> pd.DataFrame
 
 
 def radius_with_limits(setup: Setup, findings: Findings, zone: int, frame: pd.DataFrame) -> np.ndarray:
-    """Give the estimate and its limits [3, rows], for complete covariates.
-
-    The limits join the coefficients' own profile limits by their correlations, which is Zou and Donner's recovery of
-    variance estimates. So a typical source gets the profile's limits.
-    """
-    layout = setup.model.layout
-    formula = setup.model.encoding.zones[zone].formula
-    slopes = zone_gate(setup.model.gate).slope_blocks(zone)
-    positions = [layout.indices(LOG_BETA)[zone], *(layout.indices(name)[0] for name in slopes)]
-    weights = np.column_stack([np.ones(len(frame)), formula.terms(frame)])  # [rows, 1 + K] of the log radius
-    theta = np.array((findings.final if findings.final.on[zone] else findings.best).theta)[positions]
-    of_slopes = findings.response.set_index("parameter").loc[slopes, ["lower", "upper"]].to_numpy(float)
-    of_radius = np.log(findings.thresholds.loc[zone, ["lower", "upper"]].to_numpy(float))
-    below, above = np.abs(np.vstack([of_radius, of_slopes * formula.design.sd[:, None]]).T - theta)
-    covariance = findings.covariance.matrix[np.ix_(positions, positions)]
-    errors = np.sqrt(np.diag(covariance).clip(min=1e-300))
-    correlation = covariance / np.outer(errors, errors)
-    np.fill_diagonal(correlation, 1)
-
-    def half_width(if_positive: np.ndarray, if_negative: np.ndarray) -> np.ndarray:
-        parts = weights * np.where(weights > 0, if_positive, if_negative)
-        return np.sqrt(((parts @ correlation) * parts).sum(1).clip(min=0))
-
-    centre = weights @ theta
-    return np.exp([centre, centre - half_width(below, above), centre + half_width(above, below)])
+    """Give the estimate and its limits [3, rows], for complete covariates."""
+    gate = zone_gate(setup.model.gate)
+    formula = gate.designs[zone].formula
+    fit = (findings.final if findings.final.on[zone] else findings.best).as_fits(setup.problem)
+    typical, slopes = (x[0].cpu().numpy() for x in gate.log_radius(fit.layout.unpack(fit.theta), zone))
+    terms = formula.terms(frame)  # [rows, K]
+    slope_limits = findings.response.set_index("parameter").loc[gate.slope_blocks(zone), ["lower", "upper"]]
+    pivot = Pivot.of(setup.problem, fit, zone, slope_limits.to_numpy(float) * formula.design.sd[:, None])
+    of_typical = (np.log(findings.thresholds.loc[zone, ["lower", "upper"]].to_numpy(float)) - typical) ** 2
+    at_pivot = (of_typical - pivot.squared_margins_of_typical).clip(min=0)
+    below, above = np.sqrt(at_pivot[:, None] + pivot.squared_margins(terms))
+    log_radius = typical + terms @ slopes
+    return np.exp([log_radius, log_radius - below, log_radius + above])
 
 
 def _as_frame(at: Any, formula: RadiusFormula) -> pd.DataFrame:

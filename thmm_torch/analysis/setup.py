@@ -17,6 +17,7 @@ from thmm_torch.data.surroundings import Surroundings
 from thmm_torch.errors import InputError
 from thmm_torch.fitting.compute import Compute
 from thmm_torch.fitting.problem import Problem
+from thmm_torch.geometry.scene import CLOSEST
 from thmm_torch.inference.advice import FEWEST_ANIMALS
 from thmm_torch.inference.choice import pipeline_for
 from thmm_torch.inference.detection import nulls_of
@@ -26,6 +27,10 @@ from thmm_torch.model.thmm import THMM
 from thmm_torch.reading.table import Source
 
 _ROWS_A_PARAMETER = 2
+_TRY_A_ZONE = (
+    "This threshold knows only the nearest source, and counts a graze as much as a long stay. The sources are at hand, "
+    "so threshold=thmm.Zone() would count the time spent near each, and its radius can depend on their speed and size."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +81,11 @@ class Setup:
 
     @property
     def notes(self) -> list[str]:
-        return [*self.rows.order.notes, *self.model.encoding.notes]
+        notes = [*self.rows.order.notes, *self.model.encoding.notes]
+        found = self.problem.surroundings
+        if found is not None and found.distance == CLOSEST and not self.model.encoding.zones:
+            notes.append(_TRY_A_ZONE)
+        return notes
 
     def encode(self, rows: Rows) -> Dataset:
         """New data, scaled as the fitted data were."""

@@ -58,7 +58,7 @@ class ShiftNull(RowNull):
         if known and known.distance == CLOSEST and known.scene.is_fixed:
             yield (
                 f"A long step comes closer to a fixed source than a short one, so shifts can link {self.column} to "
-                "behaviour with no response. Use distance_km for sources that stand still."
+                "behaviour with no response. For sources that stand still, use distance_km, or null='decoy'."
             )
         if detects_all or self.hypothesis != JOINT:
             return

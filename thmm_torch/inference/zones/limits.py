@@ -1,20 +1,26 @@
-"""Profile confidence intervals for the parameters of zones, all traced in one batch."""
+"""Profile confidence intervals for the parameters of zones, all traced in one batch.
 
+A row's behaviour is a mix of its whole step, so animals that respond at once can seem to take up to half a step, within
+a larger radius. Unless the data rule out so short a time, the intervals therefore allow for a response at once: the
+radius is taken as a change point, and its interval also holds that of the fit with no delay.
+"""
+
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import torch
 
 from thmm_torch.fitting import stages
 from thmm_torch.fitting.fits import Fits
 from thmm_torch.fitting.optimiser import optimise
-from thmm_torch.fitting.problem import Problem
 from thmm_torch.inference.curve_profile import CHI_SQUARED_DROP, next_points
-from thmm_torch.inference.intervals import Intervals
-from thmm_torch.inference.profile import MOST_STEPS, Profile
+from thmm_torch.inference.intervals import Estimated, Intervals
+from thmm_torch.inference.profile import MOST_STEPS, Interval, Profile
 from thmm_torch.inference.uncertainty import Z_95, covariance
+from thmm_torch.inference.zones.pivot import Pivot, centred_on_the_pivots
 from thmm_torch.inference.zones.search import at_every_duration
+from thmm_torch.inference.zones.tracer import Tracer
 from thmm_torch.model.components.gate import CHANGE_POINT_DROP
 from thmm_torch.model.components.zone import LOG_KAPPA_BOUNDS, SLOPE_BOUNDS, zone_gate
 from thmm_torch.model.penalties import LOG_BETA
@@ -22,7 +28,12 @@ from thmm_torch.model.penalties import LOG_BETA
 _FIRST_LIMITS = np.array([-1.5, -1.0, 1.0, 1.5])  # in half-widths of Wald's interval; the outer two look for a bump
 _LEAST_ERROR, _LARGEST_ERROR = 0.02, 0.5  # that the first points go by, on a log scale
 _ACROSS = np.array([-1.0, -0.5, 0.5, 1.0])  # more log radii, for the plot and for any rival optimum
+_POINTS_WITHIN = 5  # of a typical source's interval, for the plot
 _ROUNDS = 4
+_LOG_HALF_A_STEP = math.log(0.5)
+# The first changes of the log radius, with no delay. A graze then counts in full, so the best radius is mostly smaller.
+_AT_ONCE = np.array([-0.4, -0.25, -0.15, -0.1, -0.05, 0.0, 0.1])
+_ROUNDS_AT_ONCE = 3
 _REFITTED_DURATIONS = 8
 
 
@@ -41,24 +52,52 @@ class ZoneIntervals(Intervals):
         return list(range(self.problem.model.groups))
 
     def threshold_profile(self, group: int, points: int | None = None) -> Profile:
-        position = int(self.fit.layout.indices(LOG_BETA)[group])
+        """Profile a typical source's radius. With no slopes, that is the pivot's."""
+        position = self._radius_position(group)
         curve = self._profiles[position]
-        if points is None:
-            return curve
-        self._tracer.refit({position: np.linspace(*self._tracer.bounds[position], points)})
-        return self._tracer.profile(position, curve.drop)
+        tracer = self._tracer
+        if zone_gate(self.problem.model.gate).slope_blocks(group):
+            tracer = Tracer(self.problem, self.fit, tracer.bounds, self._covariance)
+            lower, upper = np.log(self.threshold(group, curve).interval[:2])
+            within = np.linspace(lower, upper, _POINTS_WITHIN)
+            tracer.refit({position: np.append(within, float(self.fit.log_beta[0, group]) + _ACROSS)})
+        if points is not None:
+            tracer.refit({position: np.linspace(*tracer.bounds[position], points)})
+        return tracer.profile(position, curve.drop)
+
+    def threshold(self, group: int, curve: Profile) -> Estimated:
+        """Give a typical source's radius. Its limits are those at the pivot, widened for the slopes."""
+        log_radius = float(self.fit.log_beta[0, group])
+        slopes = zone_gate(self.problem.model.gate).slope_blocks(group)
+        at_pivot = float(self._tracer.fit.log_beta[0, group])
+        curves = [self._profiles[self._radius_position(group)]]
+        if self._allows_no_delay[group]:
+            curves.append(self._profiles_at_once[group])
+        margins = np.abs(np.array([own.interval(at_pivot)[:2] for own in curves]) - at_pivot).max(0)
+        slope_limits = [self._profile(name).interval(float(self.fit.block(name)))[:2] for name in slopes]
+        pivot = Pivot.of(self.problem, self.fit, group, np.reshape(slope_limits, (-1, 2)))
+        below, above = np.sqrt(margins**2 + pivot.squared_margins_of_typical)
+        estimate, lower, upper = np.exp([log_radius, log_radius - below, log_radius + above]).tolist()
+        return Estimated(estimate, Interval(lower, upper, curves[0].interval(at_pivot).reaches_an_end))
 
     def candidate_profile(self, group: int, best: Fits, points: int | None = None) -> Profile:
-        position = int(best.layout.indices(LOG_BETA)[group])
+        position = self._radius_position(group)
         bounds = zone_gate(self.problem.model.gate).log_beta_bounds(group)
-        tracer = _Tracer(self.problem, best, {position: bounds})
+        tracer = Tracer(self.problem, best, {position: bounds}, covariance(self.problem, best, is_smooth=True).matrix)
         near = float(best.theta[0, position]) + _ACROSS
         tracer.refit({position: near if points is None else np.linspace(*bounds, points)})
         return tracer.profile(position, CHI_SQUARED_DROP)
 
     def _profile(self, block: str) -> Profile:
         position = int(self.fit.layout.indices(block)[0])
-        return self._profiles[position] if position in self._profiles else self._of_duration(block)
+        if position not in self._profiles:
+            return self._of_duration(block)
+        curve = self._profiles[position]
+        gate = zone_gate(self.problem.model.gate)
+        if not any(block == gate.kappa_block(zone) and self._allows_no_delay[zone] for zone in self._zones):
+            return curve
+        # No delay at all then counts as accepted, whatever its likelihood.
+        return curve._replace(log_likelihood=np.append(curve.log_likelihood.max(), curve.log_likelihood[1:]))
 
     def _drop(self, zone: int) -> float:
         """Where the data allow a response at once, the edge is sharp, and the radius is a change point."""
@@ -71,37 +110,70 @@ class ZoneIntervals(Intervals):
     def _position(self, block: str) -> int:
         return int(self.fit.layout.indices(block)[0])
 
+    def _radius_position(self, zone: int) -> int:
+        return int(self.fit.layout.indices(LOG_BETA)[zone])
+
     @cached_property
-    def _tracer(self) -> "_Tracer":
+    def _covariance(self) -> np.ndarray:
+        return covariance(self.problem, self.fit, is_smooth=True).matrix
+
+    @cached_property
+    def _tracer(self) -> Tracer:
+        """It refits with each zone's intercept at its pivot."""
         gate = zone_gate(self.problem.model.gate)
         bounds = {}
         for zone in self._zones:
-            bounds[int(self.fit.layout.indices(LOG_BETA)[zone])] = gate.log_beta_bounds(zone)
+            bounds[self._radius_position(zone)] = gate.log_beta_bounds(zone)
             bounds |= dict.fromkeys(map(self._position, gate.slope_blocks(zone)), SLOPE_BOUNDS)
             bounds[self._position(gate.kappa_block(zone))] = LOG_KAPPA_BOUNDS
-        return _Tracer(self.problem, self.fit, bounds)
+        problem, change = centred_on_the_pivots(self.problem, self.fit)
+        matrix = change.cpu().numpy()
+        return Tracer(
+            problem, self.fit.but(theta=self.fit.theta @ change.T), bounds, matrix @ self._covariance @ matrix.T
+        )
 
     @cached_property
     def _allows_no_delay(self) -> dict[int, bool]:
         gate = zone_gate(self.problem.model.gate)
         positions = {zone: self._position(gate.kappa_block(zone)) for zone in self._zones}
-        self._tracer.refit(dict.fromkeys(positions.values(), np.array(LOG_KAPPA_BOUNDS[:1])))
-        drop = CHI_SQUARED_DROP * self.overdispersion
-        return {zone: bool(self._tracer.profile(k, drop).accepted[0]) for zone, k in positions.items()}
+        self._tracer.refit(dict.fromkeys(positions.values(), np.array([LOG_KAPPA_BOUNDS[0], _LOG_HALF_A_STEP])))
+        curves = {zone: self._tracer.profile(k, self._kappa_drop) for zone, k in positions.items()}
+        return {zone: bool(curve.values[curve.accepted][0] <= _LOG_HALF_A_STEP) for zone, curve in curves.items()}
+
+    @property
+    def _kappa_drop(self) -> float:
+        return CHI_SQUARED_DROP * self.overdispersion
+
+    @cached_property
+    def _profiles_at_once(self) -> dict[int, Profile]:
+        """Trace the radius of each zone that allows no delay, as if it had none. The slopes keep their estimates."""
+        gate = zone_gate(self.problem.model.gate)
+        zones = [zone for zone in self._zones if self._allows_no_delay[zone]]
+        theta = self._tracer.fit.theta[0].cpu().numpy()
+        held = {k: theta[k] for zone in self._zones for k in map(self._position, gate.slope_blocks(zone))}
+        held |= {self._position(gate.kappa_block(zone)): LOG_KAPPA_BOUNDS[0] for zone in zones}
+        tracer = self._tracer.holding(held)
+        radii = {zone: self._radius_position(zone) for zone in zones}
+        wanted = {k: theta[k] + _AT_ONCE for k in radii.values()}
+        for _ in range(_ROUNDS_AT_ONCE):
+            tracer.refit(wanted)
+            profiles = {zone: tracer.profile(k, self._drop(zone)) for zone, k in radii.items()}
+            wanted = {k: next_points(profiles[zone], theta[k], tracer.bounds[k], False) for zone, k in radii.items()}
+        return profiles
 
     @cached_property
     def _profiles(self) -> dict[int, Profile]:
         """Trace every continuous parameter of the zones that are on, by its position in theta."""
         gate = zone_gate(self.problem.model.gate)
         tracer = self._tracer
-        theta = self.fit.theta[0].cpu().numpy()
+        theta = tracer.fit.theta[0].cpu().numpy()
         errors = np.sqrt(np.diag(tracer.covariance)).clip(_LEAST_ERROR, _LARGEST_ERROR)
         drops: dict[int, float] = {}
         wanted = {}
         for zone in self._zones:
-            radius = int(self.fit.layout.indices(LOG_BETA)[zone])
+            radius = self._radius_position(zone)
             drops |= dict.fromkeys([radius, *map(self._position, gate.slope_blocks(zone))], self._drop(zone))
-            drops[self._position(gate.kappa_block(zone))] = CHI_SQUARED_DROP * self.overdispersion
+            drops[self._position(gate.kappa_block(zone))] = self._kappa_drop
             wanted[radius] = theta[radius] + _ACROSS
         for k, drop in drops.items():
             half_width = Z_95 * errors[k] * np.sqrt(drop / CHI_SQUARED_DROP)
@@ -120,53 +192,3 @@ class ZoneIntervals(Intervals):
         trials = trials.put(near, optimise(self.problem, trials[near], stages.ROUGH, MOST_STEPS))
         durations = trials.block(block)[:, 0].cpu().numpy()
         return Profile(durations, trials.log_likelihood.cpu().numpy(), CHANGE_POINT_DROP * self.overdispersion)
-
-
-class _Tracer:
-    """The refits of one fit, each with one parameter held at another value."""
-
-    def __init__(self, problem: Problem, fit: Fits, bounds: dict[int, tuple[float, float]]) -> None:
-        self.problem = problem
-        self.bounds = bounds
-        self.covariance = covariance(self.problem, fit, is_smooth=True).matrix
-        # The fit's own curvature spares the refits most of their steps. A guess fills its flat directions.
-        measured = torch.from_numpy(self.covariance).to(fit.theta)
-        self.fit = fit.but(inverse_hessian=_capped(measured)[None] + 0.1 * self.problem.scale(fit).diag_embed())
-        self.known = {k: {float(fit.theta[0, k]): self.fit} for k in bounds}
-
-    def refit(self, wanted: dict[int, np.ndarray]) -> None:
-        """Refit at the values that are new, by position in theta. Each starts from the nearest that is known."""
-        points = [
-            (k, value)
-            for k, values in wanted.items()
-            for value in np.unique(values.clip(*self.bounds[k])).tolist()
-            if all(abs(value - known) > 1e-4 for known in self.known[k])
-        ]
-        if not points:
-            return
-        starts = Fits.cat([self._start(k, value) for k, value in points])
-        held = starts.sample.new_tensor([k for k, _ in points])
-        hold = held[:, None] == torch.arange(starts.layout.size, device=held.device)
-        refits = optimise(self.problem, starts, stages.ROUGH, MOST_STEPS, hold)
-        for row, (k, value) in enumerate(points):
-            self.known[k][value] = refits[[row]]
-
-    def _start(self, k: int, value: float) -> Fits:
-        nearest = self.known[k][min(self.known[k], key=lambda known: abs(known - value))]
-        curvature = self.fit.inverse_hessian[0]
-        trace = curvature[k] / curvature[k, k]  # how the others follow this one
-        change = value - nearest.theta[0, k]
-        theta = nearest.theta + (trace * change).clamp(-0.5, 0.5) * self.problem.model.is_free
-        theta[0, k] = value
-        return nearest.but(theta=theta, inverse_hessian=(curvature - torch.outer(trace, curvature[k]))[None])
-
-    def profile(self, k: int, drop: float) -> Profile:
-        values = np.array(sorted(self.known[k]))
-        heights = [float(self.known[k][value].log_likelihood) for value in values]
-        return Profile(values, np.array(heights), drop, is_smooth=True)
-
-
-def _capped(covariance: torch.Tensor) -> torch.Tensor:
-    """Keep each variance under 1, since a boundary parameter's says nothing of a refit."""
-    shrink = covariance.diagonal().clamp(min=1).rsqrt()
-    return covariance * shrink[:, None] * shrink

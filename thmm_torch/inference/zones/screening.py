@@ -68,12 +68,21 @@ class Approaches:
     scene: Scene  # of the zone's own sources
     of_rows: pd.DataFrame  # [rows] the table's covariates of the radius
 
+    @property
+    def only_the_nearest_matters(self) -> bool:
+        is_blocked = self.scene.sources.land is not None and not self.design.zone.through_land
+        return not self.design.formula.names and not is_blocked
+
+    @property
+    def column(self) -> str:
+        """Name the kind of distance. A long step passes closer to a road, so there the fix's own is the fairer."""
+        return DISTANCE if self.only_the_nearest_matters and not self.scene.sources.has_timetable else CLOSEST
+
     def find(self, changes: Sequence[Change], device: torch.device) -> Nearby:
         xp = TorchBackend(device)
         formula = self.design.formula
-        is_blocked = self.scene.sources.land is not None and not self.design.zone.through_land
-        if not formula.names and not is_blocked:  # then only the nearest source matters
-            distance = self.scene.measure_each([CLOSEST], changes, xp)[CLOSEST].flatten()
+        if self.only_the_nearest_matters:
+            distance = self.scene.measure_each([self.column], changes, xp)[self.column].flatten()
             cell = xp.flatnonzero(distance <= self.design.reach)
             no_terms = distance.new_zeros(0, len(cell))
             return Nearby(len(changes), len(self.scene), cell, self._log(distance[cell]), no_terms)
@@ -259,7 +268,8 @@ def step_problem(
     left_out = is_unknown if is_left_out is None else is_unknown | torch.tensor(is_left_out, device=is_unknown.device)
     others = [name for name in whole.scene.sources.names if asked.name not in (None, name)]
     screen = Screen(
-        *(approaches.scene, CLOSEST, 1.0, None, None, whole.heading_stream, whole.objection, whole.lacks_rows),
+        *(approaches.scene, approaches.column, 1.0, None, None),
+        *(whole.heading_stream, whole.objection, whole.lacks_rows),
         approaches=approaches,
         evidence=evidence,
         is_left_out=left_out,
