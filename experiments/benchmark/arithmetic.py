@@ -1,13 +1,16 @@
 """An estimate of the least time that one core could take for a row's value and gradient."""
 
-import torch
+import numpy as np
 
 from experiments.benchmark.measuring import take_turns, timer_of
 from experiments.benchmark.workloads import STATES, Workload
+from thmm_torch.kernels.cpu.compiler import lane_count, loaded, machine_code
+from thmm_torch.kernels.cpu.lanes import Writer
 
 # In vector instructions, of which a fused multiply-add is one.
 _EXP, _DIVISION = 20, 6
-_SIDE = 1000
+_CHAINS = 12  # of multiply-adds that wait for no other, which is enough to keep a core busy
+_ROUNDS = 2_000_000
 
 
 def instructions(workload: Workload) -> float:
@@ -22,7 +25,20 @@ def instructions(workload: Workload) -> float:
 
 
 def arithmetic_limit(workload: Workload) -> float:
-    """Seconds, at the rate of multiply-adds that a large float64 matrix product reaches."""
-    matrix = torch.ones(_SIDE, _SIDE, dtype=torch.float64)
-    (seconds,) = take_turns([timer_of(lambda: matrix @ matrix, 1)], 3)
-    return instructions(workload) * seconds / _SIDE**3
+    """Seconds, at the rate of a loop of nothing but multiply-adds, on vectors as wide as the kernel's."""
+    writer = Writer(lane_count())
+    numbers = writer.array_at(writer.arguments.integer(0))
+    factor = numbers.load(_CHAINS)
+    cells = writer.cells(_CHAINS)
+    for k, cell in enumerate(cells):
+        cell.set(numbers.load(k))
+    with writer.loop(0, _ROUNDS):
+        for cell in cells:
+            cell.set(cell.get() * factor + factor)
+    for k, cell in enumerate(cells):
+        numbers.store(k, cell.get())
+    program = loaded(machine_code(writer.finish()))
+    memory = np.full((_CHAINS + 1, lane_count()), 0.5)
+    table = np.array([memory.ctypes.data], np.int64)
+    (seconds,) = take_turns([timer_of(lambda: program(table.ctypes.data), 1)], 3)
+    return instructions(workload) * seconds / (_ROUNDS * _CHAINS * lane_count())

@@ -35,6 +35,8 @@ def time_commands(options: Namespace) -> None:
             commands[f"`thmm fit experiment={experiment}`"] = [*fit, *overrides]
 
     def rows(sources: list[Path]) -> Iterator[list[str]]:
+        # The first process of all would pay for reading the libraries from disk, and for matplotlib's list of fonts.
+        run([sys.executable, "-c", "import lightning, matplotlib.pyplot, tensorboard"], ROOT)
         for name, arguments in commands.items():
             runs = (
                 _times_from_an_empty_cache(source, arguments, 1 + min(options.rounds, _WARM_RUNS)) for source in sources

@@ -1,6 +1,7 @@
 """`thmm check` passes sound kernels, and reports those that are not."""
 
 import warnings
+from dataclasses import replace as changed
 from pathlib import Path
 
 import pytest
@@ -9,7 +10,7 @@ import yaml
 from terminal import thmm_command
 
 import thmm_torch as thmm
-from thmm_torch.commands import check
+from thmm_torch.commands import check, stage_times
 from thmm_torch.fitting.problem import Problem
 
 DESIGN = Path(__file__).parent / "saved/release_0_1/design.yaml"
@@ -81,11 +82,22 @@ def test_a_faulty_kernel_fails(run, monkeypatch, capsys, change, complaint):
     assert stopped.value.code == 1 and verdicts(text) == ["ok", "ok", "FAILED"] and complaint in text
 
 
-@pytest.mark.parametrize(("device", "count"), [("cuda:0", 7), ("mps", 5)])
+@pytest.mark.parametrize(("device", "count"), [("cuda:0", 8), ("mps", 6)])
 def test_the_steps_for_a_gpu_run_with_the_cpu_in_its_place(run, monkeypatch, device, count):
     """The torch kernel stands in for the card's, as it too can work in float32."""
     compute = check.Compute
     monkeypatch.setattr(check, "Compute", lambda where, kernel: compute("cpu", kernel if where == "cpu" else "torch"))
     monkeypatch.setattr(check, "_TIMINGS", 1)
+    monkeypatch.setattr(check, "stage_table", lambda devices: devices)
     trial = check._Trial(thmm.Scenario(**yaml.safe_load(DESIGN.read_text())))
     assert [step()[0] for _, step in trial.steps(torch.device(device))] == [True] * count
+
+
+def test_the_table_of_stages_has_a_time_for_each(monkeypatch):
+    monkeypatch.setattr(stage_times, "PORT", changed(stage_times.PORT, tracks=4, days=6, fix_minutes=30))
+    monkeypatch.setattr(stage_times, "_STARTS", 2)
+    monkeypatch.setattr(stage_times, "_REPLICATES", 19)
+    _, header, *rows = stage_times.stage_table(["cpu"])
+    seconds = {row[:30].strip(): float(row[30:]) for row in rows}
+    assert header.split() == ["cpu"] and min(seconds.values()) >= 0
+    assert {"search", "test", "estimates and limits", "two plans", "closest approaches alone"} < set(seconds)

@@ -173,8 +173,8 @@ def test_one_long_track_among_short_ones_wastes_little_padding():
 
 def test_machine_code_is_cached_and_a_damaged_or_unwritable_cache_is_harmless(tmp_path, monkeypatch):
     case = random_case(1, states=1, covariates=0, groups=0)
-    expected, compilations, compile_ = sum_over_paths(*case), [], compiler._compile
-    monkeypatch.setattr(compiler, "_compile", lambda shape: compilations.append(shape) or compile_(shape))
+    expected, compilations, compile_ = sum_over_paths(*case), [], compiler.machine_code
+    monkeypatch.setattr(compiler, "machine_code", lambda source: compilations.append(source) or compile_(source))
 
     def compilations_after_a_fresh_start(folder):
         monkeypatch.setenv("THMM_CACHE_DIR", str(folder))

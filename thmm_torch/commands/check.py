@@ -15,6 +15,7 @@ from thmm_torch import api
 from thmm_torch.analysis.setup import Setup
 from thmm_torch.commands.config import job_file, plain
 from thmm_torch.commands.machine import describe_machine
+from thmm_torch.commands.stage_times import stage_table
 from thmm_torch.errors import InputError
 from thmm_torch.fitting.compute import Compute
 from thmm_torch.options import build
@@ -100,6 +101,7 @@ class _Trial:
             yield f"{where}, kernel={kernel}, {precision}", partial(self._compare, where, kernel, precision)
         if device.type != "cpu":
             yield f"fit on {device}", partial(self._whole_fit, str(device))
+            yield "the main job's stages", lambda: (True, "\n".join(stage_table([str(device), "cpu"])))
 
     def _whole_fit(self, device: str) -> Outcome:
         began = time.perf_counter()

@@ -48,8 +48,12 @@ def compiled(shape: ProgramShape) -> Callable[[int], None]:
     path = cache_folder() / f"{_fingerprint(shape)}.o"
     code = _read(path)
     if code is None:
-        code = _compile(shape)
+        code = machine_code(write_program(shape))
         _write(path, code)
+    return loaded(code)
+
+
+def loaded(code: bytes) -> Callable[[int], None]:
     engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target())
     engine.add_object_file(llvm.ObjectFileRef.from_data(code))
     engine.finalize_object()
@@ -62,8 +66,8 @@ def _target() -> llvm.TargetMachine:
     return llvm.Target.from_default_triple().create_target_machine(name, features, opt=2, jit=True)
 
 
-def _compile(shape: ProgramShape) -> bytes:
-    target, module = _target(), llvm.parse_assembly(write_program(shape))
+def machine_code(source: str) -> bytes:
+    target, module = _target(), llvm.parse_assembly(source)
     module.triple, module.data_layout = target.triple, str(target.target_data)
     module.verify()
     options = llvm.create_pipeline_tuning_options(speed_level=1)

@@ -15,8 +15,9 @@ from thmm_torch.kernels.cpu.compiler import compiled, lane_count
 from thmm_torch.kernels.cpu.shape import ARRAYS, NO_GROUP, SAFE_PROBABILITY, SIZES, Job, ProgramShape
 from thmm_torch.kernels.reference import TorchKernel
 
-_BLOCK_BYTES = 2**24  # of records for each thread; a track that needs more has its forward pass done twice
-_FORWARD_ONLY_ROWS = 256  # no record is read again, so a block that stays in cache is best
+_TRACK_BYTES = 2**24  # of records for each thread; if a track needs more, forward passes are done twice
+_BLOCK_BYTES = 2**18  # which stay in the processor's cache
+_FEWEST_BLOCK_ROWS = 64
 # Segments depend on the data alone, so sums come out the same whatever the batch or the number of threads.
 _SEGMENT_ROWS, _MOST_SEGMENTS = 2_000, 32
 _ROWS_WORTH_A_THREAD = 2_000
@@ -99,7 +100,7 @@ class CpuKernel:
             "ticket": np.zeros(1, dtype=np.int64),
         }
         _check_indices(shape, series, data, arrays, bins)
-        block = min(self.block_rows or _block_rows(shape), data.longest)
+        block = min(self.block_rows or _block_rows(shape, data.longest), data.longest)
         bin_stride = series.tracks.rows if bins and len(bins.of_row) > 1 else 0
         sizes = data.sizes | {"fits": fits, "segments": segments, "block": block}
         sizes |= {"bins": bin_count, "bin_stride": bin_stride}
@@ -122,8 +123,12 @@ def _known(shape: ProgramShape) -> ProgramShape:
     return shape
 
 
-def _block_rows(shape: ProgramShape) -> int:
-    return _FORWARD_ONLY_ROWS if shape.job == "values" else _BLOCK_BYTES // (shape.row_record * shape.lanes * 8)
+def _block_rows(shape: ProgramShape, longest: int) -> int:
+    """Keep a whole track's records if they are read again and there is room, and else few enough to stay in cache."""
+    row_bytes = shape.row_record * shape.lanes * 8
+    if shape.job != "values" and longest * row_bytes <= _TRACK_BYTES:
+        return longest
+    return max(_BLOCK_BYTES // row_bytes, _FEWEST_BLOCK_ROWS)
 
 
 class _Prepared:
