@@ -42,6 +42,7 @@ nav:
       - range.md
       - zones.md
       - cost.md
+      - plans.md
       - responses.md
       - smooths.md
       - A study of reindeer and roads: reindeer.md

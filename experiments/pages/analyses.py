@@ -13,7 +13,9 @@ from experiments.pages import comparing, text
 from experiments.pages.running import ROOT
 
 _FIGURES = "docs/figures"
-_TUTORIAL_PAGES = tuple(f"docs/{name}.md" for name in ("tutorial", "zones", "report", "prepare", "models", "responses"))
+_TUTORIAL_PAGES = tuple(
+    f"docs/{name}.md" for name in ("tutorial", "zones", "plans", "report", "prepare", "models", "responses")
+)
 
 
 @dataclass(frozen=True)

@@ -105,7 +105,9 @@ def not_run(page, content):
             return bool(convert(block.text))
         return block.text in analysed or block in r_installs(page)
 
-    return [block.text for block in blocks if not is_run(block)]
+    prose = re.sub(r"(?ms)^ *(```|~~~).*?^ *\1$", "", content)
+    indented = re.findall(r"\n\n    \S.*", prose)  # Markdown shows this as code too
+    return [block.text for block in blocks if not is_run(block)] + indented
 
 
 def r_installs(page):
@@ -123,6 +125,7 @@ def test_every_block_is_one_that_a_test_runs(page):
     [
         ("docs/glossary.md", "```python\nx = 1\n```"),
         ("docs/tutorial.md", "- In a list:\n  ```python\n  x = 1\n  ```"),
+        ("docs/tutorial.md", "    x = 1"),
         ("docs/tutorial.md", "~~~python\nx = 1\n~~~"),
         ("docs/tutorial.md", "```output\nMade up.\n```"),
         ("docs/tutorial.md", "```julia\nx = 1\n```"),

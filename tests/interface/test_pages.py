@@ -35,6 +35,7 @@ def test_tutorial(tmp_path):
     gains = [PORT.rerun(1, max_knots=10) - today, PORT.rerun(1, shift_km=(0, -5)) - today]
     page = " ".join(read("docs/tutorial.md").split())
     assert "true radii are {:.1f}, {:.1f} and {:.1f} km".format(*true_radii) in page
+    assert f"the truth, {PORT.rerun(1, traffic=0) - today:.1f} hours a day" in page
     assert "true gains are {:.2f} and {:.2f} hours".format(*gains) in page
     assert len(pd.read_csv(tmp_path / "decoded.csv")) == len(names["table"])
 
