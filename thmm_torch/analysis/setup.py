@@ -35,6 +35,8 @@ _TRY_A_ZONE = (
 
 @dataclass(frozen=True, eq=False)
 class Setup:
+    """A table's rows and a fit's settings, with the problem that they make."""
+
     rows: Rows
     settings: Settings
     problem: Problem
@@ -49,9 +51,8 @@ class Setup:
         rows = settings.read_rows(data, sources)
         encoding = encoding or Encoding.learn(settings.model, rows.table, rows.timeline, settings.track, rows)
         found, warning = surroundings.find(data, sources, rows, encoding)
-        return replace(
-            cls.of(rows, settings, compute, encoding, found), unused_sources=warning, given_sources=_as_plain(sources)
-        )
+        setup = cls.of(rows, settings, compute, encoding, found)
+        return replace(setup, unused_sources=warning, given_sources=_as_plain(sources))
 
     @classmethod
     def of(
@@ -88,12 +89,14 @@ class Setup:
         return notes
 
     def encode(self, rows: Rows) -> Dataset:
-        """New data, scaled as the fitted data were."""
+        """Encode new data, scaled as the fitted data were."""
         data = self.model.encoding.encode(rows.table, rows.order, rows.timeline, rows.scene)
         return data.to(self.problem.data.device)
 
     def check_can_fit(self) -> None:
-        problem, table, detection = self.problem, self.rows.table, self.settings.detection
+        problem = self.problem
+        table = self.rows.table
+        detection = self.settings.detection
         parameters = int(self.model.is_free.sum())
         streams = [problem.data.observations[stream][0] for stream in self.model.encoding.families]
         observed = int(np.any([~x.isnan().cpu().numpy() for x in streams], 0).sum())
@@ -107,7 +110,8 @@ class Setup:
             raise table.error(str(self.settings.track), [], "every track has one row only", remedy)
         if not self.model.groups:
             return
-        threshold, animals = self.scale.threshold, len(self.rows.timeline.names)
+        threshold = self.scale.threshold
+        animals = len(self.rows.timeline.names)
         if threshold.by_animal and animals < FEWEST_ANIMALS:
             raise InputError(
                 f"threshold.by_animal needs {FEWEST_ANIMALS} or more animals, and {table.name} has {animals}. Name the "

@@ -15,6 +15,7 @@ from thmm_torch.model.starts import plain_starts
 # A state is weak if it adds less log-likelihood than this a row, or in all. One of movement adds about 0.1 a row.
 _WEAK_A_ROW = 0.02
 _WEAK_IN_ALL = 10.0
+# How much more searching a doubtful fit gets. More would find rarer optima, and slow every fit that has none.
 _STARTS_A_ROUND = 16
 _MOST_ROUNDS = 3
 _SAME_HEIGHT = 0.05  # log-likelihood; starts that creep towards one boundary stop about this far apart

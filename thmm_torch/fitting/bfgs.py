@@ -14,8 +14,11 @@ Closure = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 Array = Any  # a tensor or, on the CPU, a NumPy array
 
 # The textbook values (Nocedal and Wright): sufficient decrease, and Powell's damping.
-_ARMIJO, _DAMPING = 1e-4, 0.2
-_MOST_GROWTH, _LENGTHENING = 1.4, 2.0  # in one step: of the whole matrix, and along a concave direction
+_ARMIJO = 1e-4
+_DAMPING = 0.2
+# The most that one step may enlarge: the whole matrix, and the step along a concave direction.
+_MOST_GROWTH = 1.4
+_LENGTHENING = 2.0
 _LONGEST_STEP = 2.0  # on a log or logit scale
 _MOST_BACKTRACKS = 12  # each at least halves the step
 _ROUNDING = 1e-14  # of the loss; a rise under it is no rise
@@ -105,6 +108,7 @@ class BatchedBFGS:
 
     @torch.no_grad()
     def step(self, closure: Closure) -> None:
+        """Evaluate every running row once, and write back the rows that finish."""
         xp = self._xp
         state = self.state
 
@@ -156,6 +160,7 @@ def _times(matrices: Array, vectors: Array) -> Array:
 
 
 def _advance(xp: Any, live: _Live, evaluate: Closure) -> _Live:
+    """Take one trial step in every row: accept it and update the curvature, or shorten it."""
     room = (_LONGEST_STEP / abs(live.direction)).clip(max=1)  # [live, P] as a share of the full step
     length = live.step_size * xp.amin(room, 1)
     step = live.direction * length[:, None]
@@ -223,6 +228,7 @@ def _updated(xp: Any, live: _Live, step: Array, length: Array, change: Array, ac
 
 
 def _status(xp: Any, live: _Live, tolerance: float, out_of_steps: bool) -> Array:
+    """Return each row's `Status`, as [live]."""
     predicted = abs((live.gradient * live.direction).sum(1)) / 2
     # Asking the plain guess too keeps a learned matrix that has shrunk from passing for convergence.
     guessed = (live.gradient * live.gradient * live.scale).sum(1) / 2

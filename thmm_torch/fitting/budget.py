@@ -7,15 +7,20 @@ from thmm_torch.model.thmm import THMM
 
 _BYTES = 8
 # For a row and state: densities made in torch keep about 25 tensors for autograd, and the GPU kernel's scans 12.
-_PRECOMPUTED_TENSORS, _GPU_TENSORS = 25, 12
+_PRECOMPUTED_TENSORS = 25
+_GPU_TENSORS = 12
 # For a fit: copies of its parameters, of its tracks' weights and values, and of its inverse Hessian in a BFGS step.
-_PARAMETER_COPIES, _TRACK_COPIES, _HESSIAN_COPIES = 8, 4, 10
+_PARAMETER_COPIES = 8
+_TRACK_COPIES = 4
+_HESSIAN_COPIES = 10
 _SCAN_BYTES = 100_000  # a fit's gains at every fine cut, and what is made from them
 # For a sample's row: its features while they are built; and for each exposure its values, groups, ranks and bins.
-_FEATURE_COPIES, _EXPOSURE_TENSORS = 3, 10
+_FEATURE_COPIES = 3
+_EXPOSURE_TENSORS = 10
 
 
 def fits_at_once(model: THMM, data: Dataset, compute: Compute) -> int:
+    """Count the fits whose likelihood and gradient the budget holds at one time."""
     tensors = _PRECOMPUTED_TENSORS * model.precomputes_densities + _GPU_TENSORS * (data.device.type == "cuda")
     by_row = data.tracks.rows * model.spec.states * model.emission_sets * tensors
     by_row += model.gate.numbers_a_fit(data) if model.gate else 0
@@ -24,6 +29,7 @@ def fits_at_once(model: THMM, data: Dataset, compute: Compute) -> int:
 
 
 def samples_at_once(model: THMM, bound: Bound, compute: Compute, fits_each: int) -> int:
+    """Count the new samples, each with `fits_each` fits, that the budget holds."""
     _, rows, features = bound.series.features.shape
     observed = _FEATURE_COPIES * features + 2 * len(bound.data.observations)
     data = _BYTES * rows * max(observed, _EXPOSURE_TENSORS * len(model.durations))

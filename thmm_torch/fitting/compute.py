@@ -11,7 +11,7 @@ from thmm_torch.options import check_choice, check_number
 
 @dataclass(frozen=True)
 class Compute:
-    """See `thmm_torch.fit` for the fields."""
+    """The device, kernel, precision and memory budget of a fit. `thmm_torch.fit` describes the fields."""
 
     device: str = "auto"
     kernel: str = "auto"
@@ -26,6 +26,9 @@ class Compute:
 
     @property
     def search_device(self) -> torch.device:
+        """The device on which the search runs. Raises an `InputError` if this machine cannot use the one that
+        was named.
+        """
         if self.device == "auto":
             return devices.automatic_device(self.kernel)
         try:
@@ -45,7 +48,7 @@ class Compute:
 
     @property
     def home_device(self) -> torch.device:
-        """Where the float64 work is done. Apple's GPUs have no float64."""
+        """The device on which the float64 work is done. Apple's GPUs have no float64."""
         return torch.device("cpu") if self.search_device.type == "mps" else self.search_device
 
     @property

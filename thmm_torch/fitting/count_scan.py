@@ -18,13 +18,15 @@ from thmm_torch.model.components.chain import INTERCEPTS
 from thmm_torch.model.components.lingering import DURATION
 from thmm_torch.model.penalties import LOG_BETA
 
-_PSEUDO_COUNT = 0.7
-_CHANCE_OF_OFF = 0.2
+_PSEUDO_COUNT = 0.7  # added to each count of moves, so that a move never seen has a finite starting logit
+_CHANCE_OF_OFF = 0.2  # that a random start leaves a group without a threshold
 # Counts of moves cannot show a change in the emissions. These places along the cuts disturb 5%, 27% and 65% of rows.
 _PLACES_FOR_EMISSIONS = (0.15, 0.35, 0.6)
 
 
 class Choices(NamedTuple):
+    """Places at which to start thresholds: several choices for each plain fit."""
+
     scan: Tensor  # [fits, choices] which of the fit's scanned durations
     cuts: Tensor  # [fits, choices, G] a coarse cut for each group, from 1, or 0 for no threshold
 
@@ -41,10 +43,15 @@ class Choices(NamedTuple):
 
 
 class CountScan:
-    """A scan is of one plain fit at one duration. Without a lingering response, each fit has one."""
+    """Scores every coarse cut from the moves that plain fits infer, and turns chosen cuts into starting fits.
+
+    A scan is of one plain fit at one duration. Without a lingering response, each fit has one.
+    """
 
     def __init__(self, problem: Problem, plain_fits: Fits) -> None:
-        model, self.problem, self.grid = problem.model, problem, problem.cuts.coarse
+        model = problem.model
+        self.problem = problem
+        self.grid = problem.cuts.coarse
         self._durations = plain_fits.theta.new_tensor(model.for_tests.durations)
         self._fits = len(plain_fits)
         self._each = len(self._durations)
@@ -57,8 +64,9 @@ class CountScan:
         self._count = self.grid.sizes[self._index]  # [scans, G]
 
     def promising(self, allowed: Tensor, peaks: int, leader: int | None = None) -> Choices:
-        """Choices that put each allowed group, or one leader, at its best peaks, and the rest where they help most."""
-        threshold, allowed = self.problem.model.spec.threshold, allowed & self.problem.cuts.possible
+        """Choose to put each allowed group, or one leader, at its best peaks, and the rest where they help most."""
+        threshold = self.problem.model.spec.threshold
+        allowed = allowed & self.problem.cuts.possible
         assert threshold is not None
         if not threshold.affects_emissions:
             return self._peaks(allowed, peaks, leader)
@@ -66,10 +74,12 @@ class CountScan:
 
     def _peaks(self, allowed: Tensor, peaks: int, only: int | None) -> Choices:
         scans, groups = self._beyond.shape[:2]
-        usable, parts = allowed.nonzero()[:, 0].tolist(), []
+        usable = allowed.nonzero()[:, 0].tolist()
+        parts = []
         for leader in usable if only is None else [only]:
             cuts = torch.zeros(scans, peaks, groups, dtype=torch.int64, device=allowed.device)
-            curve, count = self._curve(cuts[:, :1], leader)[:, 0, 1:], self._count[:, leader, None]
+            curve = self._curve(cuts[:, :1], leader)[:, 0, 1:]
+            count = self._count[:, leader, None]
             is_peak = (curve >= max_pool1d(curve[:, None], 3, 1, 1)[:, 0]) & curve.isfinite()
             by_height = curve.argsort(dim=1, descending=True, stable=True)
             order = by_height.gather(1, (~is_peak.gather(1, by_height)).long().argsort(dim=1, stable=True))
@@ -97,8 +107,10 @@ class CountScan:
         return Choices(scan, (1 + (places[:, None] * count).long()) * allowed)
 
     def anywhere(self, choices: int, seeds: list[int]) -> Choices:
-        """Choices spread evenly over each group's range. With several groups, each is off a fifth of the time."""
-        possible, scan, cuts = self.problem.cuts.possible.cpu().numpy(), np.arange(choices) % self._each, []
+        """Spread choices evenly over each group's range. With several groups, each is off a fifth of the time."""
+        possible = self.problem.cuts.possible.cpu().numpy()
+        scan = np.arange(choices) % self._each
+        cuts = []
         counts = self._count.view(self._fits, self._each, -1).cpu().numpy()[:, scan]
         for rng, count in zip(map(np.random.default_rng, seeds), counts, strict=True):
             place = np.stack([(rng.permutation(choices) + rng.random(choices)) / max(choices, 1) for _ in possible], 1)
@@ -108,8 +120,10 @@ class CountScan:
         return Choices(*(torch.from_numpy(x).to(self._index) for x in (np.tile(scan, (self._fits, 1)), np.stack(cuts))))
 
     def fits(self, choices: Choices, sharpness: float) -> Fits:
-        """Threshold fits [fits * choices] whose regimes start at the moves counted on either side."""
-        problem, model, cuts = self.problem, self.problem.model, choices.cuts.flatten(0, 1)
+        """Make threshold fits [fits * choices] whose regimes start at the moves counted on either side."""
+        problem = self.problem
+        model = self.problem.model
+        cuts = choices.cuts.flatten(0, 1)
         scan = (choices.scan + self._each * torch.arange(self._fits, device=cuts.device)[:, None]).flatten()
         groups = torch.arange(cuts.shape[1], device=cuts.device)
         gate = {LOG_BETA: self.grid.log_beta[self._index[scan, None], groups, (cuts - 1).clamp(min=0)]}
@@ -125,12 +139,12 @@ class CountScan:
         return revived(problem, fits.but(theta=model.with_fixed(fits.theta)))
 
     def _inside(self, cuts: Tensor) -> Tensor:
-        """[scans, choices, 2, N, N]"""
+        """Sum the counts of moves beyond the chosen cuts, as [scans, choices, 2, N, N]."""
         scans = torch.arange(len(cuts), device=cuts.device)[:, None]
         return torch.stack([self._beyond[scans, g, cuts[..., g]] for g in range(cuts.shape[2])]).sum(0)
 
     def _curve(self, cuts: Tensor, group: int) -> Tensor:
-        """[scans, choices, 1 + cuts] the gain from each cut of one group, with the others as chosen."""
+        """Return the gain from each cut of one group, with the others as chosen, as [scans, choices, 1 + cuts]."""
         others = cuts.clone()
         others[..., group] = 0
         inside = self._inside(others)[:, :, None] + self._beyond[:, None, group]
@@ -139,6 +153,6 @@ class CountScan:
 
 
 def deviance(counts: Tensor) -> Tensor:
-    """What refitting the transitions to these counts [..., 2, N, N] would gain, were the states known."""
+    """Return what refitting the transitions to these counts [..., 2, N, N] would gain, were the states known."""
     inferred, expected = counts.clamp(min=1e-12).unbind(-3)
     return (inferred * (inferred / expected).log()).flatten(-2).sum(-1)

@@ -20,12 +20,12 @@ def _starts(problem: Problem, steps: Fits) -> list[Fits]:
 
 
 def as_curves(problem: Problem, steps: Fits) -> Fits:
-    """Fits of `problem.stepped` as the problem's own curves, at the shape that makes them steps if there is one."""
+    """Write fits of `problem.stepped` as the problem's own curves, in the shape nearest to a step."""
     return steps if problem.stepped is problem else _starts(problem, steps)[0]
 
 
 def fit_curves(problem: Problem, steps: Fits, tolerance: float, max_steps: int, rough: float = stages.ROUGH) -> Fits:
-    """Fits of `problem.stepped` as fits of the problem itself. Each keeps its groups on or off as they are."""
+    """Fit the problem's own curves, starting from fits of `problem.stepped`. Each keeps its groups on or off."""
     if problem.stepped is problem:
         return steps
     starts = _starts(problem, steps)

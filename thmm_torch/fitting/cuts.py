@@ -11,6 +11,7 @@ from thmm_torch.data.dataset import Exposures
 from thmm_torch.data.exposure import NO_SOURCE
 from thmm_torch.fitting.grid import Grid
 
+# The cuts in a group: fine ones for sweeps and profiles, and coarse ones for the first scan. Time grows with each.
 _MOST_CUTS = 1500
 COARSE_CUTS = 24
 
@@ -26,41 +27,47 @@ class Cuts:
     """Every threshold that leaves `min_rows` rows on each side, thinned evenly if there are very many."""
 
     def __init__(self, exposures: Exposures, floor: Tensor, min_rows: int) -> None:
-        self._exposures, self._floor, self._min_rows = exposures, floor, min_rows
+        self._exposures = exposures
+        self._floor = floor
+        self._min_rows = min_rows
 
     def reordered(self, exposures: Exposures, rows: Tensor) -> "Cuts":
         """Return the cuts of exposures that take this one's values from `rows` [exposures, rows].
 
         They are chosen from this one's fine cuts, so nothing is sorted. A permutation keeps them all.
         """
-        fine, other = self.fine, Cuts(exposures, self._floor, self._min_rows)
+        fine = self.fine
+        other = Cuts(exposures, self._floor, self._min_rows)
         grid = Grid.counted(fine.log_beta, fine.sizes, fine.bins.of_row[0].take(rows))
         other._ranking = _Ranking(grid, fine.log_beta)
         return other
 
     @cached_property
     def possible(self) -> Tensor:
-        """[G] whether there is room for a threshold."""
+        """Whether there is room for a threshold, as [G]."""
         return (self.fine.sizes > 0).any(0) if len(self._floor) else self._floor.bool()
 
     @cached_property
     def highest(self) -> Tensor:
-        """[G]"""
+        """The largest exposure that a threshold can disturb in each group, as [G]."""
         return torch.stack([values.max() for values in self._open_values()]).clamp(min=0)
 
     @cached_property
     def fine(self) -> Grid:
-        grid, group = self._ranking.grid, self._exposures.group
+        """The allowed cuts, up to `_MOST_CUTS` in a group."""
+        grid = self._ranking.grid
+        group = self._exposures.group
         totals = [((group == g) | (group == NO_SOURCE)).sum(1, dtype=torch.int32) for g in range(len(self._floor))]
         most_rows = torch.stack(totals, 1)[..., None] - self._min_rows
         return grid.thinned(_MOST_CUTS, (grid.rows >= self._min_rows) & (grid.rows <= most_rows))
 
     @cached_property
     def coarse(self) -> Grid:
+        """A few of the fine cuts, spread over their range."""
         return self.fine.thinned(COARSE_CUTS)
 
     def rows_beyond(self, log_beta: Tensor, exposure_index: Tensor) -> Tensor:
-        """[fits, G] how many open rows lie beyond each threshold."""
+        """Count the open rows that lie beyond each threshold, as [fits, G]."""
         grid, reach = self._ranking
         if len(reach) == 1:
             reached = torch.searchsorted(reach[0], log_beta.T.contiguous(), right=True).T
@@ -70,22 +77,23 @@ class Cuts:
         return grid.rows[exposure_index[:, None], groups, reached - 1] * (reached > 0)
 
     def nearest(self, log_beta: Tensor, exposure_index: Tensor) -> Tensor:
-        """[fits, G] the fine cut that disturbs the same rows, or the next that disturbs more."""
+        """Find the fine cut that disturbs the same rows, or the next that disturbs more, as [fits, G]."""
         beyond = self.rows_beyond(log_beta, exposure_index)[..., None]
         cut = torch.searchsorted(self.fine.rows[exposure_index], beyond.contiguous())[..., 0]
         return torch.minimum(cut, (self.fine.sizes[exposure_index] - 1).clamp(min=0))
 
     def _open_values(self) -> list[Tensor]:
-        """By group, [exposures, rows] the exposure, and 0 on rows that no threshold of that group can disturb."""
+        """List by group the exposure [exposures, rows], with 0 on rows that no threshold of that group can disturb."""
         value, group = self._exposures
         return [value.where((group == g) & (value > floor), 0.0) for g, floor in enumerate(self._floor.clamp(min=0))]
 
     def _distinct_values(self) -> tuple[Tensor, Tensor, Tensor]:
-        """Return them [exposures, G, cuts], falling, with their number [exposures, G] and each row's bin."""
+        """Return the distinct values [exposures, G, cuts], falling, their number [exposures, G] and each row's bin."""
         ranked = [_ranked(values) for values in self._open_values()]
         cuts = max(distinct.shape[1] for distinct, _ in ranked)
         values = torch.stack([pad(distinct, (0, cuts - distinct.shape[1])) for distinct, _ in ranked], 1)
-        sizes, bin_of_row = (values > 0).sum(2), torch.full_like(self._exposures.group, len(ranked) * cuts)
+        sizes = (values > 0).sum(2)
+        bin_of_row = torch.full_like(self._exposures.group, len(ranked) * cuts)
         for g, (_, rank) in enumerate(ranked):
             is_open = rank < sizes[:, g, None]
             bin_of_row = torch.where(is_open, rank.add_(g * cuts), bin_of_row)

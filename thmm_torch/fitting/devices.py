@@ -12,7 +12,7 @@ CARD_REMEDY = "Install a build of torch that suits the card and its driver"
 
 
 def automatic_device(kernel: str) -> torch.device:
-    """What device="auto" stands for. If it passes over a card, it says why."""
+    """Choose the device that device="auto" stands for. If it passes over a card, it says why."""
     if not torch.cuda.device_count():
         return CPU
     if kernel == "auto" and not has_triton():
@@ -31,19 +31,19 @@ def automatic_device(kernel: str) -> torch.device:
 
 
 def current_card() -> int:
-    """This does not start CUDA, which may fail."""
+    """Return the current card's number without starting CUDA, which may fail."""
     return torch.cuda.current_device() if torch.cuda.is_initialized() else 0
 
 
 def usable_card(first: int) -> int | None:
-    """Take that card, or else the next that works. No more are tried than need be, as a trial takes memory."""
+    """Return the `first` card, or else the next that works. No more are tried than need be, as a trial takes memory."""
     count = torch.cuda.device_count()
     return next((card % count for card in range(first, first + count) if card_fault(card % count) is None), None)
 
 
 @cache
 def card_fault(card: int) -> str | None:
-    """Why torch cannot compute on a card, or None if it can."""
+    """Say why torch cannot compute on a card, or return None if it can."""
     with warnings.catch_warnings(record=True) as caught:  # torch gives its reason, such as an old driver, as a warning
         warnings.simplefilter("always")
         try:
@@ -57,5 +57,5 @@ def card_fault(card: int) -> str | None:
 
 
 def _compute_on(card: int) -> None:
-    """Reading the number back brings out errors that CUDA would otherwise report later."""
+    """Do one sum on the card. Reading the number back brings out errors that CUDA would otherwise report later."""
     torch.ones(1, dtype=torch.float64, device=torch.device("cuda", card)).exp().item()

@@ -15,6 +15,10 @@ from thmm_torch.model.penalties import LOG_BETA
 
 @dataclass(frozen=True, eq=False)
 class Fits:
+    """A batch of parameter vectors of one model, each with its settings and what the optimiser found. It never
+    changes.
+    """
+
     layout: Layout
     theta: Tensor  # [fits, P]
     inverse_hessian: Tensor  # [fits, P, P] what the optimiser has learned of the curvature
@@ -31,12 +35,28 @@ class Fits:
 
     @classmethod
     def at(cls, layout: Layout, theta: Tensor, effects: Tensor, sample: Tensor, floor: Tensor) -> "Fits":
-        """Unevaluated fits with every group on and no penalty. `floor` is [G] or [fits, G]."""
-        zeros, floor = torch.zeros_like(theta[:, 0]), floor.expand(len(theta), -1)
-        unknown, sharpness = torch.diag_embed(torch.zeros_like(theta)), zeros + FINAL_SHARPNESS
-        on, counts = torch.ones_like(floor, dtype=torch.bool), torch.zeros_like(sample)
-        unevaluated = zeros - torch.inf, counts, counts
-        return cls(layout, theta, unknown, effects, sample, sharpness, floor, on, zeros, zeros, *unevaluated)
+        """Make unevaluated fits with every group on and no penalty. `floor` is [G] or [fits, G]."""
+        zeros = torch.zeros_like(theta[:, 0])
+        floor = floor.expand(len(theta), -1)
+        unknown = torch.diag_embed(torch.zeros_like(theta))
+        sharpness = zeros + FINAL_SHARPNESS
+        on = torch.ones_like(floor, dtype=torch.bool)
+        counts = torch.zeros_like(sample)
+        return cls(
+            layout=layout,
+            theta=theta,
+            inverse_hessian=unknown,
+            effects=effects,
+            sample=sample,
+            sharpness=sharpness,
+            floor=floor,
+            on=on,
+            lasso_weight=zeros,
+            multiplier=zeros,
+            log_likelihood=zeros - torch.inf,
+            status=counts,
+            evaluations=counts,
+        )
 
     @classmethod
     def cat(cls, parts: Sequence["Fits"]) -> "Fits":
@@ -52,13 +72,14 @@ class Fits:
         return Fits(self.layout, *(tensor[rows] for tensor in self.tensors().values()))
 
     def but(self, **changes: Any) -> "Fits":
+        """Return a copy with some fields changed."""
         return replace(self, **changes)
 
     def to(self, device: torch.device) -> "Fits":
         return Fits(self.layout, *(tensor.to(device) for tensor in self.tensors().values()))
 
     def repeat(self, times: int) -> "Fits":
-        """Each fit several times over, with its copies next to each other."""
+        """Repeat each fit, with its copies next to each other."""
         return Fits(self.layout, *(tensor.repeat_interleave(times, 0) for tensor in self.tensors().values()))
 
     def put(self, rows: Tensor, others: "Fits") -> "Fits":
@@ -83,7 +104,7 @@ class Fits:
         return self[(ranking + each * torch.arange(len(ranking), device=ranking.device)[:, None]).flatten()]
 
     def or_better(self, others: "Fits", by: float = 0.0) -> "Fits":
-        """Row by row, `others` where its log-likelihood is higher by more than `by`."""
+        """Take `others`, row by row, where its log-likelihood is higher by more than `by`."""
         better = (others.log_likelihood > self.log_likelihood + by).nonzero()[:, 0]
         return self.put(better, others[better])
 
@@ -95,12 +116,12 @@ class Fits:
 
     @property
     def log_beta(self) -> Tensor:
-        """[fits, G]"""
+        """The log of each group's beta, which is one over its scaled threshold, as [fits, G]."""
         return self.block(LOG_BETA) if LOG_BETA in self.layout else torch.zeros_like(self.floor)
 
     @property
     def beta(self) -> Tensor:
-        """[fits, G], 0 where a group is off."""
+        """Each group's beta, as [fits, G], and 0 where a group is off."""
         return torch.where(self.on, self.log_beta.exp(), 0.0)
 
     def with_log_beta(self, log_beta: Tensor) -> "Fits":

@@ -13,7 +13,7 @@ class Job(Protocol):
 
     @property
     def progress(self) -> float:
-        """It runs roughly from 0 to 1."""
+        """The share of the work that is done, roughly, from 0 to 1."""
 
     @property
     def activity(self) -> str:
@@ -34,12 +34,14 @@ J = TypeVar("J", bound=Job)
 
 
 def run(job: J) -> J:
+    """Step a job until it is done, and return it."""
     while not job.done:
         job.step()
     return job
 
 
 def run_with_bar(job: J, shown: bool = True) -> J:
+    """Step a job until it is done, under a progress bar, and return it."""
     with progress_bar(shown, job.activity) as bar:
         while not job.done:
             show_progress(bar, job)

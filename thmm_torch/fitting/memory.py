@@ -18,7 +18,7 @@ _PHRASES = (
 
 
 class Chunks:
-    """It starts from the memory budget, and halves its pieces whenever the device runs out all the same."""
+    """Runs work in pieces. Their size starts from the memory budget, and halves whenever the device runs out."""
 
     def __init__(self, size: int) -> None:
         self.size = size

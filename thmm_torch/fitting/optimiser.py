@@ -10,11 +10,15 @@ from thmm_torch.model.assembly import FitControls
 from thmm_torch.model.penalties import LOG_BETA, PenaltyState
 
 # Float32 resolves the log-likelihood of a few thousand rows to about this, and stalls if asked for more.
-_FLOAT32_TOLERANCE, _FLOAT32_STEPS = 1e-2, 200
+_FLOAT32_TOLERANCE = 1e-2
+_FLOAT32_STEPS = 200
 
 
 def optimise(problem: Problem, fits: Fits, tolerance: float, max_steps: int = 1000, hold: Tensor | None = None) -> Fits:
-    """`hold` [P] or [fits, P] marks parameters to leave as they are."""
+    """Maximise the penalised likelihood from each fit, until less than `tolerance` is left to gain.
+
+    `hold` [P] or [fits, P] marks parameters to leave as they are.
+    """
     if not len(fits):
         return fits
     free = free_parameters(problem, fits) if hold is None else free_parameters(problem, fits) & ~hold
@@ -24,7 +28,7 @@ def optimise(problem: Problem, fits: Fits, tolerance: float, max_steps: int = 10
 
 
 def free_parameters(problem: Problem, fits: Fits) -> Tensor:
-    """[fits, P] True where the optimiser may move."""
+    """Mark the parameters that the optimiser may move, as [fits, P]."""
     free = problem.model.is_free.expand(len(fits), -1)
     return fits.layout.put(free & fits.layout.is_in_use(fits.on), {LOG_BETA: fits.on}) if problem.model.groups else free
 

@@ -26,11 +26,14 @@ from thmm_torch.model.penalties import Penalty, PenaltyState, Prior, Separation,
 from thmm_torch.model.thmm import THMM
 
 # Rows added to each regime, so that a share is never 0 or 1.
-_PSEUDO_ROWS, _MOST_DISTURBED = 10, 0.99
+_PSEUDO_ROWS = 10
+_MOST_DISTURBED = 0.99
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
+    """A model bound to its data and penalties, with the kernel and memory budget to evaluate batches of fits."""
+
     model: THMM
     bound: Bound
     cuts: Cuts
@@ -50,8 +53,9 @@ class Problem:
         kernel: Kernel | None = None,
         surroundings: Surroundings | None = None,
     ) -> "Problem":
-        """The model and the data must be on one device."""
-        bound, chunks = model.bind(data), Chunks(budget.fits_at_once(model, data, compute))
+        """Bind a model to its data, with no penalties but the model's own. Both must be on one device."""
+        bound = model.bind(data)
+        chunks = Chunks(budget.fits_at_once(model, data, compute))
         kernel = kernel or choose_kernel(compute.kernel, data.device)
         return cls(model, bound, _cuts_of(model, bound), compute, kernel, chunks, surroundings)
 
@@ -104,12 +108,12 @@ class Problem:
 
     @cached_property
     def stepped(self) -> "Problem":
-        """The search runs on this, which has one sharp threshold for all animals."""
+        """The problem with one sharp threshold for all animals, on which the search runs."""
         return self.with_model(self.model.stepped)
 
     @cached_property
     def for_tests(self) -> "Problem":
-        """A test's statistic comes from this step, which has few durations and no penalty but the priors."""
+        """The stepped problem that gives a test's statistic. It has few durations, and no penalty but the priors."""
         return self.with_model(self.model.for_tests).penalised(self.priors)
 
     @property
@@ -137,13 +141,15 @@ class Problem:
         return budget.samples_at_once(self.model, self.bound, self.compute, fits_each)
 
     def fits_at(self, theta: Tensor, sample: Tensor | None = None) -> Fits:
+        """Make unevaluated fits at `theta` [fits, P], with a plain guess at their curvature."""
         sample = torch.zeros(len(theta), dtype=torch.int64, device=theta.device) if sample is None else sample
-        model, floor = self.model, self.data.floor[: self.model.groups]
+        model = self.model
+        floor = self.data.floor[: self.model.groups]
         fits = Fits.at(model.layout, model.with_fixed(theta), model.no_effects(len(theta)), sample, floor)
         return fits.but(inverse_hessian=torch.diag_embed(self.scale(fits)))
 
     def saved_fits(self, tensors: Mapping[str, Tensor]) -> Fits:
-        """They may be fits of this model, or of its plain HMM."""
+        """Rebuild fits from saved tensors. They may be fits of this model, or of its plain HMM."""
         model = self.model if tensors["on"].shape[1] else self.model.plain
         effects = model.no_effects(len(tensors["on"]))  # JSON keeps no shape of an empty tensor
         effects = tensors["effects"] if effects.numel() else effects
@@ -153,13 +159,13 @@ class Problem:
         return self.model.exposure_index(fits.theta, self.data, fits.sample)
 
     def rows_beyond(self, fits: Fits) -> Tensor:
-        """[fits, G] how many open rows lie beyond each threshold, on or off."""
+        """Count the open rows that lie beyond each threshold, on or off, as [fits, G]."""
         if self.model.gate and not self.model.gate.has_cuts:
             return self.model.gate.count_beyond(fits.layout.unpack(fits.theta), self.data)
         return self.cuts.rows_beyond(fits.log_beta, self.exposure_index(fits))
 
     def user_thresholds(self, log_beta: np.ndarray) -> np.ndarray:
-        """[..., G] in the user's units."""
+        """Convert log beta [..., G] to thresholds in the user's units."""
         scale = self.model.encoding.scale
         with np.errstate(over="ignore"):
             return scale.to_user(np.exp(-log_beta)) if scale else log_beta
@@ -168,7 +174,7 @@ class Problem:
         return self.model.likelihood(theta, self.bound, controls)
 
     def value_and_gradient(self, theta: Tensor, controls: FitControls, float32: bool = False) -> tuple[Tensor, Tensor]:
-        """The log-likelihood less any roughness [fits], and its gradient [fits, P]."""
+        """Return the log-likelihood less any roughness [fits], and its gradient [fits, P]."""
         kernel = self._float32_kernel if float32 else self.kernel
 
         def work(part: slice) -> tuple[Tensor, Tensor]:
@@ -187,10 +193,12 @@ class Problem:
 
         def work(part: slice) -> tuple[Tensor, ...]:
             with torch.enable_grad():
-                leaves = theta[part].detach().requires_grad_(), controls.effects[part].detach().requires_grad_()
-                with_effects = controls.select(part)._replace(effects=leaves[1])
-                value = self.model.log_likelihood(leaves[0], self.bound, with_effects, self.kernel)
-                return tuple(x.detach() for x in torch.autograd.grad(value.sum(), leaves, materialize_grads=True))
+                leaf = theta[part].detach().requires_grad_()
+                effects = controls.effects[part].detach().requires_grad_()
+                with_effects = controls.select(part)._replace(effects=effects)
+                value = self.model.log_likelihood(leaf, self.bound, with_effects, self.kernel)
+                gradients = torch.autograd.grad(value.sum(), (leaf, effects), materialize_grads=True)
+                return tuple(gradient.detach() for gradient in gradients)
 
         by_theta, by_effects = map(torch.cat, zip(*self.chunks.map(len(theta), work), strict=True))
         return by_theta - self.prior_penalty(theta)[1], by_effects
@@ -205,12 +213,16 @@ class Problem:
         return torch.cat(parts)
 
     def evaluate(self, fits: Fits) -> Fits:
+        """Return the fits with their log-likelihood worked out."""
         value = self._each(fits, lambda likelihood, _: likelihood.value(self.kernel))
         value = self._less_roughness(value, fits.theta, fits.effects)
         return fits.but(log_likelihood=value.nan_to_num(-torch.inf, -torch.inf, -torch.inf))
 
     def transition_counts(self, fits: Fits, bins: Bins, exposure_index: Tensor | None = None) -> Tensor:
-        """See `Kernel`. A plain fit has no exposure of its own, so `exposure_index` [fits] names its bins."""
+        """Count each fit's inferred and expected moves by bin, as `Kernel.transition_counts` does.
+
+        A plain fit has no exposure of its own, so `exposure_index` [fits] names its bins.
+        """
         return self._scan(self.kernel.transition_counts, fits, bins, exposure_index)
 
     def regime_gains(self, fits: Fits, bins: Bins) -> Tensor:
@@ -218,7 +230,8 @@ class Problem:
 
     def _scan(self, job: Callable[..., Tensor], fits: Fits, bins: Bins, exposure_index: Tensor | None) -> Tensor:
         def work(likelihood: Likelihood, part: slice) -> Tensor:
-            (terms, controls), classes = likelihood.weighted_by_posterior(self.kernel), self.model.classes_an_animal
+            terms, controls = likelihood.weighted_by_posterior(self.kernel)
+            classes = self.model.classes_an_animal
             if exposure_index is not None:
                 controls = controls._replace(exposure_index=exposure_index[part].repeat_interleave(classes))
             return job(self.series, terms, controls, bins).unflatten(0, (-1, classes)).sum(1)
@@ -226,14 +239,14 @@ class Problem:
         return self._each(fits, work).nan_to_num(0, 0, 0)
 
     def log_posterior(self, fits: Fits) -> Tensor:
-        """[fits] their log-likelihood, less any priors' penalty."""
+        """Return the fits' log-likelihood less any priors' penalty, as [fits]."""
         return fits.log_likelihood - self.prior_penalty(fits.theta)[0]
 
     def penalty_state(self, fits: Fits) -> PenaltyState:
         return PenaltyState(fits.on, fits.lasso_weight, fits.multiplier, self.exposure_index(fits))
 
     def penalty(self, theta: Tensor, state: PenaltyState) -> tuple[Tensor, Tensor]:
-        """[fits] and its gradient [fits, P]."""
+        """Return the sum of all the penalties [fits], and its gradient [fits, P]."""
         penalties = filter(None, (*self.model.penalties, *self.priors, self.bounds, self.separation))
         return _summed(theta, [penalty.value_and_gradient(self.model, theta, state) for penalty in penalties])
 
@@ -242,7 +255,10 @@ class Problem:
 
     @contextmanager
     def cores_to_the_kernel(self) -> Iterator[None]:
-        """After each small operation torch's own threads spin for a while, on cores that the fused kernel needs."""
+        """Keep torch to one thread while the fused CPU kernel runs.
+
+        After each small operation torch's own threads spin for a while, on cores that the kernel needs.
+        """
         threads = torch.get_num_threads()
         if isinstance(self.kernel, CpuKernel) and not self.model.precomputes_densities:
             torch.set_num_threads(1)
@@ -252,8 +268,10 @@ class Problem:
             torch.set_num_threads(threads)
 
     def scale(self, fits: Fits) -> Tensor:
-        """[fits, P] a rough inverse curvature, from how many rows inform each parameter."""
-        model, layout, tracks = self.model, self.model.layout, self.data.tracks
+        """Guess the inverse curvature from how many rows inform each parameter, as [fits, P]."""
+        model = self.model
+        layout = self.model.layout
+        tracks = self.data.tracks
         by_block = {n: x for part in model.components for n, x in part.information(tracks.rows, len(tracks)).items()}
         information = layout.put(torch.zeros_like(fits.theta), by_block)[:, layout.baseline_index]
         if model.gate:
@@ -266,7 +284,7 @@ class Problem:
         return 1 / (1 + information)
 
     def disturbed_share(self, fits: Fits) -> Tensor:
-        """[fits] roughly what share of the rows is disturbed, kept off 0 and 1. A blunt gate reaches every row."""
+        """Estimate the share of the rows that is disturbed [fits], kept off 0 and 1. A blunt gate reaches every row."""
         beyond = (self.rows_beyond(fits) * fits.on).sum(1).to(fits.theta.dtype)
         share = (beyond + _PSEUDO_ROWS) / (self.data.tracks.rows + 2 * _PSEUDO_ROWS)
         return (share + torch.sigmoid(-fits.sharpness) / 2).clamp(max=_MOST_DISTURBED)

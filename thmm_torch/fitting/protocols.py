@@ -21,12 +21,12 @@ from thmm_torch.model.penalties import LOG_BETA, NormalPrior, Penalty, Separatio
 from thmm_torch.model.simulation import child_seed
 from thmm_torch.options import check_choice, check_number, listed, settle_integer
 
-_STARTING_PEAKS = 4
+_STARTING_PEAKS = 4  # of the scan, for each group; the other starts are spread over the whole range
 
 
 @dataclass(frozen=True)
 class SearchSettings:
-    """See `thmm_torch.fit` for the fields. None stands for the method's own default."""
+    """How the search is run. `thmm_torch.fit` describes the fields, and None stands for the method's own default."""
 
     method: str = "global"
     starts: int = 100
@@ -87,13 +87,15 @@ class SearchSettings:
 
 
 class GlobalProtocol:
-    """It starts across each threshold's whole range, and leaves detection to a test."""
+    """The default search: it starts across each threshold's whole range, and leaves detection to a test."""
 
     ladder: tuple[float, ...] = (30.0,)  # from b = 1 most starts lose their threshold, and these are well placed
-    separation, test = 0.0, "lr"
+    separation = 0.0
+    test = "lr"
     stages: tuple[str, ...] = ("ladder", "qREML", "sweep", "neighbouring thresholds", "polish")
     scans = True  # so it keeps to the cuts, has a candidate in every group, and takes its limits from a profile
-    replicate_stages, replicate_starts = ("scan",), None
+    replicate_stages = ("scan",)
+    replicate_starts = None
     sentence = "We searched the whole range of thresholds"
     untested = "No test was run, so detection is uncalibrated: the search finds a threshold in any data. Use test='lr'."
 
@@ -107,26 +109,30 @@ class GlobalProtocol:
         return scan.fits(Choices.cat(promising, anywhere), settings.rungs[0]), torch.zeros(0)
 
     def score(self, problem: Problem, fits: Fits) -> Tensor:
-        """[fits] Tests decide which groups count, so the lasso does not rank the starts."""
+        """Rank the starts by their log posterior [fits]. Tests decide which groups count, so the lasso has no say."""
         return problem.log_posterior(fits)
 
     def candidates(self, problem: Problem, plain_fits: Fits, best: Fits) -> Tensor:
-        """[cases, G] log beta, and NaN for a group that has no estimate."""
+        """Return each group's estimate of log beta [cases, G], and NaN for a group that has none."""
         return torch.where(problem.cuts.possible, quick_search.candidates(problem, plain_fits, best), torch.nan)
 
     def ignored(self, settings: SearchSettings) -> list[str]:
+        """List warnings about settings that this protocol does not use."""
         if not settings.log_beta_start:
             return []
         return ["log_beta_start had no effect: it is for method='paper'. The global search places its own starts."]
 
 
 class PaperProtocol:
-    """It is the published one: random starts, a long ladder, and the lasso as the judge."""
+    """The published search: random starts, a long ladder, and the lasso as the judge."""
 
     ladder = tuple(2.0**k for k in range(9))
-    separation, test = 0.15, "none"
-    stages = replicate_stages = ("ladder", "qREML", "polish")
-    scans, replicate_starts = False, 24
+    separation = 0.15  # the paper's least difference between the regimes in some state's persistence
+    test = "none"
+    stages = ("ladder", "qREML", "polish")
+    replicate_stages = stages
+    scans = False
+    replicate_starts = 24
     sentence = "We followed the published protocol, with a lasso penalty on the threshold"
     untested = (
         "Detection follows the paper's rule, which is uncalibrated: it often finds a threshold in data that have none. "
@@ -137,7 +143,9 @@ class PaperProtocol:
         self, problem: Problem, plain_fits: Fits, seeds: list[int], settings: SearchSettings
     ) -> tuple[Fits, Tensor]:
         """Draw the starts, and the lambda that each will begin qREML with."""
-        model, count, normals = problem.model, settings.starts, settings.log_beta_start or {}
+        model = problem.model
+        count = settings.starts
+        normals = settings.log_beta_start or {}
         draws = [starts.paper_starts(model, count, normals, child_seed(seed, "thresholds")) for seed in seeds]
         log_beta, lasso_weight, changes = (torch.cat(parts) for parts in zip(*draws, strict=True))
         on = (problem.cuts.highest > 0).expand_as(log_beta)

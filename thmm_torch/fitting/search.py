@@ -15,13 +15,15 @@ from thmm_torch.fitting.fits import Fits
 from thmm_torch.fitting.problem import Problem
 from thmm_torch.fitting.protocols import SearchSettings
 
-_MOST_ROUNDS = 30
-SAME_OPTIMUM = 0.01
+_MOST_ROUNDS = 30  # of one stage; a guard against fits that never settle
+SAME_OPTIMUM = 0.01  # log-likelihood; starts that end closer than this are counted as having met
 _Plan = list[tuple[str, Callable[[], bool | None]]]  # each stage says whether it needs another round
 
 
 class Search:
-    """A Job. A case is a sample of the problem's data with a seed, and perhaps its own baseline cutoff.
+    """Searches for the best fit of each case, a stage at a time, as a `Job`.
+
+    A case is a sample of the problem's data with a seed, and perhaps its own baseline cutoff.
 
     It fits a step, whatever the response's shape; `curves.fit_curves` goes on from there.
     When it is done, `plain_fits` and `best` hold a fit a case, and `fits` holds every start, case by case.
@@ -37,16 +39,19 @@ class Search:
         for_replicates: bool = False,
         plain_starts: Tensor | None = None,
     ) -> None:
-        """Case k is sample k, unless the cases' plain fits are given. `floors` is [cases, G].
+        """Plan the search. Case k is sample k, unless the cases' plain fits are given. `floors` is [cases, G].
 
         `plain_starts` [starts, P of the plain HMM] take the place of those that are drawn from the data.
         """
         self._plain_starts = plain_starts
         self.problem = settings.penalised(problem.stepped)
-        self.settings, self.seeds, self._floors = settings, seeds, floors
+        self.settings = settings
+        self.seeds = seeds
+        self._floors = floors
         self.allowed = problem.cuts.possible[: problem.model.groups]
         self._batches: dict[str, Fits] = {} if plain_fits is None else {"plain": plain_fits}
-        self._stage, self._round = 0, 0
+        self._stage = 0
+        self._round = 0
         self._unsettled = torch.zeros(0, dtype=torch.int64)  # positions that the current stage must visit again
         self._first_lasso_weight = torch.zeros(0)
         self._plan: _Plan = [] if plain_fits else [("plain HMM", self._plain)]
@@ -75,7 +80,8 @@ class Search:
     def best(self) -> Fits:
         if not self.problem.model.groups:
             return self.plain_fits
-        score, sound = self.settings.protocol.score(self.problem, self.fits), ~stages.collapsed(self.problem, self.fits)
+        score = self.settings.protocol.score(self.problem, self.fits)
+        sound = ~stages.collapsed(self.problem, self.fits)
         return self.fits.best_of(len(self.fits) // len(self.seeds), score, sound)
 
     @property
@@ -95,31 +101,37 @@ class Search:
         if again and self._round + 1 < _MOST_ROUNDS:
             self._round += 1
         else:
-            self._stage, self._round = self._stage + 1, 0
+            self._stage += 1
+            self._round = 0
 
     @classmethod
     def finished(
         cls, problem: Problem, settings: SearchSettings, seeds: list[int], plain_fits: Fits, fits: Fits
     ) -> "Search":
-        """A search whose fits were kept from earlier."""
+        """Rebuild a finished search from fits that were kept."""
         search = cls(problem, settings, seeds, plain_fits=plain_fits)
-        search._batches["fits"], search._stage = fits, len(search._plan)
+        search._batches["fits"] = fits
+        search._stage = len(search._plan)
         return search
 
     def restricted(self, allowed: Tensor, cases: Tensor) -> "Search":
-        """A search that goes on from some cases (a mask) of this finished one, with thresholds in some groups [G]."""
-        starts, seeds = self.settings.starts, list(compress(self.seeds, cases.tolist()))
-        fits, plain_fits = self.fits[cases.repeat_interleave(starts)], self.plain_fits[cases]
+        """Go on from some cases (a mask) of this finished search, with thresholds in only some groups [G]."""
+        starts = self.settings.starts
+        seeds = list(compress(self.seeds, cases.tolist()))
+        fits = self.fits[cases.repeat_interleave(starts)]
+        plain_fits = self.plain_fits[cases]
         on = torch.where((fits.on & allowed).any(1, keepdim=True), fits.on & allowed, allowed)
         fits = stages.within_bounds(self.problem, fits).but(on=on)
         fits = with_carried_curvature(self.problem, fits, plain_fits.repeat(starts))
         other = Search.finished(self.problem, self.settings, seeds, plain_fits, fits)
-        other._first_lasso_weight, other.allowed = stages.qreml_lasso_weight(fits), allowed
+        other._first_lasso_weight = stages.qreml_lasso_weight(fits)
+        other.allowed = allowed
         other._stage = len(self.settings.rungs)
         return other
 
     def _plain(self) -> None:
-        settings, plain = self.settings, self.problem.plain
+        settings = self.settings
+        plain = self.problem.plain
         count = min(settings.starts, stages.PLAIN_STARTS) if self.problem.model.groups else settings.starts
         samples = torch.arange(len(self.seeds), device=plain.data.device)
         fits = stages.fit_plain(plain, samples, self.seeds, count, settings.max_steps, self._plain_starts)
@@ -131,7 +143,8 @@ class Search:
         self._batches["fits"] = quick_search.settled(self.problem, self.plain_fits, self.settings.max_steps)
 
     def _climb(self, sharpness: float) -> None:
-        problem, settings = self.problem, self.settings
+        problem = self.problem
+        settings = self.settings
         if sharpness > settings.rungs[0]:
             fits = self.fits
         else:
@@ -150,13 +163,15 @@ class Search:
             drawn = self._first_lasso_weight.to(fits.lasso_weight)
             fits = fits.but(lasso_weight=drawn if len(drawn) else stages.qreml_lasso_weight(fits))
         fits, unsettled = stages.qreml_round(self.problem, fits, self.settings.max_steps)
-        self._batches["fits"], self._unsettled = self.fits.put(rows, fits), rows[unsettled]
+        self._batches["fits"] = self.fits.put(rows, fits)
+        self._unsettled = rows[unsettled]
         return len(self._unsettled) > 0
 
     def _sweep(self) -> bool:
         rows = self._rows_to_visit(len(self.fits))
         fits, jumped = stages.sweep_round(self.problem, self.fits[rows], self.allowed, self.settings.max_steps)
-        self._batches["fits"], self._unsettled = self.fits.put(rows, fits), rows[jumped]
+        self._batches["fits"] = self.fits.put(rows, fits)
+        self._unsettled = rows[jumped]
         return len(self._unsettled) > 0
 
     def _neighbours(self) -> bool:
@@ -170,11 +185,12 @@ class Search:
         return len(self._unsettled) > 0
 
     def _polish(self) -> None:
-        cases, before = self._rows_to_visit(len(self.seeds)), self.best
+        cases = self._rows_to_visit(len(self.seeds))
+        before = self.best
         self._lead(cases, before, stages.polish(self.problem, before, self.settings.max_steps))
 
     def _lead(self, cases: Tensor, before: Fits, after: Fits) -> None:
-        """Starts that had met their case's best go wherever it has gone."""
+        """Move the starts that had met their case's best to wherever it has gone."""
         starts = self.settings.starts
         rows = cases[:, None] * starts + torch.arange(starts, device=cases.device)  # [cases, starts]
         gap = self.fits.log_likelihood[rows] - before.log_likelihood[:, None]
@@ -184,7 +200,9 @@ class Search:
         self._batches["fits"] = self.fits.put(met, after[case].but(evaluations=self.fits.evaluations[met]))
 
     def metrics(self) -> dict[str, float]:
-        fits, scale = self.fits, self.problem.model.encoding.scale
+        """Summarise the search so far, for a logger."""
+        fits = self.fits
+        scale = self.problem.model.encoding.scale
         alive = fits.log_likelihood.isfinite()
         values = {
             "gain/best": fits.log_likelihood.max() - self.plain_fits.log_likelihood[0],

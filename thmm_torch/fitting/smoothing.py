@@ -17,11 +17,19 @@ from thmm_torch.fitting.fits import Fits
 from thmm_torch.fitting.problem import Problem
 from thmm_torch.model.roughness import FLAT_PRECISION
 
-_NUDGE = 1e-5
-_MOST_ROUNDS, _DAMPED_AFTER, _MOST_UPDATES = 40, 12, 200
-_LAMBDA_TOLERANCE, _EDF_TOLERANCE, _GAIN_TOLERANCE = 1e-4, 2e-3, 1e-4
-_LONGEST_STEP, _LONGEST_LAMBDA_STEP = 2.0, 2.0
-_STEP_SHARES = (1.0, 0.5, 0.25, 0.1, 0.03, 0.0)
+_NUDGE = 1e-5  # the finite difference that measures curvature
+# Rounds measure the curvature anew, which costs passes over the data. Late ones go half way, so that they do not cycle.
+_MOST_ROUNDS = 40
+_DAMPED_AFTER = 12
+_MOST_UPDATES = 200  # of lambda within a round; they cost no pass
+# Changes that count as none: in log lambda, in effective degrees of freedom and in log-likelihood.
+_LAMBDA_TOLERANCE = 1e-4
+_EDF_TOLERANCE = 2e-3
+_GAIN_TOLERANCE = 1e-4
+# The most that one step may move a parameter, and a log lambda.
+_LONGEST_STEP = 2.0
+_LONGEST_LAMBDA_STEP = 2.0
+_STEP_SHARES = (1.0, 0.5, 0.25, 0.1, 0.03, 0.0)  # of a Newton step, all tried in one batch
 # On the diagonal, so that a parameter on a boundary does not make J singular.
 _RIDGE = 1e-3
 _LOWEST_PRECISION = 1e-6
@@ -50,9 +58,10 @@ class Solution(NamedTuple):
 
 
 def quadratic(problem: Problem, fit: Fits, free: np.ndarray | None = None) -> Quadratic:
-    """By default the gate is held."""
+    """Measure the gradient and curvature at one fit, over the `free` positions: by default, all but the gate's."""
     free = np.flatnonzero((problem.model.is_free & ~fit.layout.is_of_the_gate).cpu().numpy()) if free is None else free
-    size, effects = len(free), fit.effects.shape[2]
+    size = len(free)
+    effects = fit.effects.shape[2]
     copies = fit.repeat(1 + size + effects)
     nudges = torch.eye(len(copies), dtype=fit.theta.dtype, device=fit.theta.device)[:, 1:] * _NUDGE
     theta = copies.theta.index_add(1, torch.from_numpy(free).to(fit.sample), nudges[:, :size])
@@ -61,7 +70,8 @@ def quadratic(problem: Problem, fit: Fits, free: np.ndarray | None = None) -> Qu
         -x.nan_to_num(0, 0, 0).cpu().numpy() for x in problem.unpenalised_gradients(theta, controls)
     )
     slopes, effect_slopes = ((x[1:] - x[0]) / _NUDGE for x in (by_theta[:, free], by_effects))
-    hessian, by_animal = slopes[:size], effect_slopes[size:].transpose(1, 0, 2)
+    hessian = slopes[:size]
+    by_animal = effect_slopes[size:].transpose(1, 0, 2)
     # Noise can make an animal's own curvature negative, which would pass for information.
     sizes, vectors = np.linalg.eigh((by_animal + by_animal.transpose(0, 2, 1)) / 2)
     by_animal = vectors * sizes.clip(min=0)[:, None] @ vectors.transpose(0, 2, 1)
@@ -75,7 +85,7 @@ def _precisions(problem: Problem, theta: np.ndarray) -> tuple[np.ndarray, np.nda
 
 
 def solve(problem: Problem, near: Quadratic, theta: np.ndarray, effects: np.ndarray) -> Solution:
-    """The smoothing parameters are those in `theta`."""
+    """Minimise the penalised quadratic, with the smoothing parameters that are in `theta`."""
     precision, effect_precision = _precisions(problem, theta)
     gradient = near.gradient + (precision * theta)[near.free]
     effect_gradient = near.effect_gradient + effect_precision * effects
@@ -95,14 +105,16 @@ def solve(problem: Problem, near: Quadratic, theta: np.ndarray, effects: np.ndar
 
 
 def by_lambda(problem: Problem, near: Quadratic, of_free: np.ndarray, of_effects: np.ndarray) -> np.ndarray:
-    """[P] on each log lambda, the sum over its term's coefficients: of values [F], and of values [animals, Q]."""
-    roughness, size = problem.model.roughness, problem.model.layout.size
-    index, effect_index = roughness.lambda_index.cpu().numpy()[near.free], roughness.effect_lambda_index.cpu().numpy()
+    """Sum values [F] and values [animals, Q] over each term's coefficients, onto its log lambda in [P]."""
+    roughness = problem.model.roughness
+    size = problem.model.layout.size
+    index = roughness.lambda_index.cpu().numpy()[near.free]
+    effect_index = roughness.effect_lambda_index.cpu().numpy()
     return np.bincount(index, of_free, size) + np.bincount(effect_index, of_effects.sum(0), size)
 
 
 def penalised_edf(problem: Problem, near: Quadratic, solution: Solution, theta: np.ndarray) -> np.ndarray:
-    """[P] on each log lambda, the effective degrees of freedom of the part of its term that it penalises."""
+    """Return the effective degrees of freedom of each term's penalised part, on its log lambda in [P]."""
     precision, effect_precision = _precisions(problem, theta)
     of_free = precision[near.free]
     return by_lambda(
@@ -114,13 +126,17 @@ def penalised_edf(problem: Problem, near: Quadratic, solution: Solution, theta: 
 
 
 def _best_lambdas(problem: Problem, near: Quadratic, theta: np.ndarray, effects: np.ndarray) -> np.ndarray:
-    """Theta with the smoothing parameters at their fixed point on the quadratic, which costs no pass over the data."""
+    """Move the smoothing parameters to their fixed point on the quadratic, which costs no pass over the data."""
     least = problem.model.roughness.least_weight.cpu().numpy()
-    lambdas, theta = np.flatnonzero(~np.isnan(least)), theta.copy()
-    lowest, highest = np.log(_LOWEST_PRECISION / least[lambdas]), np.log(FLAT_PRECISION / least[lambdas])
-    boost, last = np.ones(len(lambdas)), np.zeros(len(lambdas))
+    lambdas = np.flatnonzero(~np.isnan(least))
+    theta = theta.copy()
+    lowest = np.log(_LOWEST_PRECISION / least[lambdas])
+    highest = np.log(FLAT_PRECISION / least[lambdas])
+    boost = np.ones(len(lambdas))
+    last = np.zeros(len(lambdas))
     for _ in range(_MOST_UPDATES):
-        solution, (precision, effect_precision) = solve(problem, near, theta, effects), _precisions(problem, theta)
+        solution = solve(problem, near, theta, effects)
+        precision, effect_precision = _precisions(problem, theta)
         squares = (
             precision[near.free] * (theta[near.free] + solution.step) ** 2,
             effect_precision * (effects + solution.effect_step) ** 2,
@@ -129,30 +145,34 @@ def _best_lambdas(problem: Problem, near: Quadratic, theta: np.ndarray, effects:
         penalty = by_lambda(problem, near, *squares)[lambdas]
         change = np.where(edf > 0, np.log(edf.clip(min=1e-300) / penalty.clip(min=1e-300)), -_LONGEST_LAMBDA_STEP)
         # The update creeps towards a flat term's infinite lambda, so it is lengthened while it keeps its direction.
-        boost, last = np.where(change * last > 0, boost * 1.5, np.maximum(1.0, boost / 4)).clip(max=1e4), change
+        boost = np.where(change * last > 0, boost * 1.5, np.maximum(1.0, boost / 4)).clip(max=1e4)
+        last = change
         before = theta[lambdas]
-        theta[lambdas] = (before + (boost * change).clip(-_LONGEST_LAMBDA_STEP, _LONGEST_LAMBDA_STEP)).clip(
-            lowest, highest
-        )
+        step = (boost * change).clip(-_LONGEST_LAMBDA_STEP, _LONGEST_LAMBDA_STEP)
+        theta[lambdas] = (before + step).clip(lowest, highest)
         if np.abs(theta[lambdas] - before).max() < _LAMBDA_TOLERANCE:
             break
     return theta
 
 
 def fit_smooths(problem: Problem, fits: Fits) -> Fits:
-    """Each fit with its smoothing parameters and random effects estimated, and its gate as it was."""
+    """Estimate each fit's smoothing parameters and random effects, and leave its gate as it was."""
     if not problem.model.roughness.exists or not len(fits):
         return fits
     return Fits.cat([_fit_one(problem, fits[[case]]) for case in range(len(fits))])
 
 
 def _fit_one(problem: Problem, fit: Fits) -> Fits:
-    shares, edf = fit.theta.new_tensor(_STEP_SHARES), None
+    shares = fit.theta.new_tensor(_STEP_SHARES)
+    edf = None
     for number in range(_MOST_ROUNDS):
-        near, before, effects = quadratic(problem, fit), fit.theta[0].cpu().numpy(), fit.effects[0].cpu().numpy()
+        near = quadratic(problem, fit)
+        before = fit.theta[0].cpu().numpy()
+        effects = fit.effects[0].cpu().numpy()
         theta = _best_lambdas(problem, near, before, effects)
         theta = theta if number < _DAMPED_AFTER else (theta + before) / 2
-        solution, step = solve(problem, near, theta, effects), np.zeros_like(theta)
+        solution = solve(problem, near, theta, effects)
+        step = np.zeros_like(theta)
         step[near.free] = solution.step
         longest = max(np.abs(step).max(), np.abs(solution.effect_step).max(initial=0), _LONGEST_STEP)
         start, step_to, effect_step = (torch.from_numpy(x).to(fit.theta) for x in (theta, step, solution.effect_step))
@@ -163,7 +183,8 @@ def _fit_one(problem: Problem, fit: Fits) -> Fits:
         trials = problem.evaluate(trials)
         fit = trials.best_of(len(shares), problem.log_posterior(trials))
         gained = float(fit.log_likelihood - trials.log_likelihood[-1])
-        earlier, edf = edf, penalised_edf(problem, near, solution, theta)
+        earlier = edf
+        edf = penalised_edf(problem, near, solution, theta)
         if earlier is not None and np.abs(edf - earlier).max() < _EDF_TOLERANCE and gained < _GAIN_TOLERANCE:
             break
     return fit

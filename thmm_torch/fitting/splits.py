@@ -14,7 +14,7 @@ from thmm_torch.model.blocks import Role
 from thmm_torch.model.components.chain import INITIAL, INTERCEPTS, SLOPES
 
 _NEVER = -40.0  # a logit
-_TOLERANCE = 0.05
+_TOLERANCE = 0.05  # log-likelihood
 _MOST_STEPS = 15  # enough to tell a state that adds little from one that adds much
 _SHORTEST_STAY = 2.0  # rows
 _SHARES = (0.5, 0.2, 0.05)  # of its parent's rows, that the new state starts with

@@ -22,13 +22,18 @@ from thmm_torch.model.simulation import child_seed
 from thmm_torch.model.starts import plain_starts
 
 # Tolerances are in units of log-likelihood: for a stage that only leads to another, a ranking, and a result.
-ROUGH, RANKING, FINAL = 1e-2, 1e-4, 1e-9
+ROUGH = 1e-2
+RANKING = 1e-4
+FINAL = 1e-9
 PLAIN_STARTS = 32  # where the plain HMM is only the way to another model
-_DETECTED_GATE = 1e-3
+_DETECTED_GATE = 1e-3  # the paper's rule of detection
 _FLATTEST_TO_POLISH = 1e-4  # curvature; a parameter on its way to a boundary then leaves under 1e-6 to gain
-_LASSO_TOLERANCE, _SEPARATION_TOLERANCE = 1e-3, 1e-4
+# qREML has settled when lambda changes by less than this share, and the separation is met this closely.
+_LASSO_TOLERANCE = 1e-3
+_SEPARATION_TOLERANCE = 1e-4
 # Refits of the best start: this many cuts to each side of it, and far cuts that look good.
-_NEIGHBOURS, _FAR_CUTS = (1, 2, 3, 4, 6, 8, 11, 15, 20, 28), 6
+_NEIGHBOURS = (1, 2, 3, 4, 6, 8, 11, 15, 20, 28)
+_FAR_CUTS = 6
 # Freeing the threshold is worth up to a few tenths, so the best few refits go on, not only the best.
 _FINALISTS = 4
 # A logit that has run off further than this from the baseline's has no gradient to bring it back.
@@ -48,11 +53,13 @@ def fit_plain(
         return optimise(plain, fits, RANKING, max_steps)
 
     if plain.model.mixture:
-        single, few = replace(plain, model=plain.model.unmixed), min(count, PLAIN_STARTS)
+        single = replace(plain, model=plain.model.unmixed)
+        few = min(count, PLAIN_STARTS)
         best = finish_plain(single, fit_plain(single, samples, seeds, few, max_steps), few, max_steps)
         seeds = [child_seed(seed, "mixtures") for seed in seeds]
         return Fits.cat([mixtures.fit_mixtures(plain, best[[k]], s, count, max_steps) for k, s in enumerate(seeds)])
-    model, later = plain.model, count // 4
+    model = plain.model
+    later = count // 4
     cases = zip(samples.tolist(), seeds, strict=True)
     drawn = (plain_starts(model, plain.data, k, count - later, child_seed(s, "plain")) for k, s in cases)
     fits = fitted(list(drawn) if given is None else [given] * len(seeds))
@@ -67,12 +74,12 @@ def fit_plain(
 
 
 def collapsed(problem: Problem, fits: Fits) -> Tensor:
-    """[fits] whether a state has shrunk onto one value, which makes any likelihood possible."""
+    """Mark the fits [fits] in which a state has shrunk onto one value, which makes any likelihood possible."""
     return torch.stack([flags.any(1) for flags in problem.model.collapsed_states(fits.theta).values()]).any(0)
 
 
 def finish_plain(plain: Problem, fits: Fits, count: int, max_steps: int) -> Fits:
-    """Each sample's best start: polished, with its states in order and its curvature measured."""
+    """Return each sample's best start: polished, with its states in order and its curvature measured."""
     best = fits.best_of(count, sound=~collapsed(plain, fits))
     if best.log_likelihood.isinf().any():
         raise InputError("No start gave a finite likelihood. Look for extreme values, or try another family.")
@@ -90,7 +97,7 @@ def in_order(problem: Problem, fits: Fits) -> Fits:
 
 
 def with_refitted_smooths(problem: Problem, fits: Fits, max_steps: int, tolerance: float = FINAL) -> Fits:
-    """A search keeps the plain HMM's smoothness and random effects. Fits with a threshold now get their own."""
+    """Refit the smoothness and random effects of fits with a threshold. The search kept those of the plain HMM."""
     alive = fits.on.any(1).nonzero()[:, 0]
     if not problem.model.roughness.exists or not len(alive):
         return fits
@@ -99,19 +106,19 @@ def with_refitted_smooths(problem: Problem, fits: Fits, max_steps: int, toleranc
 
 
 def climb(problem: Problem, fits: Fits, sharpness: float, max_steps: int, tolerance: float = ROUGH) -> Fits:
-    """One rung of the sharpness ladder, with the baseline's emissions held."""
+    """Climb one rung of the sharpness ladder, with the baseline's emissions held."""
     emissions = fits.layout.having(Role.EMISSION) & ~fits.layout.is_disturbed
     fits = with_fresh_gate_curvature(problem, fits.but(sharpness=torch.full_like(fits.sharpness, sharpness)))
     return _with_next_multiplier(problem, optimise(problem, fits, tolerance, max_steps, hold=emissions))
 
 
 def qreml_lasso_weight(fits: Fits) -> Tensor:
-    """[fits] the paper's update of lambda."""
+    """Return the paper's update of lambda, as [fits]."""
     return fits.on.sum(1) / fits.beta.sum(1).clamp(min=1e-100)
 
 
 def qreml_round(problem: Problem, fits: Fits, max_steps: int) -> tuple[Fits, Tensor]:
-    """One penalised fit of everything and one update of lambda. Also returns which fits need another round."""
+    """Fit everything under the lasso, and update lambda once. Also return which fits need another round."""
     fits = optimise(problem, fits, RANKING, max_steps)
     lasso_weight = qreml_lasso_weight(fits)
     unsettled = (lasso_weight / fits.lasso_weight - 1).abs() > _LASSO_TOLERANCE
@@ -124,7 +131,7 @@ def qreml_round(problem: Problem, fits: Fits, max_steps: int) -> tuple[Fits, Ten
 
 
 def opens(problem: Problem, fits: Fits) -> Tensor:
-    """[fits, G] the paper's rule of detection: the gate exceeds 0.001 on some row."""
+    """Apply the paper's rule of detection: whether the gate exceeds 0.001 on some row, as [fits, G]."""
     if problem.model.gate and not problem.model.gate.has_cuts:
         return fits.on
     logit = fits.sharpness[:, None] * (fits.beta * problem.cuts.highest - 1)
@@ -132,7 +139,10 @@ def opens(problem: Problem, fits: Fits) -> Tensor:
 
 
 def penalised_likelihood(problem: Problem, fits: Fits) -> Tensor:
-    """[fits] at the qREML fixed point, where the lasso costs the number of thresholds, or nothing if all are shut."""
+    """Return the paper's score of a start, as [fits].
+
+    At the qREML fixed point the lasso costs the number of thresholds, or nothing if all are shut.
+    """
     return problem.log_posterior(fits) - fits.on.sum(1) * opens(problem, fits).any(1)
 
 
@@ -165,7 +175,7 @@ def try_neighbours(problem: Problem, fits: Fits, plain_fits: Fits, allowed: Tens
 def refit_at(
     problem: Problem, fits: Fits, plain_fits: Fits, group: int, cuts: Tensor, tolerance: float, max_steps: int
 ) -> Fits:
-    """Each fit with one threshold held at each of its fine cuts [fits, cuts], and the other thresholds held too."""
+    """Refit each fit with one threshold held at each of its fine cuts [fits, cuts], and the others held too."""
     return _refit(
         problem, sweeps.moved(problem, fits, group, cuts), plain_fits.repeat(cuts.shape[1]), tolerance, max_steps
     )
@@ -174,7 +184,7 @@ def refit_at(
 def refit_at_every_duration(
     problem: Problem, fits: Fits, plain_fits: Fits, allowed: Tensor, tolerance: float, max_steps: int
 ) -> Fits:
-    """Each fit at each candidate duration, with the thresholds that suit it."""
+    """Refit each fit at each candidate duration, with the thresholds that suit it."""
     plain_fits = plain_fits.repeat(len(problem.model.durations))
     copies = _refit(problem, sweeps.at_every_duration(problem, fits), plain_fits, ROUGH, max_steps)
     copies = sweeps.sweep_thresholds(problem, copies, allowed, tries=4)
@@ -192,12 +202,12 @@ def _refit(problem: Problem, fits: Fits, plain_fits: Fits, tolerance: float, max
 
 
 def thresholds_of(problem: Problem) -> Tensor:
-    """[P] True on log beta."""
+    """Mark the positions of log beta, as [P]."""
     return problem.model.layout.having(Role.THRESHOLD)
 
 
 def settle(problem: Problem, fits: Fits, tolerance: float, max_steps: int) -> Fits:
-    """The penalised fit of everything, with lambda at its fixed point for the thresholds as they stand."""
+    """Fit everything under the lasso, with lambda at its fixed point for the thresholds as they stand."""
     fits = optimise(problem, fits.but(lasso_weight=qreml_lasso_weight(fits)), tolerance, max_steps)
     return _with_next_multiplier(problem, fits.but(lasso_weight=qreml_lasso_weight(fits)))
 

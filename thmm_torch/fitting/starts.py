@@ -12,11 +12,13 @@ from thmm_torch.model.thmm import THMM
 from thmm_torch.options import check_choice
 
 # Around the best start, on the scale that is optimised. A logit further out than the last has no gradient left.
-_EMISSION_NOISE, _CHAIN_NOISE, _FARTHEST_LOGIT = 0.2, 0.5, 30
+_EMISSION_NOISE = 0.2
+_CHAIN_NOISE = 0.5
+_FARTHEST_LOGIT = 30
 
 
 def perturbed(model: THMM, theta: Tensor, count: int, seed: int) -> Tensor:
-    """[count, P] starts near one fit [P], with new slopes: a covariate's outliers make optima of their own."""
+    """Draw starts [count, P] near one fit [P], with new slopes: a covariate's outliers make optima of their own."""
     layout = model.layout
     sd = torch.where(layout.having(Role.EMISSION), _EMISSION_NOISE, torch.full_like(theta, _CHAIN_NOISE))
     noise = torch.from_numpy(np.random.default_rng(seed).normal(0, sd.cpu().numpy(), (count, layout.size))).to(theta)
@@ -29,11 +31,13 @@ def perturbed(model: THMM, theta: Tensor, count: int, seed: int) -> Tensor:
 def paper_starts(
     model: THMM, count: int, given: Mapping[str, Sequence[float]], seed: int
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """Log beta [starts, G], lambda [starts], and changes [starts, moves] that part the regimes' intercepts.
+    """Draw log beta [starts, G], lambda [starts], and changes [starts, moves] that part the regimes' intercepts.
 
     A distance gets the draws of the paper's case study, and any other covariate those of its simulations.
     """
-    rng, groups, threshold = np.random.default_rng(seed), model.group_names, model.spec.threshold
+    rng = np.random.default_rng(seed)
+    groups = model.group_names
+    threshold = model.spec.threshold
     normals = {str(group): pair for group, pair in given.items()}
     for group in normals:
         check_choice("A group in log_beta_start", group, groups)

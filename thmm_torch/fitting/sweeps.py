@@ -14,15 +14,16 @@ WORTH_A_JUMP = 1e-3  # log-likelihood
 
 
 def gain_curves(problem: Problem, fits: Fits) -> Tensor:
-    """[fits, G, fine cuts] roughly how much each cut gains over no threshold in its group, all else held."""
+    """Estimate what each cut gains over no threshold in its group, all else held, as [fits, G, fine cuts]."""
     grid = problem.cuts.fine
     gains = grid.cumulate(problem.regime_gains(fits, grid.bins))
     return gains.masked_fill(~grid.distinct(problem.exposure_index(fits)), -torch.inf)
 
 
 def best_cuts(curve: Tensor, count: int) -> Tensor:
-    """[fits, count] the highest cuts of gain curves [fits, cuts], each from a different stretch while those last."""
-    size, device = curve.shape[1], curve.device
+    """Pick the highest cuts [fits, count] of gain curves [fits, cuts], each from another stretch while those last."""
+    size = curve.shape[1]
+    device = curve.device
     length = ((curve.isfinite().sum(1) + _STRETCHES - 1) // _STRETCHES)[:, None, None]
     within = torch.arange(-(-size // _STRETCHES), device=device)
     cuts = torch.arange(_STRETCHES, device=device)[:, None] * length + within  # [fits, stretches, within]
@@ -34,16 +35,18 @@ def best_cuts(curve: Tensor, count: int) -> Tensor:
 
 
 def moved(problem: Problem, fits: Fits, group: int, cuts: Tensor) -> Fits:
-    """Each fit with one group's threshold at each of its fine cuts [fits, cuts], or OFF."""
-    copies, flat = fits.repeat(cuts.shape[1]), cuts.flatten()
-    log_beta, on = copies.log_beta.clone(), copies.on.clone()
+    """Copy each fit with one group's threshold at each of its fine cuts [fits, cuts], or OFF."""
+    copies = fits.repeat(cuts.shape[1])
+    flat = cuts.flatten()
+    log_beta = copies.log_beta.clone()
+    on = copies.on.clone()
     log_beta[:, group] = problem.cuts.fine.log_beta[problem.exposure_index(copies), group, flat]
     on[:, group] = flat != OFF
     return with_fresh_gate_curvature(problem, copies.with_log_beta(log_beta).but(on=on))
 
 
 def at_every_duration(problem: Problem, fits: Fits) -> Fits:
-    """Each fit with each candidate duration, and its thresholds moved if need be to leave enough rows on each side."""
+    """Copy each fit at each candidate duration, moving its thresholds if need be to leave enough rows on each side."""
     assert problem.model.lingering is not None
     durations = problem.model.lingering.durations
     copies = fits.repeat(len(durations)).with_blocks({DURATION: durations.repeat(len(fits))[:, None]})
@@ -52,6 +55,7 @@ def at_every_duration(problem: Problem, fits: Fits) -> Fits:
 
 
 def sweep_duration(problem: Problem, fits: Fits) -> Fits:
+    """Move each fit to a better duration, if there is one."""
     if not problem.model.lingering:
         return fits
     proposals = problem.evaluate(at_every_duration(problem, fits))
@@ -72,6 +76,6 @@ def sweep_thresholds(problem: Problem, fits: Fits, allowed: Tensor, tries: int) 
 
 
 def sweep(problem: Problem, fits: Fits, allowed: Tensor, tries: int) -> tuple[Fits, Tensor]:
-    """Both sweeps in turn. Also returns the positions of the fits that moved."""
+    """Sweep the thresholds and then the duration. Also return the positions of the fits that moved."""
     swept = sweep_duration(problem, sweep_thresholds(problem, fits, allowed, tries))
     return swept, (swept.log_likelihood > fits.log_likelihood).nonzero()[:, 0]

@@ -32,7 +32,7 @@ _CORNERS = np.array([-1 - 1j, 1 - 1j, 1 + 1j, -1 + 1j, -1 - 1j]) / 2
 
 @dataclass(frozen=True, eq=False)
 class CostMap:
-    """A row for each cell that a real or a simulated animal entered."""
+    """The time lost in each cell that a real or a simulated animal entered."""
 
     table: pd.DataFrame
     chart: Chart
@@ -47,7 +47,8 @@ class CostMap:
         with recorded_warnings() as said:
             planned = {TODAY: forecaster.scene.sources} | forecaster.carry_out(plans)
             animals = forecaster.choose(animals)
-        tagged, fit = forecaster.tagged, forecaster.fit
+        tagged = forecaster.tagged
+        fit = forecaster.fit
         fixes = tagged.place[tagged.is_placed]
         if cell_km is None:
             wanted = max(np.ptp(fixes.real), np.ptp(fixes.imag), 1e-3) / _CELLS_ACROSS
@@ -74,7 +75,7 @@ class CostMap:
 
     @property
     def plans(self) -> list[str]:
-        """Today comes first."""
+        """The plans' names, with today first."""
         return [name.removeprefix(LOST) for name in self.table if name.startswith(LOST)]
 
     def rings(self) -> np.ndarray:
@@ -96,7 +97,8 @@ class CostMap:
         path.write_text(json.dumps({"type": "FeatureCollection", "features": features}), encoding="utf-8")
 
     def _write_geopackage(self, path: Path) -> None:
-        shapely, raw = require("shapely", "geo"), require("pyogrio.raw", "geo")
+        shapely = require("shapely", "geo")
+        raw = require("pyogrio.raw", "geo")
         if len({name.lower() for name in self.table}) < self.table.shape[1]:
             raise InputError("A GeoPackage cannot tell apart names that differ only in case. Rename a plan.")
         shapes = shapely.to_wkb(shapely.polygons(self.rings()))
@@ -125,7 +127,9 @@ def _moving(forecaster: Forecaster, plans: list[Sources]) -> tuple[np.ndarray, n
 
 
 def _held(forecaster: Forecaster, plans: list[Sources]) -> tuple[np.ndarray, np.ndarray]:
-    fit, tagged = forecaster.fit, forecaster.tagged
+    """Return what `_moving` does, for animals that are held on their tracks."""
+    fit = forecaster.fit
+    tagged = forecaster.tagged
     problems = [fit.problem, *(held.problem_with(fit, sources) for sources in plans[1:])]
     nu = np.stack([decode(problem, fit.final).nu[tagged.row] for problem in problems], 1)
     chain = Chain.along(tagged, fit.problem, fit.final, fit.final.theta)

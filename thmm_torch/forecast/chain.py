@@ -26,6 +26,8 @@ from thmm_torch.kernels import reference
 
 @dataclass(frozen=True, eq=False)
 class Chain:
+    """The transition matrices of several draws of the parameters, along every stretch of rows."""
+
     gamma: Tensor  # [steps, 2, draws, stretches, N, N] by regime; where the chain begins, each line is its first state
     is_real: Tensor  # [steps, stretches]
     is_move: Tensor  # [steps, stretches] False where the chain begins
@@ -33,7 +35,7 @@ class Chain:
 
     @classmethod
     def along(cls, tagged: Tagged, problem: Problem, fit: Fits, theta: Tensor) -> "Chain":
-        """The draws `theta` [draws, P] have the random effects of the one fit."""
+        """Work out the chain for the draws `theta` [draws, P], which have the random effects of the one fit."""
         row, is_real, begins = (
             torch.from_numpy(x).to(theta.device) for x in (tagged.row, tagged.is_real, tagged.begins)
         )
@@ -43,7 +45,7 @@ class Chain:
 
     @cached_property
     def undisturbed(self) -> Tensor:
-        """[steps, draws, stretches, N, N]"""
+        """The matrices with no exposure, as [steps, draws, stretches, N, N]."""
         if self.shifts is None:
             return self.gamma[:, 0]
         return _shifted(self.gamma[:, 0], self.shifts[:, None, :, :, 0] * self.is_move[:, None, :, None, None])
@@ -109,7 +111,7 @@ def _shifted(chances: Tensor, logits: Tensor) -> Tensor:
 
 
 def transition_matrices(problem: Problem, fit: Fits, theta: Tensor, rows: Tensor, begins: Tensor) -> Tensor:
-    """[draws, 2, rows, N, N]. With mixtures, each animal is in its likeliest."""
+    """Return both regimes' matrices [draws, 2, rows, N, N]. With mixtures, each animal is in its likeliest."""
     model = problem.model
     parameters = model.unpack(theta, fit.effects.expand(len(theta), -1, -1))
     track_slopes = model.transitions.track_slopes(parameters, problem.data.fitted_animal)
@@ -124,7 +126,7 @@ def transition_matrices(problem: Problem, fit: Fits, theta: Tensor, rows: Tensor
 
 
 def move_probabilities(problem: Problem, fit: Fits) -> Tensor:
-    """[rows, N, N] P(the state before each row, and its own | the whole track)."""
+    """Return P(the state before each row, and its own | the whole track), as [rows, N, N]."""
     terms, controls = problem.likelihood(fit.theta, fit.controls).weighted_by_posterior(problem.kernel)
     steps = reference.log_steps(problem.series, terms, controls).detach().requires_grad_()
     with torch.enable_grad():

@@ -6,7 +6,9 @@ import pandas as pd
 from thmm_torch.forecast.simulation import Outcome
 from thmm_torch.forecast.tagged import Tagged
 
-RANGE, DRIFT, EXPOSURE = "range_km", "drift", "exposure"
+RANGE = "range_km"
+DRIFT = "drift"
+EXPOSURE = "exposure"
 # A cost goes with the exposure, and held tracks err by a quarter or more. Moving animals must do about as well.
 _MOST_RATIO = 4 / 3
 _MOST_SHARE_APART = 0.05

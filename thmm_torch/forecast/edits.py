@@ -65,7 +65,9 @@ class Draft:
         return sources.as_input(name, dict(sorted(attributes.items())))
 
     def shifted(self, east_km: float, north_km: float) -> "Draft":
-        space, fixed, reports = self.today.space, self.fixed, self.reports
+        space = self.today.space
+        fixed = self.fixed
+        reports = self.reports
 
         def moved(points: np.ndarray) -> np.ndarray:
             bearing = np.full(len(points), np.arctan2(east_km, north_km))

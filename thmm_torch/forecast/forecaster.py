@@ -31,7 +31,9 @@ from thmm_torch.options import check_choice
 from thmm_torch.preparation.scenes import find_sources
 from thmm_torch.wording import HOURS_A_DAY, joined, number
 
-AUTO, MOVING, HELD = "auto", "moving", "held"
+AUTO = "auto"
+MOVING = "moving"
+HELD = "held"
 _ANIMALS = AUTO, MOVING, HELD
 _HELD_LEAVES_OUT = (
     "That leaves out how a plan would change where the animals go. If they flee, today's tracks already shun today's "
@@ -41,7 +43,7 @@ _ZONE_WITH_SPEED = "Fit a zone whose radius may depend on speed, such as Zone(ra
 
 
 class Forecaster:
-    """It keeps what is costly to work out. `of` gives a fit's own."""
+    """Answers plans for one fit, and keeps what is costly to work out. `of` gives a fit's own."""
 
     def __init__(self, fit: FittedModel) -> None:
         self.fit = fit
@@ -52,7 +54,7 @@ class Forecaster:
 
     @cached_property
     def scene(self) -> Scene:
-        """Refuse a fit that can answer no plan."""
+        """The fit's sources and rows. It refuses a fit that can answer no plan."""
         fit = self.fit
         assert fit.scale
         if fit.surroundings is None:
@@ -76,7 +78,7 @@ class Forecaster:
 
     @cached_property
     def flight(self) -> Flight | None:
-        """It is None if the fit cannot tell."""
+        """How far the animals flee, or None if the fit cannot tell."""
         if self.fit.surroundings is None or not self.fit.is_detected:
             return None
         try:
@@ -117,7 +119,7 @@ class Forecaster:
         return self.moving_cost() + reach
 
     def compare(self, plans: Any, animals: str) -> pd.DataFrame:
-        """Its `attrs` say which `animals` were used, and hold any `warnings`."""
+        """Tabulate each plan's change. The table's `attrs` say which `animals` were used, and hold any `warnings`."""
         check_choice("animals", animals, _ANIMALS)
         with recorded_warnings() as said:
             planned = self.carry_out(read_plans(plans))

@@ -18,7 +18,8 @@ from thmm_torch.model.components.zone import ZoneGate
 
 def problem_with(fit: FittedModel, sources: Sources) -> Problem:
     """Give the fitted rows the exposure that other sources would have given them."""
-    today, data = fit.surroundings, fit.problem.data
+    today = fit.surroundings
+    data = fit.problem.data
     assert today is not None
     scene = replace(today.scene, sources=sources)
     if not isinstance(fit.gate, ZoneGate):

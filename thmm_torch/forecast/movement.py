@@ -17,12 +17,17 @@ from scipy import sparse
 from scipy.special import i0e, i1e
 
 # A state's coefficients are persistence and homing when calm, the same when frightened, and flight.
-TERMS, _HOMING, _FLIGHT = 5, [1, 3], 4
+TERMS = 5
+_HOMING = [1, 3]
+_FLIGHT = 4
 QUANTILES = 64  # that stand for a distribution of step lengths
 # Weak priors, which matter only where the data say nothing: of a state's coefficient; of a centre, in ranges from the
 # animal's mean position; and of the log of the factor by which an animal's homing differs from the others'.
-_COEFFICIENT_SD, _CENTRE_SD, _HOMING_SD = 5.0, 1.0, 0.3
-_MOST_ROUNDS, _TOLERANCE = 40, 1e-3
+_COEFFICIENT_SD = 5.0
+_CENTRE_SD = 1.0
+_HOMING_SD = 0.3
+_MOST_ROUNDS = 40
+_TOLERANCE = 1e-3
 _PSEUDO_STEPS = 3.0  # with which a state's calm steps stand in for frightened ones that were never seen
 
 
@@ -39,18 +44,18 @@ class Steps(NamedTuple):
 
 
 class Headings(NamedTuple):
-    """One set of parameters, or with a leading axis several."""
+    """The parameters of the headings: one set, or with a leading axis several."""
 
     coefficients: np.ndarray  # [N, TERMS]
     centre: np.ndarray  # [animals] complex
     pull: np.ndarray  # [animals] what multiplies the km to the centre
 
     def vectors(self, steps: Steps) -> np.ndarray:
-        """[steps, N]"""
+        """Return the vector about which each heading is drawn, as [steps, N]."""
         return self.terms(steps) @ self.coefficients.T
 
     def terms(self, steps: Steps) -> np.ndarray:
-        """[steps, TERMS]"""
+        """Return what the coefficients multiply, as [steps, TERMS]."""
         calm = 1 - steps.fright
         home = self.pull[steps.animal] * (self.centre[steps.animal] - steps.place)
         frightened = (steps.fright * term for term in (steps.last_heading, home, steps.away))
@@ -59,6 +64,8 @@ class Headings(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Movement:
+    """The fitted model of movement: the regression of headings, and the lengths of steps."""
+
     regression: "_Regression"
     estimate: np.ndarray  # [parameters]
     covariance: np.ndarray
@@ -66,7 +73,7 @@ class Movement:
 
     @classmethod
     def fit(cls, steps: Steps, mean_place: np.ndarray, range_km: np.ndarray) -> "Movement":
-        """The last two are [animals]."""
+        """Fit the model to real steps, given each animal's mean position and range [animals]."""
         regression = _Regression(steps, mean_place, range_km)
         estimate = regression.maximise()
         return cls(regression, estimate, regression.covariance(estimate), _step_quantiles(steps))
@@ -88,7 +95,9 @@ class Movement:
         km = exposed.state_chances * np.abs(exposed.move)[:, None]
 
         def gained(flight: np.ndarray) -> np.ndarray:
-            """[N] with other coefficients of flight."""
+            """Return the km [N] that each state's steps lead away from the sources, with these coefficients of
+            flight.
+            """
             changed = vectors + (flight - headings.coefficients[:, _FLIGHT]) * push
             return (km * (_mean_direction(changed) * exposed.away.conj()[:, None]).real).sum(0)
 
@@ -100,7 +109,9 @@ class Movement:
 
 
 class _Regression:
-    """Fisher scoring. The parameters are each state's, and then each animal's centre and log homing."""
+    """Fits the headings by Fisher scoring. The parameters are each state's, then each animal's centre and log
+    homing.
+    """
 
     def __init__(self, steps: Steps, mean_place: np.ndarray, range_km: np.ndarray) -> None:
         self.steps = steps
@@ -128,8 +139,10 @@ class _Regression:
         for _ in range(_MOST_ROUNDS):
             scores, information = self._scores_and_information(parameters)
             change = np.linalg.solve(information, scores.sum(0) - self.precision * parameters)
-            while (value := self._objective(parameters + change)) < best - _TOLERANCE:
+            value = self._objective(parameters + change)
+            while value < best - _TOLERANCE:
                 change /= 2
+                value = self._objective(parameters + change)
             parameters += change
             if value < best + _TOLERANCE:
                 break
@@ -150,7 +163,8 @@ class _Regression:
 
     def _scores_and_information(self, parameters: np.ndarray) -> tuple[sparse.csr_array, np.ndarray]:
         """Return each step's score [steps, parameters], and the expected information with the priors'."""
-        steps, headings = self.steps, self.unpack(parameters)
+        steps = self.steps
+        headings = self.unpack(parameters)
         terms = headings.terms(steps)
         vectors = terms @ headings.coefficients.T
         of_centre = self.range_km[steps.animal]
@@ -199,7 +213,9 @@ def _mean_direction(vectors: np.ndarray) -> np.ndarray:
 def _step_quantiles(steps: Steps) -> np.ndarray:
     """Give the mean of each of equally likely classes of the real steps, so that no family need fit them."""
     order = np.argsort(np.abs(steps.move))
-    km, chances, fright = np.abs(steps.move)[order], steps.state_chances[order] + 1e-12, steps.fright[order, None]
+    km = np.abs(steps.move)[order]
+    chances = steps.state_chances[order] + 1e-12
+    fright = steps.fright[order, None]
     calm = chances * (1 - fright) + 1e-15
     frightened = chances * fright + _PSEUDO_STEPS * calm / calm.sum(0)
     edges = np.linspace(0, 1, QUANTILES + 1)

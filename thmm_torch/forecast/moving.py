@@ -25,7 +25,9 @@ from thmm_torch.inference.uncertainty import Z_95
 from thmm_torch.model.simulation import child_seed
 
 # So many rows are simulated for an estimate, which leaves about 0.04 hours a day of noise in the port's plans.
-_ROWS_FOR_ESTIMATE, _FEWEST_COPIES, _MOST_COPIES = 400_000, 4, 128
+_ROWS_FOR_ESTIMATE = 400_000
+_FEWEST_COPIES = 4
+_MOST_COPIES = 128
 _DRAWS_A_SETTING = 2  # of the draws that `impact` uses
 _COPIES_TO_A_DRAW = 12  # a draw has this many times fewer copies than the estimate
 _FURTHEST_KM = 1500  # from the middle of the map, where it shortens distances by 3%
@@ -50,7 +52,7 @@ class Flight(NamedTuple):
 
 
 class MovingAnimals:
-    """Anything here raises `CannotMove` if the fit does not allow it."""
+    """Simulates a fit's animals. Anything here raises `CannotMove` if the fit does not allow it."""
 
     def __init__(self, fit: FittedModel, tagged: Tagged) -> None:
         self.fit = fit
@@ -132,7 +134,8 @@ class MovingAnimals:
 
     def simulate(self, plans: Sequence[Sources], copies: int, draws: Tensor | None = None, each: int = 0) -> Outcome:
         """Follow `copies` of every animal at the estimate, and run `each` more at every one of the draws [draws, P]."""
-        fit, tagged = self.fit, self.tagged
+        fit = self.fit
+        tagged = self.tagged
         theta = fit.final.theta if draws is None else torch.cat([fit.final.theta, draws])
         rng = np.random.default_rng(child_seed(fit.settings.seed, "forecast", "parameters"))
         headings = self.movement.draws(len(theta) - 1, rng)
@@ -157,7 +160,8 @@ class MovingAnimals:
 
     def _on_the_tracks(self, sense: Sense) -> tuple[Tensor, Tensor]:
         """Feel the real animals' exposure [rows, draws] as a simulated animal would, so that regressions carry over."""
-        tagged, draws = self.tagged, len(sense.log_radius)
+        tagged = self.tagged
+        draws = len(sense.log_radius)
         finder = sense.finder(self.fit, tagged, tagged.scene.sources)
         assert finder is not None
         nearby = finder.on_the_tracks(sense.widest_km(finder)).to(self.device)
@@ -188,7 +192,8 @@ class MovingAnimals:
     @cached_property
     def _land(self) -> tuple[Land | None, bool]:
         """Grid the land, and say whether the real animals keep off it."""
-        tagged, areas = self.tagged, self.tagged.scene.sources.land
+        tagged = self.tagged
+        areas = self.tagged.scene.sources.land
         if areas is None:
             return None, False
         middles = tagged.grid.middles()
@@ -205,7 +210,9 @@ class MovingAnimals:
         steps, stretches = tagged.row.shape
         cell_of_row = np.zeros(len(tagged.place), np.int64)
         cell_of_row[tagged.row[tagged.is_real]] = np.flatnonzero(tagged.is_real)
-        parts, step_of_pair, maps = [], [], list[Tensor]()
+        parts = []
+        step_of_pair = []
+        maps = list[Tensor]()
         for number, sources in enumerate(plans):
             if finder := sense.finder(self.fit, tagged, sources):
                 nearby, own_maps = finder.in_the_ranges(sense.widest_km(finder), len(maps))

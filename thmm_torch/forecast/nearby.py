@@ -52,7 +52,7 @@ class Nearby(NamedTuple):
 
 
 class Finder(NamedTuple):
-    """It pairs one zone's sources with rows. A pair's slot is its row."""
+    """Pairs one zone's sources with rows. A pair's slot is its row."""
 
     tagged: Tagged
     traffic: Traffic
@@ -74,7 +74,8 @@ class Finder(NamedTuple):
 
     def in_the_ranges(self, radius_km: float, first_map: int) -> tuple[Nearby, list[Tensor]]:
         """Find what they could meet anywhere in their ranges, and a map [2, cells] for each kind of lasting source."""
-        tagged, windows = self.tagged, self.tagged.scene.windows
+        tagged = self.tagged
+        windows = self.tagged.scene.windows
         known = tagged.scene.known
         middles = tagged.chart.embedded(tagged.mean_place)[tagged.animal[known]]
         at_home = replace(windows, points=None, embedded=np.broadcast_to(middles, windows.embedded.shape))
@@ -94,7 +95,8 @@ class Finder(NamedTuple):
 
     def _pairs(self, windows: Windows, rows: np.ndarray, reach_km: float) -> np.ndarray:
         """List [2, pairs] each row, as its window's number, with each leg that may come within reach during it."""
-        legs, found = self.traffic.legs, [np.zeros((2, 0), np.int64)]
+        legs = self.traffic.legs
+        found = [np.zeros((2, 0), np.int64)]
         for part in np.array_split(rows, len(rows) // _ROWS_AT_ONCE + 1):
             for row, leg in self.traffic.pairs(windows.take(part), reach_km):
                 row = part[row]
@@ -103,7 +105,9 @@ class Finder(NamedTuple):
         return np.hstack(found)
 
     def _of_legs(self, window: np.ndarray, leg: np.ndarray) -> Nearby:
-        legs, step, chart = self.traffic.legs, self.traffic.step, self.tagged.chart
+        legs = self.traffic.legs
+        step = self.traffic.step
+        chart = self.tagged.chart
         side = np.zeros(len(leg))
         if self.splits_at_abeam:
             side = np.repeat([1.0, -1.0], len(leg))

@@ -21,7 +21,9 @@ from thmm_torch.reading.table import read_table
 from thmm_torch.wording import joined
 
 INPUT = "input"
-_LEAST_COVERED, _WELL_COVERED = 0.5, 0.95  # shares of the rows
+# Planned sources that cover less than the first share of the rows are refused, and less than the second warned of.
+_LEAST_COVERED = 0.5
+_WELL_COVERED = 0.95
 
 
 class Planned(NamedTuple):
@@ -99,7 +101,8 @@ def _meeting(rules: list[Rule], name: str, own: Sources) -> np.ndarray:
         if own.find_attribute(rule.column):
             codes, levels = pd.factorize(own.label(rule.column, features))
         elif name_key(rule.column) == INPUT:
-            codes, levels = np.zeros(len(features), int), [name]
+            codes = np.zeros(len(features), int)
+            levels = [name]
         else:
             continue
         if len(levels):

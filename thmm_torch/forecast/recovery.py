@@ -66,7 +66,8 @@ def first_passage_rows(
 
 def _lingering(fit: FittedModel, theta: torch.Tensor, zone: str | None) -> list[tuple[float, np.ndarray]]:
     """List each zone's share of the encounters, and the rows [draws] for which it lingers."""
-    gate, layout = fit.gate, fit.model.layout
+    gate = fit.gate
+    layout = fit.model.layout
 
     def rows(blocks: list[str]) -> np.ndarray:
         return sum((layout.get(theta, name)[:, 0].cpu().numpy() for name in blocks), np.zeros(len(theta))).round()

@@ -28,7 +28,9 @@ from thmm_torch.model.components.zone import ZoneGate
 from thmm_torch.model.time_within import EDGE, time_within
 
 _LEGS_A_STEP = 2  # to which reports are thinned
-_CURVE_POINTS, _LEAST_CHANCE = 2048, 1e-3  # of a threshold's curve in log distance, which ends at that chance
+# A threshold's curve in log distance has so many points, and ends where the chance of a response falls to this.
+_CURVE_POINTS = 2048
+_LEAST_CHANCE = 1e-3
 _LOOKS_FOR_LAND = 8
 
 
@@ -68,7 +70,7 @@ class Sense:
         return replace(self, **{name: getattr(self, name)[draw] for name in names})
 
     def finder(self, fit: FittedModel, tagged: Tagged, sources: Sources) -> Finder | None:
-        """There is none if the zone has no source left."""
+        """Make what pairs this sense's sources with rows, or return None if the zone has no source left."""
         assert fit.surroundings is not None
         scene: Scene = replace(tagged.scene, sources=sources)
         own = (scene_of(self.design.zone, scene) if self.design else scene).sources
@@ -198,7 +200,8 @@ def _zones(fit: FittedModel, gate: ZoneGate, theta: Tensor) -> Iterator[Sense]:
 
 def _threshold(fit: FittedModel, theta: Tensor) -> Sense:
     assert fit.surroundings is not None
-    model, scale = fit.model, fit.scale
+    model = fit.model
+    scale = fit.scale
     nearest, furthest = (np.log(max(end, scale.nearest) / fit.surroundings.units_a_km) for end in fit.observed_range())
     log_km = np.linspace(nearest, furthest, _CURVE_POINTS)
     in_user_units = np.exp(log_km)[:, None] * fit.surroundings.units_a_km

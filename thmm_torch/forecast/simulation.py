@@ -35,7 +35,7 @@ class Schedule(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """All but the first two are of the lives that were followed."""
+    """What a simulation found. All fields but the first two are of the lives that were followed."""
 
     baseline: np.ndarray  # [N] the shares of time with no exposure
     change: np.ndarray  # [plans, lives, N] in each state's share of time, against no exposure
@@ -52,6 +52,8 @@ class Outcome(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Herd:
+    """The simulated animals of a fit: their chain, their movement and their ground."""
+
     tagged: Tagged
     chain: Chain
     relaxation_rows: float

@@ -20,7 +20,9 @@ from thmm_torch.forecast.movement import even_scores
 FEATURES = 4
 _MEMORIES = np.array([0.3, 1.0])  # how long each lasts, in relaxation times of the fitted chain
 _SHIFT_SD = 2.0  # of a weak prior
-_ROUNDS, _ROUNDS_OF_A_DRAW, _LONGEST_CHANGE = 12, 3, 1.0
+_ROUNDS = 12
+_ROUNDS_OF_A_DRAW = 3
+_LONGEST_CHANGE = 1.0
 
 
 class Mood(NamedTuple):
@@ -33,7 +35,7 @@ class Memory:
     """What animals [..., lives] carry from one row to the next."""
 
     def __init__(self, durations: Sequence[Tensor], relaxation_rows: float, like: Tensor) -> None:
-        """Each sense lingers for a duration [lives]."""
+        """Start with no memory. Each sense lingers for a duration [lives]."""
         self.durations = durations
         self.hazards = [like.new_zeros(int(duration.max()) + 1, *like.shape) for duration in durations]
         self.fading = np.exp(-1 / (_MEMORIES * relaxation_rows)).tolist()
@@ -43,7 +45,8 @@ class Memory:
 
     def next_row(self, hazards: Sequence[Tensor]) -> Mood:
         """Take in each sense's hazard."""
-        fresh = felt = torch.zeros_like(self.one)
+        fresh = torch.zeros_like(self.one)
+        felt = torch.zeros_like(self.one)
         for hazard, kept, duration in zip(hazards, self.hazards, self.durations, strict=True):
             fresh = fresh + hazard
             felt = felt + self._strongest(hazard, kept, duration)
@@ -109,7 +112,7 @@ class _Regression:
         return shifts
 
     def covariance(self, gamma: np.ndarray, features: np.ndarray, shifts: np.ndarray) -> np.ndarray:
-        """Use the scores' own spread, which tells less than known states would."""
+        """Invert the scores' own spread, which tells less than known states would."""
         scores = self._scores_and_information(gamma, features, shifts)[0]
         return np.linalg.inv(scores.T @ scores + self.prior)
 

@@ -18,7 +18,7 @@ _USUAL_STEP = 0.25  # how far a step's duration may be from the usual
 
 @dataclass(frozen=True, eq=False)
 class Tagged:
-    """Rows are in fitting order. `row`, `is_real` and `begins` are [steps, stretches]."""
+    """The tagged animals' rows, in fitting order. `row`, `is_real` and `begins` are [steps, stretches]."""
 
     scene: Scene
     chart: Chart
@@ -40,9 +40,8 @@ class Tagged:
         steps = scene.steps
         is_usual = np.abs((steps.times[2] - steps.times[1]) / max(steps.usual, 1) - 1) < _USUAL_STEP
         move = np.full_like(place, np.nan)
-        move[scene.known[is_usual]] = chart.vector(space.embed(steps.points[2]) - space.embed(steps.points[1]))[
-            is_usual
-        ]
+        chords = chart.vector(space.embed(steps.points[2]) - space.embed(steps.points[1]))
+        move[scene.known[is_usual]] = chords[is_usual]
         row, is_real = _stretches(data.timeline.sequence, data.timeline.animal, is_placed)
         begins = np.isin(row, data.tracks.starts)
         begins[0] = True
@@ -54,22 +53,22 @@ class Tagged:
 
     @cached_property
     def last_move(self) -> np.ndarray:
-        """[rows] the move into each, and 0 if there is none."""
+        """The move into each row, and 0 if there is none, as [rows]."""
         return np.nan_to_num(np.roll(self.move, 1))
 
     @cached_property
     def mean_place(self) -> np.ndarray:
-        """[animals]"""
+        """Each animal's mean position, as [animals]."""
         return self._by_animal(self.place.real) + 1j * self._by_animal(self.place.imag)
 
     @cached_property
     def from_mean_km(self) -> np.ndarray:
-        """[rows] how far each is from its animal's mean position."""
+        """How far each row is from its animal's mean position, as [rows]."""
         return np.abs(self.place - self.mean_place[self.animal])
 
     @cached_property
     def range_km(self) -> np.ndarray:
-        """[animals] the root mean square of that."""
+        """Each animal's root mean square distance from its mean position, as [animals]."""
         return np.sqrt(self._by_animal(self.from_mean_km**2)).clip(min=1e-4)
 
     @cached_property
@@ -78,7 +77,7 @@ class Tagged:
 
     @property
     def start(self) -> np.ndarray:
-        """[stretches] the first position of each."""
+        """The first position of each stretch, as [stretches]."""
         return self.place[np.take_along_axis(self.row, self.is_placed[self.row].argmax(0)[None], 0)[0]]
 
     def _by_animal(self, values: np.ndarray) -> np.ndarray:

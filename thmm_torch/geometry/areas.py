@@ -13,13 +13,16 @@ from thmm_torch.geometry.arrays import Record, length, ranges
 from thmm_torch.geometry.space import Earth, Space
 
 # A geodesic is drawn as straight pieces in degrees; one of 5 km strays by under 2 m at 72 degrees of latitude.
-_PIECE_KM, _MOST_PIECES = 5.0, 128
+_PIECE_KM = 5.0
+_MOST_PIECES = 128
 _PATHS_AT_ONCE = 5000
 _ONE_AT_A_TIME = Lock()  # GEOS builds the index of a prepared polygon as it is used
 
 
 @dataclass(frozen=True, eq=False)
 class Areas(Record):
+    """Polygons that stand for land or for the inside of sources, kept as bytes so that they can be saved."""
+
     space: Space
     wkb: np.ndarray  # the bytes of a collection of the polygons
     feature: np.ndarray  # of each polygon
@@ -46,7 +49,8 @@ class Areas(Record):
 
     def containing(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return each pair of a point's index and the feature of a polygon that holds it."""
-        shapely, pairs = require("shapely", "geo"), [np.empty((2, 0), dtype=np.int64)]
+        shapely = require("shapely", "geo")
+        pairs = [np.empty((2, 0), dtype=np.int64)]
         for moved in self._copies(points):
             near = np.flatnonzero(((moved >= self._bounds[:2]) & (moved <= self._bounds[2:])).all(axis=1))
             probe, polygon = self._meeting(shapely.points(moved[near]))
@@ -56,7 +60,8 @@ class Areas(Record):
 
     def crossed(self, start: np.ndarray, end: np.ndarray) -> np.ndarray:
         """Mark the shortest paths between embedded places [paths, 3] that meet a polygon."""
-        shapely, met = require("shapely", "geo"), np.zeros(len(start), dtype=bool)
+        shapely = require("shapely", "geo")
+        met = np.zeros(len(start), dtype=bool)
         for first in range(0, len(start), _PATHS_AT_ONCE):
             points, path = self._drawn(start[first : first + _PATHS_AT_ONCE], end[first : first + _PATHS_AT_ONCE])
             for moved in self._copies(points):
@@ -69,7 +74,8 @@ class Areas(Record):
     def _could_meet(self, points: np.ndarray, path: np.ndarray) -> np.ndarray:
         """Mark the paths whose box meets that of the polygons, since making a line is the dearest step."""
         starts = np.flatnonzero(np.diff(path, prepend=-1))
-        lowest, highest = np.minimum.reduceat(points, starts), np.maximum.reduceat(points, starts)
+        lowest = np.minimum.reduceat(points, starts)
+        highest = np.maximum.reduceat(points, starts)
         return np.all((highest >= self._bounds[:2]) & (lowest <= self._bounds[2:]), axis=1)
 
     def _drawn(self, start: np.ndarray, end: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

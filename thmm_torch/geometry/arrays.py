@@ -20,7 +20,7 @@ class Record:
         return {field.name: getattr(self, field.name) for field in fields(self)}  # type: ignore[arg-type]
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """A record that an earlier release pickled lacks the fields that were added since."""
+        """Restore a pickled record, with defaults for the fields that were added after its release."""
         for field in fields(self):  # type: ignore[arg-type]
             if field.default_factory is not MISSING:
                 vars(self)[field.name] = field.default_factory()
@@ -42,7 +42,7 @@ def ranges(first: np.ndarray | int, sizes: np.ndarray) -> tuple[np.ndarray, np.n
 
 
 def runs(labels: np.ndarray) -> list[slice]:
-    """The stretches of equal, neighbouring labels."""
+    """List the stretches of equal, neighbouring labels."""
     edges = [0, *(np.flatnonzero(np.diff(labels)) + 1).tolist(), len(labels)]
     return list(map(slice, edges[:-1], edges[1:])) if len(labels) else []
 
@@ -62,7 +62,8 @@ def foot(offset: np.ndarray, chord: np.ndarray) -> np.ndarray:
 
 def least_of_each(group: np.ndarray, values: np.ndarray, groups: int) -> np.ndarray:
     """Return the index of the first least value of each group that has any."""
-    least, index = np.full(groups, np.inf), np.full(groups, len(group))
+    least = np.full(groups, np.inf)
+    index = np.full(groups, len(group))
     np.minimum.at(least, group, values)
     ties = np.flatnonzero(values == least[group])
     np.minimum.at(index, group[ties], ties)

@@ -13,15 +13,26 @@ from thmm_torch.geometry.nearest import Nearest
 from thmm_torch.geometry.space import Space
 from thmm_torch.geometry.windows import Windows
 
-_EDGE_KM, _MOST_ADDED = 0.025, 2_000_000  # edges are cut this short, unless that adds too many vertices
-_TILE_KM, _MARGIN_TILES, _MOST_TILES = 1.0, 150, 4_000_000
-_CELLS_A_DISTANCE, _MOST_CELLS = 16, 32  # along a tile's side. A tile that would need more is left to the tree.
-_TOLERANCE_KM, _TOLERANCE_SHARE = 0.001, 0.001
+# Edges are cut this short, unless that adds too many vertices.
+_EDGE_KM = 0.025
+_MOST_ADDED = 2_000_000
+# The grid's tiles, how far they reach beyond the outline, and how many there may be before the grid is given up.
+_TILE_KM = 1.0
+_MARGIN_TILES = 150
+_MOST_TILES = 4_000_000
+# Cells along a tile's side are this many over its distance in tiles. A tile that would need more is left to the tree.
+_CELLS_A_DISTANCE = 16
+_MOST_CELLS = 32
+# A path is split until no place on it could be nearer by more than a metre and a thousandth.
+_TOLERANCE_KM = 0.001
+_TOLERANCE_SHARE = 0.001
 
 
 class Atlas:
+    """Finds the nearest place on an outline, from a k-d tree near it and a grid further away."""
+
     def __init__(self, space: Space, knots: np.ndarray, joined: np.ndarray) -> None:
-        """`joined` says whether an edge runs from each of the embedded `knots` to the next."""
+        """Index an outline. `joined` says whether an edge runs from each of the embedded `knots` to the next."""
         self.space = space
         edges = np.diff(knots, axis=0, append=knots[-1:]) * joined[:, None]
         lengths = length(edges)
@@ -49,7 +60,8 @@ class Atlas:
         vertex, near = self._grid.vertices(places)
         vertex[near] = self._tree.query(places.take(near, axis=0))[1]
         found = self.vertices.take(vertex, axis=0)
-        offset, sides = places[near] - found[near], (self.ahead[vertex[near]], -self.ahead[vertex[near] - 1])
+        offset = places[near] - found[near]
+        sides = (self.ahead[vertex[near]], -self.ahead[vertex[near] - 1])
         ahead, behind = (foot(offset, side)[:, None] * side for side in sides)
         found[near] += np.where((dot(ahead, ahead) > dot(behind, behind))[:, None], ahead, behind)
         return dot(found - places, found - places), found, vertex
@@ -60,12 +72,19 @@ class Atlas:
         No source lies within the nearest one's distance of either end of a stretch, which bounds how near any can come
         between them. A stretch is split where that bound is least, until it leaves no room for a better place.
         """
-        size, rows = len(windows), np.arange(len(windows))
+        size = len(windows)
+        rows = np.arange(len(windows))
         squares, place, vertex = self._closest(self.space.lift(windows.embedded.reshape(-1, 3)))
-        part, at_low, at_high = np.arange(2 * size), squares[: 2 * size], squares[size:]
-        low, high, spans = np.zeros(2 * size), np.ones(2 * size), dot(windows.chord, windows.chord)
+        part = np.arange(2 * size)
+        at_low = squares[: 2 * size]
+        at_high = squares[size:]
+        low = np.zeros(2 * size)
+        high = np.ones(2 * size)
+        spans = dot(windows.chord, windows.chord)
         knot = squares.reshape(3, size).argmin(axis=0) * size + rows
-        best, place, vertex = squares[knot], place.take(knot, axis=0), vertex[knot]
+        best = squares[knot]
+        place = place.take(knot, axis=0)
+        vertex = vertex[knot]
         while True:
             span = np.maximum(spans[part] * (high - low) ** 2, 1e-30)
             share = np.clip(0.5 + (at_low - at_high) / (2 * span), 0, 1)
@@ -73,15 +92,24 @@ class Atlas:
             unsure = np.flatnonzero((1 + _TOLERANCE_SHARE) * bound + _TOLERANCE_KM < np.sqrt(best[part % size]))
             if not len(unsure):
                 break
-            part, low, high, at_low, at_high = part[unsure], low[unsure], high[unsure], at_low[unsure], at_high[unsure]
+            part = part[unsure]
+            low = low[unsure]
+            high = high[unsure]
+            at_low = at_low[unsure]
+            at_high = at_high[unsure]
             middle = low + share[unsure].clip(0.1, 0.9) * (high - low)
             squares, found, of_found = self._closest(self.space.lift(windows.on_chord(part, middle)))
             least = least_of_each(part % size, squares, size)
             least = least[squares[least] < best[part[least] % size]]
             row = part[least] % size
-            best[row], place[row], vertex[row] = squares[least], found[least], of_found[least]
-            part, low, high = np.tile(part, 2), np.append(low, middle), np.append(middle, high)
-            at_low, at_high = np.append(at_low, squares), np.append(squares, at_high)
+            best[row] = squares[least]
+            place[row] = found[least]
+            vertex[row] = of_found[least]
+            part = np.tile(part, 2)
+            low = np.append(low, middle)
+            high = np.append(middle, high)
+            at_low = np.append(at_low, squares)
+            at_high = np.append(squares, at_high)
         targets = np.tile(place, (2, 1))
         feet = self.space.lift(windows.origin + foot(targets - windows.origin, windows.chord)[:, None] * windows.chord)
         nearer = length(feet - targets).reshape(2, size).argmin(axis=0)
@@ -92,9 +120,11 @@ class _Grid:
     """Tiles in the space's own coordinates, cut finer the nearer they are, and filled in when first needed."""
 
     def __init__(self, space: Space, tree: KDTree) -> None:
-        self.space, self.tree = space, tree
+        self.space = space
+        self.tree = tree
         points = space.surface(tree.data)
-        low, high = points.min(axis=0), points.max(axis=0)
+        low = points.min(axis=0)
+        high = points.max(axis=0)
         nudged = (low + high) / 2 - 1e-3 * np.array([[0, 0], [1, 0], [0, 1]])
         centre, *beside = space.embed(nudged)
         self.tile_size = 1e-3 * _TILE_KM / length(np.array(beside) - centre).clip(min=1e-9)
@@ -113,8 +143,11 @@ class _Grid:
         inside = (x >= 0) & (x < self.shape[0]) & (y >= 0) & (y < self.shape[1])
         tile = np.where(inside, x.astype(np.int64) * self.shape[1] + y.astype(np.int64), -1)
         self._open(np.unique(tile[self.cells[tile] < 0]))
-        far, near = np.flatnonzero(self.cells[tile]), np.flatnonzero(self.cells[tile] == 0)
-        tile, x, y = tile[far], x[far], y[far]
+        far = np.flatnonzero(self.cells[tile])
+        near = np.flatnonzero(self.cells[tile] == 0)
+        tile = tile[far]
+        x = x[far]
+        y = y[far]
         cells = self.cells[tile].astype(np.int64)
         across, up = ((values - np.floor(values)) * cells for values in (x, y))
         first = self.first_node[tile] + across.astype(np.int64) * (cells + 1) + up.astype(np.int64)
@@ -135,7 +168,8 @@ class _Grid:
             cells = np.ceil(_CELLS_A_DISTANCE * _TILE_KM / distance.clip(min=1e-3)).astype(np.int64)
             cells[cells > _MOST_CELLS] = 0
             nodes = (cells + 1) ** 2
-            self.cells[tiles], self.first_node[tiles] = cells, len(self.node_vertex) + np.cumsum(nodes) - nodes
+            self.cells[tiles] = cells
+            self.first_node[tiles] = len(self.node_vertex) + np.cumsum(nodes) - nodes
             self.node_vertex = np.append(self.node_vertex, np.full(nodes.sum(), -1, np.int32))
 
     def _fill(self, nodes: np.ndarray, tiles: np.ndarray) -> None:

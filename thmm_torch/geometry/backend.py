@@ -17,7 +17,7 @@ BATCH = 30_000  # items that are worked on at once; more would only spill out of
 
 @dataclass(frozen=True)
 class Backend:
-    """NumPy. Functions that torch spells alike, such as `minimum`, are the library's own."""
+    """The array operations, in NumPy. Functions that torch spells alike, such as `minimum`, are the library's own."""
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self.library, name)

@@ -11,7 +11,7 @@ from thmm_torch.geometry.windows import Windows
 
 
 class Change(Record):
-    """Sources that are re-timed or moved. This one changes nothing, but is measured by chords like the others."""
+    """A change of the sources' times or places. This one changes nothing, but is measured by chords like the others."""
 
     def seen_by_sources(self, windows: Windows) -> Windows:
         """Return the windows that stand to the real sources as the real windows stand to the changed ones."""
@@ -24,7 +24,7 @@ class Change(Record):
 
 @dataclass(frozen=True, eq=False)
 class Move(Change):
-    """The layout is turned about its pivot, and the pivot is put on the target. The land stays where it is."""
+    """Turns the layout about its pivot, and puts the pivot on the target. The land stays where it is."""
 
     pivot: np.ndarray  # [3], embedded
     target: np.ndarray  # [3]

@@ -86,7 +86,8 @@ class _Tree:
     """The groups of the paths of a few slabs, given in order with the number in each slab."""
 
     def __init__(self, chains: Chains, paths: Paths, path: Array, counts: Array, reach: float | None) -> None:
-        xp = self.xp = paths.xp
+        xp = paths.xp
+        self.xp = xp
         self.chains = chains
         self.paths = paths
         self.path = path
@@ -158,7 +159,7 @@ class _Tree:
         return _Entries(xp.take(piece, there), sizes, xp.take(xp.cast(spheres, "float32"), there))
 
     def _times_of_slabs(self) -> Array:
-        """[slabs, 4] the first and last times at which a path starts, and the first and last at which one ends."""
+        """Return the first and last times at which a path starts, and those at which one ends, as [slabs, 4]."""
         xp = self.xp
         slab = xp.repeat(self.counts)
         time = xp.take(self.paths.time, self.path)

@@ -62,7 +62,7 @@ def count_shuffles(days: int) -> int:
 
 @dataclass(frozen=True, eq=False)
 class DayShuffle(Change):
-    """On each day the sources do what they did on another, at the same hours."""
+    """Gives each day the sources' traffic of another day, at the same hours."""
 
     days: Days
     order: np.ndarray  # [days] the day whose traffic each has

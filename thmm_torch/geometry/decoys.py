@@ -12,7 +12,8 @@ SENTENCE = (
     "Each decoy is the whole layout of the sources, with the same timetable, turned and moved to a place that the "
     "animals approach about as often."
 )
-_SAMPLE_ROWS, _AT_ONCE = 600, 100
+_SAMPLE_ROWS = 600  # on which placings are compared; more would be slower and little surer
+_AT_ONCE = 100  # placings
 _POOL = 10  # placings tried for each decoy, at most
 _SHARES = np.array([0.01, 0.03, 0.1, 0.25, 0.5])  # of the rows, nearest first, at whose distances placings are compared
 _ALIKE = np.log(2)  # a placing is like the real one if no share differs by more than this log
@@ -30,7 +31,9 @@ def draw_decoys(sources: Sources, rows: Windows, count: int, rng: np.random.Gene
     if not len(exposed) or not count:
         return []
     chosen = exposed[_evenly(len(exposed), rng)]
-    rows, sample, real = rows.take(exposed), rows.take(chosen), real[chosen]
+    sample = rows.take(chosen)
+    real = real[chosen]
+    rows = rows.take(exposed)
     order = np.argsort(real)
     cuts = real[order[(_SHARES * len(order)).astype(int)]]
     near = sample.embedded[0, order[: len(order) // 4 + 1]]
@@ -56,12 +59,14 @@ def _evenly(size: int, rng: np.random.Generator) -> np.ndarray:
 
 
 def _propose(rows: Windows, near: np.ndarray, rng: np.random.Generator) -> list[Move]:
-    """Each placing stands to some row as the real layout stands to a row near it, but faces any way."""
+    """Draw placings. Each stands to some row as the real layout stands to a row near it, but faces any way."""
     pivots = near[rng.integers(len(near), size=_AT_ONCE)]
     targets = rows.embedded[0, rng.integers(len(rows), size=_AT_ONCE)]
-    angles, turns = rng.uniform(0, 2 * np.pi, _AT_ONCE), np.tile(np.eye(3), (_AT_ONCE, 1, 1))
+    angles = rng.uniform(0, 2 * np.pi, _AT_ONCE)
+    turns = np.tile(np.eye(3), (_AT_ONCE, 1, 1))
     turns[:, 0, 0] = turns[:, 1, 1] = np.cos(angles)
-    turns[:, 0, 1], turns[:, 1, 0] = np.sin(angles), -np.sin(angles)
+    turns[:, 0, 1] = np.sin(angles)
+    turns[:, 1, 0] = -np.sin(angles)
     rotations = rows.space.frames(pivots).swapaxes(-1, -2) @ turns @ rows.space.frames(targets)
     return list(map(Move, pivots, targets, rotations))
 

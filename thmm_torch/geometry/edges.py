@@ -11,6 +11,8 @@ _EDGES = 16  # of a usual piece
 
 
 class Edges(Chains):
+    """Fixed outlines as chains of edges."""
+
     def __init__(self, knots: Knots, used: np.ndarray, periods: np.ndarray) -> None:
         """Make chains of the vertices that are `used`. `periods` [vertices, 2] says when each is there."""
         joined = knots.joined & used

@@ -18,7 +18,7 @@ from thmm_torch.geometry.paths import Paths
 from thmm_torch.geometry.space import Space
 from thmm_torch.geometry.windows import Windows
 
-_EDGES_WORTH_AN_ATLAS = 64
+_EDGES_WORTH_AN_ATLAS = 64  # fewer are as quick to search one by one
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +32,8 @@ class Outline(Record):
 
 @dataclass(frozen=True, eq=False)
 class Fixed(Record):
+    """The sources that stand still, as numbered features with their periods and labels."""
+
     space: Space
     outline: Outline
     areas: Areas | None  # the polygons, inside which the distance is 0
@@ -117,7 +119,10 @@ class Fixed(Record):
         return found
 
     def _look_inside(self, areas: Areas, windows: Windows) -> Nearest:
-        """A path that meets no outline is inside a polygon if it is so at a knot, or when the polygon appears."""
+        """Find the rows whose path lies inside a polygon.
+
+        A path that meets no outline is inside if it is so at a knot, or when the polygon appears.
+        """
         rows = np.arange(len(windows))
         found = Nearest.none(len(windows))
         probes = [(rows, windows.times[windows.middle], windows.embedded[windows.middle])]
@@ -130,6 +135,7 @@ class Fixed(Record):
         for row, time, places in probes:
             probe, feature = areas.containing(self.space.surface(places))
             there = (self.periods[feature, 0] <= time[probe]) & (time[probe] <= self.periods[feature, 1])
-            probe, feature = probe[there], feature[there]
+            probe = probe[there]
+            feature = feature[there]
             found.improve(row[probe], Nearest(np.zeros(len(probe)), places[probe], places[probe], feature))
         return found

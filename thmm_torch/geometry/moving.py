@@ -17,7 +17,7 @@ from thmm_torch.geometry.space import Space
 from thmm_torch.geometry.voyages import Voyages
 from thmm_torch.geometry.windows import Windows
 
-_STILL_KM = 0.1
+_STILL_KM = 0.1  # a source whose reports scatter less than this is taken to stand still
 
 
 @dataclass(frozen=True, eq=False)

@@ -20,7 +20,7 @@ class Approach(NamedTuple):
 
 
 class Pairs(NamedTuple):
-    """At a moment from `start` to `end`, the source lies at `offset + moment * drift` from the animal.
+    """Pairs in straight motion: from `start` to `end`, the source lies `offset + moment * drift` from the animal.
 
     Moments are nanoseconds after the path's own time, as floats. A fixed line is all along `edge` from there.
     """

@@ -73,7 +73,7 @@ class Motions(NamedTuple):
 
 
 class Passages(NamedTuple):
-    """Each field is [passages]. Distances are km, and times are in usual steps from the row's own."""
+    """Passages as columns, each [passages]. Distances are km, and times are in usual steps from the row's own."""
 
     row: np.ndarray
     leg: np.ndarray  # of the source, which has that leg's attributes throughout

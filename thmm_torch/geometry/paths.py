@@ -12,7 +12,7 @@ from thmm_torch.geometry.windows import Windows
 
 @dataclass(frozen=True, eq=False)
 class Paths:
-    """Path `draw * rows + row` is that row's window, as the sources see it in that draw.
+    """A batch of paths, of which number `draw * rows + row` is that row's window as the sources see it in that draw.
 
     A path has a time, and a shape: a place, and the straight parts that lead to and from it. Draws that change only
     the times share their shapes. Velocities are in km a nanosecond.
@@ -40,18 +40,18 @@ class Paths:
 
     @cached_property
     def time(self) -> Array:
-        """[paths] the time of the row itself."""
+        """The time of the row itself, as [paths]."""
         return self.xp.from_host(np.concatenate([draw.times[draw.middle] for draw in self.draws]))
 
     @cached_property
     def shape(self) -> Array:
-        """[paths] an index into the tables that follow."""
+        """An index into the tables that follow, as [paths]."""
         numbers = self.xp.arange(self._layouts * self.rows)
         return self.xp.tile(numbers, (len(self.draws) // self._layouts,))
 
     @cached_property
     def spans(self) -> Array:
-        """[shapes, parts + 1] the nanoseconds from the row's own time to the ends of the parts, as floats."""
+        """The nanoseconds from the row's own time to the ends of the parts, as floats, as [shapes, parts + 1]."""
         windows = self.windows
         knots = [0, 1, 2] if windows.middle else [0, 0]
         spans = (windows.times[knots] - windows.times[windows.middle]).T.astype(float, order="C")
@@ -59,12 +59,12 @@ class Paths:
 
     @cached_property
     def place(self) -> Array:
-        """[shapes, 3] of the row itself."""
+        """The place of the row itself, as [shapes, 3]."""
         return self._knots[self.windows.middle]
 
     @cached_property
     def velocity(self) -> Array:
-        """[shapes, parts, 3]"""
+        """The velocity on each part, as [shapes, parts, 3]."""
         if not self.windows.middle:
             return self.xp.full((len(self.place), 1, 3), 0.0)
         durations = (self.spans[:, 1:] - self.spans[:, :-1]).clip(min=1)
@@ -72,7 +72,7 @@ class Paths:
 
     @cached_property
     def reach(self) -> Array:
-        """[shapes] how far a path leads from its place."""
+        """How far a path leads from its place, as [shapes]."""
         if not self.windows.middle:
             return self.xp.full((len(self.place),), 0.0)
         before, after = (inner(chord.T, chord.T) for chord in self._chords)
@@ -80,7 +80,7 @@ class Paths:
 
     @cached_property
     def rank(self) -> Array:
-        """[shapes] an order in which neighbours lie near each other. Moving a layout keeps that true."""
+        """An order in which neighbours lie near each other, as [shapes]. Moving a layout keeps that true."""
         rank = np.empty(self.rows, np.int64)
         rank[self.windows.along_a_curve()] = np.arange(self.rows)
         return (self.rows * self.xp.arange(self._layouts)[:, None] + self.xp.from_host(rank)).reshape(-1)
@@ -101,7 +101,7 @@ class Paths:
 
     @cached_property
     def _knots(self) -> Array:
-        """[knots, shapes, 3]"""
+        """The embedded knots, as [knots, shapes, 3]."""
         return self.xp.from_host(np.concatenate([draw.embedded for draw in self.draws[: self._layouts]], axis=1))
 
     @property

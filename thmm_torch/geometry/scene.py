@@ -23,20 +23,25 @@ from thmm_torch.geometry.sources import Sources
 from thmm_torch.geometry.space import headings_from
 from thmm_torch.geometry.windows import Steps, Windows
 
-DISTANCE, CLOSEST, HEADING = "distance_km", "closest_km", "source_heading"
+DISTANCE = "distance_km"
+CLOSEST = "closest_km"
+HEADING = "source_heading"
 _BATCHES_A_BLOCK = 10  # 600,000 paths on a CPU, which take about 150 MB
 _REPORTS_A_PATH = 3
 _SAME_KM = 0.02  # positions with four decimals of a degree still find their row
 _KM_A_SECOND = _SAME_KM / 2  # and so do times that have lost their fractions of a second
 # A table made elsewhere may have projected distances, other vertices or another interpolation of the ships.
-_DIFFERENT_KM, _DIFFERENT_SHARE = 0.05, 0.02
-_MOST_DIFFERENT_ROWS, _MOST_DIFFERENT_NEAR = 0.05, 0.4  # of all rows, and of the nearest twentieth
+_DIFFERENT_KM = 0.05
+_DIFFERENT_SHARE = 0.02
+# The sources do not match a table if these shares differ: of all rows, and of the nearest twentieth.
+_MOST_DIFFERENT_ROWS = 0.05
+_MOST_DIFFERENT_NEAR = 0.4
 _DIFFERENT_RADIANS = 0.1
 
 
 @dataclass(frozen=True, eq=False)
 class Scene(Record):
-    """The rows may be in any order, and every result is in theirs."""
+    """Sources bound to the rows of a table. The rows may be in any order, and every result is in theirs."""
 
     sources: Sources
     points: np.ndarray  # [rows, 2] in the sources' space; NaN where a row has no position
@@ -76,7 +81,7 @@ class Scene(Record):
             for rows, paths in self.paths(changes, xp, is_instant):
                 found = self.sources.nearest_to(paths)
                 for name in names:
-                    plain_name = name if is_instant else DISTANCE if name == CLOSEST else name.removeprefix("closest_")
+                    plain_name = name if is_instant else _without_closest(name)
                     block = self._column(plain_name, found, rows, changes, xp).reshape(len(changes), len(rows))
                     own = HOST if isinstance(block, np.ndarray) else xp
                     if name not in values:
@@ -239,6 +244,11 @@ class Scene(Record):
             is_blocked = land.crossed(animal, place) if xp is HOST else self._sight.is_blocked(animal, place, xp)
             values[paths] = xp.cast(~is_blocked, "float64")
         return values
+
+
+def _without_closest(name: str) -> str:
+    """Name the column at the row's own time that matches one at the closest approach."""
+    return DISTANCE if name == CLOSEST else name.removeprefix("closest_")
 
 
 def _differs(name: str, given: pd.Series, measured: pd.Series) -> np.ndarray:

@@ -48,7 +48,10 @@ class _View:
 
 
 class Sight:
-    """The raster covers the first lines that are asked about, which serves for those of other draws."""
+    """Tells whether land blocks lines of sight.
+
+    Its raster covers the first lines that are asked about, which serves for those of other draws.
+    """
 
     def __init__(self, land: Areas) -> None:
         self.land = land
@@ -132,7 +135,8 @@ class Sight:
         assert self._view is not None
         shapely = require("shapely", "geo")
         space = self.land.space
-        low, high = grid.min(axis=0), grid.max(axis=0)
+        low = grid.min(axis=0)
+        high = grid.max(axis=0)
         margin = (high - low) / 20
         outlines = shapely.boundary(self.land.polygons())
         shifts = np.array([[0, 0], [-360, 0], [360, 0]] if isinstance(space, Earth) else [[0, 0]])

@@ -84,8 +84,10 @@ class Sources(Record):
         space = Plane("km")
         shapes = [*np.reshape(points, (-1, 1, 2)), *(np.reshape(line, (-1, 2)) for line in lines)]
         prefix = f"{name} " if name else ""
-        fixed = reports = None
-        shape = voyage = np.empty(0, dtype=np.int64)
+        fixed = None
+        reports = None
+        shape = np.empty(0, dtype=np.int64)
+        voyage = np.empty(0, dtype=np.int64)
         if shapes:
             fixed, shape = planar.fixed_sources(space, shapes, on, timetables, prefix)
         if len(voyages):

@@ -16,12 +16,12 @@ _MEAN_RADIUS_KM = 6371.0
 
 @dataclass(frozen=True)
 class Earth:
-    """Points are [n, 2] arrays of longitude and latitude on WGS84."""
+    """The WGS84 ellipsoid. Points are [n, 2] arrays of longitude and latitude."""
 
     axes = ("lon", "lat")
 
     def measure(self, start: np.ndarray, end: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Each geodesic's length, and its bearings on leaving and on arriving, in radians clockwise from north."""
+        """Return each geodesic's length, and its bearings on leaving and arriving, in radians clockwise from north."""
         leaving, back, metres = _WGS84.inv(*lon_and_lat(start), *lon_and_lat(end))
         return np.asarray(metres) / 1000, np.radians(leaving), np.radians(back) + np.pi
 
@@ -35,19 +35,19 @@ class Earth:
         return points
 
     def travel(self, start: np.ndarray, bearing: np.ndarray, length: np.ndarray) -> np.ndarray:
-        """The ends of the geodesics that leave at these bearings."""
+        """Return the ends of the geodesics that leave at these bearings."""
         lon, lat, _ = _WGS84.fwd(*lon_and_lat(start), _vector(np.degrees(bearing)), _vector(1000 * length))
         return np.column_stack([lon, lat])
 
     def embed(self, points: np.ndarray) -> np.ndarray:
-        """Earth-centred coordinates, [n, 3], which know no date line and no pole."""
+        """Return Earth-centred coordinates [n, 3], which know no date line and no pole."""
         lon, lat = np.radians(points.T)
         normal = _EQUATOR_KM / np.sqrt(1 - _WGS84.es * np.sin(lat) ** 2)
         ring = normal * np.cos(lat)
         return np.column_stack([ring * np.cos(lon), ring * np.sin(lon), normal * (1 - _WGS84.es) * np.sin(lat)])
 
     def surface(self, embedded: np.ndarray) -> np.ndarray:
-        """The inverse of `embed`, for points at or near the surface."""
+        """Undo `embed`, for points at or near the surface."""
         x, y, z = embedded.T
         return np.degrees(np.column_stack([np.arctan2(y, x), np.arctan2(z, (1 - _WGS84.es) * np.hypot(x, y))]))
 
@@ -78,7 +78,7 @@ class Earth:
 
 @dataclass(frozen=True)
 class Plane:
-    """Points are [n, 2] arrays of easting and northing in the user's unit. The methods are those of `Earth`."""
+    """A plane, with the methods of `Earth`. Points are [n, 2] arrays of easting and northing in the user's unit."""
 
     axes = ("x", "y")
 
@@ -125,7 +125,7 @@ Space = Earth | Plane
 
 
 def steps_and_angles(space: Space, points: np.ndarray, tracks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The step that leaves each row, and the turn into it: in (-pi, pi], positive to the left, as in moveHMM."""
+    """Return the step that leaves each row, and the turn into it: in (-pi, pi], positive to the left, as in moveHMM."""
     step, angle = np.full((2, len(points)), np.nan)
     length, leaving, arriving = space.measure(points[:-1], points[1:])
     step[:-1] = np.where(tracks[:-1] == tracks[1:], length, np.nan)
@@ -152,5 +152,5 @@ def lon_and_lat(points: np.ndarray) -> tuple[Any, Any]:
 
 
 def _vector(values: np.ndarray) -> Any:
-    """pyproj takes an array of one element for a scalar, which some versions of NumPy warn of."""
+    """Make a list of an array of one element, which pyproj would take for a scalar, and NumPy warn of."""
     return values.tolist() if len(values) == 1 else values

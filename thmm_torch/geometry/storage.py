@@ -25,7 +25,8 @@ def flatten(record: Any) -> dict[str, np.ndarray]:
 
     def described(value: Any) -> Any:
         if isinstance(value, np.ndarray):
-            arrays[name := f"array_{len(arrays)}"] = value
+            name = f"array_{len(arrays)}"
+            arrays[name] = value
             return {"array": name}
         if isinstance(value, pd.Categorical):
             return {"codes": described(value.codes), "levels": value.categories.tolist()}
@@ -50,7 +51,8 @@ def save(record: Any, path: str | os.PathLike) -> None:
 
 def load(path: str | os.PathLike, root: type[_Root], parts: Sequence[type]) -> _Root:
     """Rebuild a record, making no classes but those given."""
-    path, classes = existing_file(path), {kind.__name__: kind for kind in (root, *parts)}
+    path = existing_file(path)
+    classes = {kind.__name__: kind for kind in (root, *parts)}
 
     def built(node: dict[str, Any]) -> Any:
         if "array" in node:

@@ -17,6 +17,8 @@ _GPU_BATCHES = 16
 
 @dataclass(frozen=True)
 class TorchBackend(Backend):
+    """The array operations in torch, on one device."""
+
     device: torch.device
 
     @property

@@ -306,7 +306,8 @@ def _knots(windows: Windows, step: int, cuts_a_side: int) -> tuple[list[np.ndarr
     """List times [rows] and places [rows, 3] along the windows, from one end to the other."""
     now = windows.times[windows.middle]
     here = windows.embedded[windows.middle]
-    times, places = [], []
+    times = []
+    places = []
     for position in np.linspace(-1, 1, 2 * cuts_a_side + 1):
         end = 0 if position < 0 else -1
         elapsed = windows.times[end] - now

@@ -13,7 +13,7 @@ _FOREVER = 1e30  # nanoseconds
 
 
 class Voyages(Chains):
-    """A piece lasts about one `step` of the rows. `time` and `windows` are those of `Reports`."""
+    """Moving sources as chains, in pieces of about one `step` of the rows. `time` and `windows` are as in `Reports`."""
 
     def __init__(
         self, knots: Knots, time: np.ndarray, windows: np.ndarray, step: int, most_legs: int = MOST_LEGS

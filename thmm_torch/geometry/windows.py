@@ -22,11 +22,14 @@ class Steps(Record):
     @classmethod
     def along(cls, points: np.ndarray, times: np.ndarray, tracks: np.ndarray) -> "Steps":
         """Join each row to the next in time of its track, unless either has no position."""
-        order, placed = np.lexsort((times, tracks)), ~np.isnan(points).any(axis=1)
-        earlier, later = order[:-1], order[1:]
+        order = np.lexsort((times, tracks))
+        placed = ~np.isnan(points).any(axis=1)
+        earlier = order[:-1]
+        later = order[1:]
         joined = (tracks[earlier] == tracks[later]) & placed[earlier] & placed[later]
         neighbours = np.tile(np.arange(len(times)), (3, 1))
-        neighbours[0, later[joined]], neighbours[2, earlier[joined]] = earlier[joined], later[joined]
+        neighbours[0, later[joined]] = earlier[joined]
+        neighbours[2, earlier[joined]] = later[joined]
         return cls(points[neighbours], times[neighbours])
 
     def take(self, rows: np.ndarray) -> "Steps":
@@ -42,7 +45,8 @@ class Steps(Record):
         return Windows.of(space, self.points[1:2], self.times[1:2], self.usual)
 
     def windows(self, space: Space) -> "Windows":
-        points, times = self.points.copy(), self.times.copy()
+        points = self.points.copy()
+        times = self.times.copy()
         for side, share in zip((0, 2), WINDOW, strict=True):
             points[side] = space.between(points[1], points[side], np.full(points.shape[1], share))
             times[side] = times[1] + np.round(share * (times[side] - times[1])).astype(np.int64)

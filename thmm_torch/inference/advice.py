@@ -27,7 +27,9 @@ from thmm_torch.model.simulation import child_seed
 
 # The gain in log-likelihood that one more parameter brings by chance in about 1 data set of 100.
 _CLEAR_GAIN = 3.3
-_TOLERANCE, _MOST_STEPS = 0.1, 12
+# A look at another kind of response need only show a clear gain, so its fit is rough and short.
+_TOLERANCE = 0.1
+_MOST_STEPS = 12
 FEWEST_ANIMALS = 3
 # The largest of 24 nested sums of independent scores passes this in about 1 data set of 1,000.
 _CLEAR_Z = 4.0
@@ -54,14 +56,16 @@ class Alternative(NamedTuple):
 
 
 def better_shape(problem: Problem, final: Fits) -> Alternative | None:
-    """The best of the gradual, by-animal and lingering responses, each after a few steps from the fitted one."""
+    """Try the gradual, by-animal and lingering responses from the fitted one. Return the best, if clearly better."""
     threshold = problem.model.spec.threshold
     assert threshold is not None
     kinds = [replace(threshold, shape="gradual"), replace(threshold, lingers=True)]
     if len(problem.data.timeline.names) >= FEWEST_ANIMALS:
         kinds.append(replace(threshold, by_animal=True))
     found = []
-    for kind in (kind for kind in kinds if not conflicts(problem.model.spec.chosen | kind.extensions())):
+    for kind in kinds:
+        if conflicts(problem.model.spec.chosen | kind.extensions()):
+            continue
         (option,) = kind.extensions().values()
         model = problem.model.with_response(kind, problem.model.encoding.grids.for_tests() if kind.lingers else None)
         other = problem.with_model(model)

@@ -15,8 +15,9 @@ from thmm_torch.inference.monte_carlo import MonteCarloTest, OneLook
 AVOIDANCE_COLUMNS = ["distance", "observed", "expected", "ratio", "p_value"]
 _FEWEST_ROWS = 3.0  # within a distance, on average
 _WIDEST_SHARE = 0.75  # of the rows that have any source in range
-_FIRST_LOOK = 24  # draws
-_HOPELESS = 0.3  # a p-value
+# The test stops after so many draws if its p-value is then above this. That saves time, and keeps it valid.
+_FIRST_LOOK = 24
+_HOPELESS = 0.3
 
 
 def why_no_avoidance(surroundings: Surroundings | None) -> str:
@@ -24,7 +25,8 @@ def why_no_avoidance(surroundings: Surroundings | None) -> str:
         return "The fit has no sources, only their exposure. Fit a distance as `prepare` returns it, or give sources=."
     if surroundings.lacks_rows:
         return "Rows seem to have been removed by their distance, which would pass for avoidance or attraction."
-    if (reason := surroundings.scene.why_not_retimed()) and surroundings.scene.is_fixed:
+    reason = surroundings.scene.why_not_retimed()
+    if reason and surroundings.scene.is_fixed:
         return f"{reason} Decoys cannot stand in: they lie on the animals' ground, so a source beside it looks avoided."
     return reason or ""
 
@@ -53,13 +55,14 @@ def avoidance(
     test = MonteCarloTest.run(data, lambda numbers: [retimings[k] for k in numbers], shortfall, rule)
     is_telling = _telling_radii(test.measures)
     shares = test.measures[:, is_telling] / len(surroundings.scene)
-    observed, expected = shares[0], shares[1:].mean(0)
+    observed = shares[0]
+    expected = shares[1:].mean(0)
     columns = RADII_KM[is_telling] * surroundings.units_a_km, observed, expected, observed / expected, test.p_value
     return pd.DataFrame(dict(zip(AVOIDANCE_COLUMNS, columns, strict=True)))
 
 
 def _telling_radii(counts: np.ndarray) -> np.ndarray:
-    """Mark those that hold some rows in two samples or more, and not most rows. All samples count alike."""
+    """Mark the radii that hold some rows in two samples or more, and not most rows. All samples count alike."""
     usual = counts.mean(0)
     is_reached = (usual >= _FEWEST_ROWS) & ((counts > 0).sum(0) > 1)
     is_first = is_reached & (is_reached.cumsum() == 1)

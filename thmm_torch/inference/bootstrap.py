@@ -19,8 +19,8 @@ from thmm_torch.inference.monte_carlo import StoppingRule
 from thmm_torch.inference.nulls.base import Draws, Null
 from thmm_torch.model.simulation import child_seed
 
-FEWEST_UNITS = 10
-_CALIBRATION_REPLICATES = 99
+FEWEST_UNITS = 10  # to resample; with fewer, replicates are simulated from the fit
+_CALIBRATION_REPLICATES = 99  # draws that all replicates share; more would steady the detection rate, and cost time
 
 
 class _OfReplicates(Null):
@@ -45,7 +45,7 @@ class _OfReplicates(Null):
 
 @dataclass(frozen=True, eq=False)
 class Bootstrap:
-    """Replicate k depends on the seed and k alone, so any share of the replicates can be run anywhere."""
+    """A fit's bootstrap. Replicate k depends on the seed and k alone, so any share of them can be run anywhere."""
 
     problem: Problem
     final: Fits  # with undetected thresholds off
@@ -88,7 +88,7 @@ class Bootstrap:
         return [self._calibration(step) for step in pipeline.tested_problems(self.plain_fit)]
 
     def _calibration(self, problem: Problem) -> Detection:
-        """The fit's own test, with draws that vary as replicates do: repeated tracks about double the ratio."""
+        """Run the fit's own test, with draws that vary as replicates do: repeated tracks about double the ratio."""
         settings = replace(self.detection, test="lr") if self.detection.test == "none" else self.detection
         count = max(_CALIBRATION_REPLICATES, settings.fewest_replicates(problem))
         # The score needs many draws for its covariance, and they are cheap.

@@ -12,7 +12,8 @@ _LAGS = (1, 5)
 
 
 def simulation_check(problem: Problem, fit: Fits, draws: int, seed: int) -> pd.DataFrame:
-    data, size = problem.data, problem.samples_at_once(1)
+    data = problem.data
+    size = problem.samples_at_once(1)
     seeds = [child_seed(seed, "check", number) for number in range(draws)]
     track = data.tracks.track_of_row.cpu().numpy()
 
@@ -20,7 +21,10 @@ def simulation_check(problem: Problem, fit: Fits, draws: int, seed: int) -> pd.D
         columns: dict[tuple[str, str], np.ndarray] = {}
         for stream, family in problem.model.encoding.families.items():
             x = observations[stream].cpu().numpy()
-            name, x = (f"cos({stream})", np.cos(x)) if family.support is ANGLE else (stream, x)
+            name = stream
+            if family.support is ANGLE:
+                name = f"cos({stream})"
+                x = np.cos(x)
             columns |= {(name, statistic): values for statistic, values in _statistics(x, track).items()}
         return pd.DataFrame(columns)
 
@@ -36,16 +40,17 @@ def simulation_check(problem: Problem, fit: Fits, draws: int, seed: int) -> pd.D
 
 
 def _statistics(x: np.ndarray, track: np.ndarray) -> dict[str, np.ndarray]:
-    """Each [draws], for x [draws, rows] that are missing on the same rows."""
+    """Give statistics, each [draws], of values x [draws, rows] that are missing on the same rows."""
     present = ~np.isnan(x[0])
     values = x[:, present]
-    mean, spread = values.mean(1), values.std(1)
+    mean = values.mean(1)
+    spread = values.std(1)
     statistics = {"mean": mean, "sd": spread}
-    statistics |= dict(
-        zip(("5% quantile", "median", "95% quantile"), np.quantile(values, [0.05, 0.5, 0.95], 1), strict=True)
-    )
+    quantiles = np.quantile(values, [0.05, 0.5, 0.95], 1)
+    statistics |= dict(zip(("5% quantile", "median", "95% quantile"), quantiles, strict=True))
     standard = (x - mean[:, None]) / np.where(spread > 0, spread, 1)[:, None]
     for lag in _LAGS:
-        if (pairs := present[lag:] & present[:-lag] & (track[lag:] == track[:-lag])).any():
+        pairs = present[lag:] & present[:-lag] & (track[lag:] == track[:-lag])
+        if pairs.any():
             statistics[f"autocorrelation at lag {lag}"] = (standard[:, lag:] * standard[:, :-lag])[:, pairs].mean(1)
     return statistics

@@ -16,14 +16,15 @@ from thmm_torch.model.penalties import LOG_BETA
 
 CHI_SQUARED_DROP = Z_95**2 / 2
 _FIRST_OFFSETS = np.array([-0.6, -0.25, 0.25, 0.6])  # on a log scale
-_ROUNDS = 4
+_ROUNDS = 4  # of refits after the first; more would find the ends more exactly, at a batch of refits each
 # An end is found when a point falls by the critical drop to within this share of it.
 _NEAR_ENOUGH = 0.3
 
 
 def of_location(problem: Problem, fit: Fits, group: int, drop: float, points: int = 0) -> Profile:
     """Profile one group's log beta, with `points` more across its whole range."""
-    grid, index = problem.cuts.fine, int(problem.exposure_index(fit))
+    grid = problem.cuts.fine
+    index = int(problem.exposure_index(fit))
     allowed = grid.log_beta[index, group, : max(1, int(grid.sizes[index, group]))].cpu().numpy()
     across = allowed[np.linspace(0, len(allowed) - 1, points).round().astype(int)]
     return _trace(problem, [fit], LOG_BETA, group, (allowed[0], allowed[-1]), drop, across)
@@ -76,14 +77,18 @@ def next_points(curve: Profile, centre: float, bounds: tuple[float, float], is_l
 
 
 def _refit(problem: Problem, starts: Fits, block: str, column: int, values: list[float]) -> Fits:
-    gate, layout = problem.model.gate, starts.layout
+    gate = problem.model.gate
+    layout = starts.layout
     assert gate is not None
-    held, moved = torch.zeros_like(starts.block(block), dtype=torch.bool), starts.block(block).clone()
-    held[:, column], moved[:, column] = True, moved.new_tensor(values)
+    held = torch.zeros_like(starts.block(block), dtype=torch.bool)
+    moved = starts.block(block).clone()
+    held[:, column] = True
+    moved[:, column] = moved.new_tensor(values)
     hold = layout.put(torch.zeros_like(starts.theta, dtype=torch.bool), {block: held})[0]
     starts = with_fresh_gate_curvature(problem, starts.with_blocks({block: moved}))
     fits = optimise(problem, starts, stages.ROUGH, MOST_STEPS, hold)
-    if (shape := gate.shape) and block != shape.block:
+    shape = gate.shape
+    if shape and block != shape.block:
         # A curve that is nearly a step has no gradient towards a wider one, which may suit this location better.
         to_step = (starts.block(shape.block)[:, 0] - shape.step_limit).abs()
         steep = (to_step < abs(shape.typical - shape.step_limit)).nonzero()[:, 0]

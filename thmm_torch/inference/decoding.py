@@ -26,17 +26,19 @@ class Decoded(NamedTuple):
 
 def _with_decoded_animals(problem: Problem, fit: Fits) -> Likelihood:
     """Put each animal of one fit at its median threshold, or in its likeliest mixture."""
-    likelihood, latent = problem.likelihood(fit.theta, fit.controls), problem.model.latent
+    likelihood = problem.likelihood(fit.theta, fit.controls)
+    latent = problem.model.latent
     return latent.with_decoded_animals(likelihood, class_probabilities(problem, fit)) if latent else likelihood
 
 
 def _transitions_and_steps(given: Likelihood) -> tuple[Tensor, Tensor]:
-    transitions, densities = given.log_transitions(), reference.log_densities(given.series, given.terms, given.controls)
+    transitions = given.log_transitions()
+    densities = reference.log_densities(given.series, given.terms, given.controls)
     return transitions, reference.with_densities(transitions[None], densities)[0]
 
 
 def class_probabilities(problem: Problem, fit: Fits) -> Tensor:
-    """[K, animals] given each one's data."""
+    """The chance [K, animals] that each animal is in each class, given its data."""
     return problem.likelihood(fit.theta, fit.controls).log_joint(problem.kernel)[0].softmax(0)
 
 
@@ -57,7 +59,7 @@ def _disturbed(problem: Problem, fit: Fits, given: Likelihood) -> Tensor:
 
 
 def state_probabilities(problem: Problem, fit: Fits) -> Tensor:
-    """[rows, N] P(state | the whole track)."""
+    """The chance [rows, N] of each state, given the whole track."""
     terms, controls = problem.likelihood(fit.theta, fit.controls).weighted_by_posterior(problem.kernel)
     if not terms.log_density.shape[2]:
         classes, sets, _, states = terms.log_density.shape
@@ -69,12 +71,13 @@ def state_probabilities(problem: Problem, fit: Fits) -> Tensor:
 def decode(problem: Problem, fit: Fits) -> Decoded:
     probabilities = state_probabilities(problem, fit)
     given = _with_decoded_animals(problem, fit)
-    path, nu = scans.most_likely_path(_transitions_and_steps(given)[1]), given.gate_logits()[0].sigmoid()
+    path = scans.most_likely_path(_transitions_and_steps(given)[1])
+    nu = given.gate_logits()[0].sigmoid()
     return Decoded(*(x.cpu().numpy() for x in (path, probabilities, _disturbed(problem, fit, given).any(0), nu)))
 
 
 def predicted_probabilities(problem: Problem, fit: Fits) -> Tensor:
-    """[1 or R, rows, N] P(state | all earlier rows), jointly with the regime if that changes the emissions."""
+    """The chance [1 or R, rows, N] of each state given all earlier rows, by regime if that changes the emissions."""
     transitions, steps = _transitions_and_steps(_with_decoded_animals(problem, fit))
     predicted = (scans.filtered_log_probabilities(steps).roll(1, 0)[..., None] + transitions).logsumexp(-2).exp()
     return predicted if problem.model.emission_sets > 1 else predicted.sum(0, keepdim=True)
@@ -83,7 +86,8 @@ def predicted_probabilities(problem: Problem, fit: Fits) -> Tensor:
 def pseudo_residuals(problem: Problem, fit: Fits, seed: int, spread_zeros: bool) -> dict[str, np.ndarray]:
     """Return each observation's normal quantile given all earlier rows, by stream; NaN where it is missing."""
     predicted = predicted_probabilities(problem, fit).cpu().numpy()
-    rng, residuals = np.random.default_rng(seed), {}
+    rng = np.random.default_rng(seed)
+    residuals = {}
     for stream, family in problem.model.encoding.families.items():
         observed = problem.data.observations[stream][0].cpu().numpy()
         x = np.where(np.isnan(observed), family.harmless, observed)

@@ -24,7 +24,7 @@ from thmm_torch.options import check_choice, check_number, settle_integer
 
 @dataclass(frozen=True)
 class DetectionSettings:
-    """See `thmm_torch.fit` for the fields."""
+    """The options of the test, which `thmm_torch.fit` explains."""
 
     test: str = "lr"
     alpha: float = 0.05
@@ -43,7 +43,8 @@ class DetectionSettings:
         return {self.test: f"test={self.test!r}"}
 
     def check_can_reject(self, problem: Problem) -> None:
-        if self.test != "none" and self.replicates < (fewest := self.fewest_replicates(problem)):
+        fewest = self.fewest_replicates(problem)
+        if self.test != "none" and self.replicates < fewest:
             raise InputError(f"With replicates={self.replicates} the test can detect nothing. Use {fewest} or more.")
 
     def fewest_replicates(self, problem: Problem) -> int:
@@ -59,7 +60,7 @@ def place_test_of(problem: Problem, settings: DetectionSettings) -> DetectionSet
 
 
 def nulls_of(problem: Problem, settings: DetectionSettings) -> list[Null]:
-    """Choose one for the joint hypothesis and, if there are several groups, one for each."""
+    """Choose a null for the joint hypothesis and, if there are several groups, one for each."""
     groups = problem.cuts.possible.nonzero()[:, 0].tolist()
     hypotheses = [JOINT, *groups] if len(groups) > 1 else [JOINT]
     nulls = [choose_null(problem, each, settings.null, settings.alpha, settings.replicates) for each in hypotheses]
@@ -113,8 +114,10 @@ def familywise(p_values: np.ndarray, possible: np.ndarray) -> np.ndarray:
     A group must pass the joint test, and then Holm's steps, whose first factor the joint test lowers by one.
     """
     adjusted = np.full((len(p_values), len(possible)), np.nan)
-    joint, by_group = p_values[:, :1], p_values[:, 1:] if p_values.shape[1] > 1 else p_values
-    count, order = by_group.shape[1], by_group.argsort(1, kind="stable")
+    joint = p_values[:, :1]
+    by_group = p_values[:, 1:] if p_values.shape[1] > 1 else p_values
+    count = by_group.shape[1]
+    order = by_group.argsort(1, kind="stable")
     factors = np.minimum(np.arange(count, 0, -1), max(count - 1, 1))
     rising = np.take_along_axis(by_group, order, 1)
     # Rounded, so that a product that is exactly the level passes it.
@@ -169,7 +172,8 @@ class Detection:
         ]
         sentences = [f"The data were compared with {texts[0]}{''.join(exceptions)}."]
         sentences += dict.fromkeys(null.details() for null in self.nulls)
-        if (most := max(null.replicates for null in self.nulls)) > self.settings.replicates:
+        most = max(null.replicates for null in self.nulls)
+        if most > self.settings.replicates:
             sentences.append(f"The draws were raised to {most:,}, as {self.settings.replicates:,} were too few.")
         return " ".join(filter(None, sentences))
 
@@ -182,17 +186,17 @@ class Detection:
 
     @property
     def observed(self) -> np.ndarray:
-        """[cases, hypotheses] the data's statistics."""
+        """The data's statistics, as [cases, hypotheses]."""
         return self._each(lambda test: test.observed, np.nan)
 
     @property
     def drawn(self) -> np.ndarray:
-        """[cases, hypotheses] how many draws have their statistics."""
+        """How many draws have their statistics, as [cases, hypotheses]."""
         return self._each(lambda test: len(test.draws), 0)
 
     @property
     def draws(self) -> np.ndarray:
-        """[cases, hypotheses, replicates] the draws' statistics, and NaN where none was made."""
+        """The draws' statistics, and NaN where none was made, as [cases, hypotheses, replicates]."""
         most = max(comparison.rule.most for comparison in self.comparisons)
         values = np.full((len(self.seeds), len(self.comparisons), most), np.nan)
         for place, test in self.tests.items():
@@ -201,24 +205,24 @@ class Detection:
 
     @property
     def p_values(self) -> np.ndarray:
-        """[cases, hypotheses] before any allowance for their number."""
+        """The p-values [cases, hypotheses], before any allowance for their number."""
         return self._each(lambda test: test.p_value, 1.0)
 
     @property
     def group_p_values(self) -> np.ndarray:
-        """[cases, G], and NaN where a null that the group needs cannot be trusted."""
+        """Each group's p-value [cases, G], which is NaN where a null that the group needs cannot be trusted."""
         is_trusted = self._objections == ""
         p_values = familywise(np.where(is_trusted, self.p_values, 1), self._possible)
         return np.where(self._of_groups(self._objections) == "", p_values, np.nan)
 
     @property
     def smallest_p_values(self) -> np.ndarray:
-        """[G] the least that each group's p-value could be. It follows from the design alone."""
+        """The least that each group's p-value could be, as [G]. It follows from the design alone."""
         return familywise(np.array([[comparison.smallest_p for comparison in self.comparisons]]), self._possible)[0]
 
     @property
     def why_not_testable(self) -> np.ndarray:
-        """[cases, G] a clause for each group that the test cannot judge, and else empty text."""
+        """A clause for each group that the test cannot judge, and else empty text, as [cases, G]."""
         reasons = self._of_groups(self._objections)
         too_few = self._of_groups(np.array([[_too_few(null) for null in self.nulls]], dtype=object))[0]
         for group in np.flatnonzero(self.smallest_p_values > self.settings.alpha):
@@ -233,7 +237,7 @@ class Detection:
 
     @cached_property
     def _objections(self) -> np.ndarray:
-        """[cases, hypotheses] text."""
+        """Why each null cannot be trusted, as text [cases, hypotheses] that is empty where it can."""
         return np.array([null.objections(self.plain_fits) for null in self.nulls], dtype=object).T
 
     def _of_groups(self, texts: np.ndarray) -> np.ndarray:
@@ -299,7 +303,7 @@ class Detection:
             self.tests[case, column] = self.tests[case, column].with_draws(measures[np.equal(case_of_draw, case)])
 
     def _stop_groups_with_the_joint_test(self) -> None:
-        """Once the joint test has failed no group can pass, so they stop where it did."""
+        """Stop the groups' tests where the joint test failed, since no group can then pass."""
         for (case, column), test in self.tests.items():
             joint = self.tests[case, 0]
             if column and joint.done and joint.draws_used < min(joint.rule.most, test.rule.most):

@@ -16,10 +16,13 @@ from thmm_torch.inference.exposure_structure import Cycle
 from thmm_torch.kernels.contract import Bins
 
 # A short stretch outlasts the blur of hidden states, and a long one holds several changes of state.
-_SHORT_ROWS, _SHORT_IN_A_LONG = 8, 12
-_MOST_STRETCHES = 20_000
+_SHORT_ROWS = 8
+_SHORT_IN_A_LONG = 12
+_MOST_STRETCHES = 20_000  # short ones; in a longer table each is made longer, to bound the memory
 _PARTS_OF_A_DAY = 6
-_CLEAR_Z, _LEAST_RATIO = 3.0, 1.3
+# Dispersion is clear if it is beyond chance, by so many standard errors, and large enough to matter.
+_CLEAR_Z = 3.0
+_LEAST_RATIO = 1.3
 
 
 class Dispersion(NamedTuple):
@@ -28,21 +31,24 @@ class Dispersion(NamedTuple):
 
     @property
     def is_clear(self) -> bool:
-        """This uses Wilson and Hilferty's normal approximation to chi-squared."""
+        """Whether the ratio is large and beyond chance, by Wilson and Hilferty's approximation to chi-squared."""
         variance = 2 / (9 * max(self.degrees_of_freedom, 1))
         return self.ratio > _LEAST_RATIO and self.ratio ** (1 / 3) > 1 - variance + _CLEAR_Z * variance**0.5
 
 
 def transition_dispersion(problem: Problem, fit: Fits) -> tuple[Dispersion, Dispersion]:
-    """Measure it over stretches of each animal's record, and over the parts of the day."""
-    timeline, rows = problem.data.timeline, problem.data.tracks.rows
-    animal, length = timeline.animal[timeline.sequence], max(_SHORT_ROWS, rows // _MOST_STRETCHES)
+    """Measure the dispersion over stretches of each animal's record, and over the parts of the day."""
+    timeline = problem.data.timeline
+    rows = problem.data.tracks.rows
+    animal = timeline.animal[timeline.sequence]
+    length = max(_SHORT_ROWS, rows // _MOST_STRETCHES)
     rank = np.arange(rows) - np.searchsorted(animal, animal)
     short, long = np.empty((2, rows), dtype=np.int64)
     short[timeline.sequence] = (rank % length == 0).cumsum() - 1
     long[timeline.sequence] = (rank % (length * _SHORT_IN_A_LONG) == 0).cumsum() - 1
     part = np.zeros(rows, dtype=np.int64)
-    if timeline.step_seconds and (period := SECONDS_A_DAY / timeline.step_seconds) >= 2:
+    period = SECONDS_A_DAY / timeline.step_seconds if timeline.step_seconds else 0
+    if period >= 2:
         part = Cycle(period, 0).slot(timeline.tick) * _PARTS_OF_A_DAY // round(period)
 
     def squares(bin_of_row: np.ndarray) -> np.ndarray:

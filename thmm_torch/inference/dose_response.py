@@ -10,7 +10,8 @@ from thmm_torch.model.components.gate import StepGate
 
 _ANGLES = np.linspace(0, 2 * np.pi, 72, endpoint=False)
 # The integral over the range is taken in log distance, down to this share of the outer limit.
-_INNERMOST, _RINGS = 1e-6, 6000
+_INNERMOST = 1e-6
+_RINGS = 6000
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,11 +24,11 @@ class DoseResponse:
     correlation: float = 0.0  # of the location's dose and the log shape
 
     def probability(self, exposure: np.ndarray) -> np.ndarray:
-        """[3, exposures] the estimate and its 95% limits."""
+        """The estimate and its 95% limits, as [3, exposures]."""
         return self._with_limits(lambda chance: chance, exposure)
 
     def effective_range(self, outer: float) -> np.ndarray:
-        """[3] the radius within which as many animals fail to respond as respond beyond it, out to `outer`."""
+        """The radius within which as many animals fail to respond as respond beyond it, out to `outer`, as [3]."""
         if self.shape is None:
             cutoff = self.gate.scale.cutoff or np.inf
             return np.minimum([self.threshold.estimate, *self.threshold.interval[:2]], min(outer, cutoff))
@@ -39,8 +40,10 @@ class DoseResponse:
         return np.stack([values[0], values.min(0), values.max(0)])
 
     def _curves(self, exposure: np.ndarray) -> np.ndarray:
-        """[curves, exposures] the estimate, then curves round the edge of the confidence region."""
-        gate, scale, sign = self.gate, self.gate.scale, -1 if self.gate.scale.threshold.is_distance else 1
+        """The estimate, then curves round the edge of the confidence region, as [curves, exposures]."""
+        gate = self.gate
+        scale = gate.scale
+        sign = -1 if scale.threshold.is_distance else 1
         is_open = True if scale.cutoff is None else sign * exposure > sign * scale.cutoff
         thresholds = np.array([self.threshold.estimate, *self.threshold.interval[:2]])
         if self.shape is None or gate.shape is None:
@@ -54,5 +57,5 @@ class DoseResponse:
 
 
 def _along_profile(values: np.ndarray, position: np.ndarray) -> np.ndarray:
-    """The limits and the estimate lie at -1, 0 and 1. Return the estimate, then the value at each position."""
+    """Give the estimate, then the value at each position on a scale with it at 0 and its limits at -1 and 1."""
     return np.interp(np.append(0, position), [-1, 0, 1], values)

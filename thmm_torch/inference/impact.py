@@ -11,12 +11,14 @@ from thmm_torch.fitting.problem import Problem
 from thmm_torch.inference.occupancy import Stretches, state_shares
 from thmm_torch.inference.parameter_draws import ParameterDraws
 
-_CELLS_A_DRAW, _FEWEST_ROWS = 12_000, 1200  # a row has N * N cells for each class of animal
+# The work for each draw, where a row has N * N cells for each class of animal. More would sample a long table better.
+_CELLS_A_DRAW = 12_000
+_FEWEST_ROWS = 1200
 _MOST_CLASSES = 8  # there are never more mixtures
 
 
 class Impact(NamedTuple):
-    """Each is [N]. The interval is that of the second share less the first."""
+    """Each state's share of time [N], without the exposure and with it, and the limits of the second less the first."""
 
     baseline: np.ndarray
     exposed: np.ndarray
@@ -25,7 +27,7 @@ class Impact(NamedTuple):
 
 
 def expected_shares(problem: Problem, fit: Fits) -> np.ndarray:
-    """[2, N] with no exposure, and with the data's."""
+    """Each state's expected share of time [2, N]: with no exposure, and with the data's."""
     return state_shares(problem, fit, fit.theta, Stretches.whole(problem))[0].cpu().numpy()
 
 

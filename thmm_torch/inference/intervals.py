@@ -29,14 +29,15 @@ def threshold_drop(is_curve: bool, overdispersion: float) -> float:
 
 def upper_limit_divisor(problem: Problem) -> float:
     """Ask the gate what its thresholds' upper limits are divided by."""
-    gate, surroundings = problem.model.gate, problem.surroundings
+    gate = problem.model.gate
+    surroundings = problem.surroundings
     if gate is None:
         return 1.0
     return gate.upper_limit_divisor(gate.threshold.column if surroundings is None else surroundings.distance)
 
 
 class Estimated(NamedTuple):
-    """In the user's units."""
+    """An estimate and its interval, in the user's units."""
 
     estimate: float
     interval: Interval
@@ -44,7 +45,7 @@ class Estimated(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Intervals:
-    """One case's final fit, which has some threshold."""
+    """Works out the confidence intervals of one case's final fit, which has some threshold."""
 
     problem: Problem
     fit: Fits
@@ -72,12 +73,15 @@ class Intervals:
 
     @property
     def overdispersion(self) -> float:
-        """As in quasi-likelihood, intervals widen where the transitions vary more than the model allows."""
+        """The factor that widens intervals where transitions vary more than the model allows, as in
+        quasi-likelihood.
+        """
         stretches = self.dispersion[0]
         return stretches.ratio if stretches.is_clear and self.fit.on.any() else 1.0
 
     def threshold_profile(self, group: int, points: int | None = None) -> Profile:
-        gate, drop = self.problem.model.gate, threshold_drop(self.is_a_curve, self.overdispersion)
+        gate = self.problem.model.gate
+        drop = threshold_drop(self.is_a_curve, self.overdispersion)
         if gate is None or self.problem.model.is_step:
             return profile.of_step(self.problem, self.fit, self.plain_fit, group, points or profile.POINTS, drop)
         return curve_profile.of_location(self.problem, self.fit, group, drop, points or gate.points_across)
@@ -103,7 +107,7 @@ class Intervals:
         return Estimated(estimate, Interval(min(ends), max(ends) / upper_limit_divisor(self.problem), reaches_an_end))
 
     def parameters(self, step_seconds: float | None = None) -> dict[str, Estimated]:
-        """Estimate, by name, those that this kind of response has beside its thresholds."""
+        """Estimate, by name, the parameters that this kind of response has beside its thresholds."""
         layout = self.fit.layout
         is_in_use = layout.is_in_use(self.fit.on)[0].tolist()
         reported = [row for row in self.problem.model.reported(step_seconds) if is_in_use[layout.indices(row.block)[0]]]

@@ -22,7 +22,8 @@ def correlated_streams(problem: Problem, residuals: Mapping[str, np.ndarray]) ->
     correlated = {}
     for stream, values in residuals.items():
         pairs = pd.DataFrame({"before": values[:-1], "after": values[1:]})[within_track].dropna()
-        if len(pairs) >= _FEWEST_PAIRS and (correlation := pairs.corr().iloc[0, 1]) > _MOST_CORRELATION:
+        correlation = pairs.corr().iloc[0, 1] if len(pairs) >= _FEWEST_PAIRS else 0.0
+        if correlation > _MOST_CORRELATION:
             correlated[stream] = float(correlation)
     return correlated
 

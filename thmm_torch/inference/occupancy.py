@@ -14,7 +14,10 @@ from thmm_torch.kernels.contract import Terms
 _CELLS_AT_ONCE = 2**18
 _NEGLIGIBLE_CLASS = 1e-9
 # A stretch is led into for this many of the chain's relaxation times, by when it has forgotten how it began.
-_RELAXATIONS, _LONGEST_LEAD, _SHORTEST_STRETCH, _FEWEST_STRETCHES = 4, 500, 48, 16
+_RELAXATIONS = 4
+_LONGEST_LEAD = 500
+_SHORTEST_STRETCH = 48
+_FEWEST_STRETCHES = 16
 _EVEN_SHARE = 0.1  # of the chance that a stretch is chosen, which does not depend on its exposure
 
 
@@ -34,14 +37,16 @@ class Stretches(NamedTuple):
     @classmethod
     def sample(cls, problem: Problem, fits: Fits, wanted_rows: int) -> "Stretches":
         """Choose stretches systematically, with chances that grow with how much the fits' gates open on them."""
-        total, lead = problem.data.tracks.rows, _lead(problem, fits[:1])
+        total = problem.data.tracks.rows
+        lead = _lead(problem, fits[:1])
         length = max(_SHORTEST_STRETCH, 3 * lead)
         count = max(_FEWEST_STRETCHES, wanted_rows // (length + lead))
         if count * (length + lead) >= total:
             return cls.whole(problem)
         each = (problem.likelihood(fits.theta[[k]], fits[[k]].controls) for k in range(len(fits)))
         opening = sum(likelihood.gate_logits()[0].sigmoid().cpu().numpy() for likelihood in each)
-        so_far, starts = np.append(0, np.cumsum(opening)), np.arange(0, total, length)
+        so_far = np.append(0, np.cumsum(opening))
+        starts = np.arange(0, total, length)
         sizes = so_far[(starts + length).clip(max=total)] - so_far[(starts - lead).clip(min=0)]
         chances = _inclusion_chances(sizes + _EVEN_SHARE * (sizes.mean() or 1.0), count)
         is_chosen = np.diff(np.floor(np.append(0, chances.cumsum()) + 0.5)) > 0
@@ -58,7 +63,7 @@ def _lead(problem: Problem, fit: Fits) -> int:
 
 
 def _inclusion_chances(sizes: np.ndarray, count: int) -> np.ndarray:
-    """They follow the sizes and sum to `count`, but none is over 1."""
+    """Give chances that follow the sizes and sum to `count`, with none over 1."""
     chances = sizes * count / sizes.sum()
     while (chances > 1).any():
         is_certain = chances >= 1
@@ -80,7 +85,8 @@ def state_shares(problem: Problem, fit: Fits, theta: Tensor, over: Stretches, mo
     if model.latent is None:
         return _run(problem, terms, gate.gate_logits()[0], over)
     assert gate.classes is not None
-    classes, shares = model.latent.latent_classes(parameters, terms), theta.new_zeros(())
+    classes = model.latent.latent_classes(parameters, terms)
+    shares = theta.new_zeros(())
     for k, weight in _weighted_classes(classes.log_weights.exp(), most_classes):
         gate_terms = gate.terms._replace(**{name: values[:, k] for name, values in gate.classes.terms.items()})
         chain_terms = terms._replace(**{name: values[:, k] for name, values in classes.terms.items()})
@@ -101,10 +107,14 @@ def _weighted_classes(weights: Tensor, most: int) -> Iterator[tuple[int, Tensor]
 
 
 def _run(problem: Problem, terms: Terms, gate_logit: Tensor, over: Stretches) -> Tensor:
-    """[draws, 2, N]. Below, the last axis holds the draws with no exposure, and then the same with it."""
+    """Run the chain to the shares of time [draws, 2, N].
+
+    Below, the last axis holds the draws with no exposure, and then the same with it.
+    """
     draws, _, states = terms.log_initial.shape
     initial = terms.log_initial.exp().permute(1, 2, 0)[None, :, None]  # [1, R, 1, N, draws]
-    last, shares = initial.new_zeros(1, 1, states, 2 * draws), initial.new_zeros(states * 2 * draws)
+    last = initial.new_zeros(1, 1, states, 2 * draws)
+    shares = initial.new_zeros(states * 2 * draws)
     last[:, :, 0] = 1  # any will do, since the first row begins afresh
     size = max(1, _CELLS_AT_ONCE // (2 * draws * states**2))
     for rows, weights, begins in zip(*(values.split(size) for values in over), strict=True):
@@ -112,7 +122,8 @@ def _run(problem: Problem, terms: Terms, gate_logit: Tensor, over: Stretches) ->
         steps = _without_and_with(_transitions(problem, terms, rows), nu)
         steps[begins] = _without_and_with(initial, nu[begins])
         distributions = _distributions(last, steps)
-        last, shares = distributions[-1:], shares + weights @ distributions.flatten(1)
+        last = distributions[-1:]
+        shares = shares + weights @ distributions.flatten(1)
     return shares.view(states, 2, draws).permute(2, 1, 0)
 
 
@@ -124,8 +135,9 @@ def _without_and_with(by_regime: Tensor, nu: Tensor) -> Tensor:
 
 
 def _transitions(problem: Problem, terms: Terms, rows: Tensor) -> Tensor:
-    """[rows or 1, R, N, N, draws]. With the draws last, every operation runs over contiguous memory."""
-    logits, common = terms.intercepts.permute(1, 2, 3, 0)[None], terms.slopes.shape[2]
+    """The transition matrices [rows or 1, R, N, N, draws]. With draws last, operations run over contiguous memory."""
+    logits = terms.intercepts.permute(1, 2, 3, 0)[None]
+    common = terms.slopes.shape[2]
     covariates = problem.series.covariates[rows]
     if common:
         logits = logits + torch.tensordot(covariates[:, :common], terms.slopes.permute(2, 1, 3, 4, 0), 1)
@@ -143,14 +155,15 @@ def _distributions(before: Tensor, steps: Tensor) -> Tensor:
     if len(steps) == 1:
         return _product(before, steps)
     result = steps.new_empty(len(steps), *before.shape[1:])
-    result[1::2] = odd = _distributions(before, _product(steps[0:-1:2], steps[1::2]))
+    odd = _distributions(before, _product(steps[0:-1:2], steps[1::2]))
+    result[1::2] = odd
     result[:1] = _product(before, steps[:1])
     result[2::2] = _product(odd[: (len(steps) - 1) // 2], steps[2::2])
     return result
 
 
 def _product(left: Tensor, right: Tensor) -> Tensor:
-    """[rows, I, N, chains] times [rows, N, N, chains]."""
+    """Multiply matrices [rows, I, N, chains] by [rows, N, N, chains]."""
     total = left[:, :, :1] * right[:, None, 0]
     for state in range(1, right.shape[1]):
         total.addcmul_(left[:, :, state, None], right[:, None, state])

@@ -16,12 +16,16 @@ from thmm_torch.fitting.problem import Problem
 from thmm_torch.inference.uncertainty import Z_95, Covariance
 from thmm_torch.model.blocks import Role
 
-SETTINGS, DRAWS_A_SETTING = 16, 16
-_TOLERANCE, _MOST_STEPS = 0.05, 10
+# More settings and draws would steady the limits. Each setting costs a short, rough refit.
+SETTINGS = 16
+DRAWS_A_SETTING = 16
+_TOLERANCE = 0.05
+_MOST_STEPS = 10
 _RIDGE = 0.01  # of the optimiser's own guess at the inverse curvature, for the directions that a covariance lacks
 # With a standard error above this, a logit is on or near a boundary, and its likelihood is far from normal.
-_LOOSE_ERROR, _LEAST_LOADING = 1.0, 0.3
-_LADDER = np.array([0.5, 1, 2, 3, 4.5, 6, 8, 10, 12, 14, 17, 20, 24, 30])
+_LOOSE_ERROR = 1.0
+_LEAST_LOADING = 0.3  # on the transitions, for a direction to count as one of theirs
+_LADDER = np.array([0.5, 1, 2, 3, 4.5, 6, 8, 10, 12, 14, 17, 20, 24, 30])  # the lengths tried along a loose direction
 _REJECTED = 5.0  # a fall in log-likelihood, beyond that which a draw should have
 _RULED_OUT = 20.0  # a fall in the profile log-likelihood, ten times that at the end of a 95% interval
 
@@ -39,8 +43,12 @@ def draw_parameters(
     overdispersion: float,
     seed: int,
 ) -> ParameterDraws:
-    """`intervals` holds the 95% intervals of the gate's parameters, by position in theta and on its scale."""
-    problem, is_gate = problem.penalised(problem.priors), fit.layout.is_of_the_gate
+    """Draw parameters round a fit.
+
+    `intervals` holds the 95% intervals of the gate's parameters, by position in theta and on its scale.
+    """
+    problem = problem.penalised(problem.priors)
+    is_gate = fit.layout.is_of_the_gate
     given_gate = _conditional(covariance.matrix, is_gate.cpu().numpy())
     settings = fit.repeat(SETTINGS)
     if intervals:
@@ -53,7 +61,8 @@ def draw_parameters(
         settings = settings.put(ruled_out, fit.repeat(len(ruled_out)))
 
     variances, directions = np.linalg.eigh(given_gate)
-    errors, flat = np.sqrt(variances.clip(min=0)), covariance.flat * ~is_gate.cpu().numpy()
+    errors = np.sqrt(variances.clip(min=0))
+    flat = covariance.flat * ~is_gate.cpu().numpy()
     is_transition = fit.layout.having(Role.TRANSITION).cpu().numpy()
     is_loose = (errors > _LOOSE_ERROR) & (np.linalg.norm(directions[is_transition], axis=0) > _LEAST_LOADING)
     loose = np.vstack([directions.T[is_loose], flat[np.linalg.norm(flat[:, is_transition], axis=1) > _LEAST_LOADING]])
@@ -70,7 +79,7 @@ def draw_parameters(
 
 
 def _normal_scores(count: int, size: int, seed: int) -> np.ndarray:
-    """[count, size] from a Sobol sequence, whose quantiles are far steadier than those of random draws."""
+    """Draw normal scores [count, size] by a Sobol sequence, whose quantiles are far steadier than random ones."""
     uniforms = torch.quasirandom.SobolEngine(size, scramble=True, seed=seed).draw(count, dtype=torch.float64)
     return torch.special.ndtri(uniforms.clamp(1e-6, 1 - 1e-6)).numpy()
 
@@ -81,8 +90,12 @@ def _conditional(matrix: np.ndarray, is_given: np.ndarray) -> np.ndarray:
 
 
 def _gate_settings(fit: Fits, covariance: Covariance, intervals: dict[int, tuple[float, float]], seed: int) -> Tensor:
-    """[SETTINGS, P]. Each half of an interval is half of a normal, and a curve's parameters keep their correlation."""
-    positions, estimate = list(intervals), fit.theta[0].cpu().numpy()
+    """Spread the gate's parameters over their intervals, as [SETTINGS, P].
+
+    Each half of an interval is half of a normal, and a curve's parameters keep their correlation.
+    """
+    positions = list(intervals)
+    estimate = fit.theta[0].cpu().numpy()
     matrix = covariance.matrix[np.ix_(positions, positions)]
     errors = np.sqrt(np.diag(matrix).clip(min=1e-12))
     correlation = 0.999 * matrix / np.outer(errors, errors)
@@ -97,9 +110,10 @@ def _gate_settings(fit: Fits, covariance: Covariance, intervals: dict[int, tuple
 def _loose_scatter(
     problem: Problem, fit: Fits, settings: Fits, directions: np.ndarray, scores: np.ndarray, overdispersion: float
 ) -> np.ndarray:
-    """[draws, P]. A score z goes as far along its direction as makes the log-likelihood fall by z**2 / 2.
+    """Draw moves [draws, P] along the directions in which the likelihood is far from normal.
 
-    So a move that was never seen may be rare, though its logit has no standard error, but cannot be common.
+    A score z goes as far along its direction as makes the log-likelihood fall by z**2 / 2. So a move that was never
+    seen may be rare, though its logit has no standard error, but cannot be common.
     """
 
     def falls(centres: Fits, moves: np.ndarray) -> np.ndarray:

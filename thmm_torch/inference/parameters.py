@@ -24,20 +24,24 @@ from thmm_torch.reading.table import Table, read_table
 REGIMES = ("baseline", "disturbed")
 AVERAGE = "average"
 # An average over more distinct covariates than this is taken over an even sample of them.
-_MOST_AVERAGED, _TIMES_AVERAGED = 1000, 55
+_MOST_AVERAGED = 1000
+_TIMES_AVERAGED = 55
 _CHANGES = {LOG: "ratio", LOGIT: "odds ratio"}
 At = Mapping[str, Any] | str | None
 
 
 class ParameterTables:
     def __init__(self, problem: Problem, fit: Fits, covariance: Covariance, table: Table) -> None:
-        self.model, self.theta, self.covariance, self.table = problem.model, fit.theta, covariance, table
+        self.model = problem.model
+        self.theta = fit.theta
+        self.covariance = covariance
+        self.table = table
         self.covariates = problem.series.covariates
         self.regimes = REGIMES if fit.on.any() else REGIMES[:1]
         self.states = range(1, self.model.spec.states + 1)
 
     def _frame(self, labels: dict[str, Any], quantity: Callable[[Tensor], Tensor], link: Link) -> pd.DataFrame:
-        """A row for every combination of the labels, which name the quantity's dimensions in order."""
+        """Tabulate a quantity, with a row for every combination of the labels, which name its dimensions in order."""
         index = pd.DataFrame(product(*labels.values()), columns=list(labels))
         return index.assign(**wald(quantity, link, self.theta, self.covariance))
 
@@ -45,7 +49,9 @@ class ParameterTables:
         return self.model.emissions[stream].family.reported(**self.model.emission_parameters(theta, stream, regime))
 
     def emissions(self) -> pd.DataFrame:
-        """There is a column for the regime, and rows for what it changes, if the threshold affects any emission."""
+        """Tabulate the streams' parameters. If the threshold affects any, there are rows for the disturbed
+        regime too.
+        """
 
         def value(stream: str, regime: int, name: str, theta: Tensor) -> Tensor:
             return self._reported(stream, regime, theta)[name][0]
@@ -69,7 +75,9 @@ class ParameterTables:
 
         tables = []
         for emission in self.model.emissions.values():
-            for block, link in ((emission.block_name(name), emission.links[name]) for name in emission.affected):
+            for name in emission.affected:
+                block = emission.block_name(name)
+                link = emission.links[name]
                 labels = {
                     "parameter": [f"{block}.{k}" for k in self.states],
                     "unit": [_CHANGES.get(link, "difference")],
@@ -78,7 +86,8 @@ class ParameterTables:
         return tables
 
     def coefficients(self) -> pd.DataFrame:
-        layout, regressions = self.model.layout, self.model.regressions
+        layout = self.model.layout
+        regressions = self.model.regressions
         shown = [part for part in regressions if part.slopes or part.intercepts.startswith((DISTURBED, OFFSETS))]
         shown = [part for part in shown if len(self.regimes) > 1 or not part.intercepts.startswith(DISTURBED)]
         shown.sort(key=lambda part: not part.intercepts.endswith(INTERCEPTS))
@@ -87,9 +96,8 @@ class ParameterTables:
         # A smooth's coefficients mean nothing one by one.
         indices = indices[self.model.roughness.lambda_index.cpu().numpy()[indices] == indices]
         matrix, offset = (torch.from_numpy(part[indices]).to(self.theta) for part in layout.to_user_units(regressions))
-        return self._frame(
-            {"name": [layout.names[k] for k in indices]}, lambda theta: theta @ matrix.T + offset, IDENTITY
-        )
+        labels = {"name": [layout.names[k] for k in indices]}
+        return self._frame(labels, lambda theta: theta @ matrix.T + offset, IDENTITY)
 
     def initial(self) -> pd.DataFrame:
         regimes = self.regimes[:1] if self.model.spec.initial == "shared" else self.regimes
@@ -100,7 +108,8 @@ class ParameterTables:
         )
 
     def mixtures(self) -> pd.DataFrame:
-        mixture, unpack = self.model.mixture, self.model.layout.unpack
+        mixture = self.model.mixture
+        unpack = self.model.layout.unpack
         if mixture is None:
             return pd.DataFrame(columns=["mixture", "estimate", "lower", "upper", "std_error", "note"])
         return self._frame(
@@ -108,8 +117,9 @@ class ParameterTables:
         )
 
     def _of_chain(self, labels: dict[str, Any], quantity: Callable[[Tensor], Tensor], pooled: bool) -> pd.DataFrame:
-        """Probabilities for each mixture, or `pooled` over the mixtures by their shares."""
-        mixture, layout = self.model.mixture, self.model.layout
+        """Tabulate probabilities for each mixture, or `pooled` over the mixtures by their shares."""
+        mixture = self.model.mixture
+        layout = self.model.layout
         if mixture is None:
             return self._frame(labels, quantity, LOGIT)
 
@@ -123,7 +133,7 @@ class ParameterTables:
         return self._frame(labels if pooled else {"mixture": range(1, mixture.count + 1)} | labels, by_mixture, LOGIT)
 
     def transitions(self, at: At, pooled: bool = False) -> pd.DataFrame:
-        """`pooled` averages over any mixtures, and over any time that `at` does not give."""
+        """Tabulate the transitions. `pooled` averages over any mixtures, and over any time that `at` does not give."""
         return self._at_covariates(
             at, {"from_state": self.states, "to_state": self.states}, lambda gamma: gamma, pooled
         )
@@ -152,8 +162,9 @@ class ParameterTables:
         return pd.concat([shown.loc[frame.pop("point")].reset_index(drop=True), frame], axis=1)
 
     def _times_left_open(self, at: Mapping[str, Any]) -> pd.DataFrame:
-        """Some of the data's times. Spacing them by the golden ratio keeps them out of step with any cycle."""
-        design, given = self.model.transitions.design, {self.table.find(name) for name in at}
+        """Pick some of the data's times. Spacing them by the golden ratio keeps them out of step with any cycle."""
+        design = self.model.transitions.design
+        given = {self.table.find(name) for name in at}
         columns = [name for name, kind in design.covariates.items() if kind == "time" and name not in given]
         rows = (np.arange(_TIMES_AVERAGED if columns else 1) * (5**0.5 - 1) / 2 % 1 * len(self.table)).astype(int)
         return pd.DataFrame({name: np.sort(self.table.times(name))[rows] for name in columns}, index=range(len(rows)))
@@ -164,7 +175,8 @@ class ParameterTables:
         distinct, counts = np.unique(rows, axis=0, return_counts=True) if rows.size else (rows[:1], np.ones(1))
         if len(distinct) > _MOST_AVERAGED:
             marks = (np.arange(_MOST_AVERAGED) + 0.5) / _MOST_AVERAGED * len(rows)
-            distinct, counts = distinct[np.searchsorted(counts.cumsum(), marks)], np.ones(_MOST_AVERAGED)
+            distinct = distinct[np.searchsorted(counts.cumsum(), marks)]
+            counts = np.ones(_MOST_AVERAGED)
         covariates, weights = (torch.from_numpy(x).to(self.theta) for x in (distinct, counts / counts.sum()))
 
         def quantity(theta: Tensor) -> Tensor:
@@ -174,8 +186,9 @@ class ParameterTables:
         return self._of_chain({"regime": self.regimes} | labels, quantity, pooled=True)
 
     def _points(self, at: Mapping[str, Any] | str) -> pd.DataFrame:
-        """Every combination of the values asked for; another covariate is at its mean, or its commonest value."""
-        design, values = self.model.transitions.design, {}
+        """List every combination of the values asked for. Another covariate is at its mean or commonest value."""
+        design = self.model.transitions.design
+        values = {}
         if not isinstance(at, Mapping):
             raise InputError(
                 f"at is {at!r}; give covariates and their values, such as {{'depth': [10, 50]}}, or 'average'."

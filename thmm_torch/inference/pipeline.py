@@ -24,7 +24,7 @@ Runner = Callable[[str, Any], Any]  # it takes each long job, with a name, to it
 
 
 class Decision(NamedTuple):
-    """A row a case."""
+    """What was decided, with a row for each case."""
 
     final: Fits  # with undetected groups off
     step: Fits  # the same with one sharp threshold for all animals, where that is another model
@@ -34,7 +34,10 @@ class Decision(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Pipeline:
-    """A case is a sample of the problem's data, with a seed. Each stage can start from saved results of the others."""
+    """Searches, tests and decides for some cases, each a sample of the problem's data with a seed.
+
+    Each stage can start from saved results of the others.
+    """
 
     problem: Problem
     seeds: list[int]
@@ -68,20 +71,26 @@ class Pipeline:
 
     def test_place(self, plain_fits: Fits, test: Detection | None) -> Detection | None:
         """Test whether the source's place would explain the data, unless the deciding test was that very one."""
-        if test is None or (settings := place_test_of(test.problem, self.test_settings)) is None:
+        settings = None if test is None else place_test_of(test.problem, self.test_settings)
+        if test is None or settings is None:
             return None
         if settings == self.test_settings:
             return test
         return self.run("place", Detection(test.problem, plain_fits, self.seeds, settings))
 
     def decide(self, search: Search, p_values: np.ndarray | None = None) -> Decision:
-        """`p_values` are [cases, G]. With none, any threshold that the search found counts."""
-        problem, plain_fits, settings = search.problem, search.plain_fits, self.search_settings
+        """Make the final fits, with the groups that `p_values` [cases, G] detect. With none, any that was found
+        counts.
+        """
+        problem = search.problem
+        plain_fits = search.plain_fits
+        settings = self.search_settings
         if not problem.model.groups:
             return Decision(plain_fits, plain_fits, plain_fits, np.zeros((len(plain_fits), 0)))
         best = _with_shut_gates_off(problem, search.best)
         allowed = best.on if p_values is None else torch.from_numpy(p_values <= self.test_settings.alpha).to(best.on)
-        keeps_any, drops_any = allowed.any(1) & best.on.any(1), (best.on & ~allowed).any(1)
+        keeps_any = allowed.any(1) & best.on.any(1)
+        drops_any = (best.on & ~allowed).any(1)
         final = _put(problem, as_undisturbed(problem, plain_fits), keeps_any & ~drops_any, best[keeps_any & ~drops_any])
         for groups in allowed[keeps_any & drops_any].unique(dim=0):
             alike = keeps_any & drops_any & (allowed == groups).all(1)
@@ -89,7 +98,8 @@ class Pipeline:
 
         if p_values is not None:
             final = _with_every_detected_group(problem, plain_fits, final, allowed, settings.max_steps)
-        candidates, whole = settings.protocol.candidates(problem, plain_fits, best), settings.penalised(self.problem)
+        candidates = settings.protocol.candidates(problem, plain_fits, best)
+        whole = settings.penalised(self.problem)
         if not self.for_replicates:
             final = stages.with_refitted_smooths(problem, final, settings.max_steps)
         step, best = (curves.as_curves(whole, fits) for fits in (final, best))
@@ -102,9 +112,10 @@ class Pipeline:
 def _with_every_detected_group(
     problem: Problem, plain_fits: Fits, final: Fits, detected: Tensor, max_steps: int
 ) -> Fits:
-    """The test decides, so a group that it detected gets its best threshold even if the search had left it none."""
+    """Give each detected group its best threshold, even if the search had left it none, since the test decides."""
     for group in range(problem.model.groups):
-        if not len(cases := (detected[:, group] & ~final.on[:, group]).nonzero()[:, 0]):
+        cases = (detected[:, group] & ~final.on[:, group]).nonzero()[:, 0]
+        if not len(cases):
             continue
         only = torch.arange(problem.model.groups, device=cases.device) == group
         alone = quick_search.locate(problem.for_tests, plain_fits[cases], only)

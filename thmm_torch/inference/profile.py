@@ -12,10 +12,12 @@ from thmm_torch.fitting.optimiser import optimise
 from thmm_torch.fitting.problem import Problem
 from thmm_torch.model.components.gate import CHANGE_POINT_DROP
 
-POINTS = 24
-TOLERANCE, MOST_STEPS = 2e-3, 200
-_NEAR = np.unique(np.geomspace(1, 100, 10).round().astype(int))
-_REFINING_POINTS = 8
+# Each point of a profile costs a refit. More points would draw it more finely.
+POINTS = 24  # across the whole range
+TOLERANCE = 2e-3  # in log-likelihood: about a thousandth of the drop that ends an interval
+MOST_STEPS = 200
+_NEAR = np.unique(np.geomspace(1, 100, 10).round().astype(int))  # cuts from the estimate, on each side
+_REFINING_POINTS = 8  # across each end of the interval
 
 
 class Interval(NamedTuple):
@@ -36,17 +38,19 @@ class Profile(NamedTuple):
 
     @property
     def brackets(self) -> list[tuple[int, int]]:
-        """Each end has the last point accepted, and the next beyond it if there is one."""
+        """For each end of the interval, the last point that is accepted and the next beyond it, if there is one."""
         low, high = np.flatnonzero(self.accepted)[[0, -1]]
         return [(low, max(low - 1, 0)), (high, min(high + 1, len(self.values) - 1))]
 
     def interval(self, estimate: float) -> Interval:
-        """It holds every accepted point and the estimate. A jagged profile's runs to the nearest rejected points."""
+        """Span every accepted point and the estimate. A jagged profile's interval runs to the nearest rejected
+        points.
+        """
         ends = [self.crossing(*pair) if self.is_smooth else self.values[pair[1]] for pair in self.brackets]
         return Interval(min(ends[0], estimate), max(ends[1], estimate), bool(self.accepted[[0, -1]].any()))
 
     def crossing(self, inside: int, outside: int) -> float:
-        """The root of the fall is linear where the profile is quadratic."""
+        """Find where the profile falls by `drop`. The root of the fall is linear where the profile is quadratic."""
         roots = np.sqrt((self.log_likelihood.max() - self.log_likelihood[[inside, outside]]).clip(max=1e6))
         return float(np.interp(math.sqrt(self.drop), roots, self.values[[inside, outside]]))
 
@@ -61,12 +65,14 @@ def of_step(
     index = problem.exposure_index(fit)
     last = int(problem.cuts.fine.sizes[index, group]) - 1
     centre = int(problem.cuts.nearest(fit.log_beta, index)[0, group])
-    log_beta, last = problem.cuts.fine.log_beta[index[0], group].cpu().numpy(), max(last, 0)
+    log_beta = problem.cuts.fine.log_beta[index[0], group].cpu().numpy()
+    last = max(last, 0)
     across = np.sin(np.linspace(0, math.pi / 2, points)) ** 2 if last >= points else np.linspace(0, 1, last + 1)
     wanted = np.concatenate([(across * last).round().astype(int), [centre], centre + _NEAR, centre - _NEAR])
     heights: dict[int, float] = {}
     for _ in range(2):
-        if new := sorted({int(cut) for cut in wanted.clip(0, last)} - set(heights)):
+        new = sorted({int(cut) for cut in wanted.clip(0, last)} - set(heights))
+        if new:
             cuts = torch.tensor([new], device=fit.theta.device)
             refits = stages.refit_at(problem, fit, plain_fits, group, cuts, TOLERANCE, MOST_STEPS)
             if fit.effects.numel():
@@ -84,7 +90,7 @@ def of_step(
 
 
 def with_best_duration(problem: Problem, fits: Fits, hold: torch.Tensor | None = None) -> Fits:
-    """A longer duration can stand in for a further threshold, so a profile must let it move."""
+    """Move fits to their best duration. A profile must, since a longer one can stand in for a further threshold."""
     if not problem.model.lingering:
         return fits
     swept = sweeps.sweep_duration(problem, fits)

@@ -20,7 +20,8 @@ def batch_size(problem: Problem, fits_each: int) -> int:
 
 def simulated(problem: Problem, fits: Fits, seeds: Sequence[Sequence[int]]) -> Problem:
     """Return the problem on data drawn from each fit with each of its seeds, in that order."""
-    model, controls = problem.model, fits.controls
+    model = problem.model
+    controls = fits.controls
     parts = [
         simulate(model, fits.theta[[k]], controls.select(slice(k, k + 1)), problem.bound, of_fit)[1]
         for k, of_fit in enumerate(seeds)

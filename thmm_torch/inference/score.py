@@ -17,7 +17,8 @@ def scores(problem: Problem, fits: Fits, hypothesis: int) -> tuple[np.ndarray, n
 
     Returns those scores [fits, cuts, moves] and the score of the transition parameters on the whole data [fits, K].
     """
-    model, (fitted, fits) = problem.model, _under(problem, fits, hypothesis)
+    model = problem.model
+    fitted, fits = _under(problem, fits, hypothesis)
     whole = fitted.value_and_gradient(fits.theta, fits.controls)[1]
     is_estimated = ~model.layout.is_disturbed | (hypothesis != JOINT)  # the plain HMM has no disturbed regime
     whole = (model.layout.adopt(whole, fits.layout) * is_estimated)[:, model.layout.having(Role.TRANSITION)]
@@ -25,18 +26,18 @@ def scores(problem: Problem, fits: Fits, hypothesis: int) -> tuple[np.ndarray, n
 
 
 def scores_by_cut(problem: Problem, fits: Fits, hypothesis: int) -> np.ndarray:
-    """[fits, cuts, moves] the first of those, which need no gradient."""
+    """Score a change beyond each cut, as `scores` does but with no gradient, as [fits, cuts, moves]."""
     return _scores_beyond(problem, _under(problem, fits, hypothesis)[1], hypothesis)
 
 
 def deviances(problem: Problem, fits: Fits, hypothesis: int) -> np.ndarray:
-    """[fits, cuts] what refitting the transitions on each side of those cuts would gain, were the states known."""
+    """What refitting the transitions on each side of those cuts would gain, were the states known, as [fits, cuts]."""
     beyond, total = _counts(problem, _under(problem, fits, hypothesis)[1], hypothesis)
     return (deviance(beyond) + deviance(total - beyond) - deviance(total)).clamp(min=0).cpu().numpy()
 
 
 def _under(problem: Problem, fits: Fits, hypothesis: int) -> tuple[Problem, Fits]:
-    """Fits with no threshold at all are quicker as plain HMMs."""
+    """Give the problem and the fits under a hypothesis. With no threshold at all, plain HMMs are quicker."""
     if hypothesis != JOINT:
         return problem, fits
     theta = problem.plain.model.layout.adopt(fits.theta, fits.layout)
@@ -45,15 +46,21 @@ def _under(problem: Problem, fits: Fits, hypothesis: int) -> tuple[Problem, Fits
 
 def _counts(problem: Problem, fits: Fits, hypothesis: int) -> tuple[Tensor, Tensor]:
     """Count the moves inferred and expected beyond each cut [fits, cuts, 2, N, N], and likewise on all rows."""
-    model, grid = problem.model, problem.cuts.coarse
+    model = problem.model
+    grid = problem.cuts.coarse
     if hypothesis == JOINT:
-        groups, fitted = list(range(model.groups)), problem.plain
+        groups = list(range(model.groups))
+        fitted = problem.plain
         durations = [fits.theta.new_full((len(fits), 1), duration) for duration in model.durations]
         indices = [model.exposure_index_at(duration, problem.data, fits.sample) for duration in durations]
     else:
-        groups, fitted, indices = [hypothesis], problem, [problem.exposure_index(fits)]
+        groups = [hypothesis]
+        fitted = problem
+        indices = [problem.exposure_index(fits)]
     # Batches may differ in their number of cuts. Repeating the last changes no maximum.
-    cuts, beyond, total = np.minimum(np.arange(COARSE_CUTS), grid.rows.shape[2] - 1).tolist(), [], []
+    cuts = np.minimum(np.arange(COARSE_CUTS), grid.rows.shape[2] - 1).tolist()
+    beyond = []
+    total = []
     for index in indices:
         counts = fitted.transition_counts(fits, grid.bins, index)
         beyond.append(grid.cumulate(counts)[:, groups][:, :, cuts].flatten(1, 2))
@@ -71,13 +78,14 @@ def _stabilised(beyond: np.ndarray, total: np.ndarray) -> np.ndarray:
 
     Raw counts beyond an extreme cut are skewed, and their long tail would set the bar for all other cuts.
     """
-    made, expected = total[..., 0, :].clip(min=0), (beyond[..., 1, :] / total[..., 1, :].clip(min=1e-300)).clip(0, 1)
+    made = total[..., 0, :].clip(min=0)
+    expected = (beyond[..., 1, :] / total[..., 1, :].clip(min=1e-300)).clip(0, 1)
     inferred = ((beyond[..., 0, :] + 0.75 * expected) / (made + 0.75)).clip(0, 1)
     return np.sqrt(made) * (np.arcsin(np.sqrt(inferred)) - np.arcsin(np.sqrt(expected)))
 
 
 def largest_standardised(by_cut: np.ndarray, whole: np.ndarray) -> np.ndarray:
-    """[draws] the largest statistic over the cuts, for scores [draws, cuts, moves] that include the observed one.
+    """The largest statistic over the cuts, for scores [draws, cuts, moves] that include the observed one, as [draws].
 
     Regressing on the whole-data score removes what refitting each draw would absorb. The observed data are one more
     draw throughout. Their whole-data score is 0, so they have the least leverage; dividing by one less the leverage

@@ -21,7 +21,7 @@ FEWEST_SHIFTS = 20
 # A cycle's coherence or the animals' correlation under this is let go, if keeping it would leave too few shifts.
 _WEAK = 0.3
 _FEWEST_LAGS = 5  # of the usual block; with fewer, much of every draw is the data themselves
-_MOST_ENUMERATED = 100_000
+_MOST_ENUMERATED = 100_000  # sets of lags that are dealt without repeats; among more, random ones seldom repeat
 _EXPOSED_QUANTILE = 0.75
 _SHORTEST_BLOCK = 1 / 3  # of the usual animal's record
 # Tracks under this many rows, with no animal named, are taken as pieces of a few records, and joined.
@@ -31,7 +31,7 @@ _FEWEST_JOINED = 2 * FEWEST_SHIFTS  # tracks, since there is then one shift for 
 
 @dataclass(frozen=True, eq=False)
 class ShiftPlan:
-    """Arrays are over the rows that move, animal by animal and in order of time."""
+    """How the exposure is to be shifted. Arrays are over the rows that move, animal by animal and in order of time."""
 
     size: int  # of the whole data
     rows: np.ndarray  # positions in the whole data
@@ -47,9 +47,12 @@ class ShiftPlan:
 
     @classmethod
     def of(cls, strength: np.ndarray, is_shifted: np.ndarray, timeline: Timeline, alpha: float) -> "ShiftPlan":
-        """`strength` [rows] rises with the exposure, and `is_shifted` [rows] marks the rows to shift among."""
+        """Plan the shifts. `strength` [rows] rises with the exposure, and `is_shifted` [rows] marks the rows to
+        shift.
+        """
         rows = timeline.sequence[is_shifted[timeline.sequence]]
-        unit, tick = pd.factorize(timeline.animal[rows])[0], timeline.tick[rows]
+        unit = pd.factorize(timeline.animal[rows])[0]
+        tick = timeline.tick[rows]
         ranks = pd.Series(strength[rows]).rank(pct=True).to_numpy()
         z = centred(ranks, unit)
         cycle, shared = find_structure(z, unit, tick, timeline.step_seconds)
@@ -57,7 +60,9 @@ class ShiftPlan:
         are_pieces = timeline.column is None and usual_rows < _SHORT_TRACK_ROWS
         joined = unit if are_pieces and unit.max() + 1 >= _FEWEST_JOINED else None
         if joined is not None:
-            unit, shared, z = np.zeros_like(unit), 0.0, ranks - ranks.mean()
+            unit = np.zeros_like(unit)
+            shared = 0.0
+            z = ranks - ranks.mean()
         by_unit = pd.Series(ranks).groupby(unit)
         is_exposed = (by_unit.rank(method="max", pct=True) > _EXPOSED_QUANTILE) & (ranks > by_unit.transform("min"))
         share = float(z.var() / ranks.var()) if ranks.var() else 0.0
@@ -75,12 +80,12 @@ class ShiftPlan:
 
     @cached_property
     def lengths(self) -> np.ndarray:
-        """[blocks]"""
+        """The length of each block, as [blocks]."""
         return pd.Series(self.position).groupby(self.block).max().to_numpy() + 1
 
     @cached_property
     def _lags(self) -> np.ndarray:
-        """[blocks] how many each can take: its rows, its days, or its joined tracks."""
+        """How many lags each block can take: its rows, its days, or its joined tracks, as [blocks]."""
         lags = self.lengths
         if self.cycle is not None:
             by_slot = pd.Series(self.position).groupby([self.block, self.slot]).nunique()
@@ -94,21 +99,22 @@ class ShiftPlan:
 
     @cached_property
     def piece(self) -> np.ndarray:
-        """Numbers the rows of one animal in one block."""
+        """Each row's piece, which is one animal in one block."""
         return pd.factorize(self.unit * len(self.lengths) + self.block)[0]
 
     @cached_property
     def distinct(self) -> float:
         """Count roughly the shifts that clearly differ: a block's length over an exposure's, multiplied over blocks."""
         follows = np.append(False, self.is_exposed[:-1] & (np.diff(self.piece) == 0))
-        exposed, episodes = (np.bincount(self.block, marks) for marks in (self.is_exposed, self.is_exposed & ~follows))
+        exposed = np.bincount(self.block, self.is_exposed)
+        episodes = np.bincount(self.block, self.is_exposed & ~follows)
         return _product(np.minimum(self.lengths * episodes / exposed.clip(min=1), self._lags).clip(min=1))
 
     def is_enough(self, alpha: float) -> bool:
         return self.distinct >= FEWEST_SHIFTS and self.combinations * alpha >= 1
 
     def _steps(self, seed: int, number: int) -> np.ndarray:
-        """[blocks] which lag each takes. The data are the draw with no lag, so a few are dealt without repeats."""
+        """Draw each block's lag [blocks]. The data are the draw with no lag, so a few are dealt without repeats."""
         total = round(self.combinations)
         if total > _MOST_ENUMERATED:
             return np.random.default_rng([seed, number]).integers(self._lags)
@@ -116,7 +122,7 @@ class ShiftPlan:
         return code // (self._lags.cumprod() // self._lags) % self._lags
 
     def lags(self, seed: int, numbers: Iterable[int]) -> np.ndarray:
-        """[draws, blocks] how many rows each block moves, in some of a seed's draws."""
+        """How many rows each block moves, in some of a seed's draws, as [draws, blocks]."""
         steps = np.stack([self._steps(seed, number) for number in numbers])
         return np.round(steps * self.lengths / self._lags).astype(np.int64)
 
@@ -130,10 +136,11 @@ def _rank_within(unit: np.ndarray) -> np.ndarray:
 
 
 def _shared_blocks(unit: np.ndarray, tick: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Stretches of time with about the same animals throughout, so that those stay together when the lag wraps."""
+    """Cut time into stretches with about the same animals throughout, who then stay together when the lag wraps."""
     moment = np.unique(tick, return_inverse=True)[1]
     spans = pd.Series(moment).groupby(unit).agg(["min", "max"]).to_numpy() + np.array([0, 1])
-    shortest, starts = _SHORTEST_BLOCK * np.median(np.diff(spans)), [0]
+    shortest = _SHORTEST_BLOCK * np.median(np.diff(spans))
+    starts = [0]
     for boundary in np.unique(spans):
         if min(boundary - starts[-1], spans.max() - boundary) >= shortest:
             starts.append(boundary)

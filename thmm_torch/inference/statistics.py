@@ -150,7 +150,7 @@ def statistic_for(test: str, null: type[Null], spec: ModelSpec) -> type[Threshol
 
 
 def centred_squares(by_cut: np.ndarray) -> np.ndarray:
-    """[samples, cuts] from scores [samples, cuts, moves] of sources that all stand in one place.
+    """Sum the centred squares [samples, cuts] of scores [samples, cuts, moves], of sources that keep one place.
 
     The place moves every sample's scores alike, which can hide a response. Taking away their mean removes it.
     """

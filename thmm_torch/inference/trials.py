@@ -18,14 +18,14 @@ import pandas as pd
 from thmm_torch.data.timeline import Timeline
 
 FEWEST_TRIALS = 4  # they have 24 orders, and three have too few for a p-value of 0.05
-_TRIALS_A_STRATUM = 5
-_MOST_ENUMERATED = 100_000
+_TRIALS_A_STRATUM = 5  # the fewest in a set of like length: smaller sets match better, and have fewer orders
+_MOST_ENUMERATED = 100_000  # orders that are dealt without repeats; among more, random ones seldom repeat
 _LEAST_WITHIN_SHARE = 0.25  # of the exposure's variance; with less, each trial has in effect one dose
 
 
 @dataclass(frozen=True, eq=False)
 class TrialPlan:
-    """Arrays are over the rows that move, in order of trial, animal and time."""
+    """How the exposure is to be exchanged. Arrays are over the rows that move, in order of trial, animal and time."""
 
     size: int  # of the whole data
     rows: np.ndarray  # positions in the whole data
@@ -85,7 +85,9 @@ class TrialPlan:
         return min(math.prod(math.factorial(len(stratum)) for stratum in self._strata), 10**18)
 
     def _donors(self, seed: int, number: int) -> np.ndarray:
-        """[trials] whose exposure each takes. The data are the real order, so a few are dealt without repeats."""
+        """Draw whose exposure each trial takes [trials]. The data are the real order, so few are dealt without
+        repeats.
+        """
         donors = np.arange(self.count)
         if self.combinations > _MOST_ENUMERATED:
             rng = np.random.default_rng([seed, number])
@@ -103,21 +105,24 @@ class TrialPlan:
 
     @cached_property
     def _piece(self) -> np.ndarray:
-        """Numbers the rows of one animal in one trial."""
+        """Each row's piece, which is one animal in one trial."""
         return np.append(0, (np.diff(self.trial) != 0) | (np.diff(self.animal) != 0)).cumsum()
 
     @cached_property
     def _first_of_piece(self) -> np.ndarray:
-        """[pieces + 1]"""
+        """Where each piece begins among the rows, as [pieces + 1]."""
         return np.searchsorted(self._piece, np.arange(self._piece[-1] + 2))
 
     @cached_property
     def _weakest_first(self) -> np.ndarray:
-        """Orders the rows by piece, and then by exposure."""
+        """The order of the rows by piece, and then by exposure."""
         return np.lexsort((self.strength, self._piece))
 
     def _donor_pieces(self, donors: np.ndarray) -> np.ndarray:
-        """[pieces] the same animal's in the other trial, or else that of the animal in the same place in its order."""
+        """Find the piece whose exposure each piece takes, as [pieces].
+
+        It is the same animal's in the other trial, or else that of the animal in the same place in its order.
+        """
         trial = self.trial[self._first_of_piece[:-1]]
         animal = self.animal[self._first_of_piece[:-1]]
         animals = animal.max() + 1
@@ -127,7 +132,7 @@ class TrialPlan:
         return np.where(same >= 0, same, first[donors[trial]] + place)
 
     def draws(self, seed: int, numbers: Iterable[int]) -> np.ndarray:
-        """[draws, all rows] the row whose exposure each row takes, in some of a seed's draws."""
+        """The row whose exposure each row takes, in some of a seed's draws, as [draws, all rows]."""
         lengths = self._trials["length"].to_numpy()
         since_start = self.tick - self._trials["first"].to_numpy()[self.trial]
         keys = self._piece * lengths.max() + since_start  # rising

@@ -32,7 +32,7 @@ Z_95 = 1.959963984540054
 _FLAT = 1e-3
 # A quantity whose gradient lies further than this in flat directions has no limits.
 _MOST_FLAT_SHARE = 0.02
-_NUDGE = 1e-5
+_NUDGE = 1e-5  # for a central difference, on a log or logit scale
 
 
 class Covariance(NamedTuple):
@@ -41,31 +41,35 @@ class Covariance(NamedTuple):
 
 
 def hessian(problem: Problem, fit: Fits) -> Tensor:
-    """[P, P] of one fit's negative log posterior, by Richardson's extrapolation of differences of the exact gradient.
+    """The Hessian [P, P] of one fit's negative log posterior.
 
-    That is the second derivative of the definition to eight digits, at a fiftieth of autograd's cost.
+    It is Richardson's extrapolation of differences of the exact gradient. That gives the second derivative of the
+    definition to eight digits, at a fiftieth of autograd's cost.
     """
-    near, far = (hessians_by_differences(problem, fit, nudge)[0] for nudge in (2e-4, 4e-4))
+    near = hessians_by_differences(problem, fit, 2e-4)[0]
+    far = hessians_by_differences(problem, fit, 4e-4)[0]
     return (4 * near - far) / 3
 
 
 def estimated(problem: Problem, fit: Fits) -> np.ndarray:
-    """[P] the parameters that a fit estimates."""
+    """The parameters that a fit estimates, as [P]."""
     layout = fit.layout
     free = free_parameters(problem, fit)[0] | layout.having(Role.DISCRETE) & layout.is_in_use(fit.on)[0]
     return (free if fit.on.any() else free & ~layout.is_disturbed & ~layout.is_of_the_gate).cpu().numpy()
 
 
 def covariance(problem: Problem, fit: Fits, is_smooth: bool = False) -> Covariance:
-    """Unless the gate `is_smooth`, it is treated as known: a step's error shrinks with the rows, not their root."""
+    """Invert one fit's curvature, and find the directions in which it is flat.
+
+    Unless the gate `is_smooth`, it is treated as known: a step's error shrinks with the rows, not their root.
+    """
     known = fit.layout.having(Role.DISCRETE) if is_smooth else fit.layout.is_of_the_gate
     free = estimated(problem, fit) & ~known.cpu().numpy()
     curvature = np.nan_to_num(hessian(problem, fit).cpu().numpy()[np.ix_(free, free)], posinf=0, neginf=0)
     if fit.effects.numel():  # the random effects are integrated out
         near = smoothing.quadratic(problem, fit, np.flatnonzero(free))
-        curvature -= smoothing.solve(
-            problem, near, fit.theta[0].cpu().numpy(), fit.effects[0].cpu().numpy()
-        ).through_effects
+        solution = smoothing.solve(problem, near, fit.theta[0].cpu().numpy(), fit.effects[0].cpu().numpy())
+        curvature -= solution.through_effects
     basis = _basis(problem, free)
     values, part = np.linalg.eigh(basis[free].T @ curvature @ basis[free])
     vectors = basis @ part
@@ -75,7 +79,7 @@ def covariance(problem: Problem, fit: Fits, is_smooth: bool = False) -> Covarian
 
 
 def _basis(problem: Problem, free: np.ndarray) -> np.ndarray:
-    """[P, free] in which to judge flatness. A design leaves held terms unrotated, so the rest may be collinear."""
+    """The basis [P, free] in which to judge flatness. Held terms are not rotated, so the rest may be collinear."""
     basis = np.eye(len(free))
     for linear in problem.model.linear_predictors if problem.model.spec.fixed else ():
         if terms := len(linear.design.ordinary.names):
@@ -88,12 +92,16 @@ def _basis(problem: Problem, free: np.ndarray) -> np.ndarray:
 def wald(
     quantity: Callable[[Tensor], Tensor], link: Link, theta: Tensor, covariance: Covariance
 ) -> dict[str, np.ndarray]:
-    """Flat columns for a quantity of theta, [fits, P] to [fits, ...], with 95% limits symmetric on its link's scale."""
+    """Give a quantity of theta with 95% limits that are symmetric on its link's scale, as flat columns.
+
+    `quantity` maps [fits, P] to [fits, ...].
+    """
     size = theta.shape[1]
     nudges = torch.eye(size, dtype=theta.dtype, device=theta.device) * _NUDGE
     values = quantity(torch.cat([theta, theta + nudges, theta - nudges])).flatten(1).cpu()
     working = link.to_working(values)
-    up, down = slice(1, size + 1), slice(size + 1, None)
+    up = slice(1, size + 1)
+    down = slice(size + 1, None)
     slopes = ((working[up] - working[down]) / (2 * _NUDGE)).nan_to_num(0, 0, 0).numpy()  # [P, quantities]
     natural = ((values[up] - values[down]) / (2 * _NUDGE)).numpy()
     error, natural_error = (np.sqrt(np.abs(((covariance.matrix @ s) * s).sum(0))) for s in (slopes, natural))

@@ -11,7 +11,7 @@ from thmm_torch.inference.nulls.sources import DecoyNull, RetimedNull
 
 
 def choose_null(problem: Problem, hypothesis: int, wanted: str, alpha: float, replicates: int = 199) -> Null:
-    """Choose from the design alone: nothing here looks at behaviour."""
+    """Choose a null from the design alone: nothing here looks at behaviour."""
     if wanted != "auto":
         null = NULLS[wanted](problem, hypothesis, alpha, replicates)
         null.check()

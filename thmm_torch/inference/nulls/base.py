@@ -71,7 +71,7 @@ class Null:
 
     @property
     def keeps_behaviour(self) -> bool:
-        """If it does, the draws share the data's plain fit."""
+        """Whether the draws have the real behaviour, and so share the data's plain fit."""
         return False
 
     def check(self) -> None:
@@ -106,7 +106,7 @@ class Null:
 
     @property
     def identity(self) -> str:
-        """It tells whether the draws in a checkpoint are of this distribution."""
+        """Text that tells whether the draws in a checkpoint are of this distribution."""
         return self.name
 
     @property
@@ -116,7 +116,7 @@ class Null:
 
 
 class ExposureNull(Null):
-    """The real behaviour and covariates, against other exposures."""
+    """A null that sets the real behaviour and covariates against other exposures."""
 
     changes_the_exposure = True
 
@@ -125,11 +125,11 @@ class ExposureNull(Null):
         return True
 
     def exposures(self, draws: Sequence[Draws]) -> Exposures:
-        """Make one for each draw, in order."""
+        """Make an exposure for each draw, in order."""
         raise NotImplementedError
 
     def exposed(self, fits: Fits, draws: Sequence[Draws]) -> Problem:
-        """A subclass writes `exposures`, or this if it has a quicker way or needs the fits."""
+        """Make the problem with each draw's exposure. Override it for a quicker way, or one that needs the fits."""
         return self.problem.with_exposures(self.exposures(draws))
 
     def samples(self, fits: Fits, draws: Sequence[Draws]) -> Problem:
@@ -145,10 +145,10 @@ class ExposureNull(Null):
 
 
 class RowNull(ExposureNull):
-    """Each row takes the exposure of another row."""
+    """A null in which each row takes the exposure of another row."""
 
     def rows(self, seed: int, numbers: Iterable[int]) -> Tensor:
-        """[draws, rows] the row whose exposure each takes, in some of a seed's draws."""
+        """The row whose exposure each takes, in some of a seed's draws, as [draws, rows]."""
         raise NotImplementedError
 
     def exposed(self, fits: Fits, draws: Sequence[Draws]) -> Problem:
@@ -156,7 +156,7 @@ class RowNull(ExposureNull):
 
     @cached_property
     def strength(self) -> np.ndarray:
-        """[rows] the exposure, on a scale that all groups share."""
+        """The exposure, on a scale that all groups share, as [rows]."""
         data = self.problem.data
         scale = self.problem.model.encoding.scale
         assert scale is not None
@@ -165,7 +165,10 @@ class RowNull(ExposureNull):
 
     @cached_property
     def is_moved(self) -> np.ndarray:
-        """[rows] To test one group, only its rows and those with no source move: the others keep any response."""
+        """Mark the rows [rows] whose exposure moves.
+
+        To test one group, only its rows and those with no source move: the others keep any response.
+        """
         group = self.problem.data.exposures.group[0].cpu().numpy()
         possible = self.problem.cuts.possible.nonzero()[:, 0].tolist()
         tested = possible[0] if self.hypothesis == JOINT and len(possible) == 1 else self.hypothesis

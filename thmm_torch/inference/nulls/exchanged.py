@@ -13,7 +13,7 @@ from thmm_torch.inference.trials import FEWEST_TRIALS, TrialPlan
 
 _EXPOSED_QUANTILE = 0.75
 _MOST_ALIKE = 0.5  # half-way from unrelated trials to copies of one
-_PROBES = 10
+_PROBES = 10  # exchanges, from which the likeness of the trials is judged
 
 
 class TrialNull(RowNull):

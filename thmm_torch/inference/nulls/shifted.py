@@ -15,7 +15,8 @@ _LEAST_WITHIN_SHARE = 0.25  # of the exposure's variance
 
 
 class ShiftNull(RowNull):
-    name, draws_name = "shift", "shifts"
+    name = "shift"
+    draws_name = "shifts"
 
     @cached_property
     def plan(self) -> ShiftPlan:

@@ -12,9 +12,10 @@ from thmm_torch.wording import joined
 
 
 class ModelNull(Null):
-    """New behaviour, simulated from the fit without the threshold, on the real exposure."""
+    """A null of new behaviour, simulated from the fit without the threshold, on the real exposure."""
 
-    name, draws_name = "model", "simulations"
+    name = "model"
+    draws_name = "simulations"
 
     def samples(self, fits: Fits, draws: Sequence[Draws]) -> Problem:
         return replicates.simulated(self.problem, fits, [of_case.seeds for of_case in draws])
@@ -23,7 +24,7 @@ class ModelNull(Null):
         return "data simulated from the fitted HMM, so this p-value trusts the HMM"
 
     def objections(self, plain_fits: Fits) -> list[str]:
-        """As a fallback it decides only where the best fit passes its checks. If the user chose it, it always does."""
+        """Say which cases fail the model's checks. If the user chose this null, and it is no fallback, none does."""
         if not self.why_chosen:
             return super().objections(plain_fits)
         best = quick_search.locate(self.problem, plain_fits, self.problem.cuts.possible)

@@ -38,7 +38,7 @@ class SourceNull(ExposureNull):
 
     @property
     def keeps_behaviour(self) -> bool:
-        """A heading from the source changes with it."""
+        """Whether the draws have the real behaviour. They do not if a stream is the heading from the source."""
         return self.surroundings.heading_stream is None
 
     @cached_property
@@ -68,8 +68,9 @@ class SourceNull(ExposureNull):
         return problem
 
     def change(self, seed: int, number: int) -> Change | None:
-        """The data are the draw with no change, so where the changes run out they come round again."""
-        key, drawn = (self.name, self.replicates, self.level, seed), self.surroundings.drawn
+        """Give a draw's change. The data are the draw with none, so where the changes run out they come round again."""
+        key = (self.name, self.replicates, self.level, seed)
+        drawn = self.surroundings.drawn
         if key not in drawn:
             drawn[key] = self.changes(self.surroundings, child_seed(seed, self.name))
         return [*drawn[key], None][number % (len(drawn[key]) + 1)]
@@ -85,21 +86,25 @@ class SourceNull(ExposureNull):
         return [next(found) if change else unchanged for change in changes]
 
     def _merged(self, changed: Exposures, fits: Fits) -> Exposures:
-        """To test one group, only its sources change. The rows that other groups disturb stay as they were."""
+        """Merge changed exposures with the data's. In a group's test, rows that others disturb stay as they were."""
         value, group = self.problem.data.exposures
         is_changed = group != UNKNOWN
         if self.hypothesis != JOINT:
             is_other = (group >= 0) & (group != self.hypothesis)
             is_disturbed = is_other & (value * fits.beta[:, group[0].clamp(min=0)] > _GATE_IS_SHUT)
             is_changed = is_changed & (changed.group == self.hypothesis) & ~is_disturbed
-            value, group = value * is_other, group.masked_fill(group == self.hypothesis, NO_SOURCE)
+            value = value * is_other
+            group = group.masked_fill(group == self.hypothesis, NO_SOURCE)
         return Exposures(changed.value.where(is_changed, value), changed.group.where(is_changed, group))
 
 
 class RetimedNull(SourceNull):
-    """The sources keep their places, so no difference between places can pass for a response."""
+    """A null that re-times the sources. They keep their places, so no difference of place can pass for a response."""
 
-    name, draws_name, verb, rules_out_place = "source", "re-timings", "re-timed", True
+    name = "source"
+    draws_name = "re-timings"
+    verb = "re-timed"
+    rules_out_place = True
 
     def changes(self, surroundings: Surroundings, seed: int) -> list[Change]:
         return surroundings.scene.retimings(self.replicates, seed, self.level)
@@ -126,7 +131,11 @@ class RetimedNull(SourceNull):
 
 
 class DecoyNull(SourceNull):
-    name, draws_name, verb = "decoy", "decoys", "moved"
+    """A null that moves fixed sources to decoy sites."""
+
+    name = "decoy"
+    draws_name = "decoys"
+    verb = "moved"
 
     def changes(self, surroundings: Surroundings, seed: int) -> list[Change]:
         return surroundings.scene.decoys(self.replicates, seed)

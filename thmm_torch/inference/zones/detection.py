@@ -79,7 +79,7 @@ class ZoneDetection(Detection):
     def __init__(
         self, problem: Problem, plain_fits: Fits, seeds: list[int], settings: dict[int, DetectionSettings]
     ) -> None:
-        """`settings` are by zone, for those that are to be tested."""
+        """Set up each case's tests. `settings` are by zone, for those that are to be tested."""
         self.problem = problem
         self.plain_fits = plain_fits
         self.seeds = seeds

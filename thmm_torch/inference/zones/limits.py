@@ -26,7 +26,9 @@ from thmm_torch.model.components.zone import LOG_KAPPA_BOUNDS, SLOPE_BOUNDS, zon
 from thmm_torch.model.penalties import LOG_BETA
 
 _FIRST_LIMITS = np.array([-1.5, -1.0, 1.0, 1.5])  # in half-widths of Wald's interval; the outer two look for a bump
-_LEAST_ERROR, _LARGEST_ERROR = 0.02, 0.5  # that the first points go by, on a log scale
+# The range in which a standard error is kept when it places the first points, on a log scale.
+_LEAST_ERROR = 0.02
+_LARGEST_ERROR = 0.5
 _ACROSS = np.array([-1.0, -0.5, 0.5, 1.0])  # more log radii, for the plot and for any rival optimum
 _POINTS_WITHIN = 5  # of a typical source's interval, for the plot
 _ROUNDS = 4
@@ -100,7 +102,7 @@ class ZoneIntervals(Intervals):
         return curve._replace(log_likelihood=np.append(curve.log_likelihood.max(), curve.log_likelihood[1:]))
 
     def _drop(self, zone: int) -> float:
-        """Where the data allow a response at once, the edge is sharp, and the radius is a change point."""
+        """How far a zone's profile may fall. If the data allow a response at once, the radius is a change point."""
         return (CHANGE_POINT_DROP if self._allows_no_delay[zone] else CHI_SQUARED_DROP) * self.overdispersion
 
     @cached_property
@@ -186,7 +188,7 @@ class ZoneIntervals(Intervals):
         return profiles
 
     def _of_duration(self, block: str) -> Profile:
-        """Only the best few are refitted, since that is dear."""
+        """Profile a zone's duration. Only the best few are refitted, since that is dear."""
         trials = at_every_duration(self.problem, self.fit, block)
         near = trials.log_likelihood.argsort(descending=True)[:_REFITTED_DURATIONS]
         trials = trials.put(near, optimise(self.problem, trials[near], stages.ROUGH, MOST_STEPS))

@@ -48,7 +48,9 @@ class ZonePipeline(Pipeline):
         return self.run("place", ZoneDetection(test.problem, plain_fits, self.seeds, settings))
 
     def decide(self, search: Search, p_values: np.ndarray | None = None) -> Decision:
-        problem, plain_fits, best = search.problem, search.plain_fits, search.best
+        problem = search.problem
+        plain_fits = search.plain_fits
+        best = search.best
         max_steps = self.search_settings.max_steps
         on = best.on if p_values is None else torch.from_numpy(p_values <= self.test_settings.alpha).to(best.on)
         final = best.but(on=on)

@@ -35,7 +35,9 @@ from thmm_torch.model.thmm import THMM
 # fivefold between two kinds of vessel about 0.8. The last leaves one kind all but harmless.
 _SLOPES = (0.4, -0.4, 0.8, -0.8, 1.6, -1.6)
 _WORTH_A_SLOPE = 1.0  # in log-likelihood, as by Akaike's criterion
-_CUT_SPACING, _CUTS = 0.15, 80  # in log distance, down from the reach
+# The distances at which a gain is looked for: so many, so far apart in log distance, down from the reach.
+_CUT_SPACING = 0.15
+_CUTS = 80
 _WIDEST_SHARE = 0.5  # of the rows; beyond it, slow changes in behaviour would choose the slopes
 _APPROACHES_AT_ONCE = 4_000_000  # in a batch of draws; about 300 MB with two terms
 
@@ -131,7 +133,7 @@ class Evidence:
 
     @classmethod
     def of(cls, problem: Problem, plain_fit: Fits) -> "Evidence":
-        """The problem has one sample."""
+        """Work out each row's evidence from the plain fit. The problem has one sample."""
         rows = problem.data.tracks.rows
         each_row = Bins(torch.arange(rows, device=problem.data.device)[None], rows)
         counts = problem.plain.transition_counts(plain_fit, each_row)[0]
@@ -142,7 +144,7 @@ class Evidence:
 
     @cached_property
     def _columns(self) -> Tensor:
-        """[columns, rows]"""
+        """All that is summed over the rows within a distance, as [columns, rows]."""
         ones = torch.ones_like(self.counts[:, 0, :1, 0])
         return torch.cat([ones, self.residuals, self.counts.flatten(1)], 1).T.contiguous()
 
@@ -199,7 +201,8 @@ class Screen(Surroundings):
             gain, choice = torch.stack(gains).max(0)
             is_better = gain > best + _WORTH_A_SLOPE
             best = torch.where(is_better, gain, best)
-            slopes[:, k] = slope = scaled.new_tensor(_SLOPES)[choice] * is_better
+            slope = scaled.new_tensor(_SLOPES)[choice] * is_better
+            slopes[:, k] = slope
             scaled = scaled - slope.index_select(0, draw) * term
         return slopes, by_row(scaled)
 

@@ -92,12 +92,9 @@ def best_steps(problem: Problem, plain_fit: Fits) -> list[tuple[Fits, np.ndarray
         step = step_problem(problem, zone, evidence).for_tests
         screen = step.surroundings
         assert isinstance(screen, Screen)
-        found.append(
-            (
-                quick_search.locate(step, plain_fit, step.cuts.possible),
-                screen.chosen(screen.of_data)[0][0].cpu().numpy(),
-            )
-        )
+        fit = quick_search.locate(step, plain_fit, step.cuts.possible)
+        slopes = screen.chosen(screen.of_data)[0][0].cpu().numpy()
+        found.append((fit, slopes))
     return found
 
 
