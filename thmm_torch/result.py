@@ -70,7 +70,7 @@ class Result(Forecasts):
 
     @property
     def bootstrap_draws(self) -> pd.DataFrame | None:
-        """Its replicates, or None."""
+        """The bootstrap's replicates, or None if none was run."""
         return self.view.bootstrap_draws
 
     @bootstrap_draws.setter
