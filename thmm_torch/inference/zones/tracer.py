@@ -1,6 +1,7 @@
 """Refits with one parameter held, from which the profiles of a zone's parameters are drawn."""
 
 import copy
+import math
 
 import numpy as np
 import torch
@@ -10,6 +11,12 @@ from thmm_torch.fitting.fits import Fits
 from thmm_torch.fitting.optimiser import optimise
 from thmm_torch.fitting.problem import Problem
 from thmm_torch.inference.profile import MOST_STEPS, Profile
+from thmm_torch.model.components.zone import zone_gate
+
+# In steps. Under the first, all but the briefest grazes are sure to draw a response. The search starts at the second.
+_LOG_STUCK_KAPPA = math.log(0.05)
+_LOG_USUAL_KAPPA = math.log(0.3)
+_CLEAR_GAIN = 0.1  # in log-likelihood; more than a rough refit leaves
 
 
 class Tracer:
@@ -54,9 +61,35 @@ class Tracer:
         held = starts.sample.new_tensor([k for k, _ in points])
         hold = held[:, None] == torch.arange(starts.layout.size, device=held.device)
         hold[:, self.always_held] = True
-        refits = optimise(self.problem, starts, stages.ROUGH, MOST_STEPS, hold)
+        refits = self._from_a_delay_too(starts, hold)
         for row, (k, value) in enumerate(points):
             self.known[k][value] = refits[[row]]
+        for k in filter(self.known.get, self.bounds):
+            self._adopt(k, refits)
+
+    def _adopt(self, k: int, refits: Fits) -> None:
+        """Keep any refits that beat a parameter's own profile, which has then followed a lesser optimum."""
+        curve = self.profile(k, 0.0)
+        values = refits.theta[:, k].cpu().numpy().clip(*self.bounds[k])
+        # Between two points a smooth profile is no higher than the higher. Beyond them all, nothing is known.
+        after = np.searchsorted(curve.values, values)
+        heights = np.concatenate([[np.inf], curve.log_likelihood, [np.inf]])
+        to_beat = np.maximum(heights[after], heights[after + 1])
+        for row in np.flatnonzero(refits.log_likelihood.cpu().numpy() > to_beat + _CLEAR_GAIN).tolist():
+            self.known[k][float(values[row])] = refits[[row]]
+
+    def _from_a_delay_too(self, starts: Fits, hold: torch.Tensor) -> Fits:
+        """Optimise. A free time to respond that is near 0 has no gradient, so it also starts from a usual one."""
+        gate = zone_gate(self.problem.model.gate)
+        kappas = [int(starts.layout.indices(gate.kappa_block(zone))[0]) for zone in range(len(gate.groups))]
+        is_stuck = torch.zeros_like(hold)
+        is_stuck[:, kappas] = (starts.theta[:, kappas] < _LOG_STUCK_KAPPA) & ~hold[:, kappas] & starts.on
+        twice = is_stuck.any(1).nonzero()[:, 0]
+        delayed = starts.but(theta=starts.theta.masked_fill(is_stuck, _LOG_USUAL_KAPPA))[twice]
+        both = Fits.cat([starts, delayed])
+        both = optimise(self.problem, both, stages.ROUGH, MOST_STEPS, torch.cat([hold, hold[twice]]))
+        refits = both[: len(starts)]
+        return refits.put(twice, refits[twice].or_better(both[len(starts) :]))
 
     def _start(self, k: int, value: float) -> Fits:
         known = self.known[k]
