@@ -108,7 +108,7 @@ def test_tracks_are_counted_as_animals_only_if_they_must_be():
 
 def test_each_kind_in_a_zone_has_the_range_of_its_own_typical_vessel(zones, port):
     rows = answers(zones.view)[2].cells.rows
-    assert [row[0].split()[0] for row in rows] == ["Ships,", "Cargo", "Ferry", "Fishing", "Piling"]
+    assert [row[0].split()[0] for row in rows] == ["Ships", "Cargo", "Ferry", "Fishing", "Typical", "Piling"]
     for (name, estimate, interval, _), fleet in zip(rows[1:], port.fleet.values(), strict=False):
         knots, length = map(float, re.findall(r"[\d.]+", name))
         assert fleet.knots[0] <= knots <= fleet.knots[1] and fleet.length[0] <= length <= fleet.length[1]

@@ -48,7 +48,7 @@ def about_the_distances(setup: Setup, thresholds: pd.DataFrame) -> Iterator[str]
         group = row.group if threshold.by else None
         rows = np.array(table.text(threshold.by)) == row.group if threshold.by else None
         if threshold.error is None:
-            yield from about_position_error(table, threshold.column, row.estimate, group, rows)
+            yield from about_position_error(table, threshold.column, row.estimate, group, rows, threshold.needs_sources)
         yield from about_passes_between_fixes(table, threshold, order, row.estimate, group, rows)
 
 
@@ -144,7 +144,12 @@ def about_interpolated_rows(table: Table, threshold: Threshold, rows: np.ndarray
 
 
 def about_position_error(
-    table: Table, column: str, estimate: float, group: str | None = None, rows: np.ndarray | None = None
+    table: Table,
+    column: str,
+    estimate: float,
+    group: str | None = None,
+    rows: np.ndarray | None = None,
+    is_zone: bool = False,
 ) -> Iterator[str]:
     """Warn if the positions near a threshold are too uncertain to place it.
 
@@ -164,11 +169,14 @@ def about_position_error(
         return
     usual = np.median(error[near])
     if usual >= _LARGE_SHARE * threshold:
-        remedy = f"error={POSITION_ERROR!r}" if km_per_unit == 1 else f"error= to a column of {POSITION_ERROR} in m"
+        option = f"error={POSITION_ERROR!r}" if km_per_unit == 1 else f"error= to a column of {POSITION_ERROR} in m"
+        remedy = f"Set {option} in the Threshold."
+        if is_zone:
+            remedy = f"A Zone cannot allow for them, but a Threshold with {option} can."
         yield (
             f"Near {_whose(group)} ({threshold:.3g} km) the positions are uncertain by {usual:.2g} km at the median, "
             f"which is {usual / threshold:.0%} of it. This fit takes distances as exact, so the estimate may be biased "
-            f"and its confidence interval too narrow. Set {remedy} in the Threshold."
+            f"and its confidence interval too narrow. {remedy}"
         )
 
 

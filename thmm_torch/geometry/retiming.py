@@ -13,6 +13,7 @@ from thmm_torch.geometry.paths import Paths
 from thmm_torch.geometry.sources import Sources
 from thmm_torch.geometry.windows import Windows
 from thmm_torch.reading.ordering import describe_duration
+from thmm_torch.wording import Unit
 
 _AMPLE_DAYS = 200  # with so many, whole days cost no draws, so they are used whether or not a daily cycle shows
 _WANTED_DAYS = 100  # with fewer, whole days reach into the coverage beyond the rows' own days
@@ -257,8 +258,9 @@ def _pursuit(real: np.ndarray, retimed: np.ndarray) -> str | None:
     for cut in real[order[19::20]][2 ** np.arange(int(len(order) // 20).bit_length()) - 1]:
         count, counts = (real <= cut).sum(), (retimed <= cut).sum(axis=1)
         if count > max(4 * counts.mean(), 2 * counts.max()):
+            near = Unit.suiting(cut, "km").amount(cut)
             return (
-                f"The sources seem to seek the animals: {count / len(real):.1%} of rows lie within {cut:.3g} km of "
+                f"The sources seem to seek the animals: {count / len(real):.1%} of rows lie within {near} of "
                 f"one, but {counts.mean() / len(real):.1%} once they are re-timed."
             )
     return None

@@ -12,6 +12,7 @@ from thmm_torch.report import words
 from thmm_torch.wording import capitalised, duration, joined, percent
 
 _CHANGE_WORTH_TELLING = 0.02
+_VAGUE_WIDTH = 0.5  # of the interval of a chance, which then covers most of what is possible
 _MOST_STREAMS = 2  # by which a state is described
 _MASSES = {"zero_mass": "share of zeros", "one_mass": "share of ones"}
 _PARAMETER_NAMES = _MASSES | {
@@ -103,10 +104,13 @@ def largest_change(fit: FittedModel) -> list[str]:
     start, end = gains.mul(fit.impact.set_index("state")["baseline"], level="from_state").idxmax()
     before, after = moves.loc[(start, end), list(REGIMES)]
     step = fit.rows.timeline.step_seconds
+    disturbed = fit.average_transitions.set_index(["regime", "from_state", "to_state"]).loc[REGIMES[1], start, end]
+    is_vague = disturbed["upper"] - disturbed["lower"] > _VAGUE_WIDTH
+    doubt = ", though the data fix that figure poorly" if is_vague else ""
     return [
         f"The chance of switching from {fit.state_labels[start - 1]} to {fit.state_labels[end - 1]} in one time step"
         f"{f' ({duration(step)})' if step else ''} {'rises' if after > before else 'falls'} from {percent(before)} to "
-        f"{percent(after)} when an animal is disturbed."
+        f"{percent(after)} when an animal is disturbed{doubt}."
     ]
 
 

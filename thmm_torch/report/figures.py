@@ -48,6 +48,8 @@ def profile(fit: FittedModel) -> Block:
         caption += "The interval holds all that is above the dotted line. Peaks of like height are rival answers."
     else:
         caption += "Any data give some peak, and the test could not tell this one from chance."
+    if len(curve) and len(fit.thresholds) > 1 and fit.is_step:
+        caption += " Circles may lie off the curve, which holds the other groups at their estimates."
     groups = fit.thresholds.dropna(subset=["estimate"])["group"].tolist() or [None]
     drawings = (partial(plots.profile, fit, group, curve=curve) for group in groups)
     return drawn("Where the threshold lies", caption, drawings)
@@ -87,6 +89,8 @@ def differences(fit: FittedModel) -> Block:
 def null_distribution(fit: FittedModel) -> Block:
     caption = "The further the line lies to the right of the heap, the stronger the evidence."
     drawings = [partial(plots.null_distribution, fit, name) for name in fit.findings.tests["null_hypothesis"]]
+    if len(fit.findings.tests) > 1 and not fit.zones:
+        caption += " Unlike those at the top, these p-values make no allowance for the number of groups."
     if has_separate_decoys(fit):
         caption += " Against decoys, it is evidence that the source's place stands out from others."
         names = fit.findings.place_tests["null_hypothesis"]
@@ -141,7 +145,7 @@ def tracks(fit: FittedModel) -> Block:
 def time_budget(fit: FittedModel) -> Block:
     caption = "The number of time steps is under each label."
     if fit.is_detected:
-        caption += " Disturbed ones may also differ from the rest in place and season."
+        caption += " This is not the cost: disturbed steps differ in place too, and a response can outlast them."
     return drawn("Time budget", caption, [partial(plots.time_budget, fit)])
 
 

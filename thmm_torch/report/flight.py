@@ -36,4 +36,8 @@ def moving_cost(fit: FittedModel) -> list[str]:
     lower, upper = forecaster.moving_cost_interval()[:, state]
     unit = words.time_share_unit(fit, abs(change))
     cost = words.change_in_time((change, lower, upper), fit.state_labels[state], unit)
-    return [f"{_HELD_IS_OFF} For simulated animals that are free to move, it is {cost}."]
+    sentences = [f"{_HELD_IS_OFF} For simulated animals that are free to move, it is {cost}."]
+    held = fit.impact.iloc[state]
+    if upper < held["lower"] or lower > held["upper"]:
+        sentences.append("The two disagree, so the cost is less certain than either interval suggests.")
+    return sentences

@@ -31,9 +31,7 @@ def plan_blocks(fit: FittedModel, plans: Any, animals: str) -> list[Block]:
     blocks = [
         Block("What each plan would change", caption, table.attrs["warnings"], cells=cells),
         drawn("The plans side by side", "A line is a 95% confidence interval.", [partial(plots.plans, fit, table)]),
-        drawn(
-            "Where time is lost", "In hatched areas no animal was tracked.", [partial(plots.draw_cells, fit, cost_map)]
-        ),
+        drawn("Where time is lost", "", [partial(plots.draw_cells, fit, cost_map)]),
     ]
     if forecaster.flight:
         caption = (

@@ -8,6 +8,7 @@ import pandas as pd
 
 from thmm_torch.analysis.animal_counts import animals_exposed, what_is_counted
 from thmm_torch.analysis.fitted import FittedModel
+from thmm_torch.analysis.source_kinds import Kind
 from thmm_torch.analysis.tables import NOT_TESTABLE
 from thmm_torch.report import words, zone_words
 from thmm_torch.report.blocks import MISSING, Cells
@@ -26,6 +27,7 @@ def untestable(fit: FittedModel) -> pd.DataFrame:
 
 
 def ranges(fit: FittedModel) -> Ranges:
+    """Give each detected range, with what else was found of the response."""
     if not fit.is_detected:
         return Ranges(_candidates(fit), None, [])
     detected = np.flatnonzero(fit.thresholds["detected"]).tolist()
@@ -62,34 +64,46 @@ def _about_a_zone(fit: FittedModel, zone: int) -> str:
 
 
 def _table(fit: FittedModel) -> Cells:
-    """Give a row to each group or zone, and under a zone one to each of its kinds of source."""
-    unit = words.exposure_unit(fit)
+    """Give a row to each group or zone. A zone with kinds of source only heads their rows."""
     counts = animals_exposed(fit.problem, fit.final)
-
-    def figures(radius: Estimate) -> list[str]:
-        estimate, lower, upper = unit.numbers(*radius)
-        return [f"{estimate} {unit.name}".rstrip(), MISSING if np.isnan(radius).any() else f"{lower} to {upper}"]
-
     rows = []
-    nested = set()
+    nested: list[int] = []
     for group, row in enumerate(fit.thresholds.itertuples()):
         name = capitalised(words.group_name(fit, row.group) or "all sources")
         if not row.detected:
             rows.append([name, row.answer, MISSING, MISSING])
             continue
-        if fit.zones and (typical := _typical(fit, group)):
+        figures = _figures(fit, (row.estimate, *fit.threshold_intervals[group]))
+        typical = _typical(fit, group) if fit.zones else ""
+        kinds = [_row_of_a_kind(fit, group, kind) for kind in zone_words.kinds(fit, group)] if fit.zones else []
+        if kinds:
+            # The typical source comes last, since it may be a small boat that does no harm.
+            if all(kind[1:3] != figures for kind in kinds):
+                kinds.append([f"Typical of all ({typical})", *figures, ""])
+            figures = ["", ""]
+        elif typical:
             name += f", typical ({typical})"
-        rows.append([name, *figures((row.estimate, *fit.threshold_intervals[group])), f"{counts[group]:,}"])
-        for kind in zone_words.kinds(fit, group) if fit.zones else ():
-            own = {column: value for column, value in kind.typical.items() if column != kind.attribute}
-            described = zone_words.describe_source(fit, fit.zones[group].formula, own)
-            label = capitalised(zone_words.kind_name(fit, kind)) + (f" ({described})" if described else "")
-            nested.add(len(rows))
-            rows.append([label, *figures(kind.radius), ""])
+        rows.append([name, *figures, f"{counts[group]:,}"])
+        nested += range(len(rows), len(rows) + len(kinds))
+        rows += kinds
     quantity = "Range" if fit.scale.threshold.is_distance else "Level"
     exposed = f"{capitalised(what_is_counted(fit.rows.timeline))}s exposed"
     header = ["Source" if fit.zones else "Group", quantity, "95% confidence interval", exposed]
     return Cells(header, rows, [False, True, True, True], frozenset(nested))
+
+
+def _row_of_a_kind(fit: FittedModel, zone: int, kind: Kind) -> list[str]:
+    covariates = {column: value for column, value in kind.typical.items() if column != kind.attribute}
+    described = zone_words.describe_source(fit, fit.zones[zone].formula, covariates)
+    name = capitalised(zone_words.kind_name(fit, kind))
+    return [f"{name} ({described})" if described else name, *_figures(fit, kind.radius), ""]
+
+
+def _figures(fit: FittedModel, threshold: Estimate) -> list[str]:
+    """Write the cells of an estimate and of its interval."""
+    unit = words.exposure_unit(fit)
+    estimate, lower, upper = unit.numbers(*threshold)
+    return [f"{estimate} {unit.name}".rstrip(), MISSING if np.isnan(threshold).any() else f"{lower} to {upper}"]
 
 
 def _places(fit: FittedModel, rows: pd.DataFrame) -> str:

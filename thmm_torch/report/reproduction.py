@@ -10,9 +10,10 @@ IN_MEMORY = "the DataFrame"
 
 
 def fit_call(fit: FittedModel) -> str:
-    """A script with every setting that has a value, so that it outlasts a change of defaults. Values are literals."""
+    """Write a script with every setting that has a value, so that it outlasts a change of defaults."""
     plain = fit.settings.to_plain()
-    model, usual_reading = plain["model"], ReadOptions()
+    model = plain["model"]
+    usual_reading = ReadOptions()
     model["streams"] = {name: _family(family) for name, family in model["streams"].items()}
     threshold = model["threshold"]
     model["threshold"] = list(map(_given, threshold)) if fit.zones else threshold and _given(threshold)

@@ -102,10 +102,11 @@ def _wrapped(text: str) -> str:
 
 
 def _smooths(fit: FittedModel) -> list[str]:
-    effects, lines = set(fit.findings.animal_effects["term"]), []
+    effects = set(fit.findings.animal_effects["term"])
+    lines = []
     for term, rows in fit.findings.smooths.groupby("term", sort=False):
-        name, values = ("sd", rows["sd"]) if term in effects else ("edf", rows["edf"])
-        parts = (f"{value:.2f} for {on}" for on, value in zip(rows["parameter"], values, strict=True))
+        name = "sd" if term in effects else "edf"
+        parts = (f"{value:.2f} for {on}" for on, value in zip(rows["parameter"], rows[name], strict=True))
         lines.append(f"{term}, {name}: {', '.join(parts)}.")
     return lines
 

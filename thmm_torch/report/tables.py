@@ -216,6 +216,12 @@ def check(fit: FittedModel) -> Block:
         return Block(title, f"Left out above {_MOST_ROWS_CHECKED:,} rows, as it is slow. Run result.check() for it.")
     draws = int(np.clip(_ROWS_SIMULATED // fit.row_count, _FEWEST_DRAWS, _MOST_DRAWS))
     table = fit.check(draws).drop(columns="p_value")
+    for stream in fit.families:
+        unit = words.unit(fit, stream)
+        has_unit = (table["stream"] == stream) & ~table["statistic"].str.contains("autocorrelation")
+        if unit.factor != 1:
+            table.loc[has_unit, ["observed", "lower", "upper"]] *= unit.factor
+            table.loc[has_unit, "stream"] = unit.heading(stream)
     sides = [table["observed"] < table["lower"], table["observed"] > table["upper"]]
     table["data are"] = np.select(sides, ["lower", "higher"], "")
     caption = (

@@ -17,6 +17,7 @@ from thmm_torch.wording import HOURS_A_DAY, Estimate, Unit, confidence_interval,
 _UNIT_IN_A_LABEL = re.compile(r"\s*\(([^()\s]+)\)$")
 _STEPS_MEASURED = 2000
 _SAME_UNIT = 0.03  # a table made elsewhere may have projected distances
+_WIDER_THAN_TYPICAL = 10  # about how much further a ship may reach than the small boat that is typical of a fleet
 _SHORT_STEP_KM = 0.1  # usual steps under this are given in metres
 
 
@@ -81,6 +82,8 @@ def exposure_unit(fit: FittedModel) -> Unit:
     column = fit.scale.threshold.column
     table = fit.thresholds
     size = table["estimate"][table["detected"] | (not fit.is_detected)].max()
+    if any(design.formula.names for design in fit.zones):
+        size *= _WIDER_THAN_TYPICAL
     own = unit(fit, column).name
     if fit.surroundings and own != "NM":
         return Unit.suiting(size, "km", 1 / fit.surroundings.units_a_km)

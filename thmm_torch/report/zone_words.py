@@ -90,11 +90,14 @@ def _about_the_terms(fit: FittedModel, zone: int) -> Iterator[str]:
 def _change(fit: FittedModel, formula: RadiusFormula, term: str) -> tuple[str, float] | None:
     """Name a change that a reader can picture, and give its size in the term. A curve or an interaction has none."""
     if (logged := re.fullmatch(r"(log|log2|log10)\((.+)\)", term)) and logged[2] in formula.typical:
-        column, level = logged[2], None
+        column = logged[2]
+        level = None
     elif (factor := re.fullmatch(r"(?:C\()?([^()\[]+)\)?\[T\.([^\]]+)\]", term)) and factor[1] in formula.levels:
-        column, level = factor[1], factor[2]
+        column = factor[1]
+        level = factor[2]
     elif term in formula.typical:
-        column, level = term, None
+        column = term
+        level = None
     else:
         return None
     name = words.name(fit, column)

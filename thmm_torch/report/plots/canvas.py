@@ -94,7 +94,7 @@ class Plot(Figure):
         return image.getvalue()
 
     def _repr_svg_(self) -> str:
-        """Text is left as text, so that the browser's fonts serve any script."""
+        """Write SVG with its text left as text, so that the browser's fonts serve any script."""
         unsigned = dict.fromkeys(("Date", "Creator", "Format", "Type"))
         with mpl.rc_context(_SVG):
             self.savefig(image := io.StringIO(), format="svg", dpi=170, metadata=unsigned)
@@ -109,7 +109,7 @@ def grid(
     size: tuple[float, float] = (3.5, 2.7),
     columns: int = 3,
 ) -> tuple[Plot, list[Axes]]:
-    """Panels of one size in inches, under a legend and over the notes."""
+    """Lay out panels of one size in inches, under a legend and over the notes."""
     rows = math.ceil(panels / columns)
     columns = math.ceil(panels / rows)
     width = columns * size[0]
@@ -121,7 +121,8 @@ def grid(
     figure = Plot(figsize=(width, height))
     inner = size[0] - _LEFT - _RIGHT, size[1] - _ABOVE - _BELOW
     for row, column in (divmod(place, columns) for place in range(panels)):
-        left, bottom = column * size[0] + _LEFT, foot + (rows - 1 - row) * size[1] + _BELOW
+        left = column * size[0] + _LEFT
+        bottom = foot + (rows - 1 - row) * size[1] + _BELOW
         axes = figure.add_axes((left / width, bottom / height, inner[0] / width, inner[1] / height))
         # Ticks are most of the time that drawing takes.
         axes.xaxis.set_major_locator(MaxNLocator(5 if size[0] < 4.5 else 7, steps=[1, 2, 5, 10]))
@@ -150,13 +151,13 @@ def _legend_columns(names: list[str], width: float) -> int:
 
 
 def short(text: object, most: int = 36) -> str:
-    """A user's text on one line, cut to fit, without the characters that an SVG file cannot hold."""
+    """Put a user's text on one line, cut to fit, without the characters that an SVG file cannot hold."""
     line = _UNPRINTABLE.sub(" ", str(text))
     return line if len(line) <= most else f"{line[: most - 1]}…"
 
 
 def literal(text: str) -> str:
-    """Text that matplotlib shows as it is: `$x$` is no formula."""
+    """Escape text, so that matplotlib shows it as it is: `$x$` is no formula."""
     return text.replace("$", r"\$")
 
 
@@ -196,7 +197,7 @@ def use_log_scale(axes: Axes) -> None:
 
 
 def key(colour: str, **style: Any) -> Line2D:
-    """A legend's sample of a line, or with `marker` of points."""
+    """Make a legend's sample of a line, or with `marker` of points."""
     style.setdefault("linestyle", "none" if "marker" in style else "-")
     return Line2D([], [], color=colour, **style)
 
@@ -206,7 +207,7 @@ def state_keys(labels: Sequence[str], **style: Any) -> dict[str, Artist]:
 
 
 def chosen(what: str, given: object, available: Sequence[str]) -> list[str]:
-    """The one that is asked for, or else all."""
+    """Pick the one that is asked for, or else all."""
     if given is None:
         return list(available)
     label = as_label(given, available)
@@ -215,11 +216,11 @@ def chosen(what: str, given: object, available: Sequence[str]) -> list[str]:
 
 
 def as_label(given: object, available: Container[str]) -> str:
-    """R writes the label 1 as a double, which arrives here as 1.0."""
+    """Spell a label as text. R writes the label 1 as a double, which arrives here as 1.0."""
     is_whole = isinstance(given, float) and given.is_integer()
     return f"{given:.0f}" if is_whole and str(given) not in available else str(given)
 
 
 def evenly(count: int, most: int) -> np.ndarray:
-    """Up to `most` of the positions below `count`, with the first and the last."""
+    """Pick up to `most` of the positions below `count`, with the first and the last."""
     return np.linspace(0, count - 1, min(count, most)).round().astype(int)

@@ -16,7 +16,8 @@ from thmm_torch.report import words
 from thmm_torch.report.plots import canvas
 from thmm_torch.report.plots.canvas import GREY, STATE_COLOURS, Plot
 
-_POINTS, _FEWEST_FOR_A_CURVE = 49, 7
+_POINTS = 49
+_FEWEST_FOR_A_CURVE = 7
 _LINES = ("-", "--")  # by regime
 _DARK_STATES = (3, 4, 7)
 
@@ -53,7 +54,8 @@ def transitions(result: HasView, covariate: str | None = None, *, from_state: in
     # [points, regimes, from, to, estimate and limits]
     values = table[["estimate", "lower", "upper"]].to_numpy().reshape(-1, len(regimes), states, states, 3)
     if not sweep.at:
-        sweep, values = _Sweep("", {}, np.arange(len(regimes)), regimes), values.swapaxes(0, 1)
+        sweep = _Sweep("", {}, np.arange(len(regimes)), regimes)
+        values = values.swapaxes(0, 1)
 
     legend = canvas.state_keys(
         [f"to {label}" for label in fit.state_labels], **({"marker": "o", "ms": 4} if sweep.levels else {})
@@ -69,12 +71,13 @@ def transitions(result: HasView, covariate: str | None = None, *, from_state: in
 
 
 def covariates(fit: FittedModel) -> list[str]:
-    """The columns in the transitions' formula."""
+    """List the columns in the transitions' formula."""
     return list(fit.transition_covariates)
 
 
 def _sweep(fit: FittedModel, covariate: str | None) -> _Sweep:
-    kinds, table = fit.transition_covariates, fit.rows.table
+    kinds = fit.transition_covariates
+    table = fit.rows.table
     if not kinds:
         if covariate is not None:
             raise InputError(f"The transitions have no covariates. Fit with transitions='~ {covariate}' to draw it.")
@@ -95,7 +98,7 @@ def _sweep(fit: FittedModel, covariate: str | None) -> _Sweep:
 
 
 def _sweep_time(column: str, times: np.ndarray, formula: str) -> _Sweep:
-    """Through one day if the formula has the hour, or else through the days of the year."""
+    """Go through one day if the formula has the hour, or else through the days of the year."""
     moments = pd.DatetimeIndex(np.unique(times))
     by_hour = bool(re.search(r"\bhour\s*\(", formula))
     clock = moments - moments.floor("D")
@@ -112,11 +115,12 @@ def _marker(regime: int, colour: str) -> dict[str, Any]:
 
 
 def _draw_moves(axes: Axes, sweep: _Sweep, values: np.ndarray) -> None:
-    """The values are [points, regimes, to, estimate and limits]."""
+    """Draw one state's moves, from values [points, regimes, to, estimate and limits]."""
     _, regimes, states, _ = values.shape
     for regime, target in np.ndindex(regimes, states):
         estimate, lower, upper = values[:, regime, target].T
-        colour, label = STATE_COLOURS[target], f"to state {target + 1}" + (", disturbed" if regime else "")
+        colour = STATE_COLOURS[target]
+        label = f"to state {target + 1}" + (", disturbed" if regime else "")
         if sweep.levels:
             x = sweep.x + 0.6 * ((target * regimes + regime + 0.5) / (states * regimes) - 0.5)
             axes.vlines(x, lower, upper, color=colour, lw=1.2)
@@ -134,9 +138,10 @@ def _draw_moves(axes: Axes, sweep: _Sweep, values: np.ndarray) -> None:
 
 @canvas.styled()
 def time_budget(result: HasView) -> Plot:
-    """The share of rows decoded to each state, in all rows and in each regime."""
+    """Draw the share of rows decoded to each state, in all rows and in each regime."""
     fit = result.view
-    budget, states = fit.time_budget(), fit.settings.model.states
+    budget = fit.time_budget()
+    states = fit.settings.model.states
     regimes = list(budget["regime"].unique())
     shares, rows = (budget[column].to_numpy().reshape(-1, states) for column in ("share", "rows"))
     legend = canvas.state_keys(fit.state_labels, marker="s", ms=7)

@@ -40,7 +40,7 @@ class _Track(NamedTuple):
 def tracks(
     result: HasView, track: object = None, *, x: str | None = None, y: str | None = None, stream: str | None = None
 ) -> Plot:
-    """The most likely states, with disturbed rows marked: on a map if there are positions, or else over time.
+    """Draw the most likely states, with disturbed rows marked: on a map if there are positions, or else over time.
 
     A map is thinned evenly above 20,000 rows. Across the date line, its longitudes run from 0 to 360. If the fit knows
     its sources, the map is in their coordinates. It then adds the land, traffic as a density, and each detected range:
@@ -71,7 +71,7 @@ def tracks(
 
 
 def positions(fit: FittedModel) -> tuple[str, str] | None:
-    """The table's columns of coordinates, if their names and values show them to be that."""
+    """Find the table's columns of coordinates, if their names and values show them to be that."""
     table = fit.rows.table
     streams = {table.column(name) for name in fit.settings.model.streams}
     headers = {name_key(name): name for name in table.columns if name not in streams}
@@ -151,7 +151,7 @@ def _axis_names(fit: FittedModel, x: str, y: str, scenery: Scenery | None) -> tu
 
 
 def _colour_steps(axes: Axes, fit: FittedModel, rows: np.ndarray, points: np.ndarray) -> None:
-    """A step leaves the row that describes it, and takes that row's state."""
+    """Colour each step by the state of the row that it leaves."""
     steps = np.flatnonzero((np.diff(rows) == 1) & ~np.isin(rows[1:], fit.rows.order.starts))
     colours = [STATE_COLOURS[state] for state in fit.decoded.path[rows[steps]]]
     lines = [points[step : step + 2] for step in steps]
@@ -161,8 +161,10 @@ def _colour_steps(axes: Axes, fit: FittedModel, rows: np.ndarray, points: np.nda
 
 
 def _over_time(fit: FittedModel, selected: list[_Track], stream: str, most: int) -> Plot:
-    disturbed, family = fit.decoded.disturbed, fit.families[stream]
-    values, notes = fit.observations(stream), []
+    disturbed = fit.decoded.disturbed
+    family = fit.families[stream]
+    values = fit.observations(stream)
+    notes = []
     if len(selected) > most:
         # Those with most rows in their rarer regime show the contrast best.
         def interest(track: _Track) -> tuple[int, int]:
@@ -202,7 +204,7 @@ def _name_categories(axes: Axes, levels: Sequence[str]) -> None:
 
 
 def _stretch(disturbed: np.ndarray) -> np.ndarray:
-    """The positions to draw of one track: the first run of them that has both regimes in the most even shares."""
+    """Choose the positions to draw of one track: the first run that has both regimes in the most even shares."""
     length = min(len(disturbed), _MOST_IN_A_PANEL)
     running = np.concatenate([[0], disturbed.cumsum()])
     return np.abs(running[length:] - running[:-length] - length / 2).argmin() + np.arange(length)

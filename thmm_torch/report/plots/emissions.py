@@ -18,7 +18,9 @@ from thmm_torch.report.plots import canvas
 from thmm_torch.report.plots.canvas import INK, PALE, STATE_COLOURS, Plot
 from thmm_torch.wording import Unit
 
-_POINTS, _MOST_BARS, _ROWS_AVERAGED = 200, 40, 400
+_POINTS = 200
+_MOST_BARS = 40
+_ROWS_AVERAGED = 400
 _TAIL = 0.005
 _SKEWED = 20  # a top this many times the median would leave half the data in a bar or two of a plain axis
 
@@ -36,7 +38,7 @@ class _Panel(NamedTuple):
 
 @canvas.styled()
 def densities(result: HasView, stream: str | None = None) -> Plot:
-    """Each state's density, scaled by its share of the rows, and their sum, over the histogram of each stream.
+    """Draw each state's density, scaled by its share of the rows, and their sum, over the histogram of each stream.
 
     A long tail is cut at the 0.5% or 99.5% quantile, and exact zeros or ones are not drawn. A note under the plot
     counts the values beyond the axis, and gives those masses' observed and fitted shares. A positive stream whose 99.5%
@@ -48,7 +50,8 @@ def densities(result: HasView, stream: str | None = None) -> Plot:
     """
     fit = result.view
     streams = canvas.chosen("stream", stream, list(fit.families))
-    panels, legend = [_panel(fit, name) for name in streams], canvas.state_keys(fit.state_labels)
+    panels = [_panel(fit, name) for name in streams]
+    legend = canvas.state_keys(fit.state_labels)
     legend |= {"sum": canvas.key(INK, linestyle="--", lw=1), "data": Patch(color=PALE)}
     figure, places = canvas.grid(len(panels), legend, [note for panel in panels for note in panel.notes])
     for axes, panel in zip(places, panels, strict=True):
@@ -60,7 +63,8 @@ def _panel(fit: FittedModel, stream: str) -> _Panel:
     family = fit.families[stream]
     name = words.name(fit, stream)
     observed = fit.observations(stream)
-    rows, notes = np.flatnonzero(~np.isnan(observed)), []
+    rows = np.flatnonzero(~np.isnan(observed))
+    notes = []
     values = wrapped(observed[rows]) if family.support is ANGLE else observed[rows]
     if isinstance(family, WithZeroMass):
         fitted = _state_densities(fit, stream, rows, np.zeros(1)).sum()
@@ -83,7 +87,7 @@ def _panel(fit: FittedModel, stream: str) -> _Panel:
 
 
 def _bars_and_points(family: Family, values: np.ndarray, is_log: bool) -> tuple[np.ndarray, np.ndarray]:
-    """The histogram's edges, and where to evaluate the densities."""
+    """Choose the histogram's edges, and where to evaluate the densities."""
     bars = int(np.clip(math.sqrt(len(values)), 8, _MOST_BARS))
     if is_log:
         ends = np.quantile(values, _TAIL, method="lower"), values.max()
@@ -118,12 +122,15 @@ def _is_positive(family: Family) -> bool:
 
 
 def _state_densities(fit: FittedModel, stream: str, rows: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """[points, N] each state's density times its mean probability on these rows."""
-    chances, by_row = fit.decoded.probabilities[rows], fit.emission_parameters_by_row(stream)
-    family, shares = fit.families[stream], chances.mean(0)
+    """Give each state's density [points, N], times its mean probability on these rows."""
+    chances = fit.decoded.probabilities[rows]
+    by_row = fit.emission_parameters_by_row(stream)
+    family = fit.families[stream]
+    shares = chances.mean(0)
     # Covariates give each row its own density. A state's are averaged over rows taken as often as it holds them.
     count = _ROWS_AVERAGED if family.formulas or any(not x[0].equal(x[1]) for x in by_row.values()) else 1
-    marks, running = (np.arange(count) + 0.5) / count, chances.cumsum(0).T
+    marks = (np.arange(count) + 0.5) / count
+    running = chances.cumsum(0).T
     taken = torch.from_numpy(rows[np.column_stack([np.searchsorted(total, marks * total[-1]) for total in running])])
     regime = torch.from_numpy(fit.decoded.disturbed).long()[taken]
     state = torch.arange(taken.shape[1])
@@ -133,7 +140,8 @@ def _state_densities(fit: FittedModel, stream: str, rows: np.ndarray, points: np
 
 
 def _draw(axes: Axes, panel: _Panel, name: str, unit: Unit) -> None:
-    family, total = panel.family, panel.curves.sum(1)
+    family = panel.family
+    total = panel.curves.sum(1)
     levels = family.levels if isinstance(family, Categorical) else ("0", "1") if family.support is BINARY else ()
     axes.stairs(panel.heights, panel.edges, fill=True, color=PALE)
     axes.set_xlim(panel.edges[0], panel.edges[-1])

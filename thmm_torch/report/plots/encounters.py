@@ -15,7 +15,7 @@ _DRAW_COLOUR = "#BBBBBB"
 
 @canvas.styled()
 def encounters(result: HasView, stream: str | None = None) -> Plot:
-    """Each stream's mean before and after the peak of a spell beyond the threshold, beside that of 19 null draws.
+    """Draw each stream's mean around the peak of a spell beyond the threshold, beside that of 19 null draws.
 
     With no threshold detected, the best candidate serves. The plot spans 8 rows on each side, or twice the duration of
     a lingering response, up to 60. An angle is averaged as its cosine, and a category as the share of its first level.
@@ -25,7 +25,8 @@ def encounters(result: HasView, stream: str | None = None) -> Plot:
         stream: Draw this one only.
     """
     fit = result.view
-    streams, found = canvas.chosen("stream", stream, list(fit.families)), fit.encounters
+    streams = canvas.chosen("stream", stream, list(fit.families))
+    found = fit.encounters
     if not found.seen:
         raise InputError("No row lies beyond the threshold, so there are no encounters to draw.")
     seconds = fit.rows.timeline.step_seconds
@@ -46,7 +47,7 @@ def encounters(result: HasView, stream: str | None = None) -> Plot:
 
 @canvas.styled()
 def avoidance(result: HasView) -> Plot:
-    """The time spent within each distance of a source, as a share of that with the sources re-timed."""
+    """Draw the time spent within each distance of a source, as a share of that with the sources re-timed."""
     fit = result.view
     whole = fit.avoidance()
     parts = dict(list(whole.groupby("zone", sort=False))) if fit.zones else {"": whole}

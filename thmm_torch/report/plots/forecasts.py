@@ -25,7 +25,7 @@ _MINUTES_A_DAY = 60 * HOURS_A_DAY
 
 @canvas.styled()
 def plans(result: HasView, plans: Any, animals: str = "auto") -> Plot:
-    """Each plan's change in the hours a day spent in each state, with its 95% interval.
+    """Draw each plan's change in the time spent in each state, with its 95% interval.
 
     Args:
         plans: As for `Result.compare`, or the table that it gave.
@@ -57,7 +57,7 @@ def plans(result: HasView, plans: Any, animals: str = "auto") -> Plot:
 def cost_map(
     result: HasView, plans: Any = None, cell_km: float | None = None, state: int | None = None, animals: str = "auto"
 ) -> Plot:
-    """The time lost in each cell, today and under each plan. The arguments are those of `Result.map`."""
+    """Map the time lost in each cell, today and under each plan. The arguments are those of `Result.map`."""
     cells = CostMap.of(Forecaster.of(result.view), plans, cell_km, state, animals)
     warn_again(cells.table)
     return draw_cells(result.view, cells)
@@ -65,7 +65,8 @@ def cost_map(
 
 @canvas.styled()
 def draw_cells(fit: FittedModel, cells: CostMap) -> Plot:
-    table, rings = cells.table, cells.rings()
+    table = cells.table
+    rings = cells.rings()
     is_tracked = table["tracked"].to_numpy()
     minutes = 60 * table[[LOST + name for name in cells.plans]].to_numpy().T
     most = max(float(minutes.max()), 1e-9)

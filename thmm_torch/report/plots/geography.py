@@ -57,7 +57,8 @@ def land_key() -> Patch:
 
 def draw_land(axes: Axes, space: Space, land: Areas, corners: np.ndarray) -> None:
     shapely = require("shapely", "geo")
-    polygons, paths = shapely.get_parts(shapely.from_wkb(land.wkb.tobytes())), []
+    polygons = shapely.get_parts(shapely.from_wkb(land.wkb.tobytes()))
+    paths = []
     margin = np.ptp(corners, axis=0) * np.array([[-_MARGIN], [_MARGIN]])
     for turn in (-360, 0, 360) if isinstance(space, Earth) else (0,):
         shift = np.array([turn, 0])
@@ -83,7 +84,7 @@ def beside(longitude: Any, centre: Any) -> Any:
 def legs_near(
     space: Space, points: np.ndarray, joined: np.ndarray, centre: np.ndarray, reach: np.ndarray, most: int = _MOST_LEGS
 ) -> np.ndarray:
-    """[legs, 2, 2] some of those within reach of the centre, from vertices that may each be joined to the next."""
+    """Pick legs [legs, 2, 2] within reach of the centre, from vertices that may each be joined to the next."""
 
     def legs_from(first: np.ndarray) -> np.ndarray:
         legs = points[np.column_stack([first, first + joined[first]])]

@@ -20,12 +20,17 @@ from thmm_torch.report.plots.canvas import ACCENT, GREY, INK, PALE, STATE_COLOUR
 
 _ANIMALS = STATE_COLOURS[3]
 _INPUT_COLOURS = (STATE_COLOURS[4], STATE_COLOURS[2], ACCENT, STATE_COLOURS[0], INK, STATE_COLOURS[5])
-_MOST_ROWS, _MOST_LEGS = 30_000, 30_000  # that the map draws
+_MOST_ROWS = 30_000  # that the map draws
+_MOST_LEGS = 30_000
 _FEW_LEGS = 500
 _SAMPLE = 20_000  # of the sources' places, among which the nearest is sought
 # In inches.
-_WIDTH, _LEFT, _RIGHT = 9.0, 1.7, 0.3
-_MAP_HEIGHT, _STRIP_HEIGHT, _AXIS_HEIGHT = 5.0, 0.2, 0.55
+_WIDTH = 9.0
+_LEFT = 1.7
+_RIGHT = 0.3
+_MAP_HEIGHT = 5.0
+_STRIP_HEIGHT = 0.2
+_AXIS_HEIGHT = 0.55
 
 
 @dataclass(frozen=True)
@@ -41,7 +46,7 @@ class _Animals:
 
 @canvas.styled()
 def inputs(table: Any) -> Plot:
-    """What was read: the tracks, sources and land on a map, and on a timeline the rows, the sources and the coverage.
+    """Draw what was read: tracks, sources and land on a map, and rows, sources and coverage on a timeline.
 
     The map widens to take in each input's nearest source, and draws at most 30,000 rows and as many legs of each input.
     The timeline has a strip for each of up to 12 animals, and for each of up to 6 sources of an input. Where there are

@@ -15,7 +15,8 @@ from thmm_torch.report.plots import canvas
 from thmm_torch.report.plots.canvas import GREY, PALE
 
 _BINS = 700  # about one for each dot
-_MOST_ANIMALS, _MOST_SOURCES = 12, 6  # that have a strip each
+_MOST_ANIMALS = 12  # that have a strip each
+_MOST_SOURCES = 6  # that have a strip each
 _MARGIN = 0.04
 _LEAST_HEIGHT = 0.15  # of a strip, wherever anything at all was there
 _TALL = 2  # a strip that shows a number, in strips that show yes or no
@@ -51,7 +52,7 @@ class Timeline:
         return any(strip.unknown.any() for strip in self.strips)
 
     def add_animals(self, times: np.ndarray, track: np.ndarray, names: np.ndarray, colour: str) -> None:
-        """The rows are in order of track and time."""
+        """Add the animals' strips, from rows in order of track and time."""
         steps = np.diff(times)
         linked = np.diff(track) == 0
         if linked.any():
@@ -124,12 +125,12 @@ class Timeline:
         self.strips.append(_Strip(label, colour, filled, unknown, _TALL))
 
     def _is_met(self, periods: np.ndarray) -> np.ndarray:
-        """[bins] whether any period reaches into each, so that an instant shows."""
+        """Mark the bins [bins] that any period reaches into, so that an instant shows."""
         begun = np.searchsorted(np.sort(periods[:, 0]), self.edges[1:])
         return begun > np.searchsorted(np.sort(periods[:, 1]), self.edges[:-1])
 
     def _mean_present(self, periods: np.ndarray) -> np.ndarray:
-        """[bins] the mean number of periods that are under way."""
+        """Give the mean number [bins] of periods that are under way."""
         in_bins = (periods.clip(self.edges[0], self.edges[-1]) - self.edges[0]) / (self.edges[1] - self.edges[0])
         present = np.zeros(_BINS + 1)
         for moments, sign in zip(in_bins.T, (1, -1), strict=True):

@@ -14,14 +14,16 @@ from thmm_torch.report import words
 from thmm_torch.report.plots import canvas
 from thmm_torch.report.plots.canvas import GREY, PALE, Plot
 
-_QUANTILES, _FEWEST_PAIRS = 150, 5
+_QUANTILES = 150
+_FEWEST_PAIRS = 5
 # From Paul Tol's muted colours, so that a stream is not taken for a state.
-_COLOURS, _MARKERS = ("#332288", "#CC6677", "#999933", "#44AA99", "#AA4499"), "os^Dv<>"
+_COLOURS = ("#332288", "#CC6677", "#999933", "#44AA99", "#AA4499")
+_MARKERS = "os^Dv<>"
 
 
 @canvas.styled()
 def residuals(result: HasView, stream: str | None = None, *, lags: int = 20) -> Plot:
-    """A normal QQ plot of the pseudo-residuals, and their autocorrelation within tracks.
+    """Draw a normal QQ plot of the pseudo-residuals, and their autocorrelation within tracks.
 
     They are `result.residuals(spread_zeros=True)`. A lag needs five pairs of rows that lie so far apart in one track.
     The grey band is where 95% of the autocorrelations would fall by chance, for the stream with fewest pairs.
@@ -33,7 +35,8 @@ def residuals(result: HasView, stream: str | None = None, *, lags: int = 20) -> 
     fit = result.view
     streams = canvas.chosen("stream", stream, list(fit.families))
     lags = check_integer("lags", lags, 1)
-    table, order = fit.residuals(spread_zeros=True), fit.rows.order
+    table = fit.residuals(spread_zeros=True)
+    order = fit.rows.order
     values = {name: table[name].to_numpy()[order.rows] for name in streams}
     styles: dict[str, dict[str, Any]] = {
         name: {"color": colour, "marker": marker, "ms": 3, "markeredgewidth": 0}
@@ -54,7 +57,8 @@ def _draw_quantiles(axes: Axes, values: dict[str, np.ndarray], styles: dict[str,
     axes.axline((0, 0), slope=1, color=GREY, lw=0.8)
     for stream, residuals in values.items():
         ordered = np.sort(residuals[~np.isnan(residuals)])
-        expected, kept = ndtri((np.arange(len(ordered)) + 0.5) / len(ordered)), np.arange(len(ordered))
+        expected = ndtri((np.arange(len(ordered)) + 0.5) / len(ordered))
+        kept = np.arange(len(ordered))
         if len(ordered) > _QUANTILES:  # even steps along the axis keep every point of the far tails
             steps = np.linspace(expected[0], expected[-1], _QUANTILES)
             kept = np.unique(np.searchsorted(expected, steps).clip(max=len(ordered) - 1))
@@ -83,8 +87,9 @@ def _draw_autocorrelation(
 
 
 def _autocorrelation(values: np.ndarray, track: np.ndarray, lag: int) -> tuple[float, int]:
-    """The correlation of the pairs of rows that lie this far apart in one track, and their number."""
-    earlier, later = values[:-lag], values[lag:]
+    """Correlate the pairs of rows that lie this far apart in one track, and count them."""
+    earlier = values[:-lag]
+    later = values[lag:]
     paired = (track[:-lag] == track[lag:]) & ~np.isnan(earlier + later)
     pairs = int(paired.sum())
     if pairs < _FEWEST_PAIRS or not np.ptp(earlier[paired]) or not np.ptp(later[paired]):

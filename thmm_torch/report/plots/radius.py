@@ -28,7 +28,7 @@ def panels_of(fit: FittedModel) -> list[tuple[str, str]]:
 
 @canvas.styled()
 def radius(result: HasView, covariate: str | None = None, *, zone: str | None = None) -> Plot:
-    """A zone's radius against speed and its other covariates, with 95% intervals. The rest are a typical source's.
+    """Draw a zone's radius against each covariate, with 95% intervals. The others are a typical source's.
 
     Args:
         covariate: Draw this one only.

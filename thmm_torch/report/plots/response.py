@@ -14,19 +14,21 @@ from thmm_torch.report.plots.canvas import ACCENT, GREY, INK, PALE, TINT, Plot
 from thmm_torch.report.plots.smooths import how_animals_differ
 
 _SIZE = (4.4, 3.0)
-_POINTS, _RUG = 400, 150
+_POINTS = 400
+_RUG = 150
 _MOST_NAMED = 30
 
 
 @canvas.styled()
 def dose_response(result: HasView, group: object = None) -> Plot:
-    """The chance of a response against the exposure, with 95% intervals, over a rug of the exposures that were seen.
+    """Draw the chance of a response against the exposure, with 95% intervals, over a rug of the data.
 
     Args:
         group: Draw this one only.
     """
     fit = result.view
-    threshold, detected = fit.scale.threshold, fit.thresholds.set_index("group")["detected"]
+    threshold = fit.scale.threshold
+    detected = fit.thresholds.set_index("group")["detected"]
     groups = [name for name in canvas.chosen("group", group, fit.scale.groups) if detected[name]]
     if not groups:
         raise InputError("No response was detected here, so there is no curve to draw.")
@@ -37,7 +39,8 @@ def dose_response(result: HasView, group: object = None) -> Plot:
     legend = {"estimate": canvas.key(ACCENT), "95% interval": Patch(color=TINT), "data": canvas.key(GREY, marker="|")}
     figure, places = canvas.grid(len(groups), legend, size=_SIZE, columns=2)
     for axes, name in zip(places, groups, strict=True):
-        curve, seen = table[table["group"] == name], np.sort(values[group_of_row == fit.scale.groups.index(name)])
+        curve = table[table["group"] == name]
+        seen = np.sort(values[group_of_row == fit.scale.groups.index(name)])
         axes.fill_between(
             at, curve["lower"].to_numpy(float), curve["upper"].to_numpy(float), color=TINT, lw=0, label="limits"
         )
@@ -56,13 +59,14 @@ def dose_response(result: HasView, group: object = None) -> Plot:
 
 @canvas.styled()
 def animals(result: HasView, group: object = None) -> Plot:
-    """Each animal's own threshold with its 95% interval, or else its random effects or its mixture.
+    """Draw each animal's own threshold with its 95% interval, or else its random effects or its mixture.
 
     Args:
         group: Draw this one only.
     """
     fit = result.view
-    threshold, population = fit.settings.model.threshold, fit.thresholds.set_index("group")
+    threshold = fit.settings.model.threshold
+    population = fit.thresholds.set_index("group")
     if threshold is None or not fit.gate.latent:
         return how_animals_differ(fit)
     groups = [name for name in canvas.chosen("group", group, fit.scale.groups) if population["detected"][name]]
@@ -99,16 +103,18 @@ def animals(result: HasView, group: object = None) -> Plot:
 
 @canvas.styled()
 def null_distribution(result: HasView, hypothesis: str | None = None, *, decoys: bool = False) -> Plot:
-    """The test's statistic in the data, against its draws under the null hypothesis.
+    """Draw the test's statistic in the data, against its draws under the null hypothesis.
 
     Args:
         hypothesis: One of `result.tests["null_hypothesis"]`, to draw it alone.
         decoys: Draw the test against decoys, which gives `p_place`.
     """
     fit = result.view
-    tests, draws = fit.findings.tests.set_index("null_hypothesis"), fit.findings.null_draws
+    tests = fit.findings.tests.set_index("null_hypothesis")
+    draws = fit.findings.null_draws
     if decoys:
-        tests, draws = fit.findings.place_tests.set_index("null_hypothesis"), fit.findings.place_draws
+        tests = fit.findings.place_tests.set_index("null_hypothesis")
+        draws = fit.findings.place_draws
         if draws.empty:
             raise InputError(
                 "This fit has no decoys. They are for a tested fit whose sources are known and stand still."
@@ -122,7 +128,8 @@ def null_distribution(result: HasView, hypothesis: str | None = None, *, decoys:
         len(names), {"null draws": Patch(color=PALE), "the data": canvas.key(ACCENT)}, columns=2, size=_SIZE
     )
     for axes, name in zip(places, names, strict=True):
-        test, values = tests.loc[name], draws["statistic"][draws["null_hypothesis"] == name].to_numpy(float)
+        test = tests.loc[name]
+        values = draws["statistic"][draws["null_hypothesis"] == name].to_numpy(float)
         values = values[np.isfinite(values)]
         edges = np.histogram_bin_edges(values, int(np.clip(2 * np.sqrt(len(values)), 5, 30)))
         axes.stairs(
@@ -131,7 +138,8 @@ def null_distribution(result: HasView, hypothesis: str | None = None, *, decoys:
         if np.isfinite(test["statistic"]):
             axes.axvline(test["statistic"], color=ACCENT, lw=1.5, label="the data")
         axes.locator_params("y", integer=True)
-        statistic, drawn = statistic_name(fit, test["null"]), NULLS[test["null"]].draws_name
+        statistic = statistic_name(fit, test["null"])
+        drawn = NULLS[test["null"]].draws_name
         evidence = f"{'against decoys, p' if decoys else 'p'} = {test['p_value']:.2g}"
         canvas.name_axes(
             axes, statistic, drawn, f"{canvas.short(_hypothesis_name(fit, name), 22 if decoys else 38)}: {evidence}"

@@ -118,7 +118,7 @@ class Scenery:
         return self._legs(fixed.outline.points, fixed.outline.joined, part.has(fixed.outline.feature))
 
     def _legs(self, points: np.ndarray, joined: np.ndarray, is_kept: np.ndarray) -> np.ndarray:
-        """[legs, 2, 2] the ends of the legs in and near the view, between the vertices that are kept."""
+        """Find the legs [legs, 2, 2] in and near the view, between the vertices that are kept."""
         if not is_kept.all():
             joined = (joined & np.roll(is_kept, -1))[is_kept]
             points = points[is_kept]
@@ -135,7 +135,7 @@ class Scenery:
         return middles, (cells / pieces)[leg]
 
     def _density(self, part: _Part) -> np.ndarray:
-        """[east, north] the distance that moving sources travel in each cell. A lone report counts as one cell."""
+        """Sum the distance that moving sources travel in each cell [east, north]. A lone report counts as one."""
         if not (reports := part.sources.reports):
             return np.zeros((_CELLS, _CELLS))
         is_kept = part.has(len(part.sources.fixed or ()) + np.arange(len(reports)))

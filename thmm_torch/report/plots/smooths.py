@@ -14,13 +14,14 @@ _MOST_NAMED = 30
 
 @canvas.styled()
 def smooths(result: HasView, term: str | None = None) -> Plot:
-    """Each smooth on the scale of its link, with a pointwise 95% band, in a panel for each move or state.
+    """Draw each smooth on the scale of its link, with a pointwise 95% band, in a panel for each move or state.
 
     Args:
         term: One of `result.smooths["term"]`, to draw it alone.
     """
     fit = result.view
-    table, edf = fit.smooth_curves(), fit.findings.smooths.set_index(["term", "parameter"])["edf"]
+    table = fit.smooth_curves()
+    edf = fit.findings.smooths.set_index(["term", "parameter"])["edf"]
     table = table[table["term"].isin(canvas.chosen("term", term, list(table["term"].unique())))]
     panels = list(table.groupby(["term", "parameter"], sort=False))
     figure, places = canvas.grid(len(panels), {"estimate": canvas.key(ACCENT), "95% band": Patch(color=TINT)})
@@ -45,7 +46,8 @@ def random_effects(fit: FittedModel) -> Plot:
     legend = {"estimate and 95% limits": canvas.key(INK, marker="o", ms=3, linestyle="-")}
     figure, places = canvas.grid(len(panels), legend, size=(3.5, 1.4 + 0.13 * min(animals, _MOST_NAMED)))
     for axes, ((term, parameter), effects) in zip(places, panels, strict=True):
-        effects, shown = effects.sort_values("estimate"), canvas.evenly(animals, _MOST_NAMED)
+        effects = effects.sort_values("estimate")
+        shown = canvas.evenly(animals, _MOST_NAMED)
         axes.hlines(
             np.arange(animals), effects["lower"], effects["upper"], color=INK, lw=1 if animals <= _MOST_NAMED else 0.4
         )
@@ -62,7 +64,8 @@ def random_effects(fit: FittedModel) -> Plot:
 
 def mixtures(fit: FittedModel) -> Plot:
     table = fit.animals.drop_duplicates("animal").sort_values("mixture", kind="stable")
-    chances, shown = table.filter(regex=r"^p_mixture_\d+$").to_numpy(), canvas.evenly(len(table), _MOST_NAMED)
+    chances = table.filter(regex=r"^p_mixture_\d+$").to_numpy()
+    shown = canvas.evenly(len(table), _MOST_NAMED)
     legend: dict[str, Artist] = canvas.state_keys(
         [f"mixture {k + 1}" for k in range(chances.shape[1])], marker="s", ms=7
     )
@@ -75,7 +78,9 @@ def mixtures(fit: FittedModel) -> Plot:
     return figure
 
 
+@canvas.styled()
 def how_animals_differ(fit: FittedModel) -> Plot:
+    """Draw the animals' random effects, or else their mixtures."""
     if len(fit.findings.animal_effects):
         return random_effects(fit)
     if fit.settings.model.mixtures > 1:

@@ -21,7 +21,7 @@ _OPTIMUM_COLOUR = "#0072B2"
 
 @canvas.styled()
 def profile(result: HasView, group: object = None, *, curve: pd.DataFrame | None = None) -> Plot:
-    """The gain in log-likelihood over the plain HMM across each threshold's range, with its limits and rival optima.
+    """Draw the gain in log-likelihood over the plain HMM at each threshold, with the limits and rival optima.
 
     Args:
         group: Draw this one only.
@@ -46,14 +46,16 @@ def profile(result: HasView, group: object = None, *, curve: pd.DataFrame | None
     legend |= _estimate_keys(rows, rows["detected"])
     figure, places = canvas.grid(len(groups), legend, size=_SIZE, columns=2)
     for axes, (name, row) in zip(places, rows.iterrows(), strict=True):
-        points, rivals = curves[name], optima[name]
+        points = curves[name]
+        rivals = optima[name]
         if len(points):
             gain = points["log_likelihood"].to_numpy(float) - fit.findings.plain.log_likelihood
             axes.plot(points["threshold"].to_numpy(float), gain, color=INK, lw=1.2, label="profile")
             if row["detected"]:
                 cut = gain.max() - fit.threshold_drop(name)
                 axes.axhline(cut, color=GREY, lw=0.8, linestyle=":", label="cut")
-        at, gains = rivals[f"threshold[{name}]"], rivals["log_likelihood"] - fit.findings.plain.log_likelihood
+        at = rivals[f"threshold[{name}]"]
+        gains = rivals["log_likelihood"] - fit.findings.plain.log_likelihood
         axes.plot(at.to_numpy(), gains.to_numpy(), ls="", color=_OPTIMUM_COLOUR, label="optima", **_OPTIMUM)
         _mark_estimate(axes, row, row["detected"])
         if _is_wide(fit, np.append(points["threshold"].to_numpy(float), at)):
@@ -65,7 +67,7 @@ def profile(result: HasView, group: object = None, *, curve: pd.DataFrame | None
 
 @canvas.styled()
 def bootstrap(result: HasView, group: object = None) -> Plot:
-    """The threshold in each replicate of the last `result.bootstrap()`, with its percentile limits.
+    """Draw the threshold in each replicate of the last `result.bootstrap()`, with its percentile limits.
 
     Args:
         group: Draw this one only.
@@ -79,14 +81,16 @@ def bootstrap(result: HasView, group: object = None) -> Plot:
     if not groups:
         raise InputError("No replicate has a threshold here. See the detection rate in result.bootstrap_limits.")
 
-    rows, detected = fit.bootstrap_limits.set_index("group").loc[groups], fit.thresholds.set_index("group")
+    rows = fit.bootstrap_limits.set_index("group").loc[groups]
+    detected = fit.thresholds.set_index("group")
     legend: dict[str, Artist] = {"detected": Patch(color=GREY)}
     legend |= {} if draws["detected"][draws["group"].isin(groups)].all() else {"not detected": Patch(color=PALE)}
     legend |= _estimate_keys(rows, detected["detected"][groups])
     figure, places = canvas.grid(len(groups), legend, size=_SIZE, columns=2)
     for axes, (name, row) in zip(places, rows.iterrows(), strict=True):
         replicates = draws[draws["group"] == name]
-        values, bars = replicates["estimate"].to_numpy(float), int(np.clip(2 * np.sqrt(len(replicates)), 5, 40))
+        values = replicates["estimate"].to_numpy(float)
+        bars = int(np.clip(2 * np.sqrt(len(replicates)), 5, 40))
         is_wide = _is_wide(fit, values)
         edges = np.geomspace(values.min(), values.max(), bars + 1) if is_wide else np.histogram_bin_edges(values, bars)
         axes.stairs(np.histogram(values, edges)[0], edges, fill=True, color=PALE, label="all")
@@ -124,7 +128,7 @@ def _mark_estimate(axes: Axes, row: pd.Series, detected: bool) -> None:
 
 
 def _is_wide(fit: FittedModel, values: np.ndarray) -> bool:
-    """Whether these are distances so spread that the near ones, which matter most, need a log scale."""
+    """Tell whether these are distances so spread that the near ones, which matter most, need a log scale."""
     return fit.scale.threshold.is_distance and 0 < 8 * values.min() < values.max()
 
 
