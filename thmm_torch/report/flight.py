@@ -19,7 +19,10 @@ def flight(fit: FittedModel) -> list[str]:
     if not found.is_clear:
         return ["There is no clear sign that they flee from an encounter."]
     distance = Unit.suiting(found.km, "km").with_interval(found.km, *found.interval, digits=2)
-    return [f"They flee: an encounter adds about {distance} to an animal's distance from the source."]
+    sentences = [f"They flee: an encounter adds about {distance} to an animal's distance from the source."]
+    if fit.zones:
+        sentences.append("Flight tends to make a range too long, which its interval does not allow for.")
+    return sentences
 
 
 def moving_cost(fit: FittedModel) -> list[str]:
