@@ -17,10 +17,21 @@ from thmm_torch.wording import Unit
 
 _AMPLE_DAYS = 200  # with so many, whole days cost no draws, so they are used whether or not a daily cycle shows
 _WANTED_DAYS = 100  # with fewer, whole days reach into the coverage beyond the rows' own days
-_FEWEST_SWITCHES = 10
-_TRIALS, _TRIAL_ROWS, _PROBES = 19, 5000, 40_000
-_REPEAT, _MOST_COMPARED = 0.8, 400  # a re-timing that correlates so well with the real timetable repeats it
-_DAILY_P, _DAILY_SHARE = 0.003, 0.005  # of each harmonic: its p, and its share of the variance
+_FEWEST_SWITCHES = 10  # sources that come or go less often have no timetable that could be told from a season
+# The objections are judged on so many re-timings of so many rows, and the timetable is probed at so many points. More
+# would be slower, and these checks run before every test.
+_TRIALS = 19
+_TRIAL_ROWS = 5000
+_PROBES = 40_000
+# A re-timing that correlates this well with the real timetable counts as repeating it. A repeat ties with the data, so
+# the share of repeats is the least p that the test can reach. The value is a judgement: a lower one refuses more
+# timetables, and a higher one lets through near repeats, which cost power.
+_REPEAT = 0.8
+_MOST_COMPARED = 400  # re-timings that estimate that share; each costs a pass over the probes
+# A daily cycle is found if one of three harmonics has a p under the first and a share of the variance over the second.
+# Both are judgements. A cycle that is missed can pass for a response, and a false one leaves fewer re-timings.
+_DAILY_P = 0.003
+_DAILY_SHARE = 0.005
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +73,7 @@ class Cycle(Record):
 
 @dataclass(frozen=True, eq=False)
 class Retiming(Change):
-    """The sources do everything so many units later."""
+    """Makes the sources do everything so many units later."""
 
     cycle: Cycle
     units: int
@@ -74,7 +85,7 @@ class Retiming(Change):
 
 @dataclass(frozen=True, eq=False)
 class Retimer:
-    """Chooses the ring from the timetable and the rows' times and places. It never sees behaviour."""
+    """Draws re-timings, from the timetable and the rows' times and places alone. It never sees behaviour."""
 
     sources: Sources
     rows: Windows
@@ -95,7 +106,7 @@ class Retimer:
         return are_too_few and count_shuffles(self.distinct + 1) > self.distinct
 
     def _turns(self, count: int, rng: np.random.Generator) -> list[Change]:
-        """With no change, all turns of the ring form a group, so any few drawn from it give an exact test."""
+        """Draw turns of the ring. With no change they form a group, so any few of them give an exact test."""
         chosen = rng.choice(self.distinct, min(count, self.distinct), replace=False)
         return [Retiming(self.cycle, int(units) + 1) for units in chosen]
 
@@ -106,10 +117,12 @@ class Retimer:
 
     @cached_property
     def distinct(self) -> int:
+        """How many turns of the ring there are, besides no change."""
         return self.cycle.size(self._times) - 1
 
     @cached_property
     def cycle(self) -> Cycle:
+        """The ring: of whole days if there are plenty or the traffic has a daily cycle, and else of steps."""
         days = max(round(self._step / DAY), 1) * DAY
         cycle = self._ring(days, 0)
         if cycle.size(self._times) >= _AMPLE_DAYS:
@@ -118,10 +131,12 @@ class Retimer:
             return self._ring(self._step, 0)
         margin = days
         while cycle.size(self._times) < _WANTED_DAYS and margin < _WANTED_DAYS * DAY and self._step < DAY:
-            cycle, margin = self._ring(days, margin), 2 * margin
+            cycle = self._ring(days, margin)
+            margin = 2 * margin
         return cycle
 
     def sentence(self, alpha: float) -> str:
+        """Say how the timetable was moved, for the methods text."""
         span = describe_duration((np.diff(self.cycle.periods).sum() + 1) / SECOND)
         if self._shuffles(alpha):
             return (
@@ -134,6 +149,7 @@ class Retimer:
         return f"The whole timetable of the sources was moved round the {span} covered, by {by}. Their places stayed."
 
     def objection(self, alpha: float) -> str | None:
+        """Say why re-timing cannot give a test at `alpha`, or return None if it can."""
         closeness = self._probed[1].mean(axis=1)
         if np.abs(np.diff(closeness)).sum() <= (_FEWEST_SWITCHES - 0.5) * np.ptp(closeness):
             return (
@@ -169,7 +185,8 @@ class Retimer:
             moved = self.cycle.moved(times[cells], units)
             other = np.searchsorted(times, moved - spacing // 2).clip(max=len(times) - 1)
             probed = np.abs(times[other] - moved) <= spacing
-            real, retimed = swings[cells[probed]], swings[other[probed]]
+            real = swings[cells[probed]]
+            retimed = swings[other[probed]]
             repeats += np.vdot(real, retimed) > _REPEAT * np.linalg.norm(real) * np.linalg.norm(retimed)
         return (1 + self.distinct * repeats / len(turns)) / (1 + self.distinct)
 
@@ -224,9 +241,11 @@ class Retimer:
 
     def _has_daily_cycle(self) -> bool:
         """Test whether the days agree on a harmonic of 24, 12 or 8 hours, by the F test of their mean."""
-        times, closeness = self._probed[0], self._probed[1].mean(axis=1)
+        times = self._probed[0]
+        closeness = self._probed[1].mean(axis=1)
         day = np.unique((times - times[0]) // DAY, return_inverse=True)[1]
-        days, spread = day.max() + 1, closeness.var()
+        days = day.max() + 1
+        spread = closeness.var()
         if days < 2 or spread == 0:
             return False
         swings = closeness - (np.bincount(day, closeness) / np.bincount(day))[day]
@@ -256,7 +275,8 @@ def _pursuit(real: np.ndarray, retimed: np.ndarray) -> str | None:
     """Say so if far fewer distances [draws, rows] are short after re-timing than of the real ones [rows]."""
     order = np.argsort(real)[: np.isfinite(real).sum()]
     for cut in real[order[19::20]][2 ** np.arange(int(len(order) // 20).bit_length()) - 1]:
-        count, counts = (real <= cut).sum(), (retimed <= cut).sum(axis=1)
+        count = (real <= cut).sum()
+        counts = (retimed <= cut).sum(axis=1)
         if count > max(4 * counts.mean(), 2 * counts.max()):
             near = Unit.suiting(cut, "km").amount(cut)
             return (
