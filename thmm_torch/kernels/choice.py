@@ -17,7 +17,7 @@ LOWEST_TRITON = "3.5"  # the first with triton.constexpr_function
 
 
 def choose_kernel(name: str, device: torch.device) -> Kernel:
-    """`name` is "auto" for the fastest kernel that the device has, or "torch" for the definition."""
+    """Return the fastest kernel that the device has if `name` is "auto", or the definition if it is "torch"."""
     if name == "auto" and device.type == "cpu":
         return CpuKernel()
     return _cuda_kernel() if name == "auto" and device.type == "cuda" else TorchKernel()
@@ -50,7 +50,7 @@ class _AnnouncedTritonKernel(TritonKernel):
 
 @cache
 def _cuda_kernel() -> Kernel:
-    """One for the process, so that each shape is checked once."""
+    """Make the one CUDA kernel of the process, so that each shape is checked once."""
     if has_triton():
         return CheckedKernel(_AnnouncedTritonKernel())
     note_once(f"Using the slower torch kernel, as the fused GPU kernel needs Triton {LOWEST_TRITON} or later.")

@@ -65,7 +65,7 @@ class Terms(NamedTuple):
 
     @property
     def common(self) -> tuple[Tensor, ...]:
-        """These are the same for every track."""
+        """The terms that are the same for every track."""
         return self[:-3]
 
     def select(self, fits: Tensor | slice) -> "Terms":
@@ -91,12 +91,21 @@ class Shape:
 
     @classmethod
     def of(cls, terms: Terms, **more: Any) -> Self:
-        """`more` holds a subclass's own fields."""
+        """Read the sizes from some terms. `more` holds a subclass's own fields."""
         _, emission_sets, states, features = terms.weights.shape
         _, slope_sets, covariates, *_ = terms.slopes.shape
-        groups, precomputed = terms.beta.shape[1], bool(terms.log_density.shape[2])
-        sizes = emission_sets, terms.track_slopes.shape[2], bool(terms.gate_logit.shape[1])
-        return cls(states, features, covariates, slope_sets, groups, precomputed, *sizes, **more)
+        return cls(
+            states=states,
+            features=features,
+            covariates=covariates,
+            slope_sets=slope_sets,
+            groups=terms.beta.shape[1],
+            precomputed=bool(terms.log_density.shape[2]),
+            emission_sets=emission_sets,
+            track_covariates=terms.track_slopes.shape[2],
+            precomputed_gate=bool(terms.gate_logit.shape[1]),
+            **more,
+        )
 
     @property
     def regimes(self) -> int:
@@ -104,14 +113,16 @@ class Shape:
 
     @property
     def term_shapes(self) -> list[tuple[int, ...]]:
-        """One fit's `Terms.common`."""
-        n, regimes = self.states, self.regimes
-        weights, slopes = (self.emission_sets, n, self.features), (self.slope_sets, self.covariates, n, n)
+        """The shapes of one fit's `Terms.common`."""
+        n = self.states
+        regimes = self.regimes
+        weights = (self.emission_sets, n, self.features)
+        slopes = (self.slope_sets, self.covariates, n, n)
         return [weights, (regimes, n), (regimes, n, n), slopes, (self.groups,), (self.groups,)]
 
     @cached_property
     def terms(self) -> int:
-        """How many numbers those hold."""
+        """How many numbers one fit's `Terms.common` hold."""
         return sum(map(prod, self.term_shapes))
 
 
@@ -138,29 +149,37 @@ class Bins(NamedTuple):
 
 
 class Kernel(Protocol):
-    """A fit with unusable terms gets a value that is not finite, and affects no other fit."""
+    """Works out the likelihood of a batch of fits, and the sums that scans over thresholds need.
+
+    A fit with unusable terms gets a value that is not finite, and affects no other fit.
+    """
 
     def value_and_gradient(self, series: Series, terms: Terms, controls: Controls) -> tuple[Tensor, Terms]:
-        """The log-likelihood [fits], always in float64 where the device has it, and its gradient."""
+        """Return the log-likelihood [fits], always in float64 where the device has it, and its gradient."""
 
     def track_values(self, series: Series, terms: Terms, controls: Controls) -> Tensor:
-        """[fits, tracks]: each track's log-likelihood times its weight."""
+        """Return each track's log-likelihood times its weight, as [fits, tracks]."""
 
     def transition_counts(self, series: Series, terms: Terms, controls: Controls, bins: Bins) -> Tensor:
-        """[fits, bins, 2, N, N]: moves i to j inferred from the data, then those the model expects from the same i."""
+        """Count the moves i to j in each bin, as [fits, bins, 2, N, N].
+
+        First come those inferred from the data, then those that the model expects from the same i.
+        """
 
     def regime_gains(self, series: Series, terms: Terms, controls: Controls, bins: Bins) -> Tensor:
-        """[fits, bins]: the sum over rows with a group of log L(that row disturbed) - log L(that row baseline)."""
+        """Sum log L(that row disturbed) - log L(that row baseline) over the rows with a group, as [fits, bins]."""
 
 
 def of_sample(tensor: Tensor, index: Tensor) -> Tensor:
-    """[samples or 1, ...] to [fits or 1, ...]."""
+    """Pick each fit's sample from [samples or 1, ...], as [fits or 1, ...]."""
     return tensor if len(tensor) == 1 else tensor[index]
 
 
 def check_sizes(series: Series, terms: Terms, controls: Controls) -> None:
-    """Fused programs check nothing, so a mismatch must stop before them. This reads no number from a device."""
-    shape, rows, fits = Shape.of(terms), series.tracks.rows, len(terms.weights)
+    """Raise if the inputs' sizes do not match, since fused programs check nothing. It reads no number from a device."""
+    shape = Shape.of(terms)
+    rows = series.tracks.rows
+    fits = len(terms.weights)
     matches = (
         series.features.shape[1:] == (rows, shape.features - series.expression.weights + series.expression.features)
         and series.covariates.shape == (rows, shape.covariates + shape.track_covariates)

@@ -18,7 +18,10 @@ class Step(NamedTuple):
 
 @dataclass(frozen=True)
 class Expression:
-    """Its columns follow the linear ones, in the features and in the weights. Its value is that of its last step."""
+    """A log density as a list of steps, whose value is that of the last.
+
+    Its columns follow the linear ones, in the features and in the weights.
+    """
 
     steps: tuple[Step, ...] = ()
     features: int = 0

@@ -8,10 +8,12 @@ from thmm_torch.kernels.reference import TorchKernel
 
 
 class Float32Kernel(TorchKernel):
-    """For one series, whose narrow copy it keeps. Scans are left to the definition."""
+    """Runs another kernel in float32 on one series, whose narrow copy it keeps. Scans are left to the definition."""
 
     def __init__(self, kernel: Kernel, series: Series, device: torch.device) -> None:
-        self.kernel, self.device, self.series = kernel, device, series.to(device, torch.float32)
+        self.kernel = kernel
+        self.device = device
+        self.series = series.to(device, torch.float32)
 
     def _inputs(self, terms: Terms, controls: Controls) -> tuple[Series, Terms, Controls]:
         return self.series, terms.to(self.device, torch.float32), controls.to(self.device, torch.float32)

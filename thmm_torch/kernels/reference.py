@@ -12,12 +12,13 @@ from thmm_torch.kernels.expression import IN_TORCH
 
 # Longer tracks are first shortened by multiplying neighbouring steps, all pairs at once.
 _LONGEST_LOOP = 64
-_BYTES_A_CHUNK = 2**29
+_BYTES_A_CHUNK = 2**29  # what autograd may keep for the fits that are worked on together
 
 
 def log_densities(series: Series, terms: Terms, controls: Controls) -> Tensor:
-    """[fits, 1 or R, rows, N]"""
-    features, expression = of_sample(series.features, controls.sample)[:, None], series.expression
+    """Return the log density of each row in each state, as [fits, 1 or R, rows, N]."""
+    features = of_sample(series.features, controls.sample)[:, None]
+    expression = series.expression
     linear = terms.weights.shape[3] - expression.weights
     total = features[..., :linear] @ terms.weights[..., :linear].transpose(2, 3)
     if expression:
@@ -27,17 +28,18 @@ def log_densities(series: Series, terms: Terms, controls: Controls) -> Tensor:
 
 
 def gate_logits(series: Series, terms: Terms, controls: Controls) -> Tensor:
-    """[fits, rows] the logit of nu, NEVER where the gate is shut."""
+    """Return the logit of nu, and NEVER where the gate is shut, as [fits, rows]."""
     if not terms.beta.shape[1]:
         return series.exposure.new_full((len(terms.beta), series.tracks.rows), NEVER)
-    exposure, group = series.exposure[controls.exposure_index], series.group[controls.exposure_index]
+    exposure = series.exposure[controls.exposure_index]
+    group = series.group[controls.exposure_index]
     beta, sharpness, floor = (t.gather(1, group.clamp(min=0)) for t in (terms.beta, terms.sharpness, controls.floor))
     logit = terms.gate_logit if terms.gate_logit.shape[1] else sharpness * (beta * exposure - 1)
     return torch.where((group < 0) | (exposure <= floor) | (logit < SHUT_LOGIT), NEVER, logit)
 
 
 def log_transitions(covariates: Tensor, terms: Terms, track_of_row: Tensor | None = None) -> Tensor:
-    """Covariates [rows, C + E] to log Gamma [fits, R, rows or 1, N, N]. With no tracks, their own slopes are 0."""
+    """Turn covariates [rows, C + E] into log Gamma [fits, R, rows or 1, N, N]. With no tracks, their slopes are 0."""
     has_rows = terms.intercepts.ndim == 5  # a network's logits do, and only the definition takes them
     logits = terms.intercepts if has_rows else terms.intercepts[:, :, None]
     common = terms.slopes.shape[2]
@@ -50,7 +52,7 @@ def log_transitions(covariates: Tensor, terms: Terms, track_of_row: Tensor | Non
 
 
 def _log_transitions_by_regime(series: Series, terms: Terms) -> Tensor:
-    """[fits, R, rows, N, N]. On a track's first row, every line of the matrix is the initial distribution."""
+    """Return log Gamma [fits, R, rows, N, N], with the initial distribution on every line of a track's first row."""
     first = series.tracks.is_first[:, None, None]
     return torch.where(
         first,
@@ -60,7 +62,7 @@ def _log_transitions_by_regime(series: Series, terms: Terms) -> Tensor:
 
 
 def log_regime_transitions(series: Series, terms: Terms, logit: Tensor) -> Tensor:
-    """[fits, R, rows, N, N] log P(regime and state j at this row | state i at the row before), for gate logits."""
+    """Return log P(regime and state j at this row | state i at the row before), as [fits, R, rows, N, N]."""
     by_regime = _log_transitions_by_regime(series, terms)
     if by_regime.shape[1] == 1:
         return by_regime
@@ -68,26 +70,26 @@ def log_regime_transitions(series: Series, terms: Terms, logit: Tensor) -> Tenso
 
 
 def mixed(by_regime: Tensor) -> Tensor:
-    """Logs [fits, R, ...] to the log of their sum over the regimes."""
+    """Sum over the regimes, in log space: [fits, R, ...] to [fits, ...]."""
     # Not logaddexp: its second derivative is NaN when the two sides are far apart.
     return by_regime[:, 0] if by_regime.shape[1] == 1 else by_regime.logsumexp(1)
 
 
 def log_steps(series: Series, terms: Terms, controls: Controls) -> Tensor:
-    """[fits, rows, N, N] log P(state j and the observation at this row | state i at the row before)."""
+    """Return log P(state j and the observation at this row | state i at the row before), as [fits, rows, N, N]."""
     transitions = log_regime_transitions(series, terms, gate_logits(series, terms, controls))
     return with_densities(transitions, log_densities(series, terms, controls))
 
 
 def with_densities(transitions: Tensor, densities: Tensor) -> Tensor:
-    """Log regime transitions [fits, R, rows, N, N] and log densities [fits, 1 or R, rows, N] to log steps."""
+    """Join log regime transitions [fits, R, rows, N, N] and log densities [fits, 1 or R, rows, N] into log steps."""
     if densities.shape[1] == 1:
         return mixed(transitions) + densities[:, 0, :, None, :]
     return mixed(transitions + densities[:, :, :, None, :])
 
 
 def log_matmul(left: Tensor, right: Tensor) -> Tensor:
-    """[..., I, J] and [..., J, K] to [..., I, K]."""
+    """Multiply matrices in log space: [..., I, J] and [..., J, K] to [..., I, K]."""
     return (left[..., :, :, None] + right[..., None, :, :]).logsumexp(-2)
 
 
@@ -114,7 +116,7 @@ def chain_log_likelihoods(chain: Tensor, longest_loop: int = _LONGEST_LOOP) -> T
 
 
 def track_log_likelihoods(steps: Tensor, tracks: Tracks, longest_loop: int = _LONGEST_LOOP) -> Tensor:
-    """Log steps [fits, rows, N, N] to [fits, tracks]."""
+    """Return each track's log-likelihood [fits, tracks], from log steps [fits, rows, N, N]."""
     values = []
     for bucket in tracks.buckets:
         chain = steps[:, bucket.rows].where(bucket.mask[..., None, None], log_identity(steps))
@@ -124,7 +126,7 @@ def track_log_likelihoods(steps: Tensor, tracks: Tracks, longest_loop: int = _LO
 
 
 def log_likelihood(series: Series, terms: Terms, controls: Controls) -> Tensor:
-    """[fits]"""
+    """Return the weighted sum of the tracks' log-likelihoods, as [fits]."""
     return _weighted(log_steps(series, terms, controls), series, controls).sum(1)
 
 
@@ -137,19 +139,18 @@ def _widest(like: Tensor) -> torch.dtype:
 
 
 def _chunks(series: Series, terms: Terms, controls: Controls) -> Iterator[tuple[Terms, Controls]]:
+    """Yield the fits a few at a time, detached, so that each part's working memory is bounded."""
     states = terms.weights.shape[2]
-    size = max(
-        1,
-        _BYTES_A_CHUNK
-        // (8 * series.tracks.rows * states * (states * (16 + 2 * states) + 2 * len(series.expression.steps))),
-    )
+    numbers_a_state = states * (16 + 2 * states) + 2 * len(series.expression.steps)
+    bytes_a_fit = 8 * series.tracks.rows * states * numbers_a_state
+    size = max(1, _BYTES_A_CHUNK // bytes_a_fit)
     for first in range(0, len(terms.weights), size):
         part = slice(first, first + size)
         yield Terms(*(tensor.detach() for tensor in terms.select(part))), controls.select(part)
 
 
 def _inferred_counts(series: Series, terms: Terms, controls: Controls) -> tuple[Tensor, Tensor]:
-    """Log steps, and the posterior probability of each move times its track's weight: both [fits, rows, N, N]."""
+    """Return the log steps, and each move's posterior probability times its track's weight: both [fits, rows, N, N]."""
     steps = log_steps(series, terms, controls).requires_grad_()
     with torch.enable_grad():
         (inferred,) = torch.autograd.grad(_weighted(steps, series, controls).sum(), steps)
@@ -157,10 +158,11 @@ def _inferred_counts(series: Series, terms: Terms, controls: Controls) -> tuple[
 
 
 def pooled(by_row: Tensor, bins: Bins, controls: Controls) -> Tensor:
-    fits, device = len(by_row), by_row.device
-    bin_of_row = (
-        of_sample(bins.of_row, controls.exposure_index) + bins.size * torch.arange(fits, device=device)[:, None]
-    )
+    """Sum values [fits, rows, ...] into each fit's bins, as [fits, bins, ...]."""
+    fits = len(by_row)
+    device = by_row.device
+    first_bin = bins.size * torch.arange(fits, device=device)[:, None]
+    bin_of_row = of_sample(bins.of_row, controls.exposure_index) + first_bin
     sums = by_row.new_zeros(fits * bins.size, *by_row.shape[2:])
     return sums.index_add_(0, bin_of_row.flatten(), by_row.flatten(0, 1)).unflatten(0, (fits, bins.size))
 
@@ -169,7 +171,8 @@ class TorchKernel:
     """The definition behind the kernel contract, a few fits at a time to bound its memory."""
 
     def value_and_gradient(self, series: Series, terms: Terms, controls: Controls) -> tuple[Tensor, Terms]:
-        values, gradients = [], []
+        values = []
+        gradients = []
         for part, part_controls in _chunks(series, terms, controls):
             with torch.enable_grad():
                 leaves = Terms(*(tensor.requires_grad_() for tensor in part))
@@ -187,9 +190,8 @@ class TorchKernel:
         for part, chosen in _chunks(series, terms, controls):
             inferred = _inferred_counts(series, part, chosen)[1] * ~series.tracks.is_first[:, None, None]
             transitions = mixed(log_regime_transitions(series, part, gate_logits(series, part, chosen))).exp()
-            counts.append(
-                pooled(torch.stack([inferred, inferred.sum(-1, keepdim=True) * transitions], 2), bins, chosen)
-            )
+            expected = inferred.sum(-1, keepdim=True) * transitions
+            counts.append(pooled(torch.stack([inferred, expected], 2), bins, chosen))
         return torch.cat(counts)
 
     def regime_gains(self, series: Series, terms: Terms, controls: Controls, bins: Bins) -> Tensor:

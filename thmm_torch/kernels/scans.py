@@ -12,12 +12,13 @@ from thmm_torch.kernels.reference import log_matmul
 
 
 def _prefixes(steps: Tensor, combine: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
-    """For steps [rows, ...], row t of the result combines steps 0 to t."""
+    """Combine steps [rows, ...] so that row t of the result stands for steps 0 to t."""
     if len(steps) == 1:
         return steps
     odd = _prefixes(combine(steps[0:-1:2], steps[1::2]), combine)
     result = torch.empty_like(steps)
-    result[0], result[1::2] = steps[0], odd
+    result[0] = steps[0]
+    result[1::2] = odd
     result[2::2] = combine(odd[: (len(steps) - 1) // 2], steps[2::2])
     return result
 
@@ -27,12 +28,12 @@ def _levelled(matrices: Tensor) -> Tensor:
 
 
 def follow(successors: Tensor) -> Tensor:
-    """[rows, ..., N], each row's state for each state before it, to the path [rows, ...]. Row 0 must be constant."""
+    """Follow each row's state for each state before it [rows, ..., N] to a path [rows, ...]. Row 0 must be constant."""
     return _prefixes(successors, lambda earlier, later: later.gather(-1, earlier))[..., 0]
 
 
 def sample_paths(transitions: Tensor, uniforms: Tensor) -> Tensor:
-    """Move probabilities [rows, N, N] and uniform draws [paths, rows] to states [paths, rows]."""
+    """Draw states [paths, rows] from move probabilities [rows, N, N] and uniform numbers [paths, rows]."""
     bounds = transitions.cumsum(-1)[:, None]  # [rows, 1, N, N]
     successors = torch.zeros(
         len(transitions), len(uniforms), transitions.shape[-1], dtype=torch.int64, device=transitions.device
@@ -43,13 +44,13 @@ def sample_paths(transitions: Tensor, uniforms: Tensor) -> Tensor:
 
 
 def filtered_log_probabilities(log_steps: Tensor) -> Tensor:
-    """[rows, N, N] to log P(state | this and all earlier rows) [rows, N]."""
+    """Return log P(state | this and all earlier rows) [rows, N], from log steps [rows, N, N]."""
     products = _prefixes(_levelled(log_steps), lambda earlier, later: _levelled(log_matmul(earlier, later)))
     return products[:, 0].log_softmax(-1)
 
 
 def most_likely_path(log_steps: Tensor) -> Tensor:
-    """[rows, N, N] to the Viterbi path [rows]."""
+    """Return the Viterbi path [rows], from log steps [rows, N, N]."""
 
     def best_route(earlier: Tensor, later: Tensor) -> Tensor:
         return _levelled((earlier[..., None] + later[:, None]).amax(-2))

@@ -9,8 +9,13 @@ from thmm_torch.kernels.cpu.shape import SAFE_PROBABILITY
 
 
 class Backward:
+    """Writes the backward pass for one bundle of fits."""
+
     def __init__(self, bundle: Bundle) -> None:
-        self.bundle, self.writer, self.shape, self.states = bundle, bundle.writer, bundle.shape, bundle.states
+        self.bundle = bundle
+        self.writer = bundle.writer
+        self.shape = bundle.shape
+        self.states = bundle.states
         self.backward = self.writer.cells(self.shape.states)
         self.gradient = self.writer.local_array(self.shape.terms)
         with self.writer.loop(0, self.shape.terms) as k:
@@ -26,7 +31,8 @@ class Backward:
             self.track_gradient.store(k, 0.0)
 
     def row(self, row: Index, position: Index, first: Index, weight: Lanes) -> None:
-        bundle, record = self.bundle, Record(self.bundle, position)
+        bundle = self.bundle
+        record = Record(self.bundle, position)
         later = [cell.get() * record.load("inverse_scale") for cell in self.backward]
         if self.shape.job == "gradient":
             self._through_emissions(row, record, later)
@@ -38,15 +44,17 @@ class Backward:
                 self._through_move(row, record, before, later, weight)
 
     def _ahead(self, record: Record, regime: int, later: list[Lanes]) -> list[Lanes]:
-        """The derivative of the value by the regime's predicted probability of each state."""
+        """Return the derivative of the value by the regime's predicted probability of each state."""
         return [record.likelihood(regime, j) * later[j] for j in self.states]
 
     def _ahead_alone(self, record: Record, regime: int, later: list[Lanes]) -> list[Lanes]:
-        """The same, were the row wholly in that regime."""
+        """Return what `_ahead` would, were the row wholly in that regime."""
         return [record.density(regime, j) * later[j] for j in self.states]
 
     def _through_emissions(self, row: Index, record: Record, later: list[Lanes]) -> None:
-        bundle, features, linear = self.bundle, self.bundle.features(row), self.shape.linear_features
+        bundle = self.bundle
+        features = self.bundle.features(row)
+        linear = self.shape.linear_features
 
         def add(regime: int, posteriors: list[Lanes]) -> None:
             for j, posterior in enumerate(posteriors):
@@ -70,7 +78,8 @@ class Backward:
             bundle.in_each_regime(record, add_by_regime)
 
     def _through_start(self, row: Index, record: Record, later: list[Lanes], weight: Lanes) -> None:
-        bundle, dot = self.bundle, self.writer.dot
+        bundle = self.bundle
+        dot = self.writer.dot
 
         def through(regime: int) -> None:
             ahead = self._ahead(record, regime, later)
@@ -86,7 +95,9 @@ class Backward:
         bundle.in_each_regime(record, through)
 
     def _through_move(self, row: Index, record: Record, before: list[Lanes], later: list[Lanes], weight: Lanes) -> None:
-        bundle, dot, job = self.bundle, self.writer.dot, self.shape.job
+        bundle = self.bundle
+        dot = self.writer.dot
+        job = self.shape.job
         means: list[list[Lanes]] = []  # by regime and state before
 
         def through(regime: int) -> None:
@@ -94,7 +105,8 @@ class Backward:
             means.append([])
             for i in self.states:
                 line = bundle.recall_gamma(record, regime, i)
-                means[regime].append(mean := dot(line, ahead))
+                mean = dot(line, ahead)
+                means[regime].append(mean)
                 self.backward[i].set(self.backward[i].get() + mean if regime else mean)
                 for j in (j for j in self.states if j != i and job == "gradient"):
                     score = before[i] * line[j] * (ahead[j] - mean)
@@ -120,8 +132,12 @@ class Backward:
             self._count_transitions(row, record, before, later)
 
     def _through_gate(self, row: Index, record: Record, posteriors: list[Lanes]) -> None:
-        """`posteriors` are the probabilities of the row's regimes given all the data, times the track's weight."""
-        bundle, group = self.bundle, record.group()
+        """Add the row's part of the gate's gradient.
+
+        `posteriors` are the probabilities of the row's regimes given all the data, times the track's weight.
+        """
+        bundle = self.bundle
+        group = record.group()
         exposure = self.writer.lanes(0.0).unless(record.has_group(), record.load("exposure"))
         by_logit = record.load("share", 0) * posteriors[1] - record.load("share", 1) * posteriors[0]
         if self.shape.precomputed_gate:
@@ -136,7 +152,9 @@ class Backward:
             self.gradient.add(bundle.offsets[name] + g, of_group)
 
     def _add_to_bin(self, row: Index, values: list[Lanes]) -> None:
-        bundle, binned, starts = self.bundle, self.bundle.array["binned"], []
+        bundle = self.bundle
+        binned = self.bundle.array["binned"]
+        starts = []
         for fit, index in zip(bundle.fits, bundle.exposure_indices, strict=True):
             bin_index = bundle.array["bin_of_row"].integer(index * bundle.size["bin_stride"] + row)
             starts.append((fit * bundle.size["bins"] + bin_index) * self.shape.per_bin)
@@ -159,7 +177,7 @@ class Backward:
         self._add_to_bin(row, [cell.get() for cell in inferred + expected])
 
     def _add_gain(self, row: Index, record: Record, likelihoods: list[Lanes], weight: Lanes) -> None:
-        """`likelihoods` are those with this row wholly in either regime, relative to the fit's own."""
+        """Add the row's gain to its bin. `likelihoods` have the row wholly in either regime, over the fit's own."""
         baseline, disturbed = (likelihood.at_least(SAFE_PROBABILITY) for likelihood in likelihoods)
         gain = (disturbed / baseline).log() * weight
         self._add_to_bin(row, [self.writer.lanes(0.0).unless(record.has_group(), gain)])

@@ -14,6 +14,8 @@ Move = tuple[int, int]
 
 
 class Arguments:
+    """The program's sizes and arrays by name, read from its table of arguments."""
+
     def __init__(self, writer: Writer) -> None:
         table = {name: writer.arguments.integer(k) for k, name in enumerate(SIZES + ARRAYS)}
         self.size = {name: table[name] for name in SIZES}
@@ -24,8 +26,10 @@ class Record:
     """What the forward pass leaves in scratch memory for one row."""
 
     def __init__(self, bundle: "Bundle", position: Index) -> None:
-        self._scratch, self._offsets = bundle.array["scratch"], bundle.shape.record_offsets
-        self._shape, self._start = bundle.shape, position * bundle.shape.row_record
+        self._scratch = bundle.array["scratch"]
+        self._offsets = bundle.shape.record_offsets
+        self._shape = bundle.shape
+        self._start = position * bundle.shape.row_record
 
     def load(self, name: str, k: int = 0) -> Lanes:
         return self._scratch.load(self._start + (self._offsets[name] + k))
@@ -37,7 +41,7 @@ class Record:
         return self.load("density", min(regime, self._shape.emission_sets - 1) * self._shape.states + j)
 
     def likelihood(self, regime: int, j: int) -> Lanes:
-        """The regime's probability times the state's density."""
+        """Load the regime's probability times the state's density."""
         if self._shape.emission_sets > 1:
             return self.load("likelihood", regime * self._shape.states + j)
         return self.density(regime, j) * self.load("share", regime) if self._shape.groups else self.density(regime, j)
@@ -50,8 +54,13 @@ class Record:
 
 
 class Bundle:
+    """The fits that share one SIMD vector, with the addresses of their inputs."""
+
     def __init__(self, writer: Writer, shape: ProgramShape, arguments: Arguments, number: Index) -> None:
-        self.writer, self.shape, self.size, self.array = writer, shape, arguments.size, arguments.array
+        self.writer = writer
+        self.shape = shape
+        self.size = arguments.size
+        self.array = arguments.array
         self.states = range(shape.states)
         self.moves = [(i, j) for i, j in product(self.states, repeat=2) if i != j]
         # Spare lanes repeat the last fit.
@@ -59,10 +68,12 @@ class Bundle:
         self.feature_starts = [self.array["sample"].integer(fit) * self.size["feature_stride"] for fit in self.fits]
         self.exposure_indices = [self.array["exposure_index"].integer(fit) for fit in self.fits]
         self.exposure_starts = [index * self.size["rows"] for index in self.exposure_indices]
-        self._share_features, self._share_exposure = map(self._all_alike, (self.feature_starts, self.exposure_starts))
+        self._share_features = self._all_alike(self.feature_starts)
+        self._share_exposure = self._all_alike(self.exposure_starts)
         self.row_starts = [fit * self.size["rows"] for fit in self.fits]
         self.density_starts = [start * (shape.emission_sets * shape.states) for start in self.row_starts]
-        self.offsets, width = shape.input_offsets, shape.terms + shape.groups
+        self.offsets = shape.input_offsets
+        width = shape.terms + shape.groups
         self.inputs = writer.local_array(width)
         with writer.loop(0, width) as k:
             self.inputs.store(k, self.array["inputs"].gather([fit * width for fit in self.fits], k))
@@ -100,7 +111,8 @@ class Bundle:
 
     def enter_track(self, track: Index) -> Lanes:
         """Load the track's own slopes. Returns 1 where they cannot make the odds overflow, else 0."""
-        starts, reach = self.track_starts(track), self.writer.lanes(0.0)
+        starts = self.track_starts(track)
+        reach = self.writer.lanes(0.0)
         for e, move in product(range(self.shape.track_covariates), self.moves):
             slope = self.array["track_slopes"].gather(starts, self.track_slope_at(e, *move))
             self.track_slopes.store(self.track_slope_at(e, *move), slope)
@@ -112,7 +124,7 @@ class Bundle:
         return (self.size["rows"] * regime + row) * self.shape.states + j
 
     def logits_are_safe(self) -> Lanes:
-        """1 where no transition odds can overflow, else 0."""
+        """Return 1 where no transition odds can overflow, else 0."""
         largest = self.writer.lanes(0.0)
         for regime, move in product(range(self.shape.regimes), self.moves):
             reach = []
@@ -124,7 +136,7 @@ class Bundle:
         return self.writer.lanes(1.0).unless(largest.test(">", SAFE_LOGIT), 0.0)
 
     def _read(self, alike: Any, starts: Sequence[Index], wanted: Sequence[tuple[str, Index]]) -> list[Lanes]:
-        """One load for all lanes where they use the same data, and else one for each."""
+        """Read numbers by one load for all lanes where they use the same data, and else by one for each."""
         cells = self.writer.cells(len(wanted))
         with self.writer.branch(alike) as (shared, separate):
             with shared:
@@ -151,7 +163,7 @@ class Bundle:
         )
 
     def exposure_and_group(self, row: Index) -> tuple[Lanes, Lanes | None]:
-        """A lone group is not read."""
+        """Read the row's exposure, and its group if there are several."""
         wanted = [("exposure", row), ("group", row)] if self.shape.groups > 1 else [("exposure", row)]
         exposure, *group = self._read(self._share_exposure, self.exposure_starts, wanted)
         return exposure, group[0].from_integer() if group else None
@@ -161,7 +173,7 @@ class Bundle:
         return [self.array["covariates"].broadcast(row * count + c) for c in range(count)]
 
     def of_group(self, name: str, group: Lanes | None) -> Lanes:
-        """Each lane's beta, sharpness or floor for its own group."""
+        """Load each lane's beta, sharpness or floor for its own group."""
         value = self.inputs.load(self.offsets[name])
         if group is None:
             return value
@@ -170,8 +182,9 @@ class Bundle:
         return value
 
     def covariate_odds(self, row: Index, regime: int) -> dict[Move, Lanes]:
-        """The factor by which the row's covariates multiply the odds of each move."""
-        covariates, factors = self.covariates(row), {}
+        """Return the factor by which the row's covariates multiply the odds of each move."""
+        covariates = self.covariates(row)
+        factors = {}
         for move in self.moves if covariates else ():
             slopes = [self.inputs.load(self.slope_at(regime, c, *move)) for c in range(self.shape.covariates)]
             slopes += [
@@ -202,7 +215,7 @@ class Bundle:
         return [[stay[i] if i == j else odds[i, j] * stay[i] for j in self.states] for i in self.states]
 
     def in_each_regime(self, record: Record, work: Callable[[int], None]) -> None:
-        """The baseline's work, and the disturbed regime's if any lane needs it.
+        """Do the baseline's work, and the disturbed regime's if any lane needs it.
 
         The second only adds to the first, and adds zeros in the other lanes, so no fit depends on its neighbours.
         """

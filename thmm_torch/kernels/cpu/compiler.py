@@ -33,6 +33,7 @@ def _processor() -> tuple[str, str]:
 
 
 def lane_count() -> int:
+    """Count the float64 numbers in one of this processor's vectors."""
     return 8 if "+avx512f" in _processor()[1] else 4
 
 
@@ -44,7 +45,7 @@ def cache_folder() -> Path:
 
 @cache
 def compiled(shape: ProgramShape) -> Callable[[int], None]:
-    """A function of the argument table's address. It releases the GIL while it runs."""
+    """Return the program as a function of the argument table's address. It releases the GIL while it runs."""
     path = cache_folder() / f"{_fingerprint(shape)}.o"
     code = _read(path)
     if code is None:
@@ -67,8 +68,10 @@ def _target() -> llvm.TargetMachine:
 
 
 def machine_code(source: str) -> bytes:
-    target, module = _target(), llvm.parse_assembly(source)
-    module.triple, module.data_layout = target.triple, str(target.target_data)
+    target = _target()
+    module = llvm.parse_assembly(source)
+    module.triple = target.triple
+    module.data_layout = str(target.target_data)
     module.verify()
     options = llvm.create_pipeline_tuning_options(speed_level=1)
     options.loop_unrolling = False
@@ -83,7 +86,7 @@ def _fingerprint(shape: ProgramShape) -> str:
 
 
 def _read(path: Path) -> bytes | None:
-    """The cached code, unless it is absent or damaged."""
+    """Return the cached code, unless it is absent or damaged."""
     try:
         stored = path.read_bytes()
     except OSError:

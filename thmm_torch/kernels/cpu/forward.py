@@ -14,15 +14,21 @@ _LOWEST_LOG_ODDS = -400.0
 
 
 class Forward:
+    """Writes the forward pass for one bundle of fits."""
+
     def __init__(self, bundle: Bundle) -> None:
-        self.bundle, self.writer, self.shape, self.states = bundle, bundle.writer, bundle.shape, bundle.states
+        self.bundle = bundle
+        self.writer = bundle.writer
+        self.shape = bundle.shape
+        self.states = bundle.states
         self.filtered = self.writer.cells(self.shape.states)  # their sum is between 1 and 2
         self.smallest = Cell(self.writer, 1.0)  # predicted probability on the track so far
 
     def block(self, first: Index, begin: Index, end: Index) -> Lanes:
         """Fill the records of rows `begin` to `end` of the track starting at `first`; return the log of their scale."""
         writer = self.writer
-        peaks, powers = Cell(writer), Cell(writer)
+        peaks = Cell(writer)
+        powers = Cell(writer)
         with writer.loop(0, (end - begin - 1) // _STRIP_ROWS + 1) as strip:
             start = begin + strip * _STRIP_ROWS
             stop = (start + _STRIP_ROWS).at_most(end)
@@ -34,11 +40,13 @@ class Forward:
         return peaks.get() + powers.get() * math.log(2)
 
     def total(self) -> Lanes:
-        """The likelihood so far, over its scale."""
+        """Return the likelihood so far, over its scale."""
         return self.writer.total([cell.get() for cell in self.filtered])
 
     def _log_densities(self, row: Index, features: list[Lanes], regime: int) -> list[Lanes]:
-        bundle, linear, logs = self.bundle, self.shape.linear_features, []
+        bundle = self.bundle
+        linear = self.shape.linear_features
+        logs = []
         for j in self.states:
             logs.append(self.writer.dot(bundle.weights(regime, j)[:linear], features[:linear]))
             if self.shape.expression:
@@ -49,14 +57,16 @@ class Forward:
 
     def _store_gate(self, row: Index, record: Record) -> tuple[Lanes, Lanes]:
         """Store 1 - nu and nu. Return the logit, NEVER where the gate is shut, and the larger of the two."""
-        bundle, writer = self.bundle, self.writer
+        bundle = self.bundle
+        writer = self.writer
         exposure, group = bundle.exposure_and_group(row)
         if self.shape.precomputed_gate:
             logit = bundle.array["gate_logit"].gather(bundle.row_starts, row)
         else:
             logit = (bundle.of_group("beta", group) * exposure - 1.0) * bundle.of_group("sharpness", group)
         is_open = writer.both(exposure.test(">", bundle.of_group("floor", group)), logit.test(">=", SHUT_LOGIT))
-        logit, larger = writer.lanes(NEVER).unless(is_open, logit), Cell(writer, 1.0)
+        logit = writer.lanes(NEVER).unless(is_open, logit)
+        larger = Cell(writer, 1.0)
         record.store("exposure", 0, exposure)
         if group is not None:
             record.store("group", 0, group)
@@ -65,7 +75,8 @@ class Forward:
         with writer.only_if(writer.any_lane(is_open)):
             odds = logit.at_most(logit * -1.0).exp_from(_LOWEST_LOG_ODDS)
             larger.set((odds + 1.0).reciprocal())
-            smaller, is_disturbed = odds * larger.get(), logit.test(">", 0.0)
+            smaller = odds * larger.get()
+            is_disturbed = logit.test(">", 0.0)
             record.store("share", 0, larger.get().unless(is_disturbed, smaller))
             record.store("share", 1, smaller.unless(is_disturbed, larger.get()))
         return logit, larger.get()
@@ -86,8 +97,12 @@ class Forward:
     def _store_likelihoods_by_regime(
         self, row: Index, record: Record, features: list[Lanes], logs: list[Lanes]
     ) -> Lanes:
-        """The regimes' probabilities join the densities as logs, since either may outweigh the other by far."""
-        writer, n = self.writer, self.shape.states
+        """Store each regime's probability times each state's density over a common scale, whose log is returned.
+
+        They are joined as logs, since either may outweigh the other by far.
+        """
+        writer = self.writer
+        n = self.shape.states
         logit, larger = self._store_gate(row, record)
         log_shares = (logit * -1.0).at_most(0.0), logit.at_most(0.0)  # each over the larger
         peak = Cell(writer, reduce(Lanes.at_least, logs) + log_shares[0])
@@ -107,7 +122,9 @@ class Forward:
 
     def _filter(self, row: Index, record: Record, first: Index) -> Lanes:
         """Advance the filtered probabilities by one row, and return the power of two by which they were divided."""
-        bundle, writer, n = self.bundle, self.writer, self.shape.states
+        bundle = self.bundle
+        writer = self.writer
+        n = self.shape.states
         joint = writer.cells(n)
 
         def observe(regime: int, predicted: list[Lanes]) -> None:
@@ -126,7 +143,8 @@ class Forward:
         def move(regime: int) -> None:
             if regime < self.shape.slope_sets:
                 factors.append(bundle.covariate_odds(row, regime))
-            gamma, before = bundle.build_gamma(record, regime, factors[-1]), [cell.get() for cell in self.filtered]
+            gamma = bundle.build_gamma(record, regime, factors[-1])
+            before = [cell.get() for cell in self.filtered]
             observe(regime, [writer.dot(before, [line[j] for line in gamma]) for j in self.states])
 
         with writer.branch(row.test("==", first)) as (at_first, later):
@@ -145,12 +163,16 @@ class Forward:
 
 def _over_the_largest(logs: list[Lanes]) -> tuple[Lanes, list[Lanes]]:
     """Return the largest log, and each exponential over the largest's. That one is 1, which saves an `exp`."""
-    peak, losers, swaps = logs[0], [], []
+    peak = logs[0]
+    losers = []
+    swaps = []
     for log in logs[1:]:
-        swaps.append(is_higher := log.test(">", peak))
+        is_higher = log.test(">", peak)
+        swaps.append(is_higher)
         losers.append(log.unless(is_higher, peak))
         peak = peak.unless(is_higher, log)
-    leader, ratios = peak.writer.lanes(1.0), []
+    leader = peak.writer.lanes(1.0)
+    ratios = []
     for is_higher, log in zip(reversed(swaps), reversed(losers), strict=True):
         loser = (log - peak).exp()
         ratios.append(loser.unless(is_higher, leader))

@@ -14,7 +14,9 @@ from thmm_torch.kernels.expression import ARITHMETIC, Expression
 _SHIFT = 10
 _BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730)
 _LARGEST_PRODUCT = 1e25  # beyond it, the shift's product would overflow and changes nothing
-_BESSEL_KNEE, _BESSEL_TERMS = 8.0, 26
+# The Bessel functions have one Chebyshev series on each side of the knee.
+_BESSEL_KNEE = 8.0
+_BESSEL_TERMS = 26
 
 
 def exp(x: Lanes) -> Lanes:
@@ -26,7 +28,7 @@ def sigmoid(x: Lanes) -> Lanes:
 
 
 def log1p(x: Lanes) -> Lanes:
-    """Exact to 1e-16 absolutely, which is what a sum of log densities needs."""
+    """Return log(1 + x), exact to 1e-16 absolutely, which is what a sum of log densities needs."""
     return (x + 1.0).log()
 
 
@@ -35,9 +37,10 @@ def softplus(x: Lanes) -> Lanes:
 
 
 def _rising_product(x: Lanes) -> tuple[Lanes, Lanes]:
-    """x (x + 1) ... (x + 9), and its derivative."""
+    """Return x (x + 1) ... (x + 9), and its derivative."""
     x = x.at_most(_LARGEST_PRODUCT)
-    product, slope = x, x.writer.lanes(1.0)
+    product = x
+    slope = x.writer.lanes(1.0)
     for k in range(1, _SHIFT):
         product, slope = product * (x + k), slope * (x + k) + product
     return product, slope
@@ -51,7 +54,8 @@ def lgamma(x: Lanes) -> Lanes:
 
 
 def digamma(x: Lanes) -> Lanes:
-    z, (product, slope) = x + _SHIFT, _rising_product(x)
+    z = x + _SHIFT
+    product, slope = _rising_product(x)
     inverse = z.reciprocal()
     square = inverse * inverse
     series = square.polynomial([b / (2 * k + 2) for k, b in enumerate(_BERNOULLI)])
@@ -59,7 +63,7 @@ def digamma(x: Lanes) -> Lanes:
 
 
 def _circular(x: Lanes, is_cosine: bool) -> Lanes:
-    """Work from the half angle, which lies within a quarter turn of 0."""
+    """Return the sine or cosine, by way of the half angle, which lies within a quarter turn of 0."""
     half = (x - (x * (1 / (2 * math.pi))).rounded() * (2 * math.pi)) * 0.5
     square = half * half
     sine = half * square.polynomial([(-1) ** k / math.factorial(2 * k + 1) for k in range(11)])
@@ -70,7 +74,7 @@ def _circular(x: Lanes, is_cosine: bool) -> Lanes:
 
 @cache
 def _bessel_series(order: int) -> tuple[np.ndarray, np.ndarray]:
-    """Chebyshev series over t in [-1, 1] of I0e or I1e: up to the knee, and beyond it in knee / x."""
+    """Fit Chebyshev series over t in [-1, 1] to I0e or I1e: one up to the knee, and one beyond it in knee / x."""
     from scipy.special import i0e, i1e
 
     def near(t: np.ndarray) -> np.ndarray:
@@ -87,11 +91,14 @@ def _bessel_series(order: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _scaled_bessel(x: Lanes, order: int) -> Lanes:
-    """I0e or I1e, times the root of x beyond the knee. Lanes choose their coefficients, so one series is summed."""
-    writer, is_far = x.writer, x.test(">", _BESSEL_KNEE)
+    """Return I0e or I1e, times the root of x beyond the knee. Lanes choose their coefficients, so one sum serves."""
+    writer = x.writer
+    is_far = x.test(">", _BESSEL_KNEE)
     t = (x * (2 / _BESSEL_KNEE)).unless(is_far, x.reciprocal() * (2 * _BESSEL_KNEE)) - 1.0
     first, *others = (writer.lanes(near).unless(is_far, far) for near, far in zip(*_bessel_series(order), strict=True))
-    twice, current, later = t * 2.0, writer.lanes(0.0), writer.lanes(0.0)
+    twice = t * 2.0
+    current = writer.lanes(0.0)
+    later = writer.lanes(0.0)
     for coefficient in reversed(others):  # Clenshaw's recurrence
         current, later = twice * current + (coefficient - later), current
     return t * current + (first - later)
@@ -147,7 +154,8 @@ def evaluate(
 
 def pull_back(expression: Expression, values: Sequence[Lanes], upstream: Lanes) -> dict[int, Lanes]:
     """Return `upstream` times the derivative by each weight. The compiler drops whatever leads to no weight."""
-    adjoints, by_weight = {len(values) - 1: upstream}, {}
+    adjoints = {len(values) - 1: upstream}
+    by_weight = {}
     for k, (operation, inputs, column) in reversed(list(enumerate(expression.steps))):
         if k in adjoints and operation == "weight":
             by_weight[int(column)] = adjoints[k]

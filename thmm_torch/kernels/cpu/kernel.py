@@ -19,8 +19,9 @@ _TRACK_BYTES = 2**24  # of records for each thread; if a track needs more, forwa
 _BLOCK_BYTES = 2**18  # which stay in the processor's cache
 _FEWEST_BLOCK_ROWS = 64
 # Segments depend on the data alone, so sums come out the same whatever the batch or the number of threads.
-_SEGMENT_ROWS, _MOST_SEGMENTS = 2_000, 32
-_ROWS_WORTH_A_THREAD = 2_000
+_SEGMENT_ROWS = 2_000
+_MOST_SEGMENTS = 32
+_ROWS_WORTH_A_THREAD = 2_000  # with fewer, waking a thread costs more than it saves
 
 
 class _Run(NamedTuple):
@@ -34,10 +35,11 @@ class _Run(NamedTuple):
 
 
 class CpuKernel:
-    """Float64 on the CPU. The few fits that leave the program's safe range are redone by the definition."""
+    """The fused kernel, in float64. The few fits that leave the program's safe range are redone by the definition."""
 
     def __init__(self, threads: int | None = None, block_rows: int | None = None) -> None:
-        self.threads, self.block_rows = threads or torch.get_num_threads(), block_rows
+        self.threads = threads or torch.get_num_threads()
+        self.block_rows = block_rows
 
     def value_and_gradient(self, series: Series, terms: Terms, controls: Controls) -> tuple[Tensor, Terms]:
         run = self._run("gradient", series, terms, controls, None)
@@ -58,7 +60,8 @@ class CpuKernel:
         return values
 
     def transition_counts(self, series: Series, terms: Terms, controls: Controls, bins: Bins) -> Tensor:
-        run, states = self._run("counts", series, terms, controls, bins), terms.weights.shape[2]
+        run = self._run("counts", series, terms, controls, bins)
+        states = terms.weights.shape[2]
         counts = run.binned.unflatten(2, (2, states, states))
         if len(redo := run.unsafe):
             counts[redo] = TorchKernel().transition_counts(series, terms.select(redo), controls.select(redo), bins)
@@ -75,10 +78,13 @@ class CpuKernel:
         check_sizes(series, terms, controls)
         fits = len(terms.weights)
         shape = _known(ProgramShape.of(terms, job=job, lanes=lane_count(), expression=series.expression))
-        data, bundles, tracks = _prepared(series), -(-fits // shape.lanes), len(series.tracks)
+        data = _prepared(series)
+        bundles = -(-fits // shape.lanes)
+        tracks = len(series.tracks)
         # Bins are summed in place, so one thread must see all of a fit's tracks.
         segment_starts = data.segment_starts if bins is None else np.array([0, tracks], dtype=np.int64)
-        segments, bin_count = len(segment_starts) - 1, bins.size if bins else tracks
+        segments = len(segment_starts) - 1
+        bin_count = bins.size if bins else tracks
         inputs = np.concatenate([_numbers(piece).reshape(fits, -1) for piece in (*terms.common, controls.floor)], 1)
         shares_weights = controls.track_weights.stride(0) == 0
         arrays = data.arrays | {
@@ -170,12 +176,13 @@ def _integers(tensor: Tensor) -> np.ndarray:
 
 
 def _check_indices(shape: ProgramShape, series: Series, data: _Prepared, arrays: dict, bins: Bins | None) -> None:
-    """Machine code checks nothing, so an index out of range must stop here."""
+    """Raise if an index is out of range, since machine code checks nothing."""
 
     def within(name: str, stop: int) -> bool:
         return arrays[name].view(np.uint64).max() < stop  # a negative one is then huge, so one pass finds either
 
-    rows, exposures = series.tracks.rows, len(series.exposure)
+    rows = series.tracks.rows
+    exposures = len(series.exposure)
     matches = (
         (not shape.groups or data.last_group < shape.groups)
         and (len(series.features) == 1 or within("sample", len(series.features)))
@@ -188,11 +195,12 @@ def _check_indices(shape: ProgramShape, series: Series, data: _Prepared, arrays:
 
 @cache
 def _pool(process: int) -> ThreadPoolExecutor:
-    """Keyed by process, since a forked child inherits no threads."""
+    """Return this process's threads. A forked child inherits none, so it gets its own."""
     return ThreadPoolExecutor(os.cpu_count() or 1, thread_name_prefix="thmm")
 
 
 def run_on_threads(shape: ProgramShape, sizes: dict[str, int], arrays: dict, scratch_size: int, threads: int) -> None:
+    """Run the compiled program on several threads at once, each with scratch memory of its own."""
     program = compiled(shape)
     shared = [sizes[name] for name in SIZES] + [arrays[name].ctypes.data for name in ARRAYS[:-1]]
 

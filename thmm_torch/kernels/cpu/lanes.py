@@ -13,12 +13,16 @@ from typing import Any
 from llvmlite import ir
 from numpy.polynomial import Chebyshev, Polynomial
 
-DOUBLE, INTEGER = ir.DoubleType(), ir.IntType(64)
+DOUBLE = ir.DoubleType()
+INTEGER = ir.IntType(64)
 LOWEST_EXPONENT = -700.0
 
 _ROUNDER = 1.5 * 2**52  # adding it leaves the nearest integer in the low bits
-_LN2_HIGH, _LN2_LOW = 0.6931471803691238, 1.9082149292705877e-10
-_MANTISSA_BITS, _BIAS = 52, 1023
+# log 2 in two parts: the first times a whole number is exact.
+_LN2_HIGH = 0.6931471803691238
+_LN2_LOW = 1.9082149292705877e-10
+_MANTISSA_BITS = 52
+_BIAS = 1023
 _EXPONENT_MASK = 0x7FF << _MANTISSA_BITS
 
 
@@ -35,7 +39,8 @@ class Index:
     """A 64-bit integer, the same for all lanes."""
 
     def __init__(self, writer: "Writer", value: ir.Value) -> None:
-        self.writer, self.value = writer, value
+        self.writer = writer
+        self.value = value
 
     def _apply(self, instruction: str, other: "Index | int") -> "Index":
         return Index(self.writer, getattr(self.writer.ir, instruction)(self.value, self.writer.index(other).value))
@@ -66,7 +71,8 @@ class Lanes:
     """A float64 for each of several fits."""
 
     def __init__(self, writer: "Writer", value: ir.Value) -> None:
-        self.writer, self.value = writer, value
+        self.writer = writer
+        self.value = value
 
     def _apply(self, instruction: str, other: "Lanes | float") -> "Lanes":
         # "contract" allows fused multiply-adds and nothing else, so NaN and infinity keep their meaning.
@@ -86,7 +92,7 @@ class Lanes:
         return self._apply("fdiv", other)
 
     def test(self, comparison: str, other: "Lanes | float") -> ir.Value:
-        """False in a lane where either side is NaN."""
+        """Compare lane by lane. It is false in a lane where either side is NaN."""
         return self.writer.ir.fcmp_ordered(comparison, self.value, self.writer.lanes(other).value)
 
     def unless(self, condition: ir.Value, instead: "Lanes | float") -> "Lanes":
@@ -113,11 +119,11 @@ class Lanes:
         return self.exp_from(LOWEST_EXPONENT)
 
     def exp_from(self, lowest: float) -> "Lanes":
-        """It takes arguments up to 700, and is exactly 0 below `lowest`."""
+        """Return the exponential of arguments up to 700, and exactly 0 below `lowest`."""
         return self.bounded_exp().unless(self.test("<", lowest), 0.0)
 
     def bounded_exp(self) -> "Lanes":
-        """It takes arguments between -700 and 700, and is right to about one part in 1e15."""
+        """Return the exponential of arguments between -700 and 700, right to about one part in 1e15."""
         shifted = self * (1 / math.log(2)) + (_ROUNDER + _BIAS)
         power = shifted - (_ROUNDER + _BIAS)
         rest = self - power * _LN2_HIGH - power * _LN2_LOW
@@ -132,8 +138,9 @@ class Lanes:
         return inverse, self.split()[1]
 
     def split(self) -> tuple["Lanes", "Lanes"]:
-        """A positive normal number as a mantissa in [1, 2) and a power of two."""
-        emit, bits = self.writer.ir, self._bits()
+        """Split a positive normal number into a mantissa in [1, 2) and a power of two."""
+        emit = self.writer.ir
+        bits = self._bits()
         fraction = emit.and_(bits, self._integers(2**_MANTISSA_BITS - 1))
         mantissa = self._from_bits(emit.or_(fraction, self._integers(_BIAS << _MANTISSA_BITS)))
         exponent = emit.lshr(bits, self._integers(_MANTISSA_BITS))
@@ -141,13 +148,13 @@ class Lanes:
         return mantissa, shifted - (_ROUNDER + _BIAS)
 
     def log(self) -> "Lanes":
-        """It takes positive normal numbers."""
+        """Return the logarithm of positive normal numbers."""
         mantissa, power = self.split()
         ratio = (mantissa - math.sqrt(2)) / (mantissa + math.sqrt(2))
         return (power + 0.5) * math.log(2) + ratio * (ratio * ratio).polynomial([2 / (2 * k + 1) for k in range(10)])
 
     def polynomial(self, coefficients: list[float]) -> "Lanes":
-        """The even and the odd terms each go by Horner's scheme, which halves the chain of dependent steps."""
+        """Evaluate a polynomial. Even and odd terms each go by Horner's scheme, which halves the dependent steps."""
         square = self * self
 
         def horner(terms: list[float]) -> Lanes:
@@ -169,7 +176,8 @@ class Cell:
     """A variable of the program: `Lanes` that loops and branches can change."""
 
     def __init__(self, writer: "Writer", initial: Lanes | float = 0.0) -> None:
-        self.writer, self.slot = writer, writer.reserve(writer.vector)
+        self.writer = writer
+        self.slot = writer.reserve(writer.vector)
         self.set(initial)
 
     def get(self) -> Lanes:
@@ -186,7 +194,8 @@ class Array:
     """Memory that the caller owns. Positions count numbers, or whole vectors in `load` and `store`."""
 
     def __init__(self, writer: "Writer", pointer: ir.Value) -> None:
-        self.writer, self.pointer = writer, pointer
+        self.writer = writer
+        self.pointer = pointer
 
     def _address(self, position: Index | int, kind: ir.Type) -> ir.Value:
         emit = self.writer.ir
@@ -201,12 +210,15 @@ class Array:
         return Index(self.writer, self.writer.ir.atomic_rmw("add", self._address(0, INTEGER), one, "monotonic"))
 
     def broadcast(self, position: Index | int) -> Lanes:
-        emit, vector, width = self.writer.ir, self.writer.vector, self.writer.width
+        emit = self.writer.ir
+        vector = self.writer.vector
+        width = self.writer.width
         single = emit.insert_element(vector(ir.Undefined), emit.load(self._address(position, DOUBLE)), INTEGER(0))
         return Lanes(self.writer, emit.shuffle_vector(single, single, ir.VectorType(ir.IntType(32), width)(None)))
 
     def gather(self, positions: Sequence[Index], offset: Index | int) -> Lanes:
-        emit, result = self.writer.ir, self.writer.vector(ir.Undefined)
+        emit = self.writer.ir
+        result = self.writer.vector(ir.Undefined)
         for lane, position in enumerate(positions):
             result = emit.insert_element(result, emit.load(self._address(position + offset, DOUBLE)), INTEGER(lane))
         return Lanes(self.writer, result)
@@ -230,7 +242,8 @@ class Writer:
     """Writes one function, `run`, whose only argument is a table of 64-bit integers and addresses."""
 
     def __init__(self, width: int) -> None:
-        self.width, self.vector = width, ir.VectorType(DOUBLE, width)
+        self.width = width
+        self.vector = ir.VectorType(DOUBLE, width)
         self.module = ir.Module()
         function = ir.Function(self.module, ir.FunctionType(ir.VoidType(), [INTEGER.as_pointer()]), "run")
         self.ir = ir.IRBuilder(function.append_basic_block())
@@ -276,7 +289,7 @@ class Writer:
         return self.ir.if_then(condition)
 
     def branch(self, condition: ir.Value) -> Any:
-        """`with writer.branch(c) as (then, otherwise):`, then `with then:` and `with otherwise:`."""
+        """Start an if-else: `with writer.branch(c) as (then, otherwise):`, then `with then:` and `with otherwise:`."""
         return self.ir.if_else(condition)
 
     @contextmanager

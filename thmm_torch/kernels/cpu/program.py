@@ -12,7 +12,7 @@ from thmm_torch.kernels.cpu.shape import ProgramShape
 
 
 def write_program(shape: ProgramShape) -> str:
-    """LLVM source. Threads that run it share the work, a bundle of fits by a segment of tracks at a time."""
+    """Write the LLVM source. Its threads share the work, a bundle of fits by a segment of tracks at a time."""
     writer = Writer(shape.lanes)
     arguments = Arguments(writer)
     bundles = (arguments.size["fits"] + (shape.lanes - 1)) // shape.lanes
@@ -23,9 +23,13 @@ def write_program(shape: ProgramShape) -> str:
 
 
 def _run_segment(bundle: Bundle, segment: Index) -> None:
-    writer, array, terms = bundle.writer, bundle.array, bundle.shape.terms
-    forward, backward = Forward(bundle), Backward(bundle)
-    total, smallest = Cell(writer), Cell(writer, bundle.logits_are_safe())
+    writer = bundle.writer
+    array = bundle.array
+    terms = bundle.shape.terms
+    forward = Forward(bundle)
+    backward = Backward(bundle)
+    total = Cell(writer)
+    smallest = Cell(writer, bundle.logits_are_safe())
     weight_starts = [array["weight_starts"].integer(fit) for fit in bundle.fits]
     with writer.loop(array["segment_starts"].integer(segment), array["segment_starts"].integer(segment + 1)) as track:
         weight = array["track_weights"].gather(weight_starts, track)
@@ -56,7 +60,8 @@ def _log(total: Lanes) -> Lanes:
 
 
 def _forward_only(forward: Forward, first: Index, stop: Index) -> Lanes:
-    block, value = forward.bundle.size["block"], Cell(forward.writer)
+    block = forward.bundle.size["block"]
+    value = Cell(forward.writer)
     with forward.writer.loop(0, (stop - first - 1) // block + 1) as number:
         begin = first + number * block
         value.add(forward.block(first, begin, (begin + block).at_most(stop)))
@@ -68,8 +73,11 @@ def _both_passes(forward: Forward, backward: Backward, first: Index, stop: Index
 
     That keeps the working memory at one block, whatever the track's length.
     """
-    bundle, writer = forward.bundle, forward.writer
-    block, scratch, value = bundle.size["block"], bundle.array["scratch"], Cell(writer)
+    bundle = forward.bundle
+    writer = forward.writer
+    block = bundle.size["block"]
+    scratch = bundle.array["scratch"]
+    value = Cell(writer)
     last_block = (stop - first - 1) // block
     with writer.loop(0, last_block * 2 + 1) as visit:
         going_up = visit.test("<=", last_block)

@@ -29,6 +29,8 @@ ARRAYS = (
 
 @dataclass(frozen=True, kw_only=True)
 class ProgramShape(Shape):
+    """A `Shape` with what else a CPU program is compiled for: its job, its vector's width and its expression."""
+
     job: Job
     lanes: int
     expression: Expression
@@ -43,14 +45,15 @@ class ProgramShape(Shape):
 
     @property
     def input_offsets(self) -> dict[str, int]:
-        """A fit's inputs are its terms and then its floors."""
+        """Where each of a fit's inputs starts. They are its terms and then its floors."""
         starts = accumulate(map(math.prod, self.term_shapes), initial=0)
         return dict(zip((*Terms._fields[:-3], "floor"), starts, strict=True))
 
     @cached_property
     def record_offsets(self) -> dict[str, int]:
-        """The vectors that the forward pass leaves for the backward pass, on each row."""
-        n, regimes = self.states, self.regimes
+        """Where each vector starts in the record that the forward pass leaves for the backward pass on each row."""
+        n = self.states
+        regimes = self.regimes
         by_regime = regimes * n * (self.emission_sets > 1)
         sizes = {
             "filtered": n,
@@ -72,5 +75,5 @@ class ProgramShape(Shape):
 
     @property
     def per_bin(self) -> int:
-        """The bins of the job "values" are the tracks."""
+        """How many numbers the job sums in each bin. The bins of the job "values" are the tracks."""
         return {"gradient": 0, "values": 1, "counts": 2 * self.states**2, "gains": 1}[self.job]

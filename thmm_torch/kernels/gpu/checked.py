@@ -12,12 +12,13 @@ from thmm_torch.kernels.reference import TorchKernel
 
 _TOLERANCE = {torch.float64: 1e-9, torch.float32: 1e-3}
 # Uncut and cut tracks, and fits that do not fill a whole number of warps.
-_TRIAL_LENGTHS, _TRIAL_FITS = (1, 7, 70, 33), 11
+_TRIAL_LENGTHS = (1, 7, 70, 33)
+_TRIAL_FITS = 11
 _CANDIDATE_WEIGHTS = 1024
 
 
 class CheckedKernel:
-    """`candidate` for each shape and expression at which it passes a trial, and else the definition."""
+    """Uses `candidate` for each shape and expression at which it passes a trial, and else the definition."""
 
     def __init__(self, candidate: Kernel) -> None:
         self.candidate = candidate
@@ -50,12 +51,8 @@ class CheckedKernel:
         except Exception as error:  # Triton, its compilers and the driver share no error type.
             fault = f"failed ({type(error).__name__}: {error})"
         else:
-            pairs = zip(
-                ("value", *Terms._fields, "track_values", "transition_counts", "regime_gains"),
-                found,
-                expected,
-                strict=True,
-            )
+            names = ("value", *Terms._fields, "track_values", "transition_counts", "regime_gains")
+            pairs = zip(names, found, expected, strict=True)
             tolerance = _TOLERANCE[dtype]
             wrong = [name for name, a, b in pairs if not torch.allclose(a, b, rtol=tolerance, atol=tolerance)]
             if not wrong:
@@ -80,14 +77,17 @@ def _results(kernel: Kernel, case: tuple[Series, Terms, Controls]) -> list[Tenso
 def trial_case(
     shape: Shape, expression: Expression, device: torch.device, dtype: torch.dtype
 ) -> tuple[Series, Terms, Controls]:
-    """The same small case on any device, drawn without touching the global random state."""
+    """Draw the same small case on any device, without touching the global random state."""
     generator = torch.Generator().manual_seed(0)
-    tracks, fits, samples = Tracks.of_lengths(list(_TRIAL_LENGTHS)), _TRIAL_FITS, 2
+    tracks = Tracks.of_lengths(list(_TRIAL_LENGTHS))
+    fits = _TRIAL_FITS
+    samples = 2
 
     def uniform(*size: int) -> Tensor:
         return torch.rand(size, generator=generator, dtype=torch.float64)
 
-    linear, traced = shape.features - expression.weights, uniform(samples, tracks.rows, expression.features)
+    linear = shape.features - expression.weights
+    traced = uniform(samples, tracks.rows, expression.features)
     series = Series(
         tracks,
         torch.cat([uniform(samples, tracks.rows, linear) * 2 - 1, traced], 2),
@@ -112,7 +112,9 @@ def trial_case(
             expression, traced.flatten(0, 1), uniform(_CANDIDATE_WEIGHTS, expression.weights) * 2
         )
         weights.copy_(candidates[: weights.shape[:3].numel()].view_as(weights))
-    number, floor, weights = torch.arange(fits), uniform(fits, shape.groups) / 2, uniform(fits, len(tracks)) + 0.5
+    number = torch.arange(fits)
+    floor = uniform(fits, shape.groups) / 2
+    weights = uniform(fits, len(tracks)) + 0.5
     controls = Controls(number % samples, number // 2 % samples, floor, weights)
     return series.to(device, dtype), terms.to(device, dtype), controls.to(device, dtype)
 

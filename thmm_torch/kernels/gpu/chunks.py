@@ -14,7 +14,7 @@ _USUAL_CHUNK_ROWS = 32
 
 
 class Chunks(NamedTuple):
-    """Tables of int64. Each is sorted longest first, so the lanes of a block finish together."""
+    """Tables of int64 that describe the chunks. Each is sorted longest first, so a block's lanes finish together."""
 
     every: Tensor  # [chunks, 5] first row, rows, the track's first row, track, link (-1 if the track is uncut)
     linked: Tensor  # [links, 5] the same, for the chunks of cut tracks
@@ -27,7 +27,7 @@ _cut: WeakKeyDictionary[Tracks, dict[int, Chunks]] = WeakKeyDictionary()
 
 
 def chunks_of(tracks: Tracks, chunk_rows: int | None = None) -> Chunks:
-    """The cuts depend on the tracks alone, so sums come out the same whatever the batch."""
+    """Cut the tracks into chunks. The cuts depend on the tracks alone, so sums come out the same in any batch."""
     # Linking a track's chunks is serial, so a very long track gets longer chunks.
     chunk_rows = chunk_rows or max(_USUAL_CHUNK_ROWS, isqrt(int(tracks.lengths.max())) // 4)
     known = _cut.setdefault(tracks, {})
@@ -38,7 +38,8 @@ def chunks_of(tracks: Tracks, chunk_rows: int | None = None) -> Chunks:
 
 def _cut_evenly(tracks: Tracks, chunk_rows: int) -> Chunks:
     counts = -(-tracks.lengths // chunk_rows)
-    track, first_chunk = np.repeat(np.arange(len(tracks)), counts), np.cumsum(counts) - counts
+    track = np.repeat(np.arange(len(tracks)), counts)
+    first_chunk = np.cumsum(counts) - counts
     position = np.arange(len(track)) - first_chunk[track]
     begin, end = (tracks.lengths[track] * k // counts[track] for k in (position, position + 1))
     is_linked = counts[track] > 1

@@ -72,10 +72,11 @@ class _Call(NamedTuple):
 
 
 class TritonKernel:
-    """In float64 or float32."""
+    """The fused GPU kernel, in float64 or float32."""
 
     def __init__(self, chunk_rows: int | None = None, block: int = WARP) -> None:
-        self.chunk_rows, self.block = chunk_rows, block
+        self.chunk_rows = chunk_rows
+        self.block = block
         self.options = {"num_warps": block // WARP, "enable_fp_fusion": True}
 
     def value_and_gradient(self, series: Series, terms: Terms, controls: Controls) -> tuple[Tensor, Terms]:
@@ -93,8 +94,10 @@ class TritonKernel:
     def track_values(self, series: Series, terms: Terms, controls: Controls) -> Tensor:
         from thmm_torch.kernels.gpu import programs
 
-        plan, data, batch, chunks, exists = call = self._prepare(series, terms, controls, 1)
-        fits, count = len(exists), len(chunks.every)
+        call = self._prepare(series, terms, controls, 1)
+        plan, data, batch, chunks, exists = call
+        fits = len(exists)
+        count = len(chunks.every)
         values = torch.empty(count, fits, dtype=torch.float64, device=exists.device)
         with _on_device(exists.device):
             arguments = (data, batch, chunks.every, self._link(call)[0], values, fits, count, plan)
@@ -109,11 +112,13 @@ class TritonKernel:
         return pooled(self._scan(series, terms, controls, ()), bins, controls)
 
     def _scan(self, series: Series, terms: Terms, controls: Controls, each_row: tuple[int, ...]) -> Tensor:
-        """[fits, rows, *each_row]"""
+        """Return each row's counts of moves, or its gain, as [fits, rows, *each_row]."""
         from thmm_torch.kernels.gpu import programs
 
-        plan, data, batch, chunks, exists = call = self._prepare(series, terms, controls, series.tracks.rows)
-        fits, count = len(exists), len(chunks.every)
+        call = self._prepare(series, terms, controls, series.tracks.rows)
+        plan, data, batch, chunks, exists = call
+        fits = len(exists)
+        count = len(chunks.every)
         results = batch.by_row.new_empty(series.tracks.rows, *each_row, fits)
         with _on_device(exists.device):
             arguments = (data, batch, chunks.every, *self._link(call), results, fits, count, plan, bool(each_row))
@@ -122,7 +127,9 @@ class TritonKernel:
 
     def _prepare(self, series: Series, terms: Terms, controls: Controls, rows_kept: int) -> _Call:
         check_sizes(series, terms, controls)
-        shape, dtype, device = Shape.of(terms), terms.weights.dtype, terms.weights.device
+        shape = Shape.of(terms)
+        dtype = terms.weights.dtype
+        device = terms.weights.device
         if any(tensor.dtype != dtype for tensor in (series.features, series.covariates, series.exposure)):
             raise mismatch()
         plan = _Plan._make(
@@ -140,10 +147,9 @@ class TritonKernel:
         data = _Data._make(getattr(series, name).contiguous() for name in _Data._fields)
         starts, exists = _starts(data, controls)
         gate_logit = terms.gate_logit.detach().to(dtype).T.contiguous()
+        columns = [piece.detach().flatten(1).T.to(dtype) for piece in (*terms.common, controls.floor)]
         batch = _Batch(
-            torch.cat(
-                [piece.detach().flatten(1).T.to(dtype) for piece in (*terms.common, controls.floor)]
-            ).contiguous(),
+            torch.cat(columns).contiguous(),
             starts,
             controls.track_weights.T.to(dtype).contiguous(),
             terms.track_slopes.detach().to(dtype).flatten(2).permute(1, 2, 0).contiguous(),
@@ -159,7 +165,10 @@ class TritonKernel:
         from thmm_torch.kernels.gpu import programs
 
         plan, data, batch, chunks, exists = call
-        states, fits, links, cut = plan.states, len(exists), len(chunks.linked), len(chunks.cut_tracks)
+        states = plan.states
+        fits = len(exists)
+        links = len(chunks.linked)
+        cut = len(chunks.cut_tracks)
         products = torch.empty(links, states, states, fits, dtype=torch.float64, device=exists.device)
         entries, exits = (products.new_empty(links, states, fits) for _ in range(2))
         if links:
@@ -175,7 +184,8 @@ class TritonKernel:
         from thmm_torch.kernels.gpu import programs
 
         plan, data, batch, chunks, exists = call
-        fits, count = len(exists), len(chunks.every)
+        fits = len(exists)
+        count = len(chunks.every)
         lines = torch.zeros(count, plan.terms + 1 + plan.track_terms, fits, dtype=torch.float64, device=exists.device)
         arguments = (data, batch, chunks.every, *self._link(call), lines, fits, count, plan)
         self.launch(programs.differentiate_chunks, count * fits, *arguments)
@@ -191,23 +201,24 @@ class TritonKernel:
         return lines[0, : plan.terms + 1], by_track
 
     def launch(self, program: Any, lanes: int, *arguments: object) -> None:
-        """One lane to a thread."""
+        """Launch a program, with one lane to a thread."""
         program[(-(-lanes // self.block),)](*arguments, self.block, **self.options)
 
 
 def _by_track(by_chunk: Tensor, chunks: Chunks) -> Tensor:
-    """Unlike index_add, this sums in a fixed order on a GPU."""
+    """Sum the chunks of each track. Unlike index_add, this sums in a fixed order on a GPU."""
     return torch.segment_reduce(by_chunk[chunks.in_row_order], "sum", lengths=chunks.of_track, unsafe=True)
 
 
 def _on_device(device: torch.device) -> AbstractContextManager:
-    """Triton launches on the current device, whichever the tensors are on."""
+    """Make the tensors' device the current one, which is where Triton launches."""
     return torch.cuda.device(device) if device.type == "cuda" else nullcontext()
 
 
 def _starts(data: _Data, controls: Controls) -> tuple[Tensor, Tensor]:
-    """[2, fits] offsets that are always in range, and [fits] whether what they name exists, found on the device."""
-    starts, exists = [], torch.ones_like(controls.sample, dtype=torch.bool)
+    """Return offsets [2, fits] that are always in range, and whether what they name exists [fits], on the device."""
+    starts = []
+    exists = torch.ones_like(controls.sample, dtype=torch.bool)
     for table, index in ((data.features, controls.sample), (data.exposure, controls.exposure_index)):
         nearest = index.clamp(0, len(table) - 1)
         starts.append(nearest * table[0].numel())

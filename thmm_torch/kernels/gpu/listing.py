@@ -14,7 +14,7 @@ from thmm_torch.kernels.expression import Expression, Step
 
 @dataclass(frozen=True)
 class Listing:
-    """It is no tuple, which Triton would unpack into values of its own."""
+    """Steps of straight-line code, and which are results. It is no tuple, which Triton would unpack."""
 
     steps: tuple[Step, ...] = ()
     results: tuple[int, ...] = ()  # positions among the steps
@@ -22,7 +22,7 @@ class Listing:
 
 
 class _Recorded(Lanes):
-    """Its value is the position of its step."""
+    """Lanes that record their arithmetic and do none. The value is the position of its step."""
 
     def _step(self, operation: str, *others: Lanes | float) -> "_Recorded":
         inputs = self.value, *(self.writer.lanes(other).value for other in others)

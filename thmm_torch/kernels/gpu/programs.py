@@ -40,7 +40,7 @@ _program = triton.jit(do_not_specialize=["fits", "count"])
 
 @triton.jit
 def _lanes(per_item, count, block: tl.constexpr):
-    """Each lane's item and its place in it, whether it is in range, and the block's first item."""
+    """Return each lane's item and its place in it, whether it is in range, and the block's first item."""
     start = tl.program_id(0).to(tl.int64) * block
     lane = start + along(LANE, block)
     # Spare lanes repeat the last one, and store nothing.
@@ -60,11 +60,13 @@ def _chunk(table, item):
 
 @_program
 def multiply_chunks(data, batch, table, products, fits, count, plan: tl.constexpr, block: tl.constexpr):
-    """products [links, source, target, fits]: the log probability of a chunk's data and last state, by prior state."""
+    """Fill products [links, source, target, fits] with the log probability of a chunk's data and last state."""
     n: tl.constexpr = plan.states
     fits = fits.to(tl.int64)
     item, place, live, leader = _lanes(n * fits, count, block)
-    start, fit, state = place // fits, place % fits, along(SOURCE, n)
+    start = place // fits
+    fit = place % fits
+    state = along(SOURCE, n)
     before = tl.where(state == start, 0.0, LOWEST).to(batch.columns.dtype.element_ty)
     longest = tl.load(table + leader * 5 + 1)
     last, level = forward(data, batch, fit, fits, _chunk(table, item), longest, before, False, plan)
@@ -80,14 +82,17 @@ def link_chunks(table, products, entries, exits, fits, count, n: tl.constexpr, b
     """
     fits = fits.to(tl.int64)
     item, fit, in_range, leader = _lanes(fits, count, block)
-    first, length = tl.load(table + item * 2), tl.load(table + item * 2 + 1)
+    first = tl.load(table + item * 2)
+    length = tl.load(table + item * 2 + 1)
     longest = tl.load(table + leader * 2 + 1)
-    source, target = along(SOURCE, n), along(TARGET, n)
+    source = along(SOURCE, n)
+    target = along(TARGET, n)
     products += (source * n + target) * fits + fit
     real = (source < n) & (target < n)
     before = tl.where(source == 0, tl.zeros(fit.shape, tl.float64), LOWEST)
     for step in range(longest):
-        live, link = step < length, first + tl.where(step < length, step, 0)
+        live = step < length
+        link = first + tl.where(step < length, step, 0)
         tl.store(entries + (link * n + source) * fits + fit, before, mask=in_range & live & (source < n))
         after = arrive(before, tl.load(products + link * (n * n) * fits, mask=real, other=0.0), n)[1]
         log_total = softmax(after, target < n, TARGET)[1]
@@ -95,7 +100,8 @@ def link_chunks(table, products, entries, exits, fits, count, n: tl.constexpr, b
     tl.debug_barrier()
     posterior = softmax(swap_states(before), target < n, TARGET)[0]
     for step in range(longest):
-        live, link = step < length, first + tl.maximum(length - 1 - step, 0)
+        live = step < length
+        link = first + tl.maximum(length - 1 - step, 0)
         tl.store(exits + (link * n + target) * fits + fit, posterior, mask=in_range & live & (target < n))
         entry = tl.load(entries + (link * n + source) * fits + fit, mask=source < n, other=0.0)
         origins = arrive(entry, tl.load(products + link * (n * n) * fits, mask=real, other=0.0), n)[0]
@@ -110,7 +116,9 @@ def _backward(data, batch, fit, fits, chunk, longest, posterior, share, plan: tl
     """
     first, length, track_first, track = chunk
     n: tl.constexpr = plan.states
-    source, target, groups = along(SOURCE, n), along(TARGET, n), along(COLUMN, plan.groups)
+    source = along(SOURCE, n)
+    target = along(TARGET, n)
+    groups = along(COLUMN, plan.groups)
     stride: tl.constexpr = plan.covariates + plan.track_covariates
     places = move_places(plan)
     by_track_slope = tl.zeros((track_places(plan)[0] + fit).shape, posterior.dtype)
@@ -119,8 +127,10 @@ def _backward(data, batch, fit, fits, chunk, longest, posterior, share, plan: tl
     by_beta = tl.zeros((groups + fit).shape, posterior.dtype)
     by_sharpness = tl.zeros((groups + fit).shape, posterior.dtype)
     for step in range(longest):
-        live, row = step < length, first + tl.maximum(length - 1 - step, 0)
-        opens, cell = row == track_first, batch.by_row + row * (plan.emission_sets * n) * fits + fit
+        live = step < length
+        row = first + tl.maximum(length - 1 - step, 0)
+        opens = row == track_first
+        cell = batch.by_row + row * (plan.emission_sets * n) * fits + fit
         gamma, transitions = log_transitions(data, batch, fit, fits, row, track, opens, places, plan)
         if plan.groups:
             log_shares, beta_slopes, sharpness_slopes, group = gate(data, batch, fit, fits, row, plan)
@@ -164,10 +174,11 @@ def _backward(data, batch, fit, fits, chunk, longest, posterior, share, plan: tl
 
 @triton.jit
 def _weigh_features(data, batch, fit, fits, chunk, longest, share, plan: tl.constexpr):
-    """The emission weights' gradient. A loop of its own keeps these sums out of the backward pass's registers."""
+    """Sum the emission weights' gradient. A loop of its own keeps it out of the backward pass's registers."""
     first, length, _, _ = chunk
     n: tl.constexpr = plan.states
-    target, places = along(TARGET, n), emission_places(plan, 0, plan.linear)
+    target = along(TARGET, n)
+    places = emission_places(plan, 0, plan.linear)
     features = data.features + tl.load(batch.starts + fit)
     total = tl.zeros((places[0] + fit).shape, features.dtype.element_ty)
     for step in range(longest):
@@ -181,10 +192,11 @@ def _weigh_features(data, batch, fit, fits, chunk, longest, share, plan: tl.cons
 
 @triton.jit
 def _weigh_slopes(data, batch, fit, fits, chunk, longest, share, plan: tl.constexpr):
-    """The gradient of the expression's weights."""
+    """Sum the gradient of the expression's weights."""
     first, length, _, _ = chunk
     count: tl.constexpr = plan.traced
-    column, places = along(COLUMN, count), emission_places(plan, plan.linear, count)
+    column = along(COLUMN, count)
+    places = emission_places(plan, plan.linear, count)
     total = tl.zeros((places[0] + fit).shape, batch.columns.dtype.element_ty)
     for step in range(longest):
         row = first + tl.where(step < length, step, 0)
@@ -198,7 +210,7 @@ def _weigh_slopes(data, batch, fit, fits, chunk, longest, share, plan: tl.conste
 
 @triton.jit
 def _entry(entries, link, fit, fits, n: tl.constexpr):
-    """The log filter [source] before a chunk. That of an uncut track does not matter."""
+    """Load the log filter [source] before a chunk. That of an uncut track does not matter."""
     source = along(SOURCE, n)
     entry = tl.load(entries + (link * n + source) * fits + fit, mask=(link >= 0) & (source < n), other=0.0)
     return tl.where((link >= 0) | (source == 0), entry, LOWEST)
@@ -206,7 +218,7 @@ def _entry(entries, link, fit, fits, n: tl.constexpr):
 
 @_program
 def evaluate_chunks(data, batch, table, entries, values, fits, count, plan: tl.constexpr, block: tl.constexpr):
-    """values [chunks, fits]: each chunk's part of its track's log-likelihood."""
+    """Fill values [chunks, fits] with each chunk's part of its track's log-likelihood."""
     n: tl.constexpr = plan.states
     fits = fits.to(tl.int64)
     item, fit, live, leader = _lanes(fits, count, block)
@@ -221,15 +233,17 @@ def evaluate_chunks(data, batch, table, entries, values, fits, count, plan: tl.c
 def differentiate_chunks(
     data, batch, table, entries, exits, shares, fits, count, plan: tl.constexpr, block: tl.constexpr
 ):
-    """shares [chunks, numbers, fits], zeroed beforehand: a chunk's part of the gradient, value and track's gradient."""
+    """Fill zeroed shares [chunks, numbers, fits] with each chunk's part of the gradient, value and track's gradient."""
     n: tl.constexpr = plan.states
     dtype: tl.constexpr = batch.columns.dtype.element_ty
     fits = fits.to(tl.int64)
     item, fit, live, leader = _lanes(fits, count, block)
     first, length, track_first, track = _chunk(table, item)
     chunk = first, tl.where(live, length, 0), track_first, track
-    longest, link = tl.load(table + leader * 5 + 1), tl.load(table + item * 5 + 4)
-    target, entry = along(TARGET, n), _entry(entries, link, fit, fits, n).to(dtype)
+    longest = tl.load(table + leader * 5 + 1)
+    link = tl.load(table + item * 5 + 4)
+    target = along(TARGET, n)
+    entry = _entry(entries, link, fit, fits, n).to(dtype)
     last, level = forward(data, batch, fit, fits, chunk, longest, entry, True, plan)
     filtered, log_total = softmax(swap_states(last), target < n, TARGET)
     weight = tl.load(batch.track_weights + track * fits + fit)
@@ -261,23 +275,28 @@ def scan_chunks(
     counts: tl.constexpr,
     block: tl.constexpr,
 ):
-    """results: each row's moves inferred and expected [rows, 2, N, N, fits], or else its regime's gain [rows, fits]."""
+    """Fill results with each row's moves inferred and expected [rows, 2, N, N, fits], or its gain [rows, fits]."""
     n: tl.constexpr = plan.states
     dtype: tl.constexpr = batch.columns.dtype.element_ty
     fits = fits.to(tl.int64)
     item, fit, in_range, leader = _lanes(fits, count, block)
     first, length, track_first, track = _chunk(table, item)
     length = tl.where(in_range, length, 0)
-    longest, link = tl.load(table + leader * 5 + 1), tl.load(table + item * 5 + 4)
-    source, target, places = along(SOURCE, n), along(TARGET, n), move_places(plan)
+    longest = tl.load(table + leader * 5 + 1)
+    link = tl.load(table + item * 5 + 4)
+    source = along(SOURCE, n)
+    target = along(TARGET, n)
+    places = move_places(plan)
     entry = _entry(entries, link, fit, fits, n).to(dtype)
     last = forward(data, batch, fit, fits, (first, length, track_first, track), longest, entry, True, plan)[0]
     smoothed = tl.load(exits + (link * n + target) * fits + fit, mask=(link >= 0) & (target < n), other=0.0)
     posterior = tl.where(link >= 0, smoothed.to(dtype), softmax(swap_states(last), target < n, TARGET)[0])
-    weight, real = tl.load(batch.track_weights + track * fits + fit), (source < n) & (target < n)
+    weight = tl.load(batch.track_weights + track * fits + fit)
+    real = (source < n) & (target < n)
     tl.debug_barrier()
     for step in range(longest):
-        live, row = step < length, first + tl.maximum(length - 1 - step, 0)
+        live = step < length
+        row = first + tl.maximum(length - 1 - step, 0)
         cells = batch.by_row + (row * plan.emission_sets * n + source) * fits + fit
         before = tl.load(cells, mask=live & (source < n), other=0.0)
         alone = log_transitions(data, batch, fit, fits, row, track, row == track_first, places, plan)[1]
@@ -288,7 +307,8 @@ def scan_chunks(
         steps = transitions
         if plan.emission_sets > 1:
             densities = log_densities(data, batch, fit, fits, row, plan)
-            alone, steps = alone + densities, transitions + densities
+            alone = alone + densities
+            steps = transitions + densities
         origins, after = arrive(before, steps, n)
         inferred = tl.sum(tl.where(real, origins * posterior, 0.0), REGIME, keep_dims=True)
         outflow = tl.sum(inferred, TARGET, keep_dims=True)

@@ -15,7 +15,8 @@ from thmm_torch.kernels import contract
 from thmm_torch.kernels.gpu.traced import follow, result_at
 
 COLUMN, REGIME, SOURCE, TARGET, LANE = map(tl.constexpr, range(5))
-NEVER, SHUT_LOGIT = tl.constexpr(contract.NEVER), tl.constexpr(contract.SHUT_LOGIT)
+NEVER = tl.constexpr(contract.NEVER)
+SHUT_LOGIT = tl.constexpr(contract.SHUT_LOGIT)
 # Far below any sum of NEVERs, and still a float32.
 LOWEST = tl.constexpr(-1e30)
 
@@ -27,7 +28,7 @@ def _padded(size):
 
 @triton.jit
 def along(axis: tl.constexpr, size: tl.constexpr):
-    """0, 1, 2... along one axis."""
+    """Count 0, 1, 2... along one axis."""
     index = tl.arange(0, _padded(size))
     if axis == COLUMN:
         return index[:, None, None, None, None]
@@ -43,13 +44,13 @@ def along(axis: tl.constexpr, size: tl.constexpr):
 
 @triton.jit
 def swap_states(tile):
-    """One row's target is the next row's source."""
+    """Swap the source and target axes, as one row's target is the next row's source."""
     return tl.permute(tile, (0, 1, 3, 2, 4))
 
 
 @triton.jit
 def softmax(logits, real, axis: tl.constexpr):
-    """Probabilities along an axis, 0 outside `real`, and the log of what they were divided by."""
+    """Return probabilities along an axis, 0 outside `real`, and the log of what they were divided by."""
     peak = tl.max(tl.where(real, logits, LOWEST), axis, keep_dims=True)
     odds = tl.where(real, tl.exp(logits - peak), 0.0)
     total = tl.sum(odds, axis, keep_dims=True)
@@ -58,8 +59,9 @@ def softmax(logits, real, axis: tl.constexpr):
 
 @triton.jit
 def emission_places(plan: tl.constexpr, first: tl.constexpr, count: tl.constexpr):
-    """Where some of the weights [feature, regime, target] lie in a fit's column, and which of them are real."""
-    feature, target = along(COLUMN, count), along(TARGET, plan.states)
+    """Place some of the weights [feature, regime, target] in a fit's column, and say which of them are real."""
+    feature = along(COLUMN, count)
+    target = along(TARGET, plan.states)
     line = along(REGIME, plan.emission_sets) * plan.states + target
     return line * plan.features + first + feature, (feature < count) & (target < plan.states)
 
@@ -68,8 +70,11 @@ def emission_places(plan: tl.constexpr, first: tl.constexpr, count: tl.constexpr
 def move_places(plan: tl.constexpr):
     """Place log initial [regime, target], intercepts [regime, source, target] and slopes [covariate, ...]."""
     n: tl.constexpr = plan.states
-    regime, source, target = along(REGIME, plan.regimes), along(SOURCE, n), along(TARGET, n)
-    covariate, move = along(COLUMN, plan.covariates), source * n + target
+    regime = along(REGIME, plan.regimes)
+    source = along(SOURCE, n)
+    target = along(TARGET, n)
+    covariate = along(COLUMN, plan.covariates)
+    move = source * n + target
     leaves = (source < n) & (target < n) & (source != target)
     slope = (along(REGIME, plan.slope_sets) * plan.covariates + covariate) * (n * n) + move
     return (
@@ -83,7 +88,9 @@ def move_places(plan: tl.constexpr):
 def track_places(plan: tl.constexpr):
     """Place one track's own slopes [covariate, source, target]."""
     n: tl.constexpr = plan.states
-    covariate, source, target = along(COLUMN, plan.track_covariates), along(SOURCE, n), along(TARGET, n)
+    covariate = along(COLUMN, plan.track_covariates)
+    source = along(SOURCE, n)
+    target = along(TARGET, n)
     return (covariate * n + source) * n + target, (source < n) & (target < n) & (source != target) & (
         covariate < plan.track_covariates
     )
@@ -101,7 +108,7 @@ def write(column, fits, places, values, live):
 
 @triton.jit
 def read_row(table, row, width: tl.constexpr, stride: tl.constexpr):
-    """The first `width` columns [column] of a table [rows, stride]. One tile would spread them over threads."""
+    """Load the first `width` columns [column] of a table [rows, stride]. One tile would spread them over threads."""
     column = along(COLUMN, width)
     values = tl.zeros((column + row).shape, table.dtype.element_ty)
     for k in tl.static_range(width):
@@ -111,12 +118,14 @@ def read_row(table, row, width: tl.constexpr, stride: tl.constexpr):
 
 @triton.jit
 def gate(data, batch, fit, fits, row, plan: tl.constexpr):
-    """The log shares [regime], their derivatives by beta and by the sharpness, and the row's group.
+    """Return the log shares [regime], their derivatives by beta and by the sharpness, and the row's group.
 
     A precomputed logit takes the place of beta there.
     """
-    column, cell = batch.columns + fit, tl.load(batch.starts + fits + fit) + row
-    group, exposure = tl.load(data.group + cell), tl.load(data.exposure + cell)
+    column = batch.columns + fit
+    cell = tl.load(batch.starts + fits + fit) + row
+    group = tl.load(data.group + cell)
+    exposure = tl.load(data.exposure + cell)
     known = (group >= 0) & (group < plan.groups)
     # A group that the terms lack reads no memory, and spoils the fit.
     beta = tl.load(column + (plan.beta_at + group) * fits, mask=known, other=float("nan"))
@@ -139,7 +148,7 @@ def gate(data, batch, fit, fits, row, plan: tl.constexpr):
 
 @triton.jit
 def cells_of_row(row, fit, fits, plan: tl.constexpr):
-    """Offsets [regime, target] into a table [rows, 1 or R, N, fits]."""
+    """Return a row's offsets [regime, target] into a table [rows, 1 or R, N, fits]."""
     line = row * plan.emission_sets + along(REGIME, plan.emission_sets)
     return (line * plan.states + along(TARGET, plan.states)) * fits + fit
 
@@ -154,7 +163,7 @@ def traced_steps(listing: tl.constexpr, data, batch, fit, fits, row, posterior, 
 
 @triton.jit
 def log_densities(data, batch, fit, fits, row, plan: tl.constexpr):
-    """[regime, target], with one regime if they share their emissions."""
+    """Return a row's log densities [regime, target], with one regime if they share their emissions."""
     cells = cells_of_row(row, fit, fits, plan)
     total = tl.zeros(cells.shape, batch.columns.dtype.element_ty)
     if plan.linear:
@@ -171,7 +180,7 @@ def log_densities(data, batch, fit, fits, row, plan: tl.constexpr):
 
 @triton.jit
 def log_transitions(data, batch, fit, fits, row, track, opens, places, plan: tl.constexpr):
-    """Gamma and the log of the move into a row, both [regime, source, target]. `opens` marks a track's first row."""
+    """Return Gamma and the log of the move into a row, both [regime, source, target]. `opens` marks a first row."""
     column = batch.columns + fit
     stride: tl.constexpr = plan.covariates + plan.track_covariates
     logits = read(column, fits, places[1])
@@ -185,7 +194,8 @@ def log_transitions(data, batch, fit, fits, row, track, opens, places, plan: tl.
     if plan.covariates:
         effects = read(column, fits, places[2]) * read_row(data.covariates, row, plan.covariates, stride)
         logits += tl.sum(effects, COLUMN, keep_dims=True)
-    source, target = along(SOURCE, plan.states), along(TARGET, plan.states)
+    source = along(SOURCE, plan.states)
+    target = along(TARGET, plan.states)
     gamma, log_total = softmax(logits, target < plan.states, TARGET)
     transitions = tl.where(opens, read(column, fits, places[0]), logits - log_total)
     return gamma, tl.where(source < plan.states, transitions, LOWEST)
@@ -214,11 +224,13 @@ def forward(data, batch, fit, fits, chunk, longest, before, keep: tl.constexpr, 
     """
     first, length, track_first, track = chunk
     n: tl.constexpr = plan.states
-    source, target = along(SOURCE, n), along(TARGET, n)
+    source = along(SOURCE, n)
+    target = along(TARGET, n)
     places = move_places(plan)
     level = tl.zeros(fit.shape, tl.float64)
     for step in range(longest):
-        live, row = step < length, first + tl.where(step < length, step, 0)
+        live = step < length
+        row = first + tl.where(step < length, step, 0)
         if keep:
             cells = (row * plan.emission_sets * n + source) * fits + fit
             tl.store(batch.by_row + cells, before, mask=live & (source < n))
