@@ -121,7 +121,7 @@ class ZoneIntervals(Intervals):
 
     @cached_property
     def _tracer(self) -> Tracer:
-        """It refits with each zone's intercept at its pivot."""
+        """The tracer, which refits with each zone's intercept at its pivot."""
         gate = zone_gate(self.problem.model.gate)
         bounds = {}
         for zone in self._zones:
