@@ -1,9 +1,7 @@
 """Fortnights of real tracks against false traffic with a daily cycle, which is too short to move round by days."""
 
-from contextlib import nullcontext
 from functools import cache, partial
 from pathlib import Path
-from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
@@ -12,7 +10,6 @@ from experiments.calibration import trials
 from experiments.calibration.false_sources import OPTIONS, Ground, ground, with_a_response
 from experiments.calibration.trials import Cell, Outcome
 from thmm_torch.geometry.arrays import DAY, HOUR
-from thmm_torch.geometry.day_shuffles import Days
 from thmm_torch.geometry.scene import Scene
 from thmm_torch.geometry.sources import CarriedSources, Sources
 from thmm_torch.scenarios.designs import autoregressive
@@ -67,9 +64,7 @@ def in_weather(on: Ground, weather: np.ndarray, rng: np.random.Generator) -> pd.
     return table
 
 
-def blamed(
-    seed: int, folder: Path, spells: bool = False, weather: str = "", responding: float = 0.0, freely: bool = False
-) -> Outcome:
+def blamed(seed: int, folder: Path, spells: bool = False, weather: str = "", responding: float = 0.0) -> Outcome:
     """Test one false lane. The `weather` has spells of its "own", or the ones "shared" with the traffic."""
     rng = np.random.default_rng(seed)
     name = TRACKS[seed % len(TRACKS)]
@@ -83,8 +78,7 @@ def blamed(
         table = with_a_response(table, responding, seed, chance=0.5)
     table.attrs["sources"] = CarriedSources(sources)
     behaviour = None if weather or responding else f"{name} {number}"
-    with patch.object(Days, "_roughness", lambda _, orders: 0 * orders[..., 0]) if freely else nullcontext():
-        outcome = trials.tested(table, OPTIONS, seed, behaviour=behaviour)
+    outcome = trials.tested(table, OPTIONS, seed, behaviour=behaviour)
     return outcome | {name: outcome["auto"], f"rows of {name}": len(table)}
 
 
@@ -92,7 +86,6 @@ CELLS = {
     "fortnight/steady": Cell(400, blamed),
     "fortnight/spells": Cell(400, partial(blamed, spells=True)),
     "fortnight/own_weather": Cell(300, partial(blamed, spells=True, weather="own")),
-    "fortnight/own_weather_free_shuffles": Cell(200, partial(blamed, spells=True, weather="own", freely=True)),
     "fortnight/shared_weather": Cell(100, partial(blamed, spells=True, weather="shared")),
     "fortnight/power_5": Cell(90, partial(blamed, responding=0.05)),
     "fortnight/power_20": Cell(90, partial(blamed, responding=0.2)),
