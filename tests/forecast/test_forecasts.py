@@ -174,6 +174,7 @@ def test_animals_move_among_roads():
     north = animals.today.place.imag + animals.tagged.chart.origin[1]
     is_within = np.abs(north) < result.thresholds["estimate"].item()
     assert is_within.mean() > 0.05
+    assert "flee" not in result.summary()
     assert ((animals.today.fright > 0.5) == is_within).mean() > 0.99
 
 

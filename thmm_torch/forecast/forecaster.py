@@ -78,8 +78,11 @@ class Forecaster:
 
     @cached_property
     def flight(self) -> Flight | None:
-        """How far the animals flee, or None if the fit cannot tell."""
-        if self.fit.surroundings is None or not self.fit.is_detected:
+        """How far the animals flee, or None if the fit cannot tell.
+
+        Round sources that stand still it cannot, since animals may head away from a place for reasons of their own.
+        """
+        if self.fit.surroundings is None or not self.fit.is_detected or self.scene.is_fixed:
             return None
         try:
             return self.animals.flight

@@ -1,9 +1,11 @@
 """Plans on the page."""
 
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
 from thmm_torch.analysis.fitted import FittedModel
+from thmm_torch.errors import InputError
 from thmm_torch.forecast.cells import CostMap
 from thmm_torch.forecast.forecaster import MOVING, Forecaster
 from thmm_torch.report import words
@@ -33,7 +35,7 @@ def plan_blocks(fit: FittedModel, plans: Any, animals: str) -> list[Block]:
         drawn("The plans side by side", "A line is a 95% confidence interval.", [partial(plots.plans, fit, table)]),
         drawn("Where time is lost", "", [partial(plots.draw_cells, fit, cost_map)]),
     ]
-    if forecaster.flight:
+    with suppress(InputError):  # the table's warning says why these animals cannot move
         caption = (
             "Simulated animals under today's sources, beside the real ones. Exposure is the mean chance of a response "
             "in a time step. A drift over 1 means that the animals keep to no home range."
