@@ -142,7 +142,7 @@ def time_traffic(options: Namespace) -> None:
 
     def rows(folder: Path, earlier: Path) -> Iterator[list[str]]:
         write_inputs(folder, fixes, reports)
-        files = {"fixes": "fixes.csv", "sources": "ais.csv", "land": "land.geojson"}
+        files = {"data": "fixes.csv", "sources": "ais.csv", "land": "land.geojson"}
         raw = {"interval": "30min"} | {option: folder / name for option, name in files.items()}
         job = Job(raw, _HERD | {"streams": {"speed": "gamma"}, "threshold": _CLOSEST}).but(**_common(options))
         yield row("`closest_km`", job.run())

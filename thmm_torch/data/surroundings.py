@@ -19,7 +19,7 @@ from thmm_torch.reading.table import read_table
 
 # Round distances from 1 m to 700 km. They owe nothing to the data, so a test over them stays exact.
 RADII_KM = np.outer(10.0 ** np.arange(-3, 3), [1, 1.5, 2, 3, 5, 7]).ravel().round(4)
-_ROWS_COUNTED_AT_ONCE = 4_000_000
+_ROWS_AT_ONCE = 1_000_000  # of all draws, where nothing is gained by more
 _MOST_ROWS_KEPT = 20_000_000  # about 200 MB
 
 
@@ -61,7 +61,7 @@ class Surroundings:
         if None in changes and None not in self._rows_within:
             self._count([None], torch.from_numpy(self.scene.measure_each([self.distance], [None])[self.distance]))
         new = [change for change in changes if change not in self._rows_within]
-        at_once = max(_ROWS_COUNTED_AT_ONCE // len(self.scene), 1)
+        at_once = max(4 * _ROWS_AT_ONCE // len(self.scene), 1)
         for some in (new[first : first + at_once] for first in range(0, len(new), at_once)):
             self._count(some, self.scene.measure_each([self.distance], some, TorchBackend(device))[self.distance])
         return np.array([self._rows_within[change] for change in changes])
@@ -87,17 +87,21 @@ class Surroundings:
     def _work_out(self, changes: Sequence[Change], scale: ExposureScale, device: torch.device) -> list[Redrawn]:
         wanted = [self.distance, *filter(None, [self.by, self.heading_stream and HEADING])]
         columns = self.scene.measure_each(wanted, changes, TorchBackend(device))
-        km = columns[self.distance]
-        self._count(changes, km)
-        if self.by is None:
-            group = torch.tensor(self.group_of_row, device=device)
-        else:
-            group = _groups(columns[self.by], scale.groups).to(device)
-        group = torch.where(km.isnan(), NO_SOURCE, group)
-        # A source may now be further than any was, which is as far as the scale goes.
-        value = scale.in_groups(km * self.units_a_km, group.clamp(min=0)).clamp_(min=0).masked_fill_(group < 0, 0.0)
-        headings = columns[HEADING] if self.heading_stream else [None] * len(changes)
-        return list(map(Redrawn, value, group.to(torch.int8), headings))
+        at_once = max(_ROWS_AT_ONCE // len(self.scene), 1)
+        found: list[Redrawn] = []
+        for some in (slice(first, first + at_once) for first in range(0, len(changes), at_once)):
+            km = columns[self.distance][some]
+            self._count(changes[some], km)
+            if self.by is None:
+                group = torch.tensor(self.group_of_row, device=device)
+            else:
+                group = _groups(columns[self.by][some], scale.groups).to(device)
+            group = torch.where(km.isnan(), NO_SOURCE, group)
+            # A source may now be further than any was, which is as far as the scale goes.
+            value = scale.in_groups(km * self.units_a_km, group.clamp(min=0)).clamp_(min=0).masked_fill_(group < 0, 0.0)
+            headings = columns[HEADING][some] if self.heading_stream else [None] * len(km)
+            found += map(Redrawn, km.copy_(value), group.to(torch.int8), headings)  # in place, to save memory
+        return found
 
 
 def _groups(labels: Tensor | np.ndarray, groups: list[str]) -> Tensor:
