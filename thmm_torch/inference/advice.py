@@ -1,6 +1,6 @@
 """A cheap look at whether another kind of response describes the data clearly better than the paper's step."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -34,6 +34,7 @@ FEWEST_ANIMALS = 3
 # The largest of 24 nested sums of independent scores passes this in about 1 data set of 1,000.
 _CLEAR_Z = 4.0
 _NUDGE = 1e-4  # for a central difference, on a log or logit scale
+_ROWS_AT_ONCE = 4_000_000  # of all the draws in a batch; about 100 MB
 _SHIFTS = Sequential(most=99, enough=3, early_looks=tuple(range(9, 99, 9)))
 
 
@@ -91,8 +92,11 @@ class _OffCentre:
     scores: list[Tensor]  # each [rows], and NaN where the stream is missing
     grid: Grid
 
-    def measure(self, samples: Tensor) -> np.ndarray:
-        """Measure each sample, which is given as its rows' bins [samples, rows]."""
+    def measure(self, samples: Iterable[Tensor]) -> np.ndarray:
+        """Measure each sample. They come in batches, as their rows' bins [samples, rows]."""
+        return np.concatenate([self._largest(batch) for batch in samples])
+
+    def _largest(self, samples: Tensor) -> np.ndarray:
         present = (~self.scores[0].isnan()).to(self.scores[0].dtype)
         rows = self._beyond(present, samples)
         rest = 1 - rows / present.sum()
@@ -126,7 +130,14 @@ def changed_streams(problem: Problem, final: Fits, residuals: Mapping[str, np.nd
             return True
         rule = replace(_SHIFTS, most=int(min(_SHIFTS.most, null.distinct - 1)))
         stream = child_seed(seed, "advice")
-        test = MonteCarloTest.run(bin_of_row, lambda k: bin_of_row.take(null.rows(stream, k)), statistic, rule)
+        at_once = max(_ROWS_AT_ONCE // bin_of_row.numel(), 1)
+
+        def moved(numbers: range) -> Iterator[Tensor]:
+            for first in range(0, len(numbers), at_once):
+                yield bin_of_row.take(null.rows(stream, numbers[first : first + at_once]))
+
+        data: Iterable[Tensor] = [bin_of_row]
+        test = MonteCarloTest.run(data, moved, statistic, rule)
         return not rule.is_settled(test.observed, test.draws)
 
     probabilities = state_probabilities(problem, final)
@@ -138,7 +149,7 @@ def changed_streams(problem: Problem, final: Fits, residuals: Mapping[str, np.nd
             statistic = _OffCentre([values, values.abs()], grid)
         else:
             statistic = _OffCentre(_scores(problem, final, stream, probabilities), grid)
-        if statistic.measure(bin_of_row).item() >= _CLEAR_Z and beats_the_draws(statistic):
+        if statistic.measure([bin_of_row]).item() >= _CLEAR_Z and beats_the_draws(statistic):
             changed.append(stream)
     return changed
 
