@@ -76,7 +76,7 @@ def test_likelihood_with_random_effects_or_mixtures_is_the_sum_over_all_paths():
     streams = {"step": thmm.Gamma(formulas={"mean": '~ s(animal, bs="re")'})}
     setup = set_up(frame, streams, transitions='~ s(animal, bs="re") + s(x, animal, bs="re")')
     model, rng = setup.model, np.random.default_rng(0)
-    model.effects.copy_(torch.from_numpy(rng.normal(size=model.effects.shape)))
+    model.effects.requires_grad_(False).copy_(torch.from_numpy(rng.normal(size=model.effects.shape)))
     effects, expected = model.effect_layout.unpack(model.effects[0]), 0.0
     for animal, rows in frame.groupby("animal"):
         intercept, slope = effects["transitions.effects"][animal].numpy()
@@ -185,7 +185,7 @@ def test_a_new_animal_is_decoded_at_the_populations_values_with_a_note(additive)
     with pytest.warns(UserWarning, match="not in the fitted data, and get the population's values: new"):
         data = additive.view.on(rows.assign(animal="new"))[1].data
     population = additive.model
-    population.effects.zero_()
+    population.effects.requires_grad_(False).zero_()
     assert (
         additive.model(data).item()
         == population(additive.view.on(rows)[1].data).item()

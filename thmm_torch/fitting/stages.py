@@ -87,7 +87,10 @@ def finish_plain(plain: Problem, fits: Fits, count: int, max_steps: int) -> Fits
         best = smoothing.fit_smooths(plain, best)
     # What a start has learned may miss a flat direction, along which the polish would then stop short.
     best = with_measured_curvature(plain, best, _FLATTEST_TO_POLISH)
-    return with_measured_curvature(plain, in_order(plain, optimise(plain, best, FINAL, max_steps)))
+    polished = optimise(plain, best, FINAL, max_steps)
+    # The polish can slide from a saddle onto one repeated value, where the likelihood has no bound.
+    spoilt = (collapsed(plain, polished) & ~collapsed(plain, best)).nonzero()[:, 0]
+    return with_measured_curvature(plain, in_order(plain, polished.put(spoilt, best[spoilt])))
 
 
 def in_order(problem: Problem, fits: Fits) -> Fits:
