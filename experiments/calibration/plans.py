@@ -19,24 +19,20 @@ PLANS = {
     "lane": (thmm.Plan(shift_km=(0, -5), where="kind = cargo"), {"shift_km": (0, -5), "only": "cargo"}),
     "slow": (thmm.Plan(max_knots=10), {"max_knots": 10}),
     "more": (thmm.Plan(traffic=1.3), {"traffic": 1.3, "only": "ships"}),
-    "none": (thmm.Plan(traffic=0, where="input = ships"), {"traffic": 0, "only": "ships"}),
 }
 _STREAMS = {"step": "gamma", "angle": "vonmises", "dive": "gamma"}
 _STARTS = 2
 _scenario = cache(built_in_scenario)
 
 
-def _fitted(port: Port, radius: str, seed: int, streams: dict[str, str]) -> thmm.Result:
-    zones = [thmm.Zone("ships", radius=radius), *[thmm.Zone("piling", lingers=True)] * bool(port.piling)]
-    options = {"track": "ID", "states": 2, "streams": streams, "threshold": zones}
+def _fitted(port: Port, radius: str, seed: int) -> thmm.Result:
+    options = {"track": "ID", "states": 2, "streams": _STREAMS, "threshold": thmm.Zone("ships", radius=radius)}
     return trials.fitted(port.simulate(seed), options, seed, starts=_STARTS)
 
 
-def forecast(
-    port: Port, radius: str, names: tuple[str, ...], seed: int, _: Path, streams: dict[str, str] = _STREAMS
-) -> Outcome:
+def forecast(port: Port, radius: str, names: tuple[str, ...], seed: int, _: Path) -> Outcome:
     """Set each plan's forecast gain in foraging, which is state 1, against the truth."""
-    forecaster = Forecaster.of(_fitted(port, radius, seed, streams).view)
+    forecaster = Forecaster.of(_fitted(port, radius, seed).view)
     plans = {name: PLANS[name][0] for name in names}
     tables = {animals: forecaster.compare(plans, animals) for animals in ("moving", "held")}
     outcome: Outcome = {"passes": not forecaster.why_held, "flees": forecaster.animals.flight.is_clear}
@@ -53,11 +49,8 @@ def forecast(
     return outcome
 
 
-def in_the_port(
-    seed: int, folder: Path, names: tuple[str, ...] = tuple(PLANS), streams: dict[str, str] = _STREAMS, **changes: Any
-) -> Outcome:
-    port = replace(_scenario("port"), **changes)
-    return forecast(port, "~ log(sog) + log(length)", names, seed, folder, streams)
+def in_the_port(seed: int, folder: Path) -> Outcome:
+    return forecast(replace(_scenario("port"), piling=None), "~ log(sog) + log(length)", tuple(PLANS), seed, folder)
 
 
 def on_the_lane(names: tuple[str, ...], seed: int, folder: Path, **changes: Any) -> Outcome:
@@ -83,9 +76,8 @@ def like_life(name: str, seed: int, folder: Path) -> Outcome:
 
 
 CELLS = {
-    "plans/port": Cell(20, partial(in_the_port, names=("lane", "slow", "more"), piling=None)),
-    "plans/ordinary_travel": Cell(3, partial(in_the_port, piling=None, whales={"recovery_minutes": None})),
-    "plans/no_flight": Cell(3, partial(on_the_lane, ("lane", "slow", "more"))),
-    "plans/radius_ignores_speed": Cell(3, partial(on_the_lane, ("slow",), speed_power=0)),
-    **{f"plans/{name}": Cell(3, partial(like_life, name)) for name in ("reindeer", "fishers", "boobies")},
+    "plans/port": Cell(20, in_the_port),
+    "plans/no_flight": Cell(2, partial(on_the_lane, ("lane", "slow", "more"))),
+    "plans/radius_ignores_speed": Cell(2, partial(on_the_lane, ("slow",), speed_power=0)),
+    **{f"plans/{name}": Cell(2, partial(like_life, name)) for name in ("reindeer", "fishers", "boobies")},
 }
