@@ -25,6 +25,9 @@ from thmm_torch.wording import counted, joined
 NEAREST_KM = 1e-5  # a distance of 0 has no log
 # The reach is as far as keeps this many legs near a row, which is about a dozen vessels. The test's time goes with it.
 _MOST_PAIRS_A_ROW = 40
+# Each pair takes about half a kB while a zone learns, so a long table looks less far: down to about three vessels.
+_MOST_PAIRS = 1_000_000
+_FEWEST_PAIRS_A_ROW = 10
 _SAMPLED_ROWS = 1000  # from which the reach is chosen
 _REACH_RATIO = 1.3  # between the reaches that are tried: a smaller one comes nearer that limit, in more tries
 # Reports are thinned if there would be more passages than this, since each evaluation of a fit looks at them all.
@@ -212,7 +215,8 @@ def _reach(coarse: Traffic, scene: Scene) -> float:
     whole = float(np.linalg.norm(np.ptp(corners, axis=0))) + float(windows.reach.max())
     furthest = min(whole, scene.sources.max_distance_km or np.inf)
     reach = min(max(float(np.median(windows.reach)), furthest * 1e-3), furthest)
-    while reach < furthest and coarse.pairs_a_row(windows, reach * _REACH_RATIO) <= _MOST_PAIRS_A_ROW:
+    most_a_row = np.clip(_MOST_PAIRS / len(scene.known), _FEWEST_PAIRS_A_ROW, _MOST_PAIRS_A_ROW)
+    while reach < furthest and coarse.pairs_a_row(windows, reach * _REACH_RATIO) <= most_a_row:
         reach *= _REACH_RATIO
     return min(reach, furthest)
 
