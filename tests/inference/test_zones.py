@@ -25,6 +25,10 @@ def fit(table, threshold, **options):
     return quick_fit(table, **{"streams": DIVES, "threshold": threshold, "starts": 2} | options)
 
 
+def words(result):
+    return " ".join(result.summary().split())
+
+
 @cache
 def lane():
     return LANE.simulate(1)
@@ -48,7 +52,7 @@ def test_each_zone_has_its_own_test_and_radius(two_zones):
     radii = two_zones.radius({"sog": speeds}, zone="ships")
     assert radii["estimate"].tolist() == pytest.approx(LANE.radius(speeds), rel=0.2)
     assert (radii["lower"] < radii["estimate"]).all() and (radii["estimate"] < radii["upper"]).all()
-    assert "Twice the speed gives" in two_zones.summary()
+    assert "twice the speed gives" in words(two_zones)
     assert len(two_zones.tests) == 2
 
 
@@ -78,7 +82,7 @@ def test_each_zones_cost_is_what_its_removal_would_save(two_zones):
     for zone in ("ships", "piling"):
         saved = scenario.rerun(1, traffic=0, only=zone, copies=8) - today
         assert -hours(costs[costs["zone"] == zone]) == pytest.approx(saved, abs=0.5)
-    assert "need not add up" in two_zones.summary()
+    assert "need not add up" in words(two_zones)
 
 
 def test_a_fit_with_zones_is_saved_whole(two_zones, tmp_path):
@@ -167,7 +171,7 @@ def test_the_interval_allows_for_animals_that_decide_at_once():
     result = fit(scenario.simulate(1), BY_SPEED)
     radius = result.radius({"sog": 13}).iloc[0]
     assert radius["lower"] < 3 < radius["upper"]
-    assert "perhaps at once" in result.summary()
+    assert "perhaps at once" in words(result)
 
 
 def test_the_bootstrap_refits_the_radius():

@@ -21,12 +21,18 @@ from thmm_torch.model.time_within import log_radii
 _RIDGE = 1e-6  # keeps the terms' covariance invertible when they hardly vary
 
 
-def terms_at_the_edge(problem: Problem, fit: Fits, zone: int) -> Tensor:
-    """Give the terms [passages, K] of the passages that cross a zone's edge in one fit, or of all if none does."""
+def terms_at_the_edge(problem: Problem, fit: Fits, zone: int) -> tuple[Tensor, Tensor]:
+    """Give the mean [K] and covariance [K, K] of the terms, over the passages that cross a zone's edge in one fit.
+
+    Each counts by its radius, since a small circle holds too little time to tell much. If none crosses, all count.
+    """
     passages = zone_data(problem.data).passages[zone]
     log_radius = log_radii(passages, *zone_gate(problem.model.gate).log_radius(fit.layout.unpack(fit.theta), zone))[0]
     crosses = (passages.log_near < log_radius) & (log_radius < passages.log_far)
-    return passages.terms[crosses] if crosses.any() else passages.terms
+    weights = log_radius.masked_fill(~crosses & crosses.any(), -torch.inf).softmax(0)
+    mean = weights @ passages.terms
+    centred = passages.terms - mean
+    return mean, (centred.T * weights) @ centred
 
 
 def centred_on_the_pivots(problem: Problem, fit: Fits) -> tuple[Problem, Tensor]:
@@ -36,7 +42,7 @@ def centred_on_the_pivots(problem: Problem, fit: Fits) -> tuple[Problem, Tensor]
     change = torch.eye(fit.layout.size).to(fit.theta)
     centred = []
     for zone, passages in enumerate(data.passages):
-        pivot = terms_at_the_edge(problem, fit, zone).mean(0)
+        pivot = terms_at_the_edge(problem, fit, zone)[0]
         slopes = [int(fit.layout.indices(name)[0]) for name in gate.slope_blocks(zone)]
         change[int(fit.layout.indices(LOG_BETA)[zone]), slopes] = pivot
         centred.append(passages._replace(terms=passages.terms - pivot))
@@ -53,13 +59,12 @@ class Pivot:
     @classmethod
     def of(cls, problem: Problem, fit: Fits, zone: int, slope_limits: np.ndarray) -> "Pivot":
         """Find a zone's pivot in one fit. `slope_limits` are [K, 2], for the scaled terms."""
-        terms = terms_at_the_edge(problem, fit, zone).cpu().numpy()
+        mean, spread = (x.cpu().numpy() for x in terms_at_the_edge(problem, fit, zone))
         slopes = zone_gate(problem.model.gate).log_radius(fit.layout.unpack(fit.theta), zone)[1]
-        centred = terms - terms.mean(0)
-        covariance = np.linalg.inv(centred.T @ centred / len(terms) + _RIDGE * np.eye(terms.shape[1]))
+        covariance = np.linalg.inv(spread + _RIDGE * np.eye(len(mean)))
         errors = np.sqrt(np.diag(covariance))
         margins = np.abs(slope_limits.T - slopes[0].cpu().numpy())
-        return cls(terms.mean(0), covariance / np.outer(errors, errors), margins)
+        return cls(mean, covariance / np.outer(errors, errors), margins)
 
     def squared_margins(self, terms: np.ndarray) -> np.ndarray:
         """Give what the slopes add to the squared margins of the log radius [2, rows], below and above."""
