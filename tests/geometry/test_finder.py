@@ -8,7 +8,7 @@ import pytest
 import torch
 from gpu.fake_device import DEVICE, fake_device
 
-from thmm_torch.geometry import Scene, Sources, backend, chains
+from thmm_torch.geometry import Scene, Sources, backend, chains, tiles
 from thmm_torch.geometry.areas import Areas
 from thmm_torch.geometry.arrays import DAY, HOUR, SECOND
 from thmm_torch.geometry.backend import HOST
@@ -59,11 +59,14 @@ def by_brute_force(reports, windows):
     return least
 
 
-@pytest.mark.parametrize("xp", [HOST, CPU], ids=["numpy", "torch"])
+@pytest.mark.parametrize(("xp", "width"), [(HOST, 1), (HOST, 8), (CPU, 1), (CPU, 32)])
 @pytest.mark.parametrize(
     ("seed", "scale", "seconds", "instants"), [(0, 1, 120, False), (1, 1e-3, 10, False), (2, 1, 900, True)]
 )
-def test_every_pair_within_reach_is_found_once_and_so_is_the_nearest(monkeypatch, xp, seed, scale, seconds, instants):
+def test_every_pair_within_reach_is_found_once_and_so_is_the_nearest(
+    monkeypatch, xp, width, seed, scale, seconds, instants
+):
+    monkeypatch.setattr(tiles, "_width", lambda *_: width)
     monkeypatch.setattr(backend, "BATCH", 300)
     monkeypatch.setattr(chains, "_FEWEST_ENTRIES", 0)
     scene = busy_sea(seed, scale, seconds)
@@ -74,12 +77,27 @@ def test_every_pair_within_reach_is_found_once_and_so_is_the_nearest(monkeypatch
 
     found, batch_of_path = np.full(expected.shape, np.inf), {}
     for batch, pairs in enumerate(find_pairs(reports.chains(windows.step), paths, reach)):
+        pairs = pairs.select(xp, xp.flatnonzero(pairs.absence == 0))
         path, leg, distance = map(xp.to_host, (pairs.path, pairs.leg, pairs.approach().distance))
         np.minimum.at(found, (path, leg), distance)
+        keys = np.column_stack([path, leg, xp.to_host(pairs.part), xp.to_host(pairs.since), xp.to_host(pairs.end)])
+        assert len(np.unique(keys, axis=0)) == len(keys)
         assert all(batch_of_path.setdefault(number, batch) == batch for number in path)
     assert (expected <= reach).sum() > 50
     np.testing.assert_allclose(found.clip(max=reach), expected.clip(max=reach), atol=1e-8)
     np.testing.assert_allclose(xp.to_host(scene.sources.nearest_to(paths).distance), expected.min(axis=1), atol=1e-8)
+
+
+@pytest.mark.parametrize("kind", ["retimings", "decoys"])
+def test_no_bit_of_a_distance_depends_on_the_tile_that_its_row_is_in(monkeypatch, kind):
+    scene = busy_sea(7)
+    changes = getattr(scene, kind)(5, seed=0)
+    found = []
+    for width in (1, 4, 32):
+        monkeypatch.setattr(tiles, "_width", lambda *_, width=width: width)
+        found.append(scene.measure_each(["closest_km", "distance_km"], changes, CPU))
+    for other in found[1:]:
+        torch.testing.assert_close(other, found[0], rtol=0, atol=0, equal_nan=True)
 
 
 def test_thousands_of_rows_at_one_time_go_through_several_levels_of_groups():

@@ -232,6 +232,20 @@ def test_nor_does_any_bit_of_a_draws_exposure(monkeypatch):
     assert all(torch.equal(alone[0], many[7]) for alone, many in zip(exposures(range(7, 8)), together, strict=True))
 
 
+def test_draws_that_are_wanted_later_are_measured_once_with_the_first_and_then_let_go(monkeypatch):
+    null = null_of(prepared(on_the_lane, True))
+    fits = null.problem.fits_at(torch.zeros(1, null.problem.model.layout.size, dtype=torch.float64))
+    alone = null.samples(fits, [Draws(1, JOINT, range(4, 12))]).data.exposures
+    scene, sizes = type(null.surroundings.scene), []
+    measure = scene.measure_each
+    monkeypatch.setattr(scene, "measure_each", lambda *given: sizes.append(len(given[2])) or measure(*given))
+    null.samples(fits, [Draws(1, JOINT, range(4), later=range(4, 12))])
+    ahead = null.samples(fits, [Draws(1, JOINT, range(4, 12))]).data.exposures
+    assert sizes == [12] and all(map(torch.equal, alone, ahead))
+    null.samples(fits, [Draws(1, JOINT, range(4, 12))])
+    assert sizes == [12, 8]
+
+
 def test_a_saved_fit_keeps_its_sources_for_the_bootstrap(of_ships, tmp_path):
     again = thmm.load(of_ships.save(tmp_path / "fit"), device="cpu")
     assert again.summary() == of_ships.summary()

@@ -59,7 +59,7 @@ class Surroundings:
     def rows_within(self, changes: Sequence[Change | None], device: torch.device) -> np.ndarray:
         """Count the rows [changes, radii] within each of `RADII_KM`. A draw of the test is not measured again."""
         if None in changes and None not in self._rows_within:
-            self._count([None], torch.from_numpy(self.scene.measure_each([self.distance], [None])[self.distance]))
+            self._count([None], torch.tensor(self.scene.measure([self.distance]).to_numpy().T))
         new = [change for change in changes if change not in self._rows_within]
         at_once = max(4 * _ROWS_AT_ONCE // len(self.scene), 1)
         for some in (new[first : first + at_once] for first in range(0, len(new), at_once)):
@@ -75,13 +75,24 @@ class Surroundings:
         """Give the exposures when each row takes the sources of `rows` [samples, rows], unless they are those rows'."""
         return None
 
-    def redrawn(self, changes: Sequence[Change], scale: ExposureScale, device: torch.device) -> list[Redrawn]:
-        """Work out the exposure after each change, all at once on a device."""
+    def redrawn(
+        self, changes: Sequence[Change], scale: ExposureScale, device: torch.device, later: Sequence[Change] = ()
+    ) -> list[Redrawn]:
+        """Work out the exposure after each change, all at once on a device.
+
+        Changes that will be wanted `later` come along if there is room, since the more there are, the less each costs.
+        """
         found = {change: self._kept[change] for change in changes if change in self._kept}
         if new := [change for change in dict.fromkeys(changes) if change not in found]:
+            room = _MOST_ROWS_KEPT // len(self.scene) - len(self._kept)
+            has_room = room >= 2 * len(new)
+            new = list(dict.fromkeys([*new, *later]))[:room] if has_room else new
             found.update(zip(new, self._work_out(new, scale, device), strict=True))
-            if len(scale.groups) > 1 and (len(self._kept) + len(new)) * len(self.scene) < _MOST_ROWS_KEPT:
+            if has_room:
                 self._kept.update(found)
+        if len(scale.groups) == 1:  # no other test will want them
+            for change in changes:
+                self._kept.pop(change, None)
         return [found[change].to(device) for change in changes]
 
     def _work_out(self, changes: Sequence[Change], scale: ExposureScale, device: torch.device) -> list[Redrawn]:

@@ -45,8 +45,15 @@ class Backend:
     def cast(self, values: Array, dtype: str) -> Array:
         return values.astype(dtype, order="C")
 
-    def take(self, values: Array, rows: Array) -> Array:
-        return values.take(rows, axis=0)
+    def take(self, values: Array, rows: Array, axis: int = 0) -> Array:
+        return values.take(rows, axis=axis)
+
+    def put(self, table: Array, rows: Array, values: Array) -> None:
+        table[rows] = values
+
+    def order(self, keys: Array) -> Array:
+        """Return the stable order of integers that fit in 32 bits."""
+        return np.argsort(keys, kind="stable")
 
     def columns(self, table: Array, rows: Array) -> Array:
         """Take rows of a table [rows, K], and return them as contiguous columns [K, rows]."""
@@ -97,5 +104,7 @@ HOST = Backend()
 
 def inner(one: Array, other: Array) -> Array:
     """Return the dot products of vectors [3, ...], summed in one order whatever the size of the batch."""
-    products = one * other
-    return products[0] + products[1] + products[2]
+    total = one[0] * other[0]
+    total += one[1] * other[1]
+    total += one[2] * other[2]
+    return total

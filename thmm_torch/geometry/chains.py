@@ -1,42 +1,62 @@
 """Sources as chains of straight legs. Chains are cut into pieces, and the pieces are indexed by time."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from copy import copy
 from typing import NamedTuple, Self
 
 import numpy as np
 
-from thmm_torch.geometry.arrays import dot, length, ranges
+from thmm_torch.geometry.arrays import EVER, dot, length, ranges
 from thmm_torch.geometry.backend import BATCH, HOST, Array, Backend
-from thmm_torch.geometry.pairs import Approach, Pairs
+from thmm_torch.geometry.pairs import Approach
 from thmm_torch.geometry.space import Space
 
 _FEWEST_ENTRIES = 100_000  # so many cost nothing to speak of
 _ENTRIES_A_PIECE = 5  # makes a slab about half a step long
+# Slabs begin on the ticks of a clock. Coarser ticks would only put more pieces in a slab.
+_FEWEST_TICKS = 2**17
+_TICKS_A_PIECE = 2
 
 
 class Slabs(NamedTuple):
     """Slabs of time, each with the pieces that are there during it, give or take a margin."""
 
-    edges: Array  # [slabs - 1]
+    clock: tuple[int, int]  # ticks start at this time, and last 2 to this power of nanoseconds
+    of_tick: Array  # [ticks] each one's slab; looking a time up is ten times as quick as searching for it
     first: Array  # [slabs] each one's first entry
     sizes: Array  # [slabs]
     piece: Array  # [entries]
 
     @classmethod
     def of(cls, periods: np.ndarray, margin: int) -> "Slabs":
-        start = periods[:, 0] - margin
-        stop = periods[:, 1] + margin + 1
-        changes, place = np.unique(np.concatenate([start, stop]), return_inverse=True)
-        low = place[: len(start)]
-        high = place[len(start) :] - 1
+        widened = periods + np.array([-margin, margin])
+        finite = widened[np.abs(periods) < EVER]
+        earliest, latest = (int(finite.min()), int(finite.max())) if len(finite) else (0, 0)
+        bits = ((latest - earliest) // max(_FEWEST_TICKS, _TICKS_A_PIECE * len(periods))).bit_length()
+        clock = earliest - 2**bits, bits  # the first and last ticks stand for all times beyond
+        ticks = ((latest - clock[0]) >> bits) + 2
+        start, last = _tick(clock, ticks, widened).T
+        is_change = np.zeros(ticks + 1, bool)
+        is_change[start] = True
+        is_change[last + 1] = True
+        changes = np.cumsum(is_change[:-1])
         most_entries = max(_FEWEST_ENTRIES, _ENTRIES_A_PIECE * len(periods))
         # A slab spans so many changes. A piece then has one entry, and one more for each slab's length that it lasts.
-        stride = max(-(-int((high - low).sum()) // (most_entries - len(periods))), 1)
-        edges = changes[::stride]
-        piece, slab = ranges(low // stride + 1, high // stride - low // stride + 1)
-        sizes = np.bincount(slab, minlength=len(edges) + 1)
-        return cls(edges, np.cumsum(sizes) - sizes, sizes, np.sort(slab * len(periods) + piece) % len(periods))
+        stride = max(-(-int((changes[last] - changes[start]).sum()) // (most_entries - len(periods))), 1)
+        of_tick = -(-changes // stride)
+        piece, slab = ranges(of_tick[start], of_tick[last] - of_tick[start] + 1)
+        sizes = np.bincount(slab, minlength=of_tick[-1] + 1)
+        return cls(clock, of_tick, np.cumsum(sizes) - sizes, sizes, np.sort(slab * len(periods) + piece) % len(periods))
+
+    def at(self, xp: Backend, times: Array) -> Array:
+        """Return the slab of each time."""
+        return xp.take(self.of_tick, _tick(self.clock, len(self.of_tick), times))
+
+
+def _tick(clock: tuple[int, int], ticks: int, times: Array) -> Array:
+    origin, bits = clock
+    return ((times - origin) >> bits).clip(0, ticks - 1)
 
 
 class Knots(NamedTuple):
@@ -59,7 +79,9 @@ class Knots(NamedTuple):
 class Lines(NamedTuple):
     """Straight stand-ins for legs or pieces."""
 
-    origin: Array  # [3, lines] where each is at the time that was asked for
+    start: Array  # [lines] the first and last times at which each is there
+    end: Array
+    origin: Array  # [3, lines] where each is at its start
     velocity: Array | None  # [3, lines] in km a nanosecond; None stands still
     edge: Array | None  # [3, lines]; None is a point
 
@@ -101,16 +123,16 @@ class Chains(ABC):
         """Return the vectors from where its piece's chord would put each knot, given its `offset` from the origin."""
 
     @abstractmethod
-    def piece_lines(self, piece: Array, time: Array) -> Lines:
-        """Return the chords of some pieces, each as it stands at a time."""
+    def piece_lines(self, piece: Array) -> Lines:
+        """Return the chords of some pieces."""
 
     @abstractmethod
-    def legs_within(self, chords: Pairs, radius: Array, time: Array) -> tuple[Array, Array]:
-        """Return the first leg and the number of legs on which pairs with chords may be within a radius."""
+    def legs_during(self, piece: Array, times: Callable[[], Array]) -> tuple[Array, Array]:
+        """Return each piece's first leg and number of legs between two times [2, pieces], if its legs have times."""
 
     @abstractmethod
-    def leg_lines(self, piece: Array, leg: Array, time: Array) -> tuple[Lines, Array | None]:
-        """Return legs as they stand at a time, and the first and last moments of each. None is its piece's period."""
+    def leg_lines(self, piece: Array, leg: Array) -> Lines:
+        """Return some legs of some pieces."""
 
     @abstractmethod
     def exact_points(self, leg: np.ndarray, time: np.ndarray, approach: Approach) -> np.ndarray:
@@ -134,7 +156,8 @@ class Chains(ABC):
         if (margin, HOST) not in self._slabs:
             self._slabs[margin, HOST] = Slabs.of(self.xp.to_host(self.periods), margin)
         if (margin, self.xp) not in self._slabs:
-            self._slabs[margin, self.xp] = Slabs(*map(self.xp.from_host, self._slabs[margin, HOST]))
+            clock, *arrays = self._slabs[margin, HOST]
+            self._slabs[margin, self.xp] = Slabs(clock, *map(self.xp.from_host, arrays))
         return self._slabs[margin, self.xp]
 
 

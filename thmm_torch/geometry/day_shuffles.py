@@ -6,7 +6,7 @@ first-order autoregression, that one number says all about them, and orders that
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import permutations
 
 import numpy as np
@@ -68,11 +68,13 @@ class DayShuffle(Change):
     order: np.ndarray  # [days] the day whose traffic each has
 
     def seen_by_sources(self, windows: Windows) -> Windows:
-        now = windows.times[windows.middle]
+        return windows.retimed(self._moved)
+
+    def _moved(self, now: np.ndarray) -> np.ndarray:
         starts = self.days.starts
         own = (np.searchsorted(starts, now, side="right") - 1).clip(min=0)
         other = self.order[own]
         # An hour that the other day does not cover goes on along the order, so the hours covered are still permuted.
         while (is_lost := (other != own) & ~within(self.days.periods, now + starts[other] - starts[own])).any():
             other[is_lost] = self.order[other[is_lost]]
-        return replace(windows, points=None, times=windows.times + (starts[other] - starts[own]))
+        return now + starts[other] - starts[own]

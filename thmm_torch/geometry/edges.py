@@ -1,11 +1,13 @@
 """The outlines of fixed sources as chains, whose every point is there for as long as its feature is."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from thmm_torch.geometry.arrays import foot, length
 from thmm_torch.geometry.backend import Array
 from thmm_torch.geometry.chains import Chains, Knots, Lines, cut_chains
-from thmm_torch.geometry.pairs import Approach, Pairs
+from thmm_torch.geometry.pairs import Approach
 
 _EDGES = 16  # of a usual piece
 
@@ -28,21 +30,22 @@ class Edges(Chains):
         chord = self.chord.take(piece, axis=0)
         return offset - foot(offset, chord)[:, None] * chord
 
-    def piece_lines(self, piece: Array, time: Array) -> Lines:
-        edge = self.xp.columns(self.chord, piece) if self._has_edges else None
-        return Lines(self.xp.columns(self.origin, piece), None, edge)
+    def piece_lines(self, piece: Array) -> Lines:
+        xp = self.xp
+        start, end = xp.columns(self.periods, piece)
+        edge = xp.columns(self.chord, piece) if self._has_edges else None
+        return Lines(start, end, xp.columns(self.origin, piece), None, edge)
 
-    def legs_within(self, chords: Pairs, radius: Array, time: Array) -> tuple[Array, Array]:
-        first, last = self.xp.columns(self.ends, chords.leg)
+    def legs_during(self, piece: Array, times: Callable[[], Array]) -> tuple[Array, Array]:
+        first, last = self.xp.columns(self.ends, piece)
         return first, (last - first).clip(min=1)
 
-    def leg_lines(self, piece: Array, leg: Array, time: Array) -> tuple[Lines, Array | None]:
+    def leg_lines(self, piece: Array, leg: Array) -> Lines:
         xp = self.xp
+        start, end = xp.columns(self.periods, piece)
         origin = xp.columns(self.knots, leg)
-        if not self._has_edges:
-            return Lines(origin, None, None), None
         following = xp.minimum(leg + 1, xp.take(self.ends.reshape(-1), 2 * piece + 1))
-        return Lines(origin, None, xp.columns(self.knots, following) - origin), None
+        return Lines(start, end, origin, None, xp.columns(self.knots, following) - origin)
 
     def exact_points(self, leg: np.ndarray, time: np.ndarray, approach: Approach) -> np.ndarray:
         points = self.host.points

@@ -88,6 +88,7 @@ class Reports(Record):
 
     def chains(self, step: int) -> Voyages:
         """Return the reports in pieces that suit rows so many nanoseconds apart. A leg is the report that it leaves."""
+        step = step or next(iter(self._voyages), 0)  # any pieces suit rows that have no neighbours
         if step not in self._voyages:
             self._voyages.clear()
             knots = Knots(self.space, self.points, self.embedded, self.linked)

@@ -8,9 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from thmm_torch.geometry.arrays import dot, foot, length
-from thmm_torch.geometry.backend import HOST
 from thmm_torch.geometry.pairs import Pairs
-from thmm_torch.geometry.paths import Paths
 
 
 class Motions(NamedTuple):
@@ -26,12 +24,11 @@ class Motions(NamedTuple):
     source_move: np.ndarray  # [motions, 3]
 
     @classmethod
-    def of(cls, pairs: Pairs, paths: Paths, step: int) -> "Motions":
-        """Describe the pairs that last some time. They are of one draw, on the host."""
-        pairs = pairs.select(HOST, np.flatnonzero(pairs.start < pairs.end))
+    def of(cls, pairs: Pairs, step: int) -> "Motions":
+        """Describe flat pairs that last some time. They are of one draw, on the host."""
         duration = pairs.end - pairs.start
-        animal = paths.place_at(pairs.path, pairs.part, pairs.start)
-        animal_move = duration * paths.velocity_of(pairs.path, pairs.part)
+        animal = pairs.place + pairs.start * pairs.velocity
+        animal_move = duration * pairs.velocity
         source = animal + pairs.offset + pairs.start * pairs.drift
         source_move = animal_move + duration * pairs.drift
         vectors = (np.ascontiguousarray(x.T) for x in (animal, animal_move, source, source_move))

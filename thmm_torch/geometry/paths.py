@@ -64,11 +64,11 @@ class Paths:
 
     @cached_property
     def velocity(self) -> Array:
-        """The velocity on each part, as [shapes, parts, 3]."""
+        """The velocity on each part, as [shapes, 3, parts]."""
         if not self.windows.middle:
-            return self.xp.full((len(self.place), 1, 3), 0.0)
+            return self.xp.full((len(self.place), 3, 1), 0.0)
         durations = (self.spans[:, 1:] - self.spans[:, :-1]).clip(min=1)
-        return self.xp.stack(list(self._chords), 1) / durations[..., None]
+        return self.xp.stack(list(self._chords), 2) / durations[:, None]
 
     @cached_property
     def reach(self) -> Array:
@@ -78,21 +78,16 @@ class Paths:
         before, after = (inner(chord.T, chord.T) for chord in self._chords)
         return self.xp.maximum(before, after) ** 0.5
 
+    def by_place(self, is_chosen: Array) -> Array:
+        """List the paths of the chosen shapes, so that neighbours lie near each other. Moving a layout keeps that."""
+        xp = self.xp
+        shape = (self.rows * xp.arange(self._layouts)[:, None] + self._rows_by_place).reshape(-1)
+        shape = xp.take(shape, xp.flatnonzero(xp.take(is_chosen, shape)))
+        return (shape[:, None] + self.rows * xp.arange(len(self.draws) // self._layouts)).reshape(-1)
+
     @cached_property
-    def rank(self) -> Array:
-        """An order in which neighbours lie near each other, as [shapes]. Moving a layout keeps that true."""
-        rank = np.empty(self.rows, np.int64)
-        rank[self.windows.along_a_curve()] = np.arange(self.rows)
-        return (self.rows * self.xp.arange(self._layouts)[:, None] + self.xp.from_host(rank)).reshape(-1)
-
-    def velocity_of(self, shape: Array, part: Array) -> Array:
-        """Return the velocities [3, parts] on some parts of some shapes."""
-        return self.xp.columns(self.velocity.reshape(-1, 3), shape * self.windows.parts + part)
-
-    def place_at(self, path: Array, part: Array, moment: Array) -> Array:
-        """Return the places [3, paths] of some paths, so many nanoseconds after their own times."""
-        shape = self.xp.take(self.shape, path)
-        return self.xp.columns(self.place, shape) + moment * self.velocity_of(shape, part)
+    def _rows_by_place(self) -> Array:
+        return self.xp.from_host(self.windows.along_a_curve())
 
     @cached_property
     def _layouts(self) -> int:

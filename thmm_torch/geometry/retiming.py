@@ -1,6 +1,6 @@
 """Moving the whole timetable of the sources round the time that is covered, while every place stays as it is."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -79,8 +79,7 @@ class Retiming(Change):
     units: int
 
     def seen_by_sources(self, windows: Windows) -> Windows:
-        now = windows.times[windows.middle]
-        return replace(windows, points=None, times=windows.times + (self.cycle.moved(now, -self.units) - now))
+        return windows.retimed(lambda times: self.cycle.moved(times, -self.units))
 
 
 @dataclass(frozen=True, eq=False)
@@ -197,7 +196,7 @@ class Retimer:
         sample = self.rows.take(np.sort(rng.permutation(len(self.rows))[:_TRIAL_ROWS]))
         changes = [Change(), *self._turns(_TRIALS, rng)]
         paths = Paths([change.seen_by_sources(sample) for change in changes])
-        distances = self.sources.nearest_to(paths).distance.reshape(len(changes), -1)
+        distances = self.sources.nearest_to(paths, with_places=False).distance.reshape(len(changes), -1)
         return distances[0], distances[1:]
 
     @property

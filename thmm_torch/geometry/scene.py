@@ -14,8 +14,8 @@ from thmm_torch.geometry import decoys
 from thmm_torch.geometry.arrays import SECOND, Record, nanoseconds
 from thmm_torch.geometry.backend import HOST, Array, Backend
 from thmm_torch.geometry.changes import Change, on_the_ground
-from thmm_torch.geometry.culling import FAR_KM
 from thmm_torch.geometry.nearest import Nearest
+from thmm_torch.geometry.pairs import FAR_KM
 from thmm_torch.geometry.paths import Paths
 from thmm_torch.geometry.retiming import Retimer
 from thmm_torch.geometry.sight import Sight
@@ -65,7 +65,10 @@ class Scene(Record):
 
     def measure(self, columns: Sequence[str], change: Change | None = None) -> pd.DataFrame:
         """Work out some of the derived columns, for the sources as they are or after a change."""
-        values = {name: column[0] for name, column in self.measure_each(columns, [change]).items()}
+        known = self._distances if change is None else {}
+        found = self.measure_each([name for name in columns if name not in known], [change])
+        values = {name: known[name].copy() if name in known else found[name][0] for name in columns}
+        known.update({name: values[name].copy() for name in (DISTANCE, CLOSEST) if name in found})
         return pd.DataFrame(values, index=pd.RangeIndex(len(self)), copy=False)
 
     def measure_each(
@@ -78,8 +81,9 @@ class Scene(Record):
         values: dict[str, Array] = {}
         for is_instant in {name in at_rows for name in columns}:
             names = [name for name in columns if (name in at_rows) == is_instant]
+            with_places = any(name in (HEADING, "noland", "closest_noland") for name in names)
             for rows, paths in self.paths(changes, xp, is_instant):
-                found = self.sources.nearest_to(paths)
+                found = self.sources.nearest_to(paths, with_places)
                 for name in names:
                     plain_name = name if is_instant else _without_closest(name)
                     block = self._column(plain_name, found, rows, changes, xp).reshape(len(changes), len(rows))
@@ -197,6 +201,11 @@ class Scene(Record):
     @cached_property
     def windows(self) -> Windows:
         return self.steps.windows(self.sources.space)
+
+    @cached_property
+    def _distances(self) -> dict[str, np.ndarray]:
+        """The distances from the real sources that have been measured, as several checks ask for them."""
+        return {}
 
     @cached_property
     def _retimer(self) -> Retimer:

@@ -65,8 +65,8 @@ class Sight:
         least = xp.full((len(start),), _SHORE, "float32")
         if self._clearance.size:
             clearance = xp.from_host(self._clearance)
-            for first in range(0, len(start), 4 * xp.batch):
-                some = slice(first, first + 4 * xp.batch)
+            for first in range(0, len(start), xp.batch):
+                some = slice(first, first + xp.batch)
                 least[some] = self._least_clearance(clearance, start[some], end[some], xp)
         is_blocked = least == _LAND
         unsure = xp.flatnonzero(least == _SHORE)

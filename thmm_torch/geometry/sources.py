@@ -204,11 +204,11 @@ class Sources(Record):
         """Find the nearest source of each row, on the host."""
         return self.nearest_to(Paths([windows]))
 
-    def nearest_to(self, paths: Paths) -> Nearest:
+    def nearest_to(self, paths: Paths, with_places: bool = True) -> Nearest:
         """Find the nearest source of each path, at any distance. Reports are numbered after the fixed features."""
         if not self.reports:
             return self.fixed.nearest_to(paths) if self.fixed else Nearest.none(len(paths), paths.xp)
-        moving = nearest(self.reports.chains(paths.windows.step), paths)
+        moving = nearest(self.reports.chains(paths.windows.step), paths, with_places or bool(self.fixed))
         if not self.fixed:
             return moving
         found = self.fixed.nearest_to(paths)

@@ -10,12 +10,11 @@ import pandas as pd
 from thmm_torch.errors import InputError
 from thmm_torch.geometry.areas import Areas
 from thmm_torch.geometry.arrays import HOUR, length
-from thmm_torch.geometry.backend import HOST, Array, inner
+from thmm_torch.geometry.backend import HOST, Array, Backend, inner
 from thmm_torch.geometry.chains import Chains, Knots
 from thmm_torch.geometry.changes import Change, on_the_ground
-from thmm_torch.geometry.culling import FAR_KM
 from thmm_torch.geometry.edges import Edges
-from thmm_torch.geometry.finder import find_chords, find_pairs
+from thmm_torch.geometry.finder import find_pairs
 from thmm_torch.geometry.fixed import Fixed, Outline
 from thmm_torch.geometry.moving import Reports
 from thmm_torch.geometry.pairs import Pairs
@@ -97,8 +96,8 @@ class Traffic:
         change = change or Change()
         paths = Paths([change.seen_by_sources(windows)])
         parts = []
-        for pairs in self._within(paths, reach):
-            motions = Motions.of(pairs, paths, self.step)
+        for pairs in self._met(paths, reach):
+            motions = Motions.of(pairs, self.step)
             motions = motions.split(motions.abeam_share())
             motions = motions.split(motions.closest_share())
             parts.append(self._kept(Passages.of(motions), reach, change, *motions.middles()))
@@ -114,68 +113,54 @@ class Traffic:
         With `by_side`, a source has one while it heads towards the animal and another afterwards.
         """
         xp = paths.xp
-        is_plain = not by_side and not self._sight and all(paired.chains.most_legs == 1 for paired in self._paired)
-        yield from (
-            self._closest_of_legs(paths, reach) if is_plain else self._closest_of_pairs(paths, changes, reach, by_side)
-        )
+        for whole in self._within(paths, reach):
+            for pairs, approaching in _sides(xp, whole) if by_side else [(whole, xp.zeros_like(whole.leg))]:
+                gap, moment, _ = pairs.approach()
+                squares = inner(gap, gap)
+                kept = xp.flatnonzero((squares <= reach**2) & (pairs.start < pairs.end))
+                path = pairs.flat(xp, pairs.path, kept)
+                if self._sight:
+                    animal = pairs.animal_at(xp, moment, kept)
+                    clear = self._in_sight(paths, changes, path, animal.T, (animal + pairs.flat(xp, gap, kept)).T)
+                    kept = xp.take(kept, clear)
+                    path = xp.take(path, clear)
+                leg, squares, approaching = (pairs.flat(xp, x, kept) for x in (pairs.leg, squares, approaching))
+                yield Closest(path, leg, squares**0.5, approaching)
         for kind in self.kinds:
             nearest = kind.nearest_to(paths)
             path = xp.flatnonzero(nearest.distance <= reach)
             if self._sight:
-                path = self._in_sight(paths, changes, xp.arange(len(paths)), nearest.animal, nearest.place, path)
+                places = xp.take(nearest.animal, path), xp.take(nearest.place, path)
+                path = xp.take(path, self._in_sight(paths, changes, path, *places))
             yield Closest(path, xp.take(nearest.feature, path), xp.take(nearest.distance, path), xp.zeros_like(path))
 
-    def _closest_of_legs(self, paths: Paths, reach: float) -> Iterator[Closest]:
-        """Where each piece is one leg, its chord is exact, and the nearer of a path's parts is all that matters."""
-        xp = paths.xp
-        longest = int(LONGEST_HALF_WINDOW * self.step)
-        for chains, _, leg_of_knot in self._paired:
-            # A wait has the attributes and the speed of the leg that follows it.
-            leg_of_piece = xp.from_host(leg_of_knot[2 * chains.ends[:, 0]])
-            for _, pairs in find_chords(chains, paths, reach):
-                pairs = pairs._replace(start=pairs.start.clip(min=-longest), end=pairs.end.clip(max=longest))
-                gap = pairs.approach().gap
-                squares = xp.amin(inner(gap, gap) + xp.cast(pairs.start >= pairs.end, "float64") * FAR_KM**2, 0)
-                kept = xp.flatnonzero(squares <= reach**2)
-                leg = xp.take(leg_of_piece, xp.take(pairs.leg, kept))
-                yield Closest(xp.take(pairs.path, kept), leg, xp.take(squares, kept) ** 0.5, xp.zeros_like(kept))
-
-    def _closest_of_pairs(
-        self, paths: Paths, changes: Sequence[Change], reach: float, by_side: bool
-    ) -> Iterator[Closest]:
-        xp = paths.xp
-        for whole in self._within(paths, reach):
-            for pairs, approaching in _sides(whole, paths) if by_side else [(whole, xp.zeros_like(whole.path))]:
-                approach = pairs.approach()
-                found = Closest(pairs.path, pairs.leg, approach.distance, approaching)
-                kept = xp.flatnonzero((found.distance <= reach) & (pairs.start < pairs.end))
-                if self._sight:
-                    animal = paths.place_at(pairs.path, pairs.part, approach.moment)
-                    kept = self._in_sight(paths, changes, pairs.path, animal.T, (animal + approach.gap).T, kept)
-                yield Closest(*(xp.take(values, kept) for values in found))
-
     def pairs(self, windows: Windows, reach: float) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Yield rows and legs, among which are all that come within reach. The `kinds` have no part in them."""
+        """Yield the rows and legs that come within reach of each other. The `kinds` have no part in them."""
         legs = len(self.legs.feature)
-        for pairs in self._within(Paths([windows]), reach):
+        for pairs in self._met(Paths([windows]), reach, lasting=False):
             yield np.divmod(np.unique(pairs.path * legs + pairs.leg), legs)
 
     def pairs_a_row(self, windows: Windows, reach: float) -> float:
         """Count the legs that pass within reach of a part of a row's window, on average."""
-        found = self._within(Paths([windows]), reach)
-        is_met = ((pairs.approach().distance <= reach) & (pairs.start < pairs.end) for pairs in found)
-        return sum(map(np.count_nonzero, is_met)) / max(len(windows), 1)
+        return sum(len(pairs.path) for pairs in self._met(Paths([windows]), reach)) / max(len(windows), 1)
+
+    def _met(self, paths: Paths, reach: float, lasting: bool = True) -> Iterator[Pairs]:
+        """Yield the pairs that come within reach, flat and on the host. Those that are `lasting` take some time."""
+        for pairs in self._within(paths, reach):
+            is_there = pairs.start < pairs.end if lasting else pairs.start <= pairs.end
+            yield pairs.select(HOST, np.flatnonzero((pairs.approach().distance <= reach) & is_there))
 
     def _within(self, paths: Paths, reach: float) -> Iterator[Pairs]:
-        """Yield the finder's pairs, with the numbers of `legs`. Those that lie in a gap of the track last no time."""
+        """Yield the finder's pairs, with the numbers of `legs`, less any time that lies in a gap of the track."""
         xp = paths.xp
         longest = int(LONGEST_HALF_WINDOW * self.step)
         for chains, *tables in self._paired:
             since, leg_of_knot = map(xp.from_host, tables)
             for pairs in find_pairs(chains, paths, reach):
-                is_before = pairs.start < xp.take(since, pairs.leg) - xp.take(paths.time, pairs.path)
-                start, end = (moment.clip(-longest, longest) for moment in (pairs.start, pairs.end))
-                yield pairs._replace(leg=xp.take(leg_of_knot, 2 * pairs.leg + is_before), start=start, end=end)
+                knot = pairs.leg[:, 0]
+                leg = xp.take(leg_of_knot, 2 * knot + (pairs.since[:, 0] < xp.take(since, knot)))
+                start = pairs.start.clip(min=-longest)
+                yield pairs._replace(leg=leg[:, None], start=start, end=pairs.end.clip(max=longest))
 
     def _kept(self, found: Passages, reach: float, change: Change, animal: np.ndarray, source: np.ndarray) -> Passages:
         kept = np.flatnonzero((found.near <= reach) & (found.duration != 0))
@@ -184,21 +169,18 @@ class Traffic:
             kept = kept[~self._sight.is_blocked(animal, source, HOST)]
         return found.take(kept)
 
-    def _in_sight(
-        self, paths: Paths, changes: Sequence[Change], path: Array, animal: Array, source: Array, chosen: Array
-    ) -> Array:
-        """Keep those of the `chosen` pairs of places [pairs, 3] that have no land between them."""
+    def _in_sight(self, paths: Paths, changes: Sequence[Change], path: Array, animal: Array, source: Array) -> Array:
+        """Find which pairs of places [pairs, 3] have no land between them."""
         assert self._sight is not None
         xp = paths.xp
-        draw = xp.take(path, chosen) // max(paths.rows, 1)
-        animal, source = (on_the_ground(changes, xp.take(places, chosen), draw, xp) for places in (animal, source))
-        return xp.take(chosen, xp.flatnonzero(~self._sight.is_blocked(animal, source, xp)))
+        draw = path // max(paths.rows, 1)
+        animal, source = (on_the_ground(changes, places, draw, xp) for places in (animal, source))
+        return xp.flatnonzero(~self._sight.is_blocked(animal, source, xp))
 
 
-def _sides(pairs: Pairs, paths: Paths) -> Iterator[tuple[Pairs, Array]]:
+def _sides(xp: Backend, pairs: Pairs) -> Iterator[tuple[Pairs, Array]]:
     """Cut pairs where the source is abeam. Yield both halves, with 1 where it heads towards the animal."""
-    xp = paths.xp
-    heading = pairs.drift + paths.velocity_of(xp.take(paths.shape, pairs.path), pairs.part)
+    heading = pairs.drift + pairs.velocity
     behind = inner(pairs.offset, heading)
     gaining = inner(pairs.drift, heading)
     abeam = (-behind / (gaining + (gaining == 0))).clip(pairs.start, pairs.end)

@@ -1,15 +1,16 @@
 """Moving sources as chains, whose knots have times."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from thmm_torch.geometry.arrays import length
 from thmm_torch.geometry.backend import BATCH, Array
 from thmm_torch.geometry.chains import Chains, Knots, Lines, cut_chains
-from thmm_torch.geometry.pairs import Approach, Pairs
+from thmm_torch.geometry.pairs import Approach
 
 _FEWEST_LEGS = 4  # of a usual piece
 MOST_LEGS = 32
-_FOREVER = 1e30  # nanoseconds
 
 
 class Voyages(Chains):
@@ -40,33 +41,34 @@ class Voyages(Chains):
     def off_chord(self, knot: np.ndarray, piece: np.ndarray, offset: np.ndarray) -> np.ndarray:
         return offset - (self.time[knot] - self.periods[:, 0][piece])[:, None] * self.velocity.take(piece, axis=0)
 
-    def piece_lines(self, piece: Array, time: Array) -> Lines:
+    def piece_lines(self, piece: Array) -> Lines:
         xp = self.xp
-        velocity = xp.columns(self.velocity, piece)
-        elapsed = xp.cast(time - xp.take(self.periods.reshape(-1), 2 * piece), "float64")
-        return Lines(xp.columns(self.origin, piece) + elapsed * velocity, velocity, None)
+        start, end = xp.columns(self.periods, piece)
+        return Lines(start, end, xp.columns(self.origin, piece), xp.columns(self.velocity, piece), None)
 
-    def legs_within(self, chords: Pairs, radius: Array, time: Array) -> tuple[Array, Array]:
+    def legs_during(self, piece: Array, times: Callable[[], Array]) -> tuple[Array, Array]:
         xp = self.xp
-        times = time + xp.cast(xp.stack(chords.moments_within(radius)), "int64")  # [2, pairs]
-        first, last = xp.columns(self.ends, chords.leg)
+        wanted = times()
+        first, last = xp.columns(self.ends, piece)
         final = xp.maximum(last - 1, first)
         leg = first
         for power in reversed(range((self.most_legs - 1).bit_length())):
             later = xp.minimum(leg + 2**power, final)
-            has_left = xp.take(self.time, later.reshape(-1)).reshape(later.shape) <= times
+            has_left = xp.take(self.time, later.reshape(-1)).reshape(later.shape) <= wanted
             leg = xp.maximum(leg, later * has_left)
         return leg[0], leg[1] - leg[0] + 1
 
-    def leg_lines(self, piece: Array, leg: Array, time: Array) -> tuple[Lines, Array | None]:
+    def leg_lines(self, piece: Array, leg: Array) -> Lines:
         xp = self.xp
         following = xp.minimum(leg + 1, xp.take(self.ends.reshape(-1), 2 * piece + 1))
-        departure = xp.cast(xp.take(self.time, leg) - time, "float64")
-        arrival = xp.cast(xp.take(self.time, following) - time, "float64")
+        departure = xp.take(self.time, leg)
+        arrival = xp.take(self.time, following)
         origin = xp.columns(self.knots, leg)
         velocity = (xp.columns(self.knots, following) - origin) / (arrival - departure).clip(min=1)
-        waiting = _FOREVER * xp.cast(following == leg, "float64")
-        return Lines(origin - departure * velocity, velocity, None), (departure - waiting, arrival - 1 + waiting)
+        # A wait is a piece of its own, and lasts for that piece's period.
+        start, end = xp.columns(self.periods, piece)
+        is_wait = following == leg
+        return Lines(xp.where(is_wait, start, departure), xp.where(is_wait, end, arrival - 1), origin, velocity, None)
 
     def exact_points(self, leg: np.ndarray, time: np.ndarray, approach: Approach) -> np.ndarray:
         points = self.host.points

@@ -1,5 +1,6 @@
 """Where the animals were: at each row's time, or along their path around it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -78,6 +79,15 @@ class Windows:
         return replace(
             self, points=points, embedded=self.embedded.take(rows, axis=1), times=self.times.take(rows, axis=1)
         )
+
+    def retimed(self, moved: Callable[[np.ndarray], np.ndarray]) -> "Windows":
+        """Move each window in time, to where a function puts its row's own time. Chords then answer for it."""
+        distinct, of_row = self._distinct_times
+        return replace(self, points=None, times=self.times + (moved(distinct) - distinct).take(of_row))
+
+    @cached_property
+    def _distinct_times(self) -> tuple[np.ndarray, np.ndarray]:
+        return np.unique(self.times[self.middle], return_inverse=True)
 
     @property
     def middle(self) -> int:

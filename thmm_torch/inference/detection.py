@@ -287,8 +287,9 @@ class Detection:
         null, statistic, _ = self.comparisons[column]
         batch = {}
         for case in self._open_cases(column):
-            if numbers := self.tests[case, column].wanted[:room]:
-                batch[case] = Draws(self.seeds[case], null.hypothesis, numbers)
+            wanted = self.tests[case, column].wanted
+            if numbers := wanted[:room]:
+                batch[case] = Draws(self.seeds[case], null.hypothesis, numbers, later=wanted[room:])
                 room -= len(numbers)
         without = self._fits_without[column]
         case_of_draw = [case for case in batch for _ in batch[case].numbers]

@@ -22,11 +22,12 @@ NULLS: dict[str, type["Null"]] = {}
 
 
 class Draws(NamedTuple):
-    """Some of the draws of one case's test of one hypothesis. Each depends on these and its own number alone."""
+    """Some of the draws of one case's test of one hypothesis. Each depends on the first two and its number alone."""
 
     seed: int
     hypothesis: int
     numbers: range
+    later: range = range(0)  # those that the test will ask for next, before it looks whether to stop
 
     @property
     def stream(self) -> int:

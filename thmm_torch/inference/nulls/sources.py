@@ -56,7 +56,9 @@ class SourceNull(ExposureNull):
         return f"{self.name} {zlib.crc32(self.surroundings.scene.sources.fingerprint.encode())}"
 
     def samples(self, fits: Fits, draws: Sequence[Draws]) -> Problem:
-        redrawn = self._redrawn([self.change(of_case.seed, number) for of_case in draws for number in of_case.numbers])
+        changes = [self.change(of_case.seed, number) for of_case in draws for number in of_case.numbers]
+        later = [self.change(of_case.seed, number) for of_case in draws for number in of_case.later]
+        redrawn = self._redrawn(changes, list(filter(None, later)))
         case = [k for k, of_case in enumerate(draws) for _ in of_case.numbers]
         value = torch.stack([x.value for x in redrawn])
         group = torch.stack([x.group for x in redrawn])
@@ -75,14 +77,14 @@ class SourceNull(ExposureNull):
             drawn[key] = self.changes(self.surroundings, child_seed(seed, self.name))
         return [*drawn[key], None][number % (len(drawn[key]) + 1)]
 
-    def _redrawn(self, changes: Sequence[Change | None]) -> list[Redrawn]:
+    def _redrawn(self, changes: Sequence[Change | None], later: Sequence[Change]) -> list[Redrawn]:
         data = self.problem.data
         gate = self.problem.model.gate
         stream = self.surroundings.heading_stream
         assert gate is not None
         heading = data.observations[stream][0] if stream else None
         unchanged = Redrawn(data.exposures.value[0], data.exposures.group[0].to(torch.int8), heading)
-        found = iter(self.surroundings.redrawn(list(filter(None, changes)), gate.scale, data.device))
+        found = iter(self.surroundings.redrawn(list(filter(None, changes)), gate.scale, data.device, later))
         return [next(found) if change else unchanged for change in changes]
 
     def _merged(self, changed: Exposures, fits: Fits) -> Exposures:

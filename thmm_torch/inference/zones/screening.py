@@ -211,7 +211,9 @@ class Screen(Surroundings):
         value = (self.approaches.design.nearest * (-log_distance).exp()).clamp(max=1)
         return Exposures(value, torch.where(value > 0, 0, NO_SOURCE))
 
-    def redrawn(self, changes: Sequence[Change], scale: ExposureScale, device: torch.device) -> list[Redrawn]:
+    def redrawn(
+        self, changes: Sequence[Change], scale: ExposureScale, device: torch.device, later: Sequence[Change] = ()
+    ) -> list[Redrawn]:
         found: list[Redrawn] = []
         for first in range(0, len(changes), self._draws_at_once):
             some = changes[first : first + self._draws_at_once]
