@@ -138,7 +138,7 @@ class Problem:
 
     def samples_at_once(self, fits_each: int) -> int:
         """Count the new samples, each with this many fits, that the memory budget holds."""
-        return budget.samples_at_once(self.model, self.bound, self.compute, fits_each)
+        return budget.samples_at_once(self.model, self.bound, self.compute, fits_each, self.surroundings is not None)
 
     def fits_at(self, theta: Tensor, sample: Tensor | None = None) -> Fits:
         """Make unevaluated fits at `theta` [fits, P], with a plain guess at their curvature."""
@@ -183,7 +183,8 @@ class Problem:
                 own = controls if len(leaf) == len(theta) else controls.select(part)
                 value = self.model.log_likelihood(leaf, self.bound, own, kernel)
                 value = self._less_roughness(value, leaf, own.effects)
-                return value.detach(), torch.autograd.grad(value, leaf, torch.ones_like(value))[0]
+                # Summed, since giving autograd weights makes it import SymPy, which takes a third of a second.
+                return value.detach(), torch.autograd.grad(value.sum(), leaf)[0]
 
         values, gradients = zip(*self.chunks.map(len(theta), work), strict=True)
         return (values[0], gradients[0]) if len(values) == 1 else (torch.cat(values), torch.cat(gradients))

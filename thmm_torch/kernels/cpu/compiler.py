@@ -73,10 +73,12 @@ def machine_code(source: str) -> bytes:
     module.triple = target.triple
     module.data_layout = str(target.target_data)
     module.verify()
-    options = llvm.create_pipeline_tuning_options(speed_level=1)
-    options.loop_unrolling = False
-    builder = llvm.create_pass_builder(target, options)
-    builder.getModulePassManager().run(module, builder)
+    # The program is vector code already. LLVM's usual pipeline doubles the time to compile, and makes it no quicker.
+    passes = llvm.create_new_module_pass_manager()
+    passes.add_sroa_pass()  # variables into registers
+    passes.add_instruction_combine_pass()
+    passes.add_simplify_cfg_pass()
+    passes.run(module, llvm.create_pass_builder(target, llvm.create_pipeline_tuning_options(speed_level=1)))
     return target.emit_object(module)
 
 

@@ -75,10 +75,9 @@ class CpuKernel:
         return gains
 
     def _run(self, job: Job, series: Series, terms: Terms, controls: Controls, bins: Bins | None) -> _Run:
-        check_sizes(series, terms, controls)
         fits = len(terms.weights)
-        shape = _known(ProgramShape.of(terms, job=job, lanes=lane_count(), expression=series.expression))
         data = _prepared(series)
+        shape = data.checked_shape(job, series, terms, controls)
         bundles = -(-fits // shape.lanes)
         tracks = len(series.tracks)
         # Bins are summed in place, so one thread must see all of a fit's tracks.
@@ -123,12 +122,6 @@ class CpuKernel:
         return _Run(*map(torch.from_numpy, (value, totals[:, :-2], *filled, unsafe)))
 
 
-@cache
-def _known(shape: ProgramShape) -> ProgramShape:
-    """Return the first shape that was equal to this one, which has its sizes worked out already."""
-    return shape
-
-
 def _block_rows(shape: ProgramShape, longest: int) -> int:
     """Keep a whole track's records if they are read again and there is room, and else few enough to stay in cache."""
     row_bytes = shape.row_record * shape.lanes * 8
@@ -156,6 +149,15 @@ class _Prepared:
         self.longest = int(tracks.lengths.max())
         cuts = np.linspace(0, tracks.rows, int(np.clip(tracks.rows // _SEGMENT_ROWS, 1, _MOST_SEGMENTS)) + 1)
         self.segment_starts = np.unique(np.searchsorted(tracks.starts, cuts)).astype(np.int64)
+        self._shapes: dict[tuple, ProgramShape] = {}
+
+    def checked_shape(self, job: Job, series: Series, terms: Terms, controls: Controls) -> ProgramShape:
+        """Return the program's shape. The optimiser's steps mostly have sizes that were checked before."""
+        sizes = job, lane_count(), *(tensor.shape for tensor in (*terms, *controls))
+        if sizes not in self._shapes:
+            check_sizes(series, terms, controls)
+            self._shapes[sizes] = ProgramShape.of(terms, job=job, lanes=lane_count(), expression=series.expression)
+        return self._shapes[sizes]
 
 
 _prepared_series: WeakKeyDictionary[Series, _Prepared] = WeakKeyDictionary()
