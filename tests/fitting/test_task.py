@@ -1,5 +1,6 @@
 """`Task` under a user's own Trainer, and `fit` with a user's callbacks and logger."""
 
+import inspect
 import pickle
 from types import SimpleNamespace
 
@@ -70,6 +71,12 @@ def test_a_task_goes_through_fits_stages_to_fits_result_and_shows_them_in_tensor
     start = events.PluginTagToContent("hparams")[metadata.SESSION_START_INFO_TAG]
     assert metadata.parse_session_start_info_plugin_data(start).hparams["rows"].number_value == len(TABLE)
     assert events.Scalars("result/threshold/all")[0].value == pytest.approx(result.thresholds["estimate"].item())
+
+
+def test_a_task_has_fits_defaults():
+    of_task, of_fit = (inspect.signature(function).parameters for function in (thmm.Task, thmm.fit))
+    options = set(of_task) - {"model"}
+    assert {name: of_task[name].default for name in options} == {name: of_fit[name].default for name in options}
 
 
 @pytest.mark.filterwarnings("ignore:Be aware that when using `ckpt_path`")

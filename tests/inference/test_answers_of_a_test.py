@@ -5,13 +5,16 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 from examples import NEAR, fit_herd, herd, paper_scenario, quick_fit, set_up
 
 import thmm_torch as thmm
 from thmm_torch.fitting.job import run
 from thmm_torch.fitting.protocols import SearchSettings
 from thmm_torch.fitting.search import Search
+from thmm_torch.inference import advice
 from thmm_torch.inference.detection import Detection, DetectionSettings
+from thmm_torch.inference.misfit import failed_checks
 
 
 def said(result):
@@ -47,6 +50,21 @@ def test_a_fallback_on_the_model_does_not_decide_for_animals_that_break_it_unles
     assert "the model cannot stand in, as the transitions vary" in said(fallback)
     assert chosen.thresholds["answer"].item() == "response"
     assert fallback.bootstrap(3, progress=False)["detection_rate"].item() == 0
+
+
+@pytest.mark.parametrize("misfit", ["weather", None])
+def test_animals_that_share_spells_of_weather_fail_the_fallbacks_checks(misfit):
+    table = herd(misfit=misfit, thresholds={"all": None}, rows=7200, tracks=12).simulate(1)
+    view = fit_herd(table).view
+    assert ("the animals act together" in failed_checks(view.problem, view.final)) == bool(misfit)
+
+
+def test_the_look_for_a_lingering_response_finds_the_same_with_its_durations_in_turns(monkeypatch):
+    view = fit_herd(herd(rows=3000, duration=6).simulate(1)).view
+    together = advice.better_shape(view.problem, view.final)
+    monkeypatch.setattr(advice, "_ROWS_AT_ONCE", 6000)
+    in_turns = advice.better_shape(view.problem, view.final)
+    assert together.option == "lingers=True" and torch.equal(in_turns.fit.theta, together.fit.theta)
 
 
 def test_the_papers_scenario_passes_the_checks_and_is_detected():

@@ -121,7 +121,7 @@ def _about_certain_moves(setup: Setup, final: Fits) -> Iterator[str]:
 
 
 def about_the_dependence(setup: Setup, intervals: Intervals, residuals: Mapping[str, np.ndarray]) -> Iterator[str]:
-    stretches, hours = intervals.dispersion
+    stretches, hours, _ = intervals.dispersion
     by_cause = {"between animals or over days": stretches, "with the time of day": hours}
     if causes := [cause for cause, dispersion in by_cause.items() if dispersion.is_clear]:
         harm = "Their confidence intervals are too narrow"

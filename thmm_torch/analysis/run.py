@@ -52,7 +52,8 @@ def conclude(
         thresholds = tables.thresholds(setup, decision, detection, place, limits)
     final = stages.in_order(problem, decision.final)
     smooths, animal_effects = smooth_tables.smooths(setup, final)
-    uncertainty = covariance(problem, final, is_smooth=intervals.is_smooth)
+    was_in_order = final.theta.equal(decision.final.theta)
+    uncertainty = intervals.covariance if was_in_order else covariance(problem, final, is_smooth=intervals.is_smooth)
     changes = ParameterTables(problem, final, uncertainty, setup.rows.table).emission_changes()
     changes = changes if is_detected else [response_tables.not_detected(change) for change in changes]
     parameters = intervals.parameters(setup.rows.timeline.step_seconds) if is_detected else {}

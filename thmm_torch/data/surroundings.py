@@ -21,6 +21,7 @@ from thmm_torch.reading.table import read_table
 RADII_KM = np.outer(10.0 ** np.arange(-3, 3), [1, 1.5, 2, 3, 5, 7]).ravel().round(4)
 _ROWS_AT_ONCE = 1_000_000  # of all draws, where nothing is gained by more
 _MOST_ROWS_KEPT = 20_000_000  # about 200 MB
+_BATCHES_WORTH_KEEPING = 4  # with room for fewer, working ahead would cost memory and save no time
 
 
 class Redrawn(NamedTuple):
@@ -85,10 +86,10 @@ class Surroundings:
         found = {change: self._kept[change] for change in changes if change in self._kept}
         if new := [change for change in dict.fromkeys(changes) if change not in found]:
             room = _MOST_ROWS_KEPT // len(self.scene) - len(self._kept)
-            has_room = room >= 2 * len(new)
-            new = list(dict.fromkeys([*new, *later]))[:room] if has_room else new
+            if room >= _BATCHES_WORTH_KEEPING * len(new):
+                new = list(dict.fromkeys([*new, *later]))[:room]
             found.update(zip(new, self._work_out(new, scale, device), strict=True))
-            if has_room:
+            if len(new) <= room:
                 self._kept.update(found)
         if len(scale.groups) == 1:  # no other test will want them
             for change in changes:
@@ -99,7 +100,8 @@ class Surroundings:
         wanted = [self.distance, *filter(None, [self.by, self.heading_stream and HEADING])]
         columns = self.scene.measure_each(wanted, changes, TorchBackend(device))
         at_once = max(_ROWS_AT_ONCE // len(self.scene), 1)
-        found: list[Redrawn] = []
+        # Made at once, since small lasting tensors between the large passing ones would keep memory from being freed.
+        groups = torch.empty(len(changes), len(self.scene), dtype=torch.int8, device=device)
         for some in (slice(first, first + at_once) for first in range(0, len(changes), at_once)):
             km = columns[self.distance][some]
             self._count(changes[some], km)
@@ -110,9 +112,10 @@ class Surroundings:
             group = torch.where(km.isnan(), NO_SOURCE, group)
             # A source may now be further than any was, which is as far as the scale goes.
             value = scale.in_groups(km * self.units_a_km, group.clamp(min=0)).clamp_(min=0).masked_fill_(group < 0, 0.0)
-            headings = columns[HEADING][some] if self.heading_stream else [None] * len(km)
-            found += map(Redrawn, km.copy_(value), group.to(torch.int8), headings)  # in place, to save memory
-        return found
+            km.copy_(value)  # in place, to save memory
+            groups[some] = group
+        headings = columns[HEADING] if self.heading_stream else [None] * len(changes)
+        return list(map(Redrawn, columns[self.distance], groups, headings))
 
 
 def _groups(labels: Tensor | np.ndarray, groups: list[str]) -> Tensor:

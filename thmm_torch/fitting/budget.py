@@ -17,6 +17,7 @@ _SCAN_BYTES = 100_000  # a fit's gains at every fine cut, and what is made from 
 # For a sample's row: its features while they are built; and for each exposure its values, groups, ranks and bins.
 _FEATURE_COPIES = 3
 _EXPOSURE_TENSORS = 10
+_SOURCE_TENSORS = 10  # more, which leaves room for the sources themselves and for measuring distances from them
 
 
 def fits_at_once(model: THMM, data: Dataset, compute: Compute) -> int:
@@ -28,10 +29,10 @@ def fits_at_once(model: THMM, data: Dataset, compute: Compute) -> int:
     return max(1, int(compute.memory_gb * 2**30 // (_BYTES * numbers * model.classes_an_animal)))
 
 
-def samples_at_once(model: THMM, bound: Bound, compute: Compute, fits_each: int) -> int:
+def samples_at_once(model: THMM, bound: Bound, compute: Compute, fits_each: int, has_sources: bool) -> int:
     """Count the new samples, each with `fits_each` fits, that the budget holds."""
     _, rows, features = bound.series.features.shape
     observed = _FEATURE_COPIES * features + 2 * len(bound.data.observations)
-    data = _BYTES * rows * max(observed, _EXPOSURE_TENSORS * len(model.durations))
+    data = _BYTES * rows * max(observed, _EXPOSURE_TENSORS * len(model.durations) + _SOURCE_TENSORS * has_sources)
     fit = _BYTES * _HESSIAN_COPIES * model.layout.size**2 + _SCAN_BYTES
     return max(1, int(compute.memory_gb * 2**30 // (data + fits_each * len(model.durations) * fit)))

@@ -14,6 +14,7 @@ from thmm_torch.fitting.grid import Grid
 # The cuts in a group: fine ones for sweeps and profiles, and coarse ones for the first scan. Time grows with each.
 _MOST_CUTS = 1500
 COARSE_CUTS = 24
+_CPU_VALUES_AT_ONCE = 2**16  # that are sorted; more would need more memory, and be no quicker
 
 
 class _Ranking(NamedTuple):
@@ -110,10 +111,17 @@ class Cuts:
 
 def _ranked(values: Tensor) -> tuple[Tensor, Tensor]:
     """Return the distinct values [exposures, V], falling and then padded with 0, and each row's place among them."""
-    ordered, order = values.sort(dim=1, descending=True)
-    place = pad(ordered[:, 1:] != ordered[:, :-1], (1, 0)).cumsum(1)
-    distinct = values.new_zeros(len(values), int(place.max()) + 1).scatter_(1, place, ordered)
-    return distinct, torch.empty_like(order).scatter_(1, order, place)
+    distinct = torch.zeros_like(values)
+    rank = torch.empty_like(values, dtype=torch.int64)
+    at_once = max(_CPU_VALUES_AT_ONCE // values.shape[1], 1) if values.is_cpu else len(values)
+    for own, own_distinct, own_rank in zip(*(x.split(at_once) for x in (values, distinct, rank)), strict=True):
+        # The bits of a number of 0 or more rise with it, and torch sorts one long line of integers four times as fast.
+        order = (-own.view(torch.int64)).squeeze(0).argsort(stable=True).view_as(own)
+        ordered = own.gather(1, order)
+        place = pad(ordered[:, 1:] != ordered[:, :-1], (1, 0)).cumsum(1)
+        own_distinct.scatter_(1, place, ordered)
+        own_rank.scatter_(1, order, place)
+    return distinct[:, : int(rank.max()) + 1], rank
 
 
 def _count_up_to(limits: Tensor, rising: Tensor, index: Tensor) -> Tensor:

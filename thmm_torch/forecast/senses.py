@@ -25,7 +25,7 @@ from thmm_torch.geometry.sources import Sources
 from thmm_torch.geometry.traffic import Traffic
 from thmm_torch.model.components.lingering import DURATION
 from thmm_torch.model.components.zone import ZoneGate
-from thmm_torch.model.time_within import EDGE, time_within
+from thmm_torch.model.time_within import EDGE, time_in_any
 
 _LEGS_A_STEP = 2  # to which reports are thinned
 # A threshold's curve in log distance has so many points, and ends where the chance of a response falls to this.
@@ -150,7 +150,7 @@ class Sense:
             terms=met.log_radius[pair, None],
             is_filled=torch.zeros_like(pair, dtype=torch.bool),
         )
-        tau = time_within(passages, log_near.new_zeros(1), log_near.new_ones(1, 1), shape.numel())
+        tau = time_in_any(passages, log_near.new_zeros(1), log_near.new_ones(1, 1), shape.numel())
         return tau.view(shape) * self.rate
 
     def _on_the_curve(self, met: Met, log_near: Tensor, shape: torch.Size) -> Tensor:

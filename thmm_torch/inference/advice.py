@@ -68,21 +68,30 @@ def better_shape(problem: Problem, final: Fits) -> Alternative | None:
         if conflicts(problem.model.spec.chosen | kind.extensions()):
             continue
         (option,) = kind.extensions().values()
-        model = problem.model.with_response(kind, problem.model.encoding.grids.for_tests() if kind.lingers else None)
-        other = problem.with_model(model)
         if kind.lingers:
-            fit = _best_lingering(other, in_layout_of(other, final))
+            fit = _best_lingering(problem, kind, final)
         else:
+            other = problem.with_model(problem.model.with_response(kind))
             fit = curves.fit_curves(other, final, _TOLERANCE, _MOST_STEPS, rough=_TOLERANCE)
         found.append(Alternative(option, float(fit.log_likelihood - final.log_likelihood), kind, fit))
     best = max(found, key=lambda alternative: alternative.gain)
     return best if best.gain > _CLEAR_GAIN else None
 
 
-def _best_lingering(problem: Problem, step: Fits) -> Fits:
-    # A response that lingers makes the step's threshold too far out, so each duration must find its own.
-    fits = sweeps.sweep_thresholds(problem, problem.evaluate(sweeps.at_every_duration(problem, step)), step.on[0], 4)
-    return optimise(problem, fits, _TOLERANCE, _MOST_STEPS, stages.thresholds_of(problem)).best_of(len(fits))
+def _best_lingering(problem: Problem, kind: Threshold, step: Fits) -> Fits:
+    """Fit the test's few durations roughly, and return the best. Each needs an exposure, so they may take turns."""
+    grids = problem.model.encoding.grids.for_tests()
+
+    def at(durations: list[int]) -> Fits:
+        other = problem.with_model(problem.model.with_response(kind, replace(grids, durations=durations)))
+        fits = other.evaluate(sweeps.at_every_duration(other, in_layout_of(other, step)))
+        # A response that lingers makes the step's threshold too far out, so each duration must find its own.
+        fits = sweeps.sweep_thresholds(other, fits, step.on[0], 4)
+        return optimise(other, fits, _TOLERANCE, _MOST_STEPS, stages.thresholds_of(other))
+
+    at_once = max(_ROWS_AT_ONCE // problem.data.tracks.rows, 1)
+    fits = Fits.cat([at(grids.durations[k : k + at_once]) for k in range(0, len(grids.durations), at_once)])
+    return fits.best_of(len(fits))
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,4 +1,4 @@
-"""Do the transitions vary more than the fit allows: between animals, over days, or with the hour?
+"""Do the transitions vary more than the fit allows: between animals, over days, with the hour, or in all at once?
 
 A row's score is the moves inferred there less those expected. If the model is right scores are uncorrelated, so their
 sums over long stretches have the variance of their sums over short ones, added up.
@@ -36,8 +36,16 @@ class Dispersion(NamedTuple):
         return self.ratio > _LEAST_RATIO and self.ratio ** (1 / 3) > 1 - variance + _CLEAR_Z * variance**0.5
 
 
-def transition_dispersion(problem: Problem, fit: Fits) -> tuple[Dispersion, Dispersion]:
-    """Measure the dispersion over stretches of each animal's record, and over the parts of the day."""
+class Dispersions(NamedTuple):
+    """The dispersion when the rows are pooled in three ways."""
+
+    stretches: Dispersion  # long ones, of each animal's record
+    hours: Dispersion  # the parts of the day
+    moments: Dispersion  # short stretches of time, of all the animals together
+
+
+def transition_dispersion(problem: Problem, fit: Fits) -> Dispersions:
+    """Measure how much more the transitions vary than one fit allows."""
     timeline = problem.data.timeline
     rows = problem.data.tracks.rows
     animal = timeline.animal[timeline.sequence]
@@ -66,4 +74,5 @@ def transition_dispersion(problem: Problem, fit: Fits) -> tuple[Dispersion, Disp
         freedom = (sizes.sum() ** 2 / (sizes**2).sum() - 1) * len(ratios) / 2
         return Dispersion(float(ratios.mean()) if len(ratios) else 1.0, float(freedom))
 
-    return over(long), over(part)
+    moment = np.unique(timeline.tick // length, return_inverse=True)[1]
+    return Dispersions(over(long), over(part), over(moment))

@@ -11,8 +11,9 @@ from thmm_torch.fitting.fits import Fits
 from thmm_torch.fitting.problem import Problem
 from thmm_torch.inference import curve_profile, profile
 from thmm_torch.inference.curve_profile import CHI_SQUARED_DROP
-from thmm_torch.inference.dispersion import Dispersion, transition_dispersion
+from thmm_torch.inference.dispersion import Dispersions, transition_dispersion
 from thmm_torch.inference.profile import Interval, Profile
+from thmm_torch.inference.uncertainty import Covariance, covariance
 from thmm_torch.model.blocks import Role
 from thmm_torch.model.components.gate import CHANGE_POINT_DROP
 
@@ -68,15 +69,19 @@ class Intervals:
         return gate.is_blurred(nu, self.problem.series.group[0], self.fit.on[0], gain)
 
     @cached_property
-    def dispersion(self) -> tuple[Dispersion, Dispersion]:
+    def dispersion(self) -> Dispersions:
         return transition_dispersion(self.problem, self.fit)
+
+    @cached_property
+    def covariance(self) -> Covariance:
+        return covariance(self.problem, self.fit, is_smooth=self.is_smooth)
 
     @property
     def overdispersion(self) -> float:
         """The factor that widens intervals where transitions vary more than the model allows, as in
         quasi-likelihood.
         """
-        stretches = self.dispersion[0]
+        stretches = self.dispersion.stretches
         return stretches.ratio if stretches.is_clear and self.fit.on.any() else 1.0
 
     def threshold_profile(self, group: int, points: int | None = None) -> Profile:

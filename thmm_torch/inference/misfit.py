@@ -34,11 +34,12 @@ def failed_checks(problem: Problem, fit: Fits) -> list[str]:
         problem = problem.with_observations({name: x[fit.sample] for name, x in problem.data.observations.items()})
         fit = fit.but(sample=torch.zeros_like(fit.sample))
     residuals = pseudo_residuals(problem, fit, seed=0, spread_zeros=True)
-    is_uneven = any(dispersion.is_clear for dispersion in transition_dispersion(problem, fit))
+    dispersion = transition_dispersion(problem, fit)
+    is_shared = dispersion.moments.is_clear or any(_is_shared(problem, values) for values in residuals.values())
     checks = {
-        "the transitions vary more than it allows": is_uneven,
+        "the transitions vary more than it allows": dispersion.stretches.is_clear or dispersion.hours.is_clear,
         "consecutive residuals are correlated": bool(correlated_streams(problem, residuals)),
-        "the animals act together": any(_is_shared(problem, values) for values in residuals.values()),
+        "the animals act together": is_shared,
     }
     return [clause for clause, has_failed in checks.items() if has_failed]
 

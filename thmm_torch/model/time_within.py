@@ -18,7 +18,7 @@ _TICKS_A_STEP = 2**32  # passages that overlap by less than two ticks only touch
 def time_within(passages: PassageTensors, log_radius: Tensor, slopes: Tensor, rows: int) -> Tensor:
     """Give the time [fits, rows] in usual steps, for a typical log radius [fits] and the terms' slopes [fits, K]."""
     if not _can_select(log_radius):
-        return _time_in_any(passages, log_radius, slopes, rows)
+        return time_in_any(passages, log_radius, slopes, rows)
     passages, least_radius = _reached(passages, log_radius.detach(), slopes.detach())
     # Most rows meet one source at a time, and most of their passages lie well inside every fit's radius.
     is_crowded = _have_overlaps(passages, rows).index_select(0, passages.row)
@@ -26,12 +26,12 @@ def time_within(passages: PassageTensors, log_radius: Tensor, slopes: Tensor, ro
     whole = log_radius.new_zeros(rows).scatter_add_(0, passages.row, passages.duration.abs() * is_whole)
     at_edge = passages.select((~is_crowded & ~is_whole).nonzero()[:, 0])
     times = share_within(at_edge, log_radii(at_edge, log_radius, slopes)) * at_edge.duration.abs()
-    crowded = _time_in_any(passages.select(is_crowded.nonzero()[:, 0]), log_radius, slopes, rows)
+    crowded = time_in_any(passages.select(is_crowded.nonzero()[:, 0]), log_radius, slopes, rows)
     return (crowded + whole).scatter_add(1, at_edge.row.expand_as(times), times)
 
 
-def _time_in_any(passages: PassageTensors, log_radius: Tensor, slopes: Tensor, rows: int) -> Tensor:
-    """Give `time_within` by its definition, which holds for any passages."""
+def time_in_any(passages: PassageTensors, log_radius: Tensor, slopes: Tensor, rows: int) -> Tensor:
+    """Give `time_within` by its definition, which holds for any passages. It is the quicker for a few."""
     share = share_within(passages, log_radii(passages, log_radius, slopes))
     edge_time = passages.near_time + share * passages.duration
     is_leaving = passages.duration > 0

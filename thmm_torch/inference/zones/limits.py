@@ -59,8 +59,8 @@ class ZoneIntervals(Intervals):
         curve = self._profiles[position]
         tracer = self._tracer
         if zone_gate(self.problem.model.gate).slope_blocks(group):
-            tracer = Tracer(self.problem, self.fit, tracer.bounds, self._covariance)
-            lower, upper = np.log(self.threshold(group, curve).interval[:2])
+            tracer = Tracer(self.problem, self.fit, tracer.bounds, self.covariance.matrix)
+            lower, upper = np.log(self._typical_radii[group].interval[:2])
             within = np.linspace(lower, upper, _POINTS_WITHIN)
             tracer.refit({position: np.append(within, float(self.fit.log_beta[0, group]) + _ACROSS)})
         if points is not None:
@@ -68,6 +68,13 @@ class ZoneIntervals(Intervals):
         return tracer.profile(position, curve.drop)
 
     def threshold(self, group: int, curve: Profile) -> Estimated:
+        return self._typical_radii[group]
+
+    @cached_property
+    def _typical_radii(self) -> dict[int, Estimated]:
+        return {zone: self._typical_radius(zone) for zone in self._zones}
+
+    def _typical_radius(self, group: int) -> Estimated:
         """Give a typical source's radius. Its limits are those at the pivot, widened for the slopes."""
         log_radius = float(self.fit.log_beta[0, group])
         slopes = zone_gate(self.problem.model.gate).slope_blocks(group)
@@ -116,10 +123,6 @@ class ZoneIntervals(Intervals):
         return int(self.fit.layout.indices(LOG_BETA)[zone])
 
     @cached_property
-    def _covariance(self) -> np.ndarray:
-        return covariance(self.problem, self.fit, is_smooth=True).matrix
-
-    @cached_property
     def _tracer(self) -> Tracer:
         """The tracer, which refits with each zone's intercept at its pivot."""
         gate = zone_gate(self.problem.model.gate)
@@ -131,7 +134,7 @@ class ZoneIntervals(Intervals):
         problem, change = centred_on_the_pivots(self.problem, self.fit)
         matrix = change.cpu().numpy()
         return Tracer(
-            problem, self.fit.but(theta=self.fit.theta @ change.T), bounds, matrix @ self._covariance @ matrix.T
+            problem, self.fit.but(theta=self.fit.theta @ change.T), bounds, matrix @ self.covariance.matrix @ matrix.T
         )
 
     @cached_property
