@@ -21,7 +21,8 @@ from experiments.benchmark.traffic import write_inputs
 from experiments.scenarios import built_in_scenario
 from thmm_torch.geometry import CarriedSources, Sources
 
-_ROUNDS = 3
+_ROUNDS = 7
+_ZONE_ROUNDS = 3
 _ROWS_AN_ANIMAL = 2500
 _HERD = {"track": "ID", "states": 2, "streams": {"step": "gamma", "angle": "vonmises"}}
 _NEAR = {"column": "distance_km", "disturbed": "below"}
@@ -123,7 +124,7 @@ def time_zones(options: Namespace) -> None:
     rows, reports = (2000, 10_000) if options.quick else (10_000, 50_000)
     step = port(rows, reports).but(**_common(options))
     zone = replace(step.but(threshold=_ZONE), plans=_PLANS)
-    turns = [(step.run(), zone.run()) for _ in range(min(options.rounds, _ROUNDS))]
+    turns = [(step.run(), zone.run()) for _ in range(min(options.rounds, _ZONE_ROUNDS))]
     seconds = [median(turn[job][stage] for turn in turns) for job, stage in ((0, "fit"), (1, "fit"), (1, "compare"))]
     split = zone.but(device="cpu").run(splits_the_time=True)
     shares = ["", *(f"{split[f'{stage}_host_share']:.0%}" for stage in ("fit", "compare"))]

@@ -7,10 +7,10 @@ from scipy import stats
 
 from experiments.diagrams.style import BLUE, ORANGE, PALE_ORANGE, SOURCE, THRESHOLD_KM, blank
 from experiments.scenarios import built_in_scenario
+from thmm_torch.drawing.canvas import GREY, INK, PALE
 from thmm_torch.geometry import Scene, Sources
 from thmm_torch.geometry.arrays import SECOND
 from thmm_torch.geometry.scene import CLOSEST, DISTANCE
-from thmm_torch.report.plots.canvas import GREY, INK, PALE
 
 _KM = np.linspace(0.01, 10, 500)
 _MINUTE = 60 * SECOND

@@ -9,12 +9,12 @@ from matplotlib.patches import Patch
 
 from experiments.diagrams.style import BLUE, ORANGE, PALE_ORANGE, SOURCE, THRESHOLD_KM, blank
 from thmm_torch.data.timeline import Timeline
+from thmm_torch.drawing.canvas import GREY, INK, TINT
 from thmm_torch.geometry import Change, Scene, Sources
 from thmm_torch.geometry.arrays import HOUR
 from thmm_torch.geometry.scene import DISTANCE
 from thmm_torch.inference.shift_draws import Shifter
 from thmm_torch.inference.shifts import ShiftPlan
-from thmm_torch.report.plots.canvas import GREY, INK, TINT
 
 _HOURS, _ROWS_AN_HOUR = 48, 4
 _CLOCK = np.arange(_HOURS * _ROWS_AN_HOUR) / _ROWS_AN_HOUR  # in hours

@@ -4,7 +4,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from thmm_torch.report.plots.canvas import ACCENT, GREY, INK, STATE_COLOURS
+from thmm_torch.drawing.canvas import ACCENT, GREY, INK, STATE_COLOURS
 
 ORANGE, PALE_ORANGE, BLUE, SOURCE = STATE_COLOURS[0], "#F8DFA8", STATE_COLOURS[3], ACCENT
 THRESHOLD_KM = 3.0

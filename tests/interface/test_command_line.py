@@ -265,6 +265,14 @@ def test_the_version_is_the_installed_one(capsys):
     assert capsys.readouterr().out.split() == ["thmm", metadata.version("thmm-torch")]
 
 
+def test_prepare_needs_no_torch(tmp_path):
+    thmm.write_example(tmp_path, between_fixes=True)
+    script = "import sys; from thmm_torch.cli import main; main(); assert 'torch' not in sys.modules"
+    arguments = "prepare", "data.path=fixes.csv", "sources=ais.csv", "interval=30min", "out=table.csv"
+    subprocess.run([sys.executable, "-c", script, *arguments], cwd=tmp_path, capture_output=True, check=True)
+    assert (tmp_path / "table.csv.png").exists()
+
+
 def test_help_needs_no_torch():
     script = "import sys; from thmm_torch.cli import main; sys.modules['torch'] = None; main()"
     for arguments, expected in ((["--help"], "decode"), (["fit", "--help"], "baseline_beyond")):

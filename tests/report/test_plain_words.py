@@ -4,8 +4,8 @@ import pytest
 
 import thmm_torch as thmm
 from thmm_torch.data.plain_names import group_phrase
+from thmm_torch.drawing.canvas import chosen
 from thmm_torch.report import summary
-from thmm_torch.report.plots.canvas import chosen
 from thmm_torch.wording import distinct_numbers, duration, lasting
 
 

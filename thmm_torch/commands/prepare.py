@@ -8,11 +8,11 @@ from typing import Any
 from omegaconf import DictConfig
 
 from thmm_torch.commands.config import check_new_table, job_file, plain, saving_table
+from thmm_torch.drawing.inputs import inputs as draw_inputs
 from thmm_torch.errors import InputError
 from thmm_torch.preparation import prepare
 from thmm_torch.preparation.settings import as_list
 from thmm_torch.preparation.source import is_described
-from thmm_torch.report import plots
 
 
 def run(config: DictConfig) -> None:
@@ -38,7 +38,7 @@ def run(config: DictConfig) -> None:
         _account_file(draft.folder / out.name).write_text(account + "\n", encoding="utf-8")
         draft.delete(_picture_file(out))
         try:
-            plots.inputs(table).savefig(_picture_file(draft.folder / out.name), dpi=120)
+            draw_inputs(table).savefig(_picture_file(draft.folder / out.name), dpi=120)
         except InputError as error:  # the table is still worth having
             print(f"No picture was drawn. {error}")
     if _picture_file(draft.main).exists():

@@ -11,7 +11,6 @@ from hydra.utils import instantiate
 from omegaconf import ListConfig
 
 from thmm_torch.errors import InputError
-from thmm_torch.model.families import Family
 
 TARGET = "_target_"
 
@@ -31,6 +30,8 @@ def import_modules(names: Any) -> None:
 
 def with_own_families(streams: Any) -> Any:
     """Build each family that is given by `_target_`, and leave the others as they are."""
+    from thmm_torch.model.families import Family  # here, since `thmm prepare` does without torch
+
     if not isinstance(streams, Mapping):
         return streams
     built = dict(streams)

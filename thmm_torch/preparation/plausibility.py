@@ -2,7 +2,6 @@
 
 import numpy as np
 import pandas as pd
-from scipy.stats import rankdata
 
 from thmm_torch.geometry.arrays import HOUR, SECOND, length
 from thmm_torch.geometry.sources import Sources
@@ -74,7 +73,7 @@ def warn_of_fix_rate(fixes: Positions, sources: Sources, interval: int | None, l
     if len(rows) < 2 * _FEWEST_FIXES or np.ptp(relative) < np.log(_CHANGE):
         return
     distance = sources.nearest(Windows.of(fixes.space, fixes.points[None, rows], fixes.time[None, rows], 0)).distance
-    ranks = rankdata(relative)
+    ranks = pd.Series(relative).rank().to_numpy()
     cuts = np.append(np.quantile(distance, _SHARES, method="lower"), distance[np.isfinite(distance)].max(initial=0))
     found = []
     for cut in np.unique(cuts):

@@ -9,7 +9,6 @@ from itertools import product
 
 import numpy as np
 from scipy.ndimage import maximum_filter1d
-from scipy.optimize import OptimizeResult, minimize
 
 from thmm_torch.preparation.kalman import Kalman, Walk, determinant, inverse
 
@@ -149,6 +148,7 @@ class _Posterior:
 
     def best_parameters(self, logs: np.ndarray, levels: np.ndarray) -> tuple[np.ndarray, bool]:
         """Find the best parameters near `logs`, and say whether the density is flat there."""
+        from scipy.optimize import OptimizeResult, minimize  # here, as every command would wait for it
 
         def climb(start: np.ndarray) -> OptimizeResult:
             return minimize(

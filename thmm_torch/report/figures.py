@@ -5,10 +5,10 @@ from collections.abc import Callable, Iterable
 from functools import partial
 
 from thmm_torch.analysis.fitted import FittedModel
+from thmm_torch.drawing.canvas import Plot
 from thmm_torch.errors import InputError
 from thmm_torch.report import plots, words
 from thmm_torch.report.blocks import Block, Image
-from thmm_torch.report.plots.canvas import Plot
 from thmm_torch.report.plots.chain import covariates
 from thmm_torch.report.plots.decoded import positions
 from thmm_torch.report.plots.radius import panels_of
@@ -32,7 +32,7 @@ def drawn(title: str, caption: str, drawings: Iterable[Callable[[], Plot]], is_a
         except (InputError, NotImplementedError) as error:
             reasons.append(f"Not drawn: {error}")
             continue
-        encoded = base64.b64encode(figure._repr_svg_().encode()).decode()
+        encoded = base64.b64encode(figure.to_svg().encode()).decode()
         width, height = (round(inches * _PIXELS_AN_INCH) for inches in figure.get_size_inches())
         scrolls = width > _WIDEST_SHRUNK and not is_a_map
         images.append(Image(f"data:image/svg+xml;base64,{encoded}", width, height, scrolls))

@@ -9,8 +9,8 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from thmm_torch.drawing.canvas import literal
 from thmm_torch.reading.writing import atomic_write
-from thmm_torch.report.plots.canvas import literal
 from thmm_torch.studies.rules import RULES
 from thmm_torch.studies.tables import StudyTables
 

@@ -9,12 +9,12 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
 from thmm_torch.analysis.fitted import FittedModel, HasView
+from thmm_torch.drawing import canvas
+from thmm_torch.drawing.canvas import GREY, STATE_COLOURS, Plot
 from thmm_torch.errors import InputError
 from thmm_torch.options import check_integer
 from thmm_torch.reading.ordering import rank_labels
 from thmm_torch.report import words
-from thmm_torch.report.plots import canvas
-from thmm_torch.report.plots.canvas import GREY, STATE_COLOURS, Plot
 
 _POINTS = 49
 _FEWEST_FOR_A_CURVE = 7

@@ -12,13 +12,13 @@ from matplotlib.colors import to_rgba_array
 from matplotlib.patches import Patch
 
 from thmm_torch.analysis.fitted import FittedModel, HasView
+from thmm_torch.drawing import canvas, geography
+from thmm_torch.drawing.canvas import ACCENT, GREY, STATE_COLOURS, TINT, Plot
 from thmm_torch.errors import InputError
 from thmm_torch.geometry.space import Earth
 from thmm_torch.model.families import Categorical
 from thmm_torch.reading.names import USUAL_NAMES, name_key
 from thmm_torch.report import words
-from thmm_torch.report.plots import canvas, geography
-from thmm_torch.report.plots.canvas import ACCENT, GREY, STATE_COLOURS, TINT, Plot
 from thmm_torch.report.plots.scenery import Scenery
 
 _USUAL_KEYS = {role: [name_key(name) for name in names] for role, names in USUAL_NAMES.items()}

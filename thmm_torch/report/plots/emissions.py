@@ -9,13 +9,13 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 
 from thmm_torch.analysis.fitted import FittedModel, HasView
+from thmm_torch.drawing import canvas
+from thmm_torch.drawing.canvas import INK, PALE, STATE_COLOURS, Plot
 from thmm_torch.model.families import Categorical, Family
 from thmm_torch.model.families.base import ANGLE, BINARY
 from thmm_torch.model.families.circular import wrapped
 from thmm_torch.model.families.zero_mass import WithZeroMass, has_one_mass
 from thmm_torch.report import words
-from thmm_torch.report.plots import canvas
-from thmm_torch.report.plots.canvas import INK, PALE, STATE_COLOURS, Plot
 from thmm_torch.wording import Unit
 
 _POINTS = 200

@@ -3,10 +3,11 @@
 from matplotlib.ticker import PercentFormatter
 
 from thmm_torch.analysis.fitted import HasView
+from thmm_torch.drawing import canvas
+from thmm_torch.drawing.canvas import ACCENT, GREY, Plot
 from thmm_torch.errors import InputError
 from thmm_torch.report import words
-from thmm_torch.report.plots import canvas
-from thmm_torch.report.plots.canvas import ACCENT, GREY, Plot
+from thmm_torch.report.plots.titles import group_title
 from thmm_torch.wording import Unit, counted
 
 _SIZE = (4.4, 3.0)
@@ -60,7 +61,7 @@ def avoidance(result: HasView) -> Plot:
         axes.yaxis.set_major_formatter(PercentFormatter(1))
         canvas.use_log_scale(axes)
         title = f"over all distances, p = {table['p_value'].iloc[0]:.2g}"
-        title = canvas.group_title(fit, zone, title) if zone else title
+        title = group_title(fit, zone, title) if zone else title
         unit = words.exposure_unit(fit)
         canvas.show_in(axes.xaxis, unit)
         canvas.name_axes(axes, unit.heading("within this distance"), "time, against expected", title)

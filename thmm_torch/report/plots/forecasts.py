@@ -9,12 +9,12 @@ from matplotlib.colors import LinearSegmentedColormap, Normalize
 from matplotlib.patches import Patch
 
 from thmm_torch.analysis.fitted import FittedModel, HasView
+from thmm_torch.drawing import canvas
+from thmm_torch.drawing.canvas import ACCENT, GREY, PALE, STATE_COLOURS, Plot
 from thmm_torch.forecast.cells import LOST, CostMap
 from thmm_torch.forecast.forecaster import Forecaster, warn_again
 from thmm_torch.geometry.space import Earth
 from thmm_torch.report import words
-from thmm_torch.report.plots import canvas
-from thmm_torch.report.plots.canvas import ACCENT, GREY, PALE, STATE_COLOURS, Plot
 from thmm_torch.wording import HOURS_A_DAY, Unit
 
 _SHADES = LinearSegmentedColormap.from_list("lost", ["white", "#E39BB9", ACCENT, "#3A0E24"])

@@ -8,11 +8,11 @@ from matplotlib.axes import Axes
 from scipy.special import ndtri
 
 from thmm_torch.analysis.fitted import HasView
+from thmm_torch.drawing import canvas
+from thmm_torch.drawing.canvas import GREY, PALE, Plot
 from thmm_torch.inference.uncertainty import Z_95
 from thmm_torch.options import check_integer
 from thmm_torch.report import words
-from thmm_torch.report.plots import canvas
-from thmm_torch.report.plots.canvas import GREY, PALE, Plot
 
 _QUANTILES = 150
 _FEWEST_PAIRS = 5

@@ -8,10 +8,11 @@ from matplotlib.patches import Patch
 from thmm_torch.analysis.fitted import FittedModel, HasView
 from thmm_torch.data.plain_names import plain_name
 from thmm_torch.data.radius import APPROACHING
+from thmm_torch.drawing import canvas
+from thmm_torch.drawing.canvas import ACCENT, INK, TINT, Plot
 from thmm_torch.errors import InputError
 from thmm_torch.report import words, zone_words
-from thmm_torch.report.plots import canvas
-from thmm_torch.report.plots.canvas import ACCENT, INK, TINT, Plot
+from thmm_torch.report.plots.titles import group_title
 
 _POINTS = 60
 
@@ -54,7 +55,7 @@ def radius(result: HasView, covariate: str | None = None, *, zone: str | None = 
         unit = words.exposure_unit(fit)
         canvas.show_in(axes.yaxis, unit)
         across = zone_words.covariate_unit(fit, name).heading(words.name(fit, name))
-        canvas.name_axes(axes, across, unit.heading("range"), canvas.group_title(fit, group))
+        canvas.name_axes(axes, across, unit.heading("range"), group_title(fit, group))
     return figure
 
 

@@ -5,13 +5,14 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import PercentFormatter
 
 from thmm_torch.analysis.fitted import FittedModel, HasView
+from thmm_torch.drawing import canvas
+from thmm_torch.drawing.canvas import ACCENT, GREY, INK, PALE, TINT, Plot
 from thmm_torch.errors import InputError
 from thmm_torch.inference.nulls.base import NULLS
 from thmm_torch.report import words
 from thmm_torch.report.methods import statistic_name
-from thmm_torch.report.plots import canvas
-from thmm_torch.report.plots.canvas import ACCENT, GREY, INK, PALE, TINT, Plot
 from thmm_torch.report.plots.smooths import how_animals_differ
+from thmm_torch.report.plots.titles import group_title
 
 _SIZE = (4.4, 3.0)
 _POINTS = 400
@@ -53,7 +54,7 @@ def dose_response(result: HasView, group: object = None) -> Plot:
         if threshold.is_distance:
             canvas.use_log_scale(axes)
         canvas.show_in(axes.xaxis, words.exposure_unit(fit))
-        canvas.name_axes(axes, words.exposure_heading(fit), fit.gate.share_of, canvas.group_title(fit, name))
+        canvas.name_axes(axes, words.exposure_heading(fit), fit.gate.share_of, group_title(fit, name))
     return figure
 
 
@@ -97,7 +98,7 @@ def animals(result: HasView, group: object = None) -> Plot:
         if threshold.is_distance:
             canvas.use_log_scale(axes)
         canvas.show_in(axes.xaxis, words.exposure_unit(fit))
-        canvas.name_axes(axes, words.exposure_heading(fit, "threshold in "), "", canvas.group_title(fit, name))
+        canvas.name_axes(axes, words.exposure_heading(fit, "threshold in "), "", group_title(fit, name))
     return figure
 
 

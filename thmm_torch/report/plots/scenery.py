@@ -16,12 +16,12 @@ from scipy.spatial import KDTree
 from thmm_torch.analysis.fitted import FittedModel
 from thmm_torch.analysis.source_kinds import attribute_texts
 from thmm_torch.data.zone_scale import scene_of
+from thmm_torch.drawing import canvas, geography
+from thmm_torch.drawing.canvas import ACCENT, INK
 from thmm_torch.geometry.arrays import ranges
 from thmm_torch.geometry.sources import Sources
 from thmm_torch.geometry.space import Earth, Space
 from thmm_torch.report import words, zone_words
-from thmm_torch.report.plots import canvas, geography
-from thmm_torch.report.plots.canvas import ACCENT, INK
 
 _CELLS = 280  # across the grid on which traffic is counted and ranges are outlined
 _MOST_PIECES = 1_000_000

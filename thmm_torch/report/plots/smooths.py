@@ -5,9 +5,9 @@ from matplotlib.artist import Artist
 from matplotlib.patches import Patch
 
 from thmm_torch.analysis.fitted import FittedModel, HasView
+from thmm_torch.drawing import canvas
+from thmm_torch.drawing.canvas import ACCENT, GREY, INK, STATE_COLOURS, TINT, Plot
 from thmm_torch.errors import InputError
-from thmm_torch.report.plots import canvas
-from thmm_torch.report.plots.canvas import ACCENT, GREY, INK, STATE_COLOURS, TINT, Plot
 
 _MOST_NAMED = 30
 

@@ -9,10 +9,11 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 
 from thmm_torch.analysis.fitted import FittedModel, HasView
+from thmm_torch.drawing import canvas
+from thmm_torch.drawing.canvas import ACCENT, GREY, INK, PALE, TINT, Plot
 from thmm_torch.errors import InputError
 from thmm_torch.report import words
-from thmm_torch.report.plots import canvas
-from thmm_torch.report.plots.canvas import ACCENT, GREY, INK, PALE, TINT, Plot
+from thmm_torch.report.plots.titles import group_title
 
 _SIZE = (4.4, 3.0)
 _OPTIMUM: dict[str, Any] = {"marker": "o", "markerfacecolor": "none", "ms": 5, "markeredgewidth": 1}
@@ -60,7 +61,7 @@ def profile(result: HasView, group: object = None, *, curve: pd.DataFrame | None
         _mark_estimate(axes, row, row["detected"])
         if _is_wide(fit, np.append(points["threshold"].to_numpy(float), at)):
             canvas.use_log_scale(axes)
-        title = canvas.group_title(fit, name, "" if row["detected"] else "not detected")
+        title = group_title(fit, name, "" if row["detected"] else "not detected")
         _name_axes(axes, fit, "log-likelihood gain", title)
     return figure
 
@@ -102,7 +103,7 @@ def bootstrap(result: HasView, group: object = None) -> Plot:
             canvas.use_log_scale(axes)
         axes.locator_params("y", integer=True)
         rate = f"detected in {row['detection_rate']:.0%} of {row['replicates']:,}"
-        _name_axes(axes, fit, "replicates", canvas.group_title(fit, name, rate))
+        _name_axes(axes, fit, "replicates", group_title(fit, name, rate))
     return figure
 
 

@@ -10,13 +10,13 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.patches import Patch, Rectangle
 
+from thmm_torch.drawing import canvas, geography, presence
+from thmm_torch.drawing.canvas import ACCENT, GREY, INK, PALE, STATE_COLOURS, Plot
 from thmm_torch.errors import InputError
 from thmm_torch.geometry.sources import Sources
 from thmm_torch.geometry.space import Earth, Plane
 from thmm_torch.preparation.scenes import find_sources, read_scene
 from thmm_torch.reading.table import Table, read_table
-from thmm_torch.report.plots import canvas, geography, presence
-from thmm_torch.report.plots.canvas import ACCENT, GREY, INK, PALE, STATE_COLOURS, Plot
 
 _ANIMALS = STATE_COLOURS[3]
 _INPUT_COLOURS = (STATE_COLOURS[4], STATE_COLOURS[2], ACCENT, STATE_COLOURS[0], INK, STATE_COLOURS[5])

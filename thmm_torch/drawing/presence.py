@@ -7,12 +7,13 @@ import numpy as np
 import pandas as pd
 from matplotlib import dates
 from matplotlib.axes import Axes
+from matplotlib.patches import StepPatch
 
+from thmm_torch.drawing import canvas
+from thmm_torch.drawing.canvas import GREY, PALE
 from thmm_torch.geometry.arrays import SECOND
 from thmm_torch.geometry.sources import Sources
 from thmm_torch.reading.ordering import GAP_STEPS, natural_order
-from thmm_torch.report.plots import canvas
-from thmm_torch.report.plots.canvas import GREY, PALE
 
 _BINS = 700  # about one for each dot
 _MOST_ANIMALS = 12  # that have a strip each
@@ -86,10 +87,10 @@ class Timeline:
         for strip, top in zip(self.strips, tops, strict=True):
             room = strip.height - 0.25
             base = top - room
-            axes.stairs(base + room * strip.unknown, days, baseline=base, fill=True, color=PALE, lw=0)
-            axes.stairs(
-                base + room * strip.filled, days, baseline=base, fill=True, color=strip.colour, lw=0, label=strip.label
-            )
+            for shares, colour, label in ((strip.unknown, PALE, ""), (strip.filled, strip.colour, strip.label)):
+                # Not `axes.stairs`, which takes a tenth of a second to find limits that are set below.
+                heights = base + room * shares
+                axes.add_artist(StepPatch(heights, days, baseline=base, fill=True, color=colour, lw=0, label=label))
             middles.append(base + room / 2)
         axes.set_yticks(middles, [canvas.literal(strip.label) for strip in self.strips])
         axes.tick_params("y", length=0)

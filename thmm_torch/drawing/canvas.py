@@ -18,9 +18,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
-from thmm_torch.analysis.fitted import FittedModel
 from thmm_torch.options import check_choice
-from thmm_torch.report import words
 from thmm_torch.wording import Unit
 
 # Okabe and Ito's colours, which stay apart under each kind of colour blindness. The first three are moveHMM's too.
@@ -94,6 +92,9 @@ class Plot(Figure):
         return image.getvalue()
 
     def _repr_svg_(self) -> str:
+        return self.to_svg()
+
+    def to_svg(self) -> str:
         """Write SVG with its text left as text, so that the browser's fonts serve any script."""
         unsigned = dict.fromkeys(("Date", "Creator", "Format", "Type"))
         with mpl.rc_context(_SVG):
@@ -165,12 +166,6 @@ def name_axes(axes: Axes, x: str, y: str, title: str = "") -> None:
     axes.set_xlabel(literal(short(x, 40)))
     axes.set_ylabel(literal(short(y, 30)))
     axes.set_title(literal(short(title, int(axes.bbox.width / axes.figure.dpi * _LETTERS_AN_INCH))))
-
-
-def group_title(fit: FittedModel, group: str, remark: str = "") -> str:
-    """Name a panel by its group, in the summary's words, and leave room for the remark."""
-    name = short(words.group_name(fit, group), 26 if remark else 48)
-    return ": ".join(filter(None, [name, remark]))
 
 
 def show_in(axis: Axis, unit: Unit) -> None:

@@ -7,12 +7,12 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Patch, PathPatch
 from matplotlib.path import Path
 
+from thmm_torch.drawing import canvas
+from thmm_torch.drawing.canvas import INK
 from thmm_torch.extras import require
 from thmm_torch.geometry.areas import Areas
 from thmm_torch.geometry.sources import Sources
 from thmm_torch.geometry.space import Earth, Space
-from thmm_torch.report.plots import canvas
-from thmm_torch.report.plots.canvas import INK
 from thmm_torch.wording import Unit
 
 _LAND = "#E4E0D0"
