@@ -11,6 +11,7 @@ import re
 import resource
 import sys
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from time import process_time
 from typing import Any
@@ -28,6 +29,12 @@ def peak_bytes() -> int:
     if status.exists():  # on Linux, `ru_maxrss` would start from the parent's peak
         return 1024 * int(re.findall(r"VmHWM:\s*(\d+)", status.read_text())[0])
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
+def forget_the_peak() -> None:
+    """Start the peak memory afresh, where the system lets us."""
+    with suppress(OSError):
+        Path("/proc/self/clear_refs").write_text("5")
 
 
 def with_a_response(table: pd.DataFrame) -> pd.DataFrame:
@@ -66,6 +73,8 @@ def main(path: str) -> None:
     if "column" in asked:  # the sources' index is the timed fit's to build
         small.attrs.clear()
     thmm.fit(small, **options | {"starts": 1, "test": "none", "null": "auto"})  # imports, and compiles
+    if "column" not in asked:  # a zone on few rows keeps every report, and so needs more memory than on many
+        forget_the_peak()
     result = stage("fit", lambda: thmm.fit(table, **options))
     found["threshold"] = float(result.thresholds["estimate"].iloc[-1])
     if job["plans"]:
