@@ -42,11 +42,11 @@ def run_cell(name: str, datasets: int, data: Path, out: Path, code: str) -> None
 def _summarised(values: pd.Series) -> str:
     if values.dtype == bool:
         return rate(values)
-    return f"{values.median():.3g} (mean {values.mean():.3g})" if values.dtype.kind in "if" else " ".join(values)
+    return f"{values.median():.3g} (mean {values.mean():.3g})"
 
 
 def described(outcomes: Outcomes) -> str:
-    columns = {name: pd.Series(outcomes.values(name)) for name in (*outcomes.columns, *outcomes.printed)}
+    columns = {name: pd.Series(outcomes.values(name)) for name in outcomes.columns}
     figures = (f"{name} {_summarised(own)}" for name, own in columns.items())
     return f"{max(map(len, columns.values()))} data sets, by {outcomes.code}: {'; '.join(figures)}"
 

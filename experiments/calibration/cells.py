@@ -14,6 +14,7 @@ import thmm_torch as thmm
 from experiments.calibration import (
     additive,
     cost,
+    edited_tables,
     false_sources,
     passing_ships,
     plans,
@@ -144,6 +145,7 @@ def advice(name: str, seed: int, _: Path) -> Outcome:
 
 CELLS = {
     **false_sources.CELLS,
+    **edited_tables.CELLS,
     **short_studies.CELLS,
     **pursuits.CELLS,
     **rare_events.CELLS,

@@ -8,7 +8,7 @@ interval or its number of data sets, a count, or a median.
 import hashlib
 import json
 import re
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass
 from fnmatch import fnmatch
 from pathlib import Path
 
@@ -21,7 +21,7 @@ from thmm_torch.reading.writing import atomic_write
 ROOT = Path(__file__).parents[2]
 FOLDER = Path(__file__).parent / "outcomes"
 FIGURE = re.compile(
-    r"(?P<number>\d+(?:\.(?P<decimals>\d+))?)(?P<percent>%)?(?P<interval> \(\d+ to \d+\))?(?P<total> of [\d,]+)?"
+    r"(?P<number>-?\d+(?:\.(?P<decimals>\d+))?)(?P<percent>%)?(?P<interval> \(\d+ to \d+\))?(?P<total> of [\d,]+)?"
     r"(?P<mark><!-- ?(?P<cells>[^\s:]+/[^\s:]+)[ :](?P<column>[^>]+?) ?-->)"
 )
 
@@ -29,9 +29,10 @@ FIGURE = re.compile(
 def this_code() -> str:
     """Name the version, with a digest of every file that an outcome could depend on."""
     digest = hashlib.sha256()
-    for folder in (Path(thmm.__file__).parent, ROOT / "conf", ROOT / "experiments"):
-        for path in sorted(path for ending in ("py", "yaml") for path in folder.rglob(f"*.{ending}")):
-            digest.update(path.read_text(encoding="utf-8").encode())
+    folders = Path(thmm.__file__).parent, ROOT / "conf", Path(__file__).parent
+    paths = [path for folder in folders for ending in ("py", "yaml") for path in sorted(folder.rglob(f"*.{ending}"))]
+    for path in (*paths, ROOT / "experiments" / "scenarios.py", ROOT / "experiments" / "argos_errors.py"):
+        digest.update(path.read_text(encoding="utf-8").encode())
     return f"{thmm.__version__} {digest.hexdigest()[:12]}"
 
 
@@ -41,9 +42,6 @@ class Outcomes:
 
     code: str
     columns: dict[str, list]  # a value for each data set, in order
-    # Release 0.3.0 kept no outcomes, only what it printed. By column, that is a count and its number of data sets, a
-    # median, or the figure as text where it does not give the count away.
-    printed: dict[str, list[int] | float | str] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return max(map(len, self.columns.values()), default=0)
@@ -58,11 +56,8 @@ class Outcomes:
             temporary.write_text(json.dumps(asdict(self), separators=(",", ":")) + "\n", encoding="utf-8")
 
     def values(self, column: str) -> list:
-        """List a column's values, or as many values as would give the printed figure."""
-        if column not in self.printed:
-            return [value for value in self.columns[column] if value is not None]
-        figure = self.printed[column]
-        return [k < figure[0] for k in range(figure[1])] if isinstance(figure, list) else [figure]
+        """List a column's values, for the data sets that have one."""
+        return [value for value in self.columns[column] if value is not None]
 
     def add(self, outcome: dict) -> None:
         """Add one data set. A column that it lacks, or that the others lacked, gets None there."""
@@ -89,9 +84,6 @@ def with_current_figures(text: str, folder: Path = FOLDER) -> str:
     def current(figure: re.Match) -> str:
         values = values_of(figure["cells"], figure["column"], folder)
         decimals = len(figure["decimals"] or "")
-        if any(isinstance(value, str) for value in values):
-            (printed,) = values  # it cannot be pooled
-            return printed + figure["mark"]
         if not isinstance(values[0], bool):
             return f"{np.median(values):.{decimals}f}{figure['mark']}"
         written = f"{np.mean(values):.{decimals}%}" if figure["percent"] else str(sum(values))

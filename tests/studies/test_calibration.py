@@ -29,12 +29,12 @@ def test_no_rate_of_the_test_is_left_unmarked(page):
 def test_every_kept_outcome_has_a_cell_and_names_its_code():
     for path in FOLDER.rglob("*.json"):
         assert path.relative_to(FOLDER).with_suffix("").as_posix() in calibration.CELLS
-        assert re.fullmatch(r"0\.3\.0|[\d.]+ [0-9a-f]{12}", Outcomes.read(path).code)
+        assert re.fullmatch(r"[\d.]+ [0-9a-f]{12}", Outcomes.read(path).code)
 
 
 def test_a_figure_is_written_in_its_own_form(tmp_path):
     Outcomes("x", {"hit": [True] + [False] * 9, "km": [1.0, None, 2.5, 9.0]}).write(tmp_path / "a/one.json")
-    Outcomes("0.3.0", {}, {"hit": [2, 30]}).write(tmp_path / "a/two.json")
+    Outcomes("y", {"hit": [True] * 2 + [False] * 28}).write(tmp_path / "a/two.json")
     stale = "9% (1 to 2)<!-- a/one hit -->, 1.0% of 5<!-- a/* hit -->, 0<!-- a/two hit -->, 3.33<!-- a/one km -->"
     current = re.sub("<!--.*?-->", "", with_current_figures(stale, tmp_path))
     assert current == "10% (0 to 45), 7.5% of 40, 2, 2.50"
